@@ -1,0 +1,29 @@
+from .analysis.sensitivity import Sensitivities as Sensitivities
+from .analysis.sensitivity import sensitivities as sensitivities
+from .errors import AccuracyWarning as AccuracyWarning
+from .errors import InputError as InputError
+from .errors import SolveError as SolveError
+from .models.base import Model as Model
+from .models.base import PopulationModel as PopulationModel
+from .models.farm import Tails as Tails
+from .models.paper import paper_model as paper_model
+from .models.parameters import parameter as parameter
+from .models.repair import OwnRepairman as OwnRepairman
+from .models.repair import Repair as Repair
+from .models.repair import SuperRepairman as SuperRepairman
+from .models.routing import Level as Level
+from .models.routing import PreferWorking as PreferWorking
+from .models.routing import Routing as Routing
+from .models.routing import ShortestQueue as ShortestQueue
+from .models.sampling import all_of as all_of
+from .models.sampling import any_of as any_of
+from .models.sampling import best_of as best_of
+from .models.supermarket import Supermarket as Supermarket
+from .solvers.equilibrium import Equilibrium as Equilibrium
+from .solvers.equilibrium import equilibrium as equilibrium
+from .solvers.result import Path as Path
+from .solvers.status import Code as Code
+from .solvers.status import Status as Status
+from .solvers.trajectory import trajectory as trajectory
+
+__version__: str

@@ -1,0 +1,1 @@
+"""Many solves at once: sensitivities, sweeps, and the examples of the paper."""

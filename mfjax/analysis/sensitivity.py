@@ -1,0 +1,154 @@
+"""`sensitivities`: how every measure answers to every parameter."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mfjax.display import Printable, Table
+from mfjax.errors import InputError
+from mfjax.models.base import Model
+from mfjax.numerics.tracing import PyTree, Real, epsilon, visible
+from mfjax.solvers.equilibrium import Plan, deepening, make_plan, solve
+from mfjax.solvers.inspection import prepared
+from mfjax.solvers.status import Status
+
+ByMeasure = dict[str, dict[str, Any]]
+
+
+class Sensitivities(Printable, eqx.Module):
+    """The derivatives of the measures at equilibrium.
+
+    Attributes:
+        status: Why there is no answer, and what to do about it.
+    """
+
+    status: Status
+    _names: tuple[str, ...] = eqx.field(static=True)
+    _values: dict[str, Array]
+    _gradient: ByMeasure
+    _hessian: ByMeasure | None
+
+    @property
+    def ok(self) -> Array:
+        return self.status.ok
+
+    @property
+    def parameters(self) -> dict[str, Real]:
+        """The point at which the derivatives are taken."""
+        return self.status.model.parameters
+
+    @property
+    def measures(self) -> dict[str, Array]:
+        """The measures at that point."""
+        return {name: self._values[name] for name in self._names}
+
+    @property
+    def gradient(self) -> ByMeasure:
+        """`gradient[measure][parameter]`: the change per unit of the parameter."""
+        return self._table(lambda measure, name: self._gradient[measure][name])
+
+    @property
+    def elasticity(self) -> ByMeasure:
+        """`elasticity[measure][parameter]`: the % change per 1% of the parameter.
+
+        It is 0 where the gradient is, and otherwise NaN where the measure is 0.
+        """
+
+        def elasticity(measure: str, name: str) -> Real:
+            value, slope = self._values[measure], self._gradient[measure][name]
+            xp: Any = jnp if isinstance(slope, jax.core.Tracer) else np
+            value, slope = xp.asarray(value), xp.asarray(slope)
+            value = value.reshape(value.shape + (1,) * (slope.ndim - value.ndim))
+            value = xp.where(value == 0, xp.where(slope == 0, 1, xp.nan), value)
+            return slope * self.parameters[name] / value + 0.0
+
+        return self._table(elasticity)
+
+    @property
+    def hessian(self) -> ByMeasure:
+        """`hessian[measure][parameter][parameter]`, if `order=2` was asked for."""
+        if (hessian := self._hessian) is None:
+            raise AttributeError("There are no second derivatives: pass order=2.")
+        return self._table(lambda measure, a: {b: hessian[measure][a][b] for b in self.parameters})
+
+    def _table(self, entry: Callable[[str, str], Any]) -> ByMeasure:
+        return {m: {name: entry(m, name) for name in self.parameters} for m in self._names}
+
+    def blocks(self) -> list[str | Table]:
+        elasticity, rounding = self.elasticity, 10 * epsilon(self._values)
+
+        def cell(entries: ByMeasure, measure: str, name: str) -> Real:
+            size = visible(abs(elasticity[measure][name]))
+            noise = size is not None and bool(((size > 0) & (size < rounding)).all())
+            return 0 if noise else entries[measure][name]
+
+        def table(title: str, entries: ByMeasure) -> Table:
+            rows = [[m, *(cell(entries, m, name) for name in entries[m])] for m in entries]
+            return Table([title, *self.parameters], rows, digits=4)
+
+        return [
+            *self.status.remarks(),
+            Table(["measure", "value"], list(self.measures.items())),
+            table("gradient", self.gradient),
+            table("elasticity", elasticity),
+        ]
+
+
+def sensitivities(
+    model: Model,
+    *,
+    order: int = 1,
+    method: str = "auto",
+    levels: int | None = None,
+    throw: bool = True,
+) -> Sensitivities:
+    """The gradient ∂h/∂θ and the elasticity (θ/h) ∂h/∂θ of each measure h in each parameter θ.
+
+    Args:
+        model: Any model.
+        order: 2 adds the second derivatives, as `hessian`.
+        method: As for `equilibrium`.
+        levels: As for `equilibrium`.
+        throw: As for `equilibrium`.
+
+    Example:
+        ```python
+        s = mf.sensitivities(mf.paper_model("IV"))
+        s.gradient["mean_queue"]["repair_rate"], s.elasticity["availability"]["d2"]
+        ```
+    """
+    if order not in (1, 2):
+        raise InputError(f"order={order!r} is not valid: pass 1, or 2 for second derivatives.")
+    model = prepared(model)
+    plan = make_plan(model, method, levels)
+    result, _ = deepening(lambda plan: _differentiate(model, plan, order), plan)
+    if throw:
+        parts = result._values, result._gradient, result._hessian
+        result = Sensitivities(result.status, result._names, *result.status.enforce(parts))
+    return result
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _differentiate(model: Model, plan: Plan, order: int) -> Sensitivities:
+    names: list[str] = []
+
+    def measures(parameters: dict[str, Array]) -> tuple[PyTree, PyTree]:
+        result = solve(model.assign(parameters), plan)
+        names[:] = result.measures
+        return result.measures, (result.measures, result.status)
+
+    def gradient(parameters: dict[str, Array]) -> tuple[PyTree, PyTree]:
+        first, rest = jax.jacrev(measures, has_aux=True)(parameters)
+        return first, (first, *rest)
+
+    if order == 2:
+        second, (first, values, status) = jax.jacfwd(gradient, has_aux=True)(model.parameters)
+    else:
+        second, (first, values, status) = None, gradient(model.parameters)[1]
+    return Sensitivities(status, tuple(names), values, first, second)

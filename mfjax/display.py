@@ -1,0 +1,72 @@
+"""How results print, in a terminal and in a notebook."""
+
+import html
+import io
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Table(NamedTuple):
+    """Rows of a label and values, under a heading for each column."""
+
+    headings: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    digits: int = 7
+
+    def cells(self) -> list[list[str]]:
+        return [[show(value, self.digits) for value in row] for row in self.rows]
+
+    def __str__(self) -> str:
+        from rich.console import Console
+        from rich.table import Column
+        from rich.table import Table as RichTable
+
+        label, *others = self.headings
+        columns = [Column(label), *(Column(name, justify="right") for name in others)]
+        table = RichTable(*columns, box=None, pad_edge=False)
+        for row in self.cells():
+            table.add_row(*row)
+        # Wide enough that no digit is ever cut off.
+        text = io.StringIO()
+        Console(
+            file=text, width=10_000, markup=False, color_system=None, force_jupyter=False
+        ).print(table)
+        return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+    def html(self) -> str:
+        def line(tag: str, cells: Sequence[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        body = "".join(line("td", row) for row in self.cells())
+        return f"<table><thead>{line('th', self.headings)}</thead><tbody>{body}</tbody></table>"
+
+
+class Printable:
+    """A result that prints as sentences and tables."""
+
+    def blocks(self) -> list[str | Table]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(str, self.blocks()))
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            block.html() if isinstance(block, Table) else f"<p>{html.escape(block)}</p>"
+            for block in self.blocks()
+        )
+
+
+def show(value: Any, digits: int = 7) -> str:
+    """A number or an array in a few characters."""
+    if isinstance(value, str):
+        return value
+    try:
+        array = np.asarray(value, float) + 0.0  # no negative zero
+    except TypeError:  # a tracer
+        return str(value)
+    style: Any = {"float_kind": f"{{:.{digits}g}}".format}
+    text = np.array2string(array, separator=", ", threshold=8, formatter=style)
+    return " ".join(text.split())

@@ -1,0 +1,51 @@
+"""The errors and warnings that mfjax raises, and helpers that word them alike."""
+
+import difflib
+import importlib
+import numbers
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+
+class InputError(ValueError):
+    """A value, a name or a file that mfjax cannot use. The message gives the remedy."""
+
+
+class SolveError(RuntimeError):
+    """The input is valid but has no answer: the system is unstable, say."""
+
+
+class AccuracyWarning(UserWarning):
+    """There is an answer, but it is rougher than it looks."""
+
+
+def check_names(names: Iterable[str], known: Iterable[str], kind: str) -> None:
+    """Refuse the first of `names` that is not `known`, and suggest the nearest that is."""
+    known = list(known)
+    for name in names:
+        if name not in known:
+            nearest = difflib.get_close_matches(str(name), known, n=1)
+            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+            raise InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}.")
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number no less than `minimum`."""
+    if getattr(value, "ndim", None) == 0 and not hasattr(value, "_trace"):
+        value = value.item()
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and float(value).is_integer() and value >= minimum):
+        raise InputError(f"{name}={value!r} is not valid: pass a whole number, {minimum} or more.")
+    return int(value)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.split('.')[0]}, which the '{extra}' extra brings. "
+            f'In a checkout of mfjax, run: pip install ".[{extra}]"'
+        ) from error

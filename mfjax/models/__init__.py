@@ -1,0 +1,1 @@
+"""What a system is: parameters, policies, vector fields and measures."""

@@ -1,0 +1,233 @@
+"""What every server farm shares: its state, its equations and its measures."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mfjax.errors import InputError
+from mfjax.models.base import PopulationModel
+from mfjax.models.parameters import parameter
+from mfjax.models.repair import OwnRepairman, Repair
+from mfjax.models.routing import Level, Routing, ShortestQueue
+from mfjax.numerics.roots import falling_root
+from mfjax.numerics.tracing import Real, float_type
+
+DEFAULT_LEVELS = 128
+
+
+class Tails(NamedTuple):
+    """The state of a farm: w_k and r_k for k = 1, ..., K along the last axis."""
+
+    working: Real
+    failed: Real
+
+    @property
+    def levels(self) -> int:
+        return self.working.shape[-1]
+
+    def from_zero(self) -> tuple[Array, Array]:
+        """The tails for k = 0, ..., K, with w_0 = 1 - r_1 and r_0 = r_1."""
+        down = self.failed[..., :1]
+        return jnp.concat([1 - down, self.working], axis=-1), jnp.concat(
+            [down, self.failed], axis=-1
+        )
+
+
+class Moments(NamedTuple):
+    """The linear functions of the tails from which all measures follow."""
+
+    busy: Real  # w_1
+    down: Real  # r_1
+    jobs: Real  # E[Q]
+    jobs_squared: Real  # E[Q²]
+
+
+class Farm(PopulationModel):
+    """Servers with a queue each, which fail while busy and are repaired."""
+
+    arrival_rate: Real = parameter(minimum=0)
+    service_rate: Real = parameter(positive=True)
+    failure_rate: Real = parameter(minimum=0)
+    repair_rate: Real = parameter(positive=True)
+    routing: Routing = ShortestQueue()
+    repair: Repair = OwnRepairman()
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "measures" in vars(cls):
+            raise TypeError(f"{cls.__name__} must override `summarise`, not `measures`.")
+
+    def _convert(self, name: str, value: Any) -> Any:
+        for slot, kind, example in (
+            ("routing", Routing, "mf.ShortestQueue(d1=2)"),
+            ("repair", Repair, "mf.OwnRepairman()"),
+        ):
+            if name == slot and not isinstance(value, kind):
+                raise InputError(f"{name}={value!r} is not valid: pass a policy, as {example}.")
+        return super()._convert(name, value)
+
+    @abc.abstractmethod
+    def pool(self, values: Real) -> Real:
+        """The average over all servers, of values that have any classes on axis 0."""
+
+    @abc.abstractmethod
+    def capacity(self) -> Real:
+        """The arrival rate at which the farm becomes unstable."""
+
+    def pool_tails(self, state: Tails) -> Tails:
+        """The tails of the whole farm."""
+        return state
+
+    def check_shapes(self) -> None:
+        """Refuse parameters that are arrays."""
+        for name, value in self.parameters.items():
+            if np.shape(value):
+                raise InputError(
+                    f"{name} has shape {np.shape(value)}, but must be one number. "
+                    "To solve many points use `mf.sweep` or `jax.vmap`."
+                )
+
+    def explain_overload(self) -> str:
+        """What is known about an unstable farm, in words."""
+        return (
+            f"Here arrival_rate={self.arrival_rate:.7g}, and the largest stable arrival rate "
+            f"is just below {_capacity(self):.7g}."
+        )
+
+    @property
+    def is_described(self) -> bool:
+        """Whether the equations are the policies' own, with none overridden."""
+        equations = "vector_field", "transitions", "arrivals", "repairs"
+        return all(getattr(type(self), name) is getattr(Farm, name) for name in equations)
+
+    def load(self) -> Real | None:
+        return self.arrival_rate / self.capacity() if self.is_described else None
+
+    def server_capacity(self) -> Real:
+        """The throughput of a server that always has work, for each class."""
+
+        def availability(odds: Array) -> Array:
+            def surplus(down: Array) -> Array:
+                return odds * (1 - down) - self.repair.repairs(down, down)
+
+            return 1 - falling_root(surplus, odds / (1 + odds), 1)
+
+        return self.service_rate * jnp.vectorize(availability)(self.failure_rate / self.repair_rate)
+
+    def initial_state(self, levels: int = DEFAULT_LEVELS) -> Tails:
+        """The empty farm, with room for `levels` jobs in a queue."""
+        empty = jnp.zeros((*np.shape(self.service_rate), levels), float_type(self))
+        return Tails(empty, empty)
+
+    def vector_field(self, state: Tails, farm: Tails | None = None) -> Tails:
+        """The mean-field equations. `farm` stands in for the tails that routing sees."""
+        to_working, to_failed, served, breakdowns, repairs = self._flows(state, farm)
+        # Rounded once, so that fast failures and repairs cancel exactly in the sum of the two.
+        net = breakdowns - repairs
+        return Tails(to_working - served - net, to_failed + net)
+
+    def transitions(self, state: Tails) -> tuple[Real, Real]:
+        to_working, to_failed, served, breakdowns, repairs = self._flows(state)
+        rates = [to_working, to_failed, served, _masses(breakdowns), _masses(repairs)]
+        # A failure or repair at level k moves every tail up to k.
+        classes = np.eye(state.working.size // state.levels)
+        one, up_to = np.eye(state.working.size), np.kron(classes, np.tri(state.levels))
+        jumps = np.block(
+            [[one, 0 * one], [0 * one, one], [-one, 0 * one], [-up_to, up_to], [up_to, -up_to]]
+        )
+        return jumps, jnp.stack(rates).ravel()
+
+    def arrivals(self, state: Tails, farm: Tails) -> tuple[Real, Real]:
+        """a_k and b_k: the chances that a job becomes the k-th at a working or failed server."""
+        return self.routing.chances(levels_of(state), levels_of(farm))
+
+    def turned_away(self, state: Tails) -> Real:
+        """The share of arrivals that choose a full queue, which a cut-off farm loses."""
+        working, failed = self.pool_tails(state)
+        return self.routing.overflow(working[-1], failed[-1], failed[0])
+
+    def repairs(self, state: Tails) -> Real:
+        """I_k: the rate of repairs, over β, among servers with at least k jobs."""
+        return self.repair.repairs(state.failed, state.failed[..., :1])
+
+    def _flows(self, state: Tails, farm: Tails | None = None) -> tuple[Real, ...]:
+        a, b = self.arrivals(state, farm or self.pool_tails(state))
+        mu, alpha, beta = (
+            jnp.asarray(rate)[..., None]
+            for rate in (self.service_rate, self.failure_rate, self.repair_rate)
+        )
+        return (
+            self.arrival_rate * a,
+            self.arrival_rate * b,
+            mu * _masses(state.working),
+            alpha * state.working,
+            beta * self.repairs(state),
+        )
+
+    def moments(self, state: Tails) -> Moments:
+        tail = state.working + state.failed
+        odd = jnp.arange(1, 2 * state.levels, 2, dtype=tail.dtype)
+        return Moments(state.working[..., 0], state.failed[..., 0], tail.sum(-1), tail @ odd)
+
+    def summarise(self, moments: Moments) -> Mapping[str, Real]:
+        jobs = self.pool(moments.jobs)
+        throughput = self.pool(self.service_rate * moments.busy)
+        return {
+            "mean_queue": jobs,
+            "queue_variance": self.pool(moments.jobs_squared) - jobs**2,
+            "availability": 1 - self.pool(moments.down),
+            "failure_frequency": self.pool(self.failure_rate * moments.busy),
+            "throughput": throughput,
+            "flow_gap": self.arrival_rate - throughput,
+            "mean_response_time": little(jobs, throughput, self.light_traffic(throughput)[0]),
+        }
+
+    def measures(self, state: Tails) -> Mapping[str, Real]:
+        summary = self.summarise(self.moments(state))
+        return {name: value for name, value in summary.items() if jnp.ndim(value) == 0}
+
+    def light_traffic(self, throughput: Real) -> tuple[Real, Real]:
+        """The mean response time to first order in the throughput: overall, and by class.
+
+        Little's law is 0/0 in an empty farm; this is its limit, with the right slope.
+        """
+        zero = jnp.zeros((), float_type(self))
+        routing, repair = lax.stop_gradient((self.routing, self.repair))
+        bend = jax.jacfwd(jax.jacfwd(lambda r: repair.repairs(r, r)))(zero)
+        speed = jax.jacfwd(lambda r: self.repair.repairs(r, r))(zero)
+        to_working, to_failed = routing.intensities(Level(zero, zero, zero, zero, zero))
+        service, mending = 1 / self.service_rate, 1 / (self.repair_rate * speed)
+        outage = service * self.failure_rate * mending
+        alone = service + outage
+        # How often a job joins a lone job, and how long it then waits in addition.
+        joins = to_working * service + to_failed * outage
+        waiting = joins * alone + to_failed * outage * mending - bend / (2 * speed) * outage**2
+        by_class = alone + throughput * waiting
+        # Classes that hold a job for longer turn more jobs away to the others.
+        avoided = alone - joins
+        return self.pool(by_class * (1 + throughput * (self.pool(avoided) - avoided))), by_class
+
+
+_capacity = jax.jit(lambda farm: farm.capacity())
+
+
+def little(jobs: Real, throughput: Real, when_empty: Real) -> Array:
+    """Little's law. With jobs but no throughput, as in a total outage, it is infinite."""
+    flowing = throughput != 0
+    time = jobs / jnp.where(flowing, throughput, 1)
+    return jnp.where(flowing, time, jnp.where(jobs > 0, jnp.inf, when_empty))
+
+
+def levels_of(state: Tails) -> Level:
+    """The farm as seen from each queue length 0, ..., K - 1."""
+    working, failed = state.from_zero()
+    return Level(working[..., :-1], failed[..., :-1], *state, down=failed[..., :1])
+
+
+def _masses(tail: Real) -> Array:
+    return tail - jnp.concat([tail[..., 1:], jnp.zeros_like(tail[..., :1])], axis=-1)

@@ -1,0 +1,59 @@
+"""The paper's four models: as its text describes them, and as its equations print them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from mfjax.errors import check_names
+from mfjax.models.farm import Tails, levels_of
+from mfjax.models.repair import OwnRepairman, SuperRepairman
+from mfjax.models.routing import PreferWorking, ShortestQueue
+from mfjax.models.sampling import best_of
+from mfjax.models.supermarket import Supermarket
+from mfjax.numerics.tracing import Real
+
+_POLICIES = {
+    "I": (ShortestQueue, OwnRepairman),
+    "II": (ShortestQueue, SuperRepairman),
+    "III": (PreferWorking, OwnRepairman),
+    "IV": (PreferWorking, SuperRepairman),
+}
+
+
+class PrintedSupermarket(Supermarket):
+    """The equations as the paper prints them, which describe no system of queues.
+
+    A.2 takes tied arrivals from failed servers without giving them to working ones, and
+    R.2 holds a repair back whenever a sampled working server has a longer queue.
+    """
+
+    def arrivals(self, state: Tails, farm: Tails) -> tuple[Real, Real]:
+        level = levels_of(state)
+        blind = ShortestQueue().assign({"d1": self.routing.d1})
+        return blind.chances(level, level)[0], self.routing.chances(level, level)[1]
+
+    def repairs(self, state: Tails) -> Real:
+        """I_k = (1 - w_{k+1})^d - (1 - r_k - w_{k+1})^d, which is r_k for R.1."""
+        longer = jnp.pad(state.working[1:], (0, 1))
+        return state.failed * best_of(1 - longer, 1 - longer - state.failed, self.repair.samples)
+
+
+def paper_model(name: str = "IV", *, as_printed: bool = False, **parameters: Any) -> Supermarket:
+    """One of the paper's models, by default at λ = 5, μ = 9, α = 2, β = 5 and d1 = d2 = 2.
+
+    Args:
+        name: "I" (A.1 + R.1), "II" (A.1 + R.2), "III" (A.2 + R.1) or "IV" (A.2 + R.2).
+        as_printed: Use the paper's printed equations, not the system that it describes.
+        **parameters: Values by flat name. Models I and III take `d2` and have no use for it.
+
+    Example:
+        ```python
+        mf.paper_model("IV", arrival_rate=4, d1=3)
+        ```
+    """
+    check_names([name], _POLICIES, "model")
+    routing, repair = _POLICIES[name]
+    if repair is OwnRepairman and "d2" in parameters:
+        SuperRepairman(parameters.pop("d2"))  # unused, but a bad value is still a mistake
+    kind = PrintedSupermarket if as_printed else Supermarket
+    return kind(5, 9, 2, 5, routing(), repair()).replace(**parameters)

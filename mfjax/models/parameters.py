@@ -1,0 +1,186 @@
+"""Fields as parameters: converted to floats, checked, and reached by flat name."""
+
+import dataclasses
+import inspect
+import math
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mfjax.errors import InputError, check_names
+from mfjax.numerics.tracing import Real, visible
+
+_SETTING = re.compile(r"(int|bool|str|(typing\.|collections\.abc\.)?Callable(\[.*)?)$")
+
+
+class Domain(NamedTuple):
+    """The finite values that a parameter may take."""
+
+    minimum: float = -math.inf
+    maximum: float = math.inf
+    positive: bool = False
+
+    def contains(self, value: Real) -> Real:
+        inside = (abs(value) < math.inf) & (value >= self.minimum) & (value <= self.maximum)
+        return inside & (value > 0) if self.positive else inside
+
+    def check(self, name: str, value: Real) -> None:
+        """Refuse a value outside the domain, if it can be seen."""
+        seen = visible(value)
+        if seen is not None and not np.all(inside := self.contains(seen)):
+            index = np.argwhere(~inside)[0]
+            label = f"{name}{index.tolist()}" if seen.ndim else name
+            raise InputError(f"{label}={seen[tuple(index)]:g} is not valid: pass {self}.")
+
+    def __str__(self) -> str:
+        limits = ["above 0"] if self.positive else []
+        if self.minimum > -math.inf and not (self.positive and self.minimum <= 0):
+            limits.append(f"of at least {self.minimum:g}")
+        if self.maximum < math.inf:
+            limits.append(f"of at most {self.maximum:g}")
+        return f"a finite number {' and '.join(limits)}".strip()
+
+
+def parameter(
+    *, minimum: float = -math.inf, maximum: float = math.inf, positive: bool = False, **field: Any
+) -> Any:
+    """Declare a field with limits, so that other values are refused by name.
+
+    Args:
+        minimum: The least valid value.
+        maximum: The greatest valid value.
+        positive: Whether the value must be above zero.
+        **field: Passed to `dataclasses.field`; `default`, for one.
+    """
+    domain = Domain(max(minimum, 0) if positive else minimum, maximum, positive)
+    return dataclasses.field(metadata={"domain": domain}, **field)
+
+
+def as_parameter(name: str, value: Any) -> Real:
+    """`value` as floats. Host values stay in float64 until a solver picks its precision."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        value = jnp.asarray(value)
+        if not jnp.iscomplexobj(value):
+            return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+    else:
+        try:
+            array = np.array(value)
+        except ValueError:  # a ragged list
+            array = np.array(None)
+        if array.dtype.kind in "iuf":
+            array = array.astype(float)
+            array.flags.writeable = False
+            return array[()]
+    raise InputError(f"{name}={value!r} is not valid: pass a real number or an array of them.")
+
+
+class Parametrised(eqx.Module):
+    """An immutable pytree whose leaves are named parameters.
+
+    Fields annotated `int`, `bool`, `str` or `Callable` are settings instead: they may fix
+    shapes and choose branches, and a new value compiles anew.
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name, kind in inspect.get_annotations(cls).items():
+            default = cls.__dict__.get(name, dataclasses.MISSING)
+            spelling = kind.__name__ if isinstance(kind, type) else str(kind)
+            if _SETTING.match(spelling) and not isinstance(default, dataclasses.Field):
+                setattr(cls, name, eqx.field(static=True, default=default))
+
+    def __check_init__(self) -> None:
+        for field in self._fields():
+            value = self._convert(field.name, getattr(self, field.name))
+            object.__setattr__(self, field.name, value)
+        names = [name for name, _, _ in self._leaves()]
+        if repeated := {name for name in names if names.count(name) > 1}:
+            raise InputError(f"Two parameters are named {repeated.pop()!r}. Rename one field.")
+        self.check()
+
+    def check(self) -> None:
+        """Refuse values that are not valid. Extend it for rules that span parameters."""
+        for name, value, domain in self._leaves():
+            domain.check(name, value)
+
+    def valid(self) -> Real:
+        """Whether the values are valid: `check` for values that cannot be seen."""
+        result = True
+        for _, value, domain in self._leaves():
+            result &= jnp.all(domain.contains(value))
+        return result
+
+    @property
+    def parameters(self) -> dict[str, Real]:
+        """Every parameter by its flat name, those of the policies too."""
+        return {
+            name: float(value) if isinstance(value, np.floating) else value
+            for name, value, _ in self._leaves()
+        }
+
+    @property
+    def domains(self) -> dict[str, Domain]:
+        """The valid values of every parameter."""
+        return {name: domain for name, _, domain in self._leaves()}
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with new values, by flat name. It works on tracers, and on policies."""
+        own = [field.name for field in dataclasses.fields(self)]
+        check_names(changes, dict.fromkeys([*self.parameters, *own]), "parameter")
+        copy = self.assign({name: changes.pop(name) for name in own if name in changes})
+        copy = copy.assign({name: as_parameter(name, value) for name, value in changes.items()})
+        Parametrised.__check_init__(copy)
+        check_names(changes, copy.parameters, "parameter")
+        return copy
+
+    def assign(self, values: Mapping[str, Any]) -> Self:
+        """`replace` without conversions or checks, for solvers, which ask `valid` instead."""
+        copy = object.__new__(type(self))
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if field.name in values:
+                value = values[field.name]
+            elif isinstance(value, Parametrised):
+                value = value.assign({n: values[n] for n in value.parameters if n in values})
+            object.__setattr__(copy, field.name, value)
+        return copy
+
+    def _convert(self, name: str, value: Any) -> Any:
+        if isinstance(value, Parametrised):
+            Parametrised.__check_init__(value)
+            return value
+        return as_parameter(name, value)
+
+    def _fields(self) -> list[dataclasses.Field]:
+        return [field for field in dataclasses.fields(self) if not field.metadata.get("static")]
+
+    def _leaves(self) -> Iterator[tuple[str, Real, Domain]]:
+        for field in self._fields():
+            value = getattr(self, field.name)
+            if isinstance(value, Parametrised):
+                yield from value._leaves()
+            else:
+                yield field.name, value, field.metadata.get("domain", Domain())
+
+    def __getattr__(self, name: str) -> Any:
+        """Reach the parameters of policies by flat name, as in `model.d1`."""
+        for value in vars(self).values():
+            if isinstance(value, Parametrised) and name in value.domains:
+                return getattr(value, name)
+        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
+
+    def __repr__(self) -> str:
+        fields = (f"{f.name}={_show(getattr(self, f.name))}" for f in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def _show(value: Any) -> str:
+    if not eqx.is_inexact_array(value) or (seen := visible(value)) is None:
+        return repr(value)
+    digits: Any = {"float_kind": "{:.8g}".format}
+    return np.array2string(seen, separator=", ", threshold=8, formatter=digits)

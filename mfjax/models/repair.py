@@ -1,0 +1,101 @@
+"""Repair policies: how repair work is shared among the failed servers."""
+
+import abc
+
+import jax.numpy as jnp
+from jax import Array
+
+from mfjax.models.parameters import Parametrised, parameter
+from mfjax.models.sampling import any_of
+from mfjax.numerics.roots import falling_root
+from mfjax.numerics.tracing import Real
+
+
+class Repair(Parametrised):
+    """A repair policy: a formula for the mean field, and a rule for the simulator."""
+
+    @abc.abstractmethod
+    def repairs(self, failed: Real, down: Real) -> Real:
+        """I_k: the rate of repairs, over β, among the failed servers with at least k jobs.
+
+        Args:
+            failed: r_k, the share of servers that are failed and hold at least k jobs.
+            down: r_1, the share of servers that are failed.
+        """
+
+    def down(self, demand: Real) -> Real:
+        """The share of failed servers at which repairs meet `demand`, a rate over β.
+
+        It is 1 or more if they cannot. The default solves for it. Override it only to be quicker.
+        """
+        down = falling_root(lambda r: demand - self.repairs(r, r), jnp.minimum(demand, 1), 1)
+        one = jnp.ones_like(demand)
+        return jnp.where(demand < self.repairs(one, one), down, 1)
+
+    def kink(self, down: Real) -> Real | None:
+        """A quantity that is zero where `repairs` has a kink, if it has one."""
+        return None
+
+    @property
+    def samples(self) -> Real:
+        """For `simulate`: the number of servers that one attempt at repair samples."""
+        return 1
+
+    @property
+    def attempts(self) -> Real:
+        """For `simulate`: the rate of attempts at repair, over Nβ."""
+        return 1
+
+    def choose(self, jobs: Array, failed: Array, down: Array, coins: Array) -> Array:
+        """The rule itself, for `simulate`: the position of the sample to repair.
+
+        Choosing a working server, or position -1, repairs nothing.
+
+        Args:
+            jobs: The queue lengths of the samples.
+            failed: Which of them are failed.
+            down: The share of servers that are failed now.
+            coins: Uniform numbers in [0, 1), one more than there are samples.
+        """
+        raise NotImplementedError
+
+
+class OwnRepairman(Repair):
+    """Every server has a repairman of its own, who works at rate β (R.1).
+
+    I_k = r_k.
+    """
+
+    def repairs(self, failed: Real, down: Real) -> Real:
+        return failed
+
+    def down(self, demand: Real) -> Real:
+        return demand
+
+    def choose(self, jobs: Array, failed: Array, down: Array, coins: Array) -> Array:
+        return jnp.asarray(0)
+
+
+class SuperRepairman(Repair):
+    """One repairman at rate Nβ samples d2 servers and takes the longest failed queue (R.2).
+
+    I_k = 1 - (1 - r_k)^d.
+
+    Attributes:
+        d2: The number of servers that he samples. Any real number from 1 up.
+    """
+
+    d2: Real = parameter(minimum=1, default=2)
+
+    def repairs(self, failed: Real, down: Real) -> Real:
+        return any_of(failed, self.d2)
+
+    def down(self, demand: Real) -> Real:
+        return any_of(demand, 1 / self.d2)
+
+    @property
+    def samples(self) -> Real:
+        return self.d2
+
+    def choose(self, jobs: Array, failed: Array, down: Array, coins: Array) -> Array:
+        return jnp.argmax(jobs * failed)

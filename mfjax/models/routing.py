@@ -1,0 +1,119 @@
+"""Routing policies: which of the d1 sampled servers gets an arriving job."""
+
+import abc
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from mfjax.models.parameters import Parametrised, parameter
+from mfjax.models.sampling import all_of, best_of
+from mfjax.numerics.tracing import Real
+
+
+class Level(NamedTuple):
+    """The farm as seen from the servers that hold k jobs. All are shares of all servers.
+
+    Attributes:
+        working: w_k: working, with k jobs or more.
+        failed: r_k: failed, with k jobs or more.
+        working_longer: w_{k+1}: working, with more than k.
+        failed_longer: r_{k+1}: failed, with more than k.
+        down: r_1: failed, with any number.
+    """
+
+    working: Real
+    failed: Real
+    working_longer: Real
+    failed_longer: Real
+    down: Real
+
+    @property
+    def longer(self) -> Real:
+        """The share of servers with more jobs, working or failed."""
+        return self.working_longer + self.failed_longer
+
+
+class Routing(Parametrised):
+    """A routing policy: a formula for the mean field, and a rule for the simulator.
+
+    Attributes:
+        d1: The number of servers that a job samples. Any real number from 1 up.
+    """
+
+    d1: Real = parameter(minimum=1, default=2)
+
+    @abc.abstractmethod
+    def intensities(self, level: Level) -> tuple[Real, Real]:
+        """The arrival rate at one working and at one failed server of a level, over λ."""
+
+    def chances(self, servers: Level, farm: Level) -> tuple[Real, Real]:
+        """The chances that a job goes to a working, and to a failed, server of a level.
+
+        `servers` is the farm itself, or one class of servers in it.
+        """
+        to_working, to_failed = self.intensities(farm)
+        return (
+            (servers.working - servers.working_longer) * to_working,
+            (servers.failed - servers.failed_longer) * to_failed,
+        )
+
+    def overflow(self, working: Real, failed: Real, down: Real) -> Real:
+        """The chance that a job joins a queue of at least k, from the tails at k.
+
+        The default counts all those queues as one level, which changes nothing for a
+        policy that only compares lengths. Override it only to be quicker.
+        """
+        zero = jnp.zeros_like(working)
+        rest = Level(working, failed, zero, zero, down)
+        return sum(self.chances(rest, rest))
+
+    def choose(self, jobs: Array, failed: Array, coin: Array) -> Array:
+        """The rule itself, for `simulate`: the position of the chosen sample.
+
+        Samples come in random order, so taking the first of equals breaks ties at random.
+
+        Args:
+            jobs: The queue lengths of the d1 samples.
+            failed: Which of them are failed.
+            coin: A uniform number in [0, 1), for rules that need one.
+        """
+        raise NotImplementedError
+
+
+class ShortestQueue(Routing):
+    """Join the shortest of d1 sampled queues, with ties broken at random (A.1).
+
+    a_k = (w_{k-1} - w_k) L_k and b_k = (r_{k-1} - r_k) L_k,
+    where L_k = (s_{k-1}^d - s_k^d) / (s_{k-1} - s_k).
+    """
+
+    def intensities(self, level: Level) -> tuple[Real, Real]:
+        both = best_of(level.working + level.failed, level.longer, self.d1)
+        return both, both
+
+    def overflow(self, working: Real, failed: Real, down: Real) -> Real:
+        return all_of(working + failed, self.d1)
+
+    def choose(self, jobs: Array, failed: Array, coin: Array) -> Array:
+        return jnp.argmin(jobs)
+
+
+class PreferWorking(Routing):
+    """Join the shortest of d1 sampled queues; a working server wins a tie (A.2).
+
+    a_k = s_{k-1}^d - (r_{k-1} + w_k)^d and b_k = (r_{k-1} + w_k)^d - s_k^d.
+    """
+
+    def intensities(self, level: Level) -> tuple[Real, Real]:
+        after_working = level.failed + level.working_longer
+        return (
+            best_of(level.working + level.failed, after_working, self.d1),
+            best_of(after_working, level.longer, self.d1),
+        )
+
+    def overflow(self, working: Real, failed: Real, down: Real) -> Real:
+        return all_of(working + failed, self.d1)
+
+    def choose(self, jobs: Array, failed: Array, coin: Array) -> Array:
+        return jnp.argmin(2 * jobs + failed)

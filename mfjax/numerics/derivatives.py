@@ -1,0 +1,88 @@
+"""Derivatives of any order and in either mode, for results of loops of unknown length."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mfjax.numerics.lanes import one_kernel
+from mfjax.numerics.tracing import PyTree, float_type
+
+Function = Callable[[PyTree], PyTree]
+
+
+def with_derivative(function: Function, with_jacobian: Function) -> Function:
+    """Differentiate a function of a few scalars by applying its whole Jacobian.
+
+    That can be transposed for reverse mode, which a `while_loop` cannot.
+
+    Args:
+        function: From a pytree of scalars to a pytree of scalars.
+        with_jacobian: Returns the same outputs, and for each its partial derivatives.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    @wrapped.defjvp
+    def rule(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+        outputs, jacobian = with_jacobian(*primals)
+
+        def apply(_: Array, row: PyTree) -> Array:
+            return sum(map(jnp.multiply, jax.tree.leaves(row), jax.tree.leaves(tangents)))
+
+        return outputs, jax.tree.map(apply, outputs, jacobian)
+
+    return wrapped
+
+
+def through_forward_mode(function: Function, quick: Function | None = None) -> Function:
+    """Make a function of a dict of scalars differentiable in every way, if it is forwards.
+
+    `quick` may compute the same values, and need not be differentiable.
+    """
+
+    def with_jacobian(inputs: dict[str, Array]) -> PyTree:
+        # One direction at a time: a loop compiles several times quicker than a batch.
+        basis = jnp.eye(len(inputs), dtype=float_type(inputs))
+        outputs, slopes = lax.map(
+            lambda row: jax.jvp(function, (inputs,), (dict(zip(inputs, row, strict=True)),)), basis
+        )
+        return (
+            jax.tree.map(lambda x: x[0], outputs),
+            jax.tree.map(lambda x: dict(zip(inputs, x, strict=True)), slopes),
+        )
+
+    def next_order(inputs: PyTree) -> PyTree:
+        return through_forward_mode(with_jacobian, one_kernel(with_jacobian))(inputs)
+
+    return with_derivative(quick or function, next_order)
+
+
+def implicit_root(residual: Function, root: PyTree, solve: Function) -> PyTree:
+    """`root`, with the derivatives that `residual(root) = 0` implies.
+
+    Args:
+        residual: Derivatives reach what it closes over.
+        root: Found by any means.
+        solve: Applies the inverse of the residual's Jacobian at the root. It is linear.
+    """
+
+    def refined(solve: Function, apply: Function, right: PyTree) -> PyTree:
+        # A stored Jacobian rounds slow rates away beside fast ones; `apply` keeps them.
+        def improve(_: int, x: PyTree) -> PyTree:
+            return jax.tree.map(jnp.add, x, solve(jax.tree.map(jnp.subtract, right, apply(x))))
+
+        return lax.fori_loop(0, 3, improve, jax.tree.map(jnp.zeros_like, right))
+
+    def transposed(right: PyTree) -> PyTree:
+        return jax.linear_transpose(solve, root)(right)[0]
+
+    def tangent_solve(apply: Function, right: PyTree) -> PyTree:
+        return lax.custom_linear_solve(
+            apply,
+            right,
+            solve=lambda apply, right: refined(solve, apply, right),
+            transpose_solve=lambda apply, right: refined(transposed, apply, right),
+        )
+
+    return lax.custom_root(residual, lax.stop_gradient(root), lambda _, x: x, tangent_solve)

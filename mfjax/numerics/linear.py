@@ -1,0 +1,45 @@
+"""Dense linear algebra that runs on any device and never raises."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from mfjax.numerics.tracing import epsilon
+
+
+def inverse_of(matrix: Array) -> Callable[[Array], Array]:
+    """Factor a matrix once. If it is singular, the solutions are not finite."""
+    factors = lu_factor(matrix)
+    return lambda right: lu_solve(factors, right)
+
+
+def is_stable(matrix: Array) -> Array:
+    """Whether every eigenvalue has a negative real part."""
+    return _doubling(matrix, jnp.zeros_like(matrix))[1]
+
+
+def _doubling(matrix: Array, source: Array) -> tuple[Array, Array]:
+    """Smith's iteration for A W + W Aᵀ + Q = 0, and whether it converged.
+
+    The Cayley transform M of A has its eigenvalues inside the unit circle just when A is
+    stable, and W is a sum over the powers of M, which squaring runs through quickly. It
+    takes only products, where a Schur form exists on the CPU alone.
+    """
+    eps, identity = epsilon(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+    shift = jnp.sqrt(jnp.linalg.norm(matrix) / jnp.linalg.norm(jnp.linalg.inv(matrix)))
+    resolvent = jnp.linalg.inv(shift * identity - matrix)
+
+    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        power, total, terms = carry
+        return power @ power, total + power @ total @ power.T, 2 * terms
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        # Beyond 1/eps terms, rounding alone would shrink a neutral direction.
+        return (jnp.sum(carry[0] ** 2) > eps**2) & (carry[2] < 0.01 / eps)
+
+    first = 2 * shift * resolvent @ source @ resolvent.T
+    start = 2 * shift * resolvent - identity, first, jnp.ones_like(shift)
+    power, total, _ = lax.while_loop(unfinished, double, start)
+    return total, jnp.sum(power**2) <= eps**2

@@ -1,0 +1,48 @@
+"""Seeing values through JAX's transformations, where that is possible."""
+
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+PyTree: TypeAlias = Any
+Real: TypeAlias = Any
+"""A float or an array of floats, from Python, NumPy or JAX, traced or not."""
+
+
+def visible(value: Any) -> np.ndarray | None:
+    """The numbers in `value`, also under a bare `grad`; None under `jit` or `vmap`."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(value)
+
+
+def visible_tree(tree: PyTree) -> PyTree | None:
+    """`tree` with NumPy leaves, or None if any of them is hidden."""
+    leaves, structure = jax.tree.flatten(tree)
+    leaves = [visible(leaf) for leaf in leaves]
+    return None if any(leaf is None for leaf in leaves) else structure.unflatten(leaves)
+
+
+def float_type(tree: PyTree) -> np.dtype:
+    """The precision to work in: the widest among the leaves that JAX is set up for."""
+    kinds = {getattr(leaf, "dtype", np.dtype(float)) for leaf in jax.tree.leaves(tree)}
+    narrow = bool(kinds) and all(kind.itemsize <= 4 for kind in kinds)
+    return jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64)
+
+
+def as_floats(tree: PyTree, dtype: np.dtype | None = None) -> PyTree:
+    """Give every leaf one strong float type, so that new values reuse compiled code."""
+    dtype = dtype or float_type(tree)
+
+    def convert(leaf: Any) -> Real:
+        if isinstance(leaf, jax.Array):
+            return leaf if leaf.dtype == dtype and not leaf.weak_type else leaf.astype(dtype)
+        return np.asarray(leaf, dtype)[()]
+
+    return jax.tree.map(convert, tree)
+
+
+def epsilon(tree: PyTree) -> float:
+    """The rounding unit of the precision that `tree` is in."""
+    return float(np.finfo(float_type(tree)).eps)

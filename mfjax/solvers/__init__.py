@@ -1,0 +1,1 @@
+"""What a system does: its equilibrium, its path in time, and its finite-N behaviour."""

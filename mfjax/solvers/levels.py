@@ -1,0 +1,177 @@
+"""The equilibrium of a supermarket, one queue length at a time.
+
+Summing the equations gives the first level. From there, flow across each cut gives
+w_{k+1}, and the balance of the failed servers gives r_{k+1} as the root of a monotone
+function. Derivatives follow from those same conditions, never from the Newton steps.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mfjax.models.farm import Moments, Tails
+from mfjax.models.routing import Level
+from mfjax.models.supermarket import Supermarket
+from mfjax.numerics.derivatives import through_forward_mode, with_derivative
+from mfjax.numerics.elementary import ratio
+from mfjax.numerics.lanes import Patience, in_blocks, patiently
+from mfjax.numerics.roots import falling_root
+from mfjax.numerics.tracing import PyTree, Real, epsilon
+from mfjax.solvers.status import MAX_DEPTH, Code, first_of
+
+
+class Sums(NamedTuple):
+    down: Real
+    jobs: Real
+    jobs_squared: Real
+    depth: Real
+
+
+def whole_tail(model: Supermarket) -> tuple[Moments, Array, Array]:
+    """The moments at equilibrium, the number of levels that they took, and a status."""
+    # Time is counted in services, which leaves one parameter fewer to differentiate in.
+    inputs = model.parameters
+    service_rate = inputs.pop("service_rate")
+    for name in "arrival_rate", "failure_rate", "repair_rate":
+        inputs[name] /= service_rate
+    busy = inputs["arrival_rate"]
+    inputs["arrival_rate"] += jnp.where(model.valid(), 0, jnp.nan)  # such a point takes no steps
+
+    blank = jax.tree.map(lambda _: 1.0, model)
+    values, with_jacobian = partial(_values, blank), partial(_values_and_jacobian, blank)
+    first_order = through_forward_mode(
+        lambda inputs: with_jacobian(inputs, patiently)[0], quick=in_blocks(with_jacobian)
+    )
+    sums = with_derivative(in_blocks(values), first_order)(inputs)
+
+    code = first_of(
+        (~_is_stable(Tails(busy, sums.down)), Code.UNSTABLE),
+        (sums.depth >= MAX_DEPTH, Code.TOO_DEEP),
+    )
+    return Moments(busy, *sums[:3]), sums.depth.astype(jnp.int32), code
+
+
+def tails(model: Supermarket, levels: int, after: Tails | None = None) -> Tails:
+    """The first `levels` levels of the equilibrium, or as many from the level `after` on."""
+    first = _first_level(model)
+
+    def step(level: Tails, _: None) -> tuple[Tails, Tails]:
+        return _next_level(model, first.failed, level), level
+
+    return lax.scan(step, first if after is None else after, length=levels)[1]
+
+
+def _first_level(model: Supermarket) -> Tails:
+    busy = model.arrival_rate / model.service_rate
+    demand = busy * model.failure_rate / model.repair_rate
+    return Tails(busy, model.repair.down(demand))
+
+
+def _is_stable(first: Tails) -> Array:
+    return first.working + first.failed < 1
+
+
+def _next_working(model: Supermarket, down: Real, level: Tails) -> Real:
+    return model.arrival_rate / model.service_rate * model.routing.overflow(*level, down)
+
+
+def _balance(model: Supermarket, down: Real, level: Tails, deeper: Tails) -> Real:
+    """dr_{k+1}/dt, which falls as r_{k+1} rises."""
+    between = Level(*level, *deeper, down)
+    return (
+        model.arrival_rate * model.routing.chances(between, between)[1]
+        + model.failure_rate * deeper.working
+        - model.repair_rate * model.repair.repairs(deeper.failed, down)
+    )
+
+
+def _next_level(model: Supermarket, down: Real, level: Tails) -> Tails:
+    working = _next_working(model, down, level)
+    failed = falling_root(
+        lambda failed: _balance(model, down, level, Tails(working, failed)),
+        guess=level.failed * jnp.minimum(ratio(working, level.working), 1),
+        upper=level.failed,
+        scale=level.failed + working,
+    )
+    return Tails(working, failed)
+
+
+def _values(blank: Supermarket, inputs: PyTree, patience: Patience) -> tuple[Sums, Array]:
+    model = blank.assign(inputs)
+    first = _first_level(model)
+
+    def step(levels: list[Tails]) -> list[Tails]:
+        return [_next_level(model, first.failed, *levels)]
+
+    (sums,), waiting = _sum_levels(step, [first], patience)
+    return sums, waiting
+
+
+def _values_and_jacobian(blank: Supermarket, inputs: PyTree, patience: Patience) -> PyTree:
+    """Run the recursion with one tangent for each input.
+
+    Each step finds its few partial derivatives once, and the tangents only combine them.
+    """
+    names = list(inputs)
+
+    def of_inputs(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        return lambda inputs, *rest: function(blank.assign(inputs), *rest)
+
+    first, d_first = of_inputs(_first_level)(inputs), jax.jacrev(of_inputs(_first_level))(inputs)
+    down, d_down = first.failed, d_first.failed
+
+    def chain(partials: Any, name: str, tangent: Tails) -> Real:
+        by_input, by_down, by_level = partials
+        through_level = by_level.working * tangent.working + by_level.failed * tangent.failed
+        return by_input[name] + by_down * d_down[name] + through_level
+
+    def step(levels: list[Tails]) -> list[Tails]:
+        level, *tangents = levels
+        deeper = of_inputs(_next_level)(inputs, down, level)
+        of_working = jax.grad(of_inputs(_next_working), (0, 1, 2))(inputs, down, level)
+        *of_balance, by = jax.grad(of_inputs(_balance), (0, 1, 2, 3))(inputs, down, level, deeper)
+        of_failed, by_working = jax.tree.map(lambda x: x / -by.failed, (of_balance, by.working))
+        result = [deeper]
+        for name, tangent in zip(names, tangents, strict=True):
+            working = chain(of_working, name, tangent)
+            result.append(Tails(working, chain(of_failed, name, tangent) + by_working * working))
+        return result
+
+    start = [first, *(Tails(d_first.working[name], d_down[name]) for name in names)]
+    (sums, *columns), waiting = _sum_levels(step, start, patience)
+    jacobian = jax.tree.map(lambda *row: dict(zip(names, row, strict=True)), *columns)
+    return (sums, jacobian._replace(depth=dict.fromkeys(names, 0 * down))), waiting
+
+
+def _sum_levels(
+    step: Callable[[list[Tails]], list[Tails]], start: list[Tails], patience: Patience
+) -> tuple[list[Sums], Array]:
+    """Sum the tails, and any tangents that follow them in the list, until all converge.
+
+    The failed tail and the tangents are tested apart from the mean: with rare failures
+    and slow repairs they are small, but fall much more slowly.
+    """
+    tolerance = min(4000 * epsilon(start), 1e-7)
+
+    def body(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        k, levels, jobs, squares, _, _ = carry
+        k, deeper = k + 1, step(levels)
+        terms = [sum(level) for level in deeper]
+        jobs = [total + term for total, term in zip(jobs, terms, strict=True)]
+        squares = [total + (2 * k - 1) * term for total, term in zip(squares, terms, strict=True)]
+        watched = [*zip(map(sum, levels), terms, jobs, strict=True)]
+        watched.append((levels[0].failed, deeper[0].failed, start[0].failed))
+        # The next term is at most last² / before, and k of those outweigh all that follow.
+        more = [k * last**2 > tolerance * abs(before * total) for before, last, total in watched]
+        busy = reduce(jnp.logical_or, more) & (k < MAX_DEPTH)
+        return k, deeper, jobs, squares, busy, patience(busy, k)
+
+    terms, stable = [sum(level) for level in start], _is_stable(start[0])
+    carry = jnp.ones_like(terms[0]), start, terms, terms, stable, stable
+    depth, _, jobs, squares, busy, _ = lax.while_loop(lambda carry: carry[-1], body, carry)
+    rows = zip(start, jobs, squares, strict=True)
+    return [Sums(first.failed, total, square, depth) for first, total, square in rows], busy

@@ -1,0 +1,157 @@
+"""Why a solve has no answer, and what to do about it."""
+
+import enum
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mfjax.errors import AccuracyWarning, InputError, SolveError
+from mfjax.models.base import Model
+from mfjax.models.farm import Farm
+from mfjax.numerics.tracing import PyTree, Real, visible, visible_tree
+
+MAX_DEPTH = 500_000
+"""The most levels that the level recursion sums."""
+
+
+class Code(enum.IntEnum):
+    """Outcomes of a solve. Sweeps store these numbers, so they never change.
+
+    Those below 10 have an answer.
+    """
+
+    OK = 0
+    INVALID = 10
+    UNSTABLE = 11
+    NO_EQUILIBRIUM = 12
+    TOO_DEEP = 13
+    TOO_FEW_LEVELS = 14
+    NOT_SETTLED = 15
+    DIVERGED = 16
+    UNSTABLE_POINT = 17
+    DEGENERATE = 18
+    OUT_OF_STEPS = 19
+
+
+_MESSAGES = {
+    Code.OK: "ok",
+    Code.INVALID: "An input is not valid. Make the same call outside `jit` and `vmap` to learn which.",
+    Code.UNSTABLE: "The system is unstable: queues grow without bound. Lower the arrival "
+    "rate, or add service or repair capacity.",
+    Code.NO_EQUILIBRIUM: "These equations have no equilibrium here: queues grow without bound. "
+    "Lower the arrival rate; or, for the printed equations, use the described system.",
+    Code.TOO_DEEP: f"The system is so close to saturation that its tail needs more than "
+    f"{MAX_DEPTH:,} levels, which is the depth limit. Lower the arrival rate, or raise d1.",
+    Code.TOO_FEW_LEVELS: "Too few levels to hold the tail of the queues. Pass a larger "
+    "`levels=`; for the equilibrium of a Supermarket, method='levels' needs none.",
+    Code.NOT_SETTLED: "The state does not settle: it cycles, or converges too slowly for this "
+    "precision. Look at its `trajectory`.",
+    Code.DIVERGED: "The state diverges, or the vector field is not finite along its way. Look "
+    "at its `trajectory`.",
+    Code.UNSTABLE_POINT: "The state rests on an unstable point, which any disturbance leaves. "
+    "Start a little away from it.",
+    Code.DEGENERATE: "The state comes to rest where the Jacobian is singular, as on a line of "
+    "equilibria, so it has no implicit derivatives. Use `trajectory` with a late time.",
+    Code.OUT_OF_STEPS: "The integrator ran out of steps, or the state diverged. If rates are "
+    "far apart pass `stiff=True`; for a long run raise `max_steps=`.",
+}
+
+
+def first_of(*cases: tuple[Real, Real]) -> Array:
+    """The code of the first case whose condition holds, or `Code.OK`."""
+    code = jnp.int8(Code.OK)
+    for condition, candidate in reversed(cases):
+        code = jnp.where(condition, jnp.int8(candidate), code)
+    return code
+
+
+def has_answer(code: Real) -> Real:
+    return code < Code.INVALID.value
+
+
+class Status(eqx.Module):
+    """The outcome of a solve. Print it to learn why it failed and what to do.
+
+    That of a batch can be indexed.
+
+    Attributes:
+        code: A value of `mfjax.Code`.
+        model: The model that was solved.
+        levels: The depth at which its queues were cut, if they were.
+    """
+
+    code: Array
+    model: Model
+    levels: int | None = eqx.field(static=True, default=None)
+
+    @property
+    def ok(self) -> Array:
+        """Whether there is an answer."""
+        return has_answer(self.code)
+
+    @property
+    def name(self) -> Any:
+        """The outcome in a word or two, such as "unstable"; an array of them for a batch."""
+        names = np.vectorize(lambda code: Code(code).name.lower())(np.asarray(self.code))
+        return names if names.ndim else str(names)
+
+    def __getitem__(self, index: Any) -> "Status":
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
+
+    def __iter__(self) -> Iterator["Status"]:
+        return (self[index] for index in range(len(self.code)))
+
+    def __repr__(self) -> str:
+        seen = visible_tree(self)
+        if seen is None:
+            return f"Status({self.code})"
+        if seen.code.ndim:
+            names, counts = np.unique(seen.name, return_counts=True)
+            return ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
+        return seen._explain()
+
+    def remarks(self) -> list[str]:
+        """What to print above a result: nothing, if all is well."""
+        fine = (code := visible(self.code)) is not None and not code.any()
+        return [] if fine else [str(self)]
+
+    def _explain(self) -> str:
+        code, model = Code(self.code), self.model
+        if code == Code.INVALID:
+            try:
+                model.check()
+            except InputError as error:
+                return str(error)
+        if code == Code.UNSTABLE and isinstance(model, Farm):
+            return f"{_MESSAGES[code]} {model.explain_overload()}"
+        if code == Code.TOO_FEW_LEVELS:
+            return f"{_MESSAGES[code]} This solve had levels={self.levels}."
+        return _MESSAGES[code]
+
+    def enforce(self, values: PyTree) -> PyTree:
+        """Raise unless there is an answer. Under `jit`, using `values` does so."""
+        if (code := visible(self.code)) is None:
+            failures = [code for code in Code if not has_answer(code)]
+            index = jnp.searchsorted(jnp.array(failures), self.code, method="compare_all")
+            messages = [_MESSAGES[code] for code in failures]
+            # Tied to a factor, not to the values, so that unused ones are still dropped.
+            one = eqx.branched_error_if(jnp.int8(1), ~self.ok, index, messages)
+            return jax.tree.map(lambda value: value * one, values)
+        if not has_answer(code):
+            raise (InputError if code == Code.INVALID else SolveError)(str(self))
+        if code != Code.OK:
+            warnings.warn(str(self), AccuracyWarning, stacklevel=3)
+        return values
+
+    def mask(self, values: PyTree) -> PyTree:
+        """Where there is no answer, make the values NaN, and all their derivatives too."""
+        poison = jnp.where(self.ok, 0, jnp.nan)
+        everything = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(self.model))
+        spoiled = poison * jnp.exp(poison * everything)
+        return jax.tree.map(lambda value: value + spoiled.astype(value.dtype), values)
