@@ -1,5 +1,11 @@
 from .analysis.sensitivity import Sensitivities as Sensitivities
 from .analysis.sensitivity import sensitivities as sensitivities
+from .design.optimize import optimize as optimize
+from .design.problem import at_least as at_least
+from .design.problem import at_most as at_most
+from .design.result import Design as Design
+from .design.trade_off import TradeOff as TradeOff
+from .design.trade_off import trade_off as trade_off
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError
 from .errors import SolveError as SolveError
@@ -19,6 +25,7 @@ from .models.sampling import all_of as all_of
 from .models.sampling import any_of as any_of
 from .models.sampling import best_of as best_of
 from .models.supermarket import Supermarket as Supermarket
+from .report import plot as plot
 from .solvers.equilibrium import Equilibrium as Equilibrium
 from .solvers.equilibrium import equilibrium as equilibrium
 from .solvers.result import Path as Path

@@ -95,23 +95,23 @@ class Parametrised(eqx.Module):
                 setattr(cls, name, eqx.field(static=True, default=default))
 
     def __check_init__(self) -> None:
-        for field in self._fields():
+        for field in _fields(self):
             value = self._convert(field.name, getattr(self, field.name))
             object.__setattr__(self, field.name, value)
-        names = [name for name, _, _ in self._leaves()]
+        names = [name for name, _, _ in _leaves(self)]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise InputError(f"Two parameters are named {repeated.pop()!r}. Rename one field.")
         self.check()
 
     def check(self) -> None:
         """Refuse values that are not valid. Extend it for rules that span parameters."""
-        for name, value, domain in self._leaves():
+        for name, value, domain in _leaves(self):
             domain.check(name, value)
 
     def valid(self) -> Real:
         """Whether the values are valid: `check` for values that cannot be seen."""
         result = True
-        for _, value, domain in self._leaves():
+        for _, value, domain in _leaves(self):
             result &= jnp.all(domain.contains(value))
         return result
 
@@ -120,13 +120,13 @@ class Parametrised(eqx.Module):
         """Every parameter by its flat name, those of the policies too."""
         return {
             name: float(value) if isinstance(value, np.floating) else value
-            for name, value, _ in self._leaves()
+            for name, value, _ in _leaves(self)
         }
 
     @property
     def domains(self) -> dict[str, Domain]:
         """The valid values of every parameter."""
-        return {name: domain for name, _, domain in self._leaves()}
+        return {name: domain for name, _, domain in _leaves(self)}
 
     def replace(self, **changes: Any) -> Self:
         """A copy with new values, by flat name. It works on tracers, and on policies."""
@@ -140,32 +140,13 @@ class Parametrised(eqx.Module):
 
     def assign(self, values: Mapping[str, Any]) -> Self:
         """`replace` without conversions or checks, for solvers, which ask `valid` instead."""
-        copy = object.__new__(type(self))
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if field.name in values:
-                value = values[field.name]
-            elif isinstance(value, Parametrised):
-                value = value.assign({n: values[n] for n in value.parameters if n in values})
-            object.__setattr__(copy, field.name, value)
-        return copy
+        return _assigned(self, values)
 
     def _convert(self, name: str, value: Any) -> Any:
         if isinstance(value, Parametrised):
             Parametrised.__check_init__(value)
             return value
         return as_parameter(name, value)
-
-    def _fields(self) -> list[dataclasses.Field]:
-        return [field for field in dataclasses.fields(self) if not field.metadata.get("static")]
-
-    def _leaves(self) -> Iterator[tuple[str, Real, Domain]]:
-        for field in self._fields():
-            value = getattr(self, field.name)
-            if isinstance(value, Parametrised):
-                yield from value._leaves()
-            else:
-                yield field.name, value, field.metadata.get("domain", Domain())
 
     def __getattr__(self, name: str) -> Any:
         """Reach the parameters of policies by flat name, as in `model.d1`."""
@@ -177,6 +158,44 @@ class Parametrised(eqx.Module):
     def __repr__(self) -> str:
         fields = (f"{f.name}={_show(getattr(self, f.name))}" for f in dataclasses.fields(self))
         return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def _assigned(owner: Any, values: Mapping[str, Any]) -> Any:
+    copy = object.__new__(type(owner))
+    for name, value in vars(owner).items():
+        kept = _assigned(value, values) if isinstance(value, Parametrised) else value
+        object.__setattr__(copy, name, values.get(name, kept))
+    return copy
+
+
+def _fields(owner: Parametrised) -> list[dataclasses.Field]:
+    return [field for field in dataclasses.fields(type(owner)) if not field.metadata.get("static")]
+
+
+def _leaves(owner: Parametrised) -> Iterator[tuple[str, Real, Domain]]:
+    """Not a method: equinox makes each call of one a pytree, which takes far longer."""
+    values = vars(owner)
+    for field in _fields(owner):
+        if isinstance(value := values[field.name], Parametrised):
+            yield from _leaves(value)
+        else:
+            yield field.name, value, field.metadata.get("domain", Domain())
+
+
+def checked_range(owner: Parametrised, name: str, bounds: Any) -> tuple[Real, Real]:
+    """The (lower, upper) bounds of a parameter, in its shape, if they make sense."""
+    check_names([name], owner.domains, "parameter")
+    shape = np.shape(owner.parameters[name])
+    try:
+        lower, upper = (np.broadcast_to(np.asarray(bound, float), shape) for bound in bounds)
+    except (TypeError, ValueError):
+        each = f"numbers or arrays of shape {shape}" if shape else "two numbers"
+        raise InputError(f"{name} has bounds {bounds!r}: pass (lower, upper), {each}.") from None
+    for side, bound in ("lower", lower), ("upper", upper):
+        owner.domains[name]._replace(positive=False).check(f"The {side} bound of {name}", bound)
+    if (lower > upper).any():
+        raise InputError(f"The bounds {bounds!r} of {name} are reversed: put the lower first.")
+    return lower, upper
 
 
 def _show(value: Any) -> str:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from mfjax.numerics.tracing import PyTree
+from mfjax.numerics.tracing import PyTree, select
 
 Patience = Callable[[Array, Array], Array]
 """From whether a loop has more to do, and its step number, to whether it goes on."""
@@ -66,7 +66,7 @@ def in_blocks(loop: Callable[[PyTree, Patience], tuple[PyTree, Array]]) -> Calla
             lane = jnp.argmax(waiting)
             chosen = jnp.arange(waiting.size) == lane
             solved = alone(jax.tree.map(lambda x: x[lane], inputs))
-            return jax.tree.map(partial(jnp.where, chosen), solved, outputs), waiting & ~chosen
+            return select(chosen, solved, outputs), waiting & ~chosen
 
         start = jax.vmap(lambda x: loop(x, in_company), axis_name="lanes")(inputs)
         return lax.while_loop(lambda carry: carry[1].any(), finish, start)[0]

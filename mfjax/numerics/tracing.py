@@ -3,6 +3,7 @@
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 PyTree: TypeAlias = Any
@@ -46,3 +47,8 @@ def as_floats(tree: PyTree, dtype: np.dtype | None = None) -> PyTree:
 def epsilon(tree: PyTree) -> float:
     """The rounding unit of the precision that `tree` is in."""
     return float(np.finfo(float_type(tree)).eps)
+
+
+def select(condition: Real, yes: PyTree, no: PyTree) -> PyTree:
+    """`jnp.where` on two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

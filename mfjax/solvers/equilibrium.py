@@ -83,13 +83,12 @@ def equilibrium(
     """
     model = prepared(model)
     result, plan = deepening(partial(solve, model), make_plan(model, method, levels))
-    if plan.automatic and not plan.cut and isinstance(model, Supermarket):
-        result = _with_whole_tail(result)
+    result = with_whole_tail(result, plan)
     return result.enforced() if throw else result
 
 
-def make_plan(model: Model, method: str, levels: int | None) -> Plan:
-    """Choose the method and the first depth to try."""
+def make_plan(model: Model, method: str, levels: int | None, anywhere: bool = False) -> Plan:
+    """Choose the method and the first depth to try; `anywhere` if the values will change."""
     check_names([method], ["auto", "ode", "levels"], "method")
     has_levels = isinstance(model, Farm) and model.is_described
     if method == "levels" and not has_levels:
@@ -101,6 +100,8 @@ def make_plan(model: Model, method: str, levels: int | None) -> Plan:
     cut = isinstance(model, Farm) and method == "ode"
     if (levels := check_levels(model, levels)) or not isinstance(model, Farm):
         return Plan(method, levels, False, cut)
+    if cut and anywhere:
+        return Plan(method, depth.LADDER[0], True, cut)
     if cut and (seen := visible_tree(model)) is not None:
         return Plan(method, *_first_rung(seen), cut)
     return Plan(method, DEFAULT_LEVELS, True, cut)
@@ -164,8 +165,10 @@ _recursion_depth = jax.jit(lambda model: recursion.whole_tail(model)[1])
 _more_tails = jax.jit(recursion.tails, static_argnums=1)
 
 
-def _with_whole_tail(result: Equilibrium) -> Equilibrium:
+def with_whole_tail(result: Equilibrium, plan: Plan) -> Equilibrium:
     """Lengthen the tails to the depth that the measures took, if that can be seen."""
+    if plan.cut or not plan.automatic:
+        return result
     reached = visible(result.depth)
     if reached is None or reached < result.state.levels or not result.ok:
         return result

@@ -14,7 +14,22 @@ from mfjax.models.farm import Farm
 from mfjax.models.parameters import as_parameter
 from mfjax.numerics.tracing import PyTree, as_floats, float_type
 
-_RESERVED = ["blocks", "failed", "half_width", "measures", "model", "ok", "quantile", "servers", "state", "status", "tail", "times", "values", "working"]
+_RESERVED = [
+    "blocks",
+    "failed",
+    "half_width",
+    "measures",
+    "model",
+    "ok",
+    "quantile",
+    "servers",
+    "state",
+    "status",
+    "tail",
+    "times",
+    "values",
+    "working",
+]
 
 
 def prepared(model: Model) -> Model:

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from mfjax.display import Printable, Table, show
-from mfjax.errors import InputError, check_names
+from mfjax.errors import InputError, check_count, check_names
 from mfjax.models.base import Model
 from mfjax.models.farm import Farm, Tails
-from mfjax.numerics.tracing import PyTree, float_type
+from mfjax.numerics.tracing import PyTree, Real, epsilon, float_type, visible
 from mfjax.solvers.status import Status
 
 
@@ -71,6 +71,29 @@ class Result(Printable, eqx.Module):
     def failed(self) -> Array:
         """r_k from k = 0: the share of servers that are failed and hold at least k jobs."""
         return self._tails()[1]
+
+    def tail(self, k: int) -> Array:
+        """P(Q ≥ k): the share of servers that hold at least k jobs. It is differentiable."""
+        k, tail = check_count("k", k, minimum=0), self._distribution()
+        if k < tail.shape[-1]:
+            return tail[..., k]
+        last = visible(tail[..., -1])
+        if last is None or (last > 1e6 * epsilon(tail)).any():
+            raise InputError(f"k={k} is beyond the levels that were kept. Pass levels={k}.")
+        return 0 * tail[..., -1]
+
+    def quantile(self, probability: Real) -> Array:
+        """The least k with P(Q ≤ k) ≥ `probability`; NaN if it is beyond the kept levels."""
+        seen, tail = visible(probability), self._distribution()
+        if seen is not None and not ((seen >= 0) & (seen < 1)).all():
+            raise InputError(f"probability={probability} is not valid: pass 0 or more, below 1.")
+        exceeded = tail[..., 1:] > 1 - jnp.asarray(probability)[..., None]
+        return jnp.where(exceeded[..., -1] | jnp.isnan(tail[..., 0]), jnp.nan, exceeded.sum(-1))
+
+    def _distribution(self) -> Array:
+        if not isinstance(self.model, Farm):
+            raise InputError(f"{type(self.model).__name__} has no queues. Use one of its measures.")
+        return self.working + self.failed
 
     def _tails(self) -> tuple[Array, Array]:
         if not isinstance(self.model, Farm):

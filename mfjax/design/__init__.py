@@ -1,0 +1,1 @@
+"""Choosing parameters: objectives, constraints, whole numbers and trade-off curves."""

@@ -1,0 +1,95 @@
+"""The parameters that may vary, as one flat vector within bounds."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mfjax.errors import InputError, check_count, check_names
+from mfjax.models.base import Model
+from mfjax.models.parameters import checked_range
+from mfjax.numerics.tracing import Real
+
+
+class Layout(NamedTuple):
+    """Where each parameter lies in the flat vector."""
+
+    names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+
+    def pack(self, values: Mapping[str, Any]) -> np.ndarray:
+        parts = (np.broadcast_to(values[n], shape) for n, shape in zip(*self, strict=True))
+        return np.concat([part.ravel() for part in parts])
+
+    def unpack(self, x: Real) -> dict[str, Real]:
+        """The parameters by name. Leading axes of x are kept."""
+        values, start = {}, 0
+        for name, shape in zip(*self, strict=True):
+            stop = start + math.prod(shape)
+            values[name], start = x[..., start:stop].reshape((*x.shape[:-1], *shape)), stop
+        return values
+
+
+class Box(NamedTuple):
+    """Bounds, and coordinates from 0 to 1 between them that no unit of time changes.
+
+    The coordinates are logarithmic, since rates and their bounds may span many decades:
+    x = lower + offset (exp(u width) - 1).
+    """
+
+    lower: Real
+    upper: Real
+    offset: Real
+
+    def position(self, u: Array) -> tuple[Array, Array]:
+        """x, which is exactly a bound at 0 and 1; and dx/du."""
+        width = self._width()
+        slope = self.offset * width * jnp.exp(u * width)
+        x = self.lower + self.offset * jnp.expm1(u * width)
+        exact = jnp.where(u >= 1, self.upper, jnp.minimum(x, self.upper))
+        return lax.stop_gradient(exact) + (u - lax.stop_gradient(u)) * slope, slope
+
+    def coordinates(self, x: Array) -> Array:
+        reach = jnp.log1p((jnp.clip(x, self.lower, self.upper) - self.lower) / self.offset)
+        return reach / jnp.where(self.upper > self.lower, self._width(), 1)
+
+    def _width(self) -> Array:
+        return jnp.log1p((self.upper - self.lower) / self.offset)
+
+
+def make_box(model: Model, vary: Mapping[str, Any]) -> tuple[Layout, Box]:
+    """Check `vary` and flatten it."""
+    if not isinstance(vary, Mapping) or not vary:
+        raise InputError(
+            f"vary={vary!r} leaves nothing to optimise: give each parameter its bounds, "
+            "as {'repair_rate': (1, 40)}."
+        )
+    values = model.parameters
+    bounds = {name: checked_range(model, name, pair) for name, pair in vary.items()}
+    layout = Layout(tuple(vary), tuple(np.shape(values[name]) for name in vary))
+    lower, upper = (layout.pack({name: pair[i] for name, pair in bounds.items()}) for i in (0, 1))
+    # From a positive bound that is log x. From others, the model's own value sets the scale.
+    above = (layout.pack(values) - lower) / 20
+    span = np.where(upper > lower, upper - lower, 1)
+    return layout, Box(lower, upper, np.where(lower > 0, lower, np.where(above > 0, above, span)))
+
+
+def start_points(model: Model, layout: Layout, box: Box, starts: Any) -> np.ndarray:
+    """One row for each start: the model's own values and scattered ones, or those given."""
+    values = model.parameters
+    if isinstance(starts, list | tuple) and starts and all(isinstance(s, Mapping) for s in starts):
+        for start in starts:
+            check_names(start, layout.names, "varied parameter")
+        return np.stack([layout.pack(model.replace(**start).parameters) for start in starts])
+    count = check_count("starts", starts)
+    return np.vstack([layout.pack(values), *(scatter(box, count - 1) if count > 1 else [])])
+
+
+def scatter(box: Box, count: int) -> np.ndarray:
+    """Points that fill the box evenly."""
+    from scipy.stats import qmc
+
+    return np.asarray(box.position(qmc.Halton(len(box.lower), seed=0).random(count))[0])

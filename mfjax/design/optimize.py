@@ -1,0 +1,134 @@
+"""`optimize`: the parameters that are best for an objective, within limits."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import optax
+
+from mfjax.design.box import Box, Layout, make_box, start_points
+from mfjax.design.problem import (
+    Constraint,
+    Problem,
+    Quantity,
+    check_quantity,
+    make_goal,
+)
+from mfjax.design.result import Design
+from mfjax.design.search import Search
+from mfjax.design.task import Task
+from mfjax.errors import InputError, SolveError, check_count, check_names
+from mfjax.models.base import Model
+from mfjax.models.parameters import Domain
+from mfjax.numerics.tracing import visible_tree
+from mfjax.solvers.equilibrium import make_plan
+from mfjax.solvers.inspection import prepared
+
+
+def optimize(
+    model: Model,
+    *,
+    minimize: Quantity | None = None,
+    maximize: Quantity | None = None,
+    vary: Mapping[str, Any] | None = None,
+    subject_to: Sequence[Constraint] = (),
+    integer: Sequence[str] = (),
+    optimizer: optax.GradientTransformation | None = None,
+    starts: int | Sequence[Mapping[str, Any]] = 1,
+    max_steps: int = 5_000,
+    headroom: float = 1e-3,
+    method: str = "auto",
+    levels: int | None = None,
+    throw: bool = False,
+) -> Design:
+    """Minimise f(θ) subject to constraints and bounds, among the stable designs.
+
+    The start need not be stable or feasible. The optimum is local; pass `starts` if the
+    problem may have several.
+
+    Args:
+        model: Any model. Its values are the start, and those that are not varied stay.
+        minimize: The name of a measure or parameter, or a JAX function of the model and
+            its equilibrium. Calls with the same function object share compiled code.
+        maximize: Instead of `minimize`.
+        vary: `(lower, upper)` for each parameter to choose. An array parameter is chosen
+            entry by entry, and its bounds may be arrays.
+        subject_to: Constraints from `at_least` and `at_most`.
+        integer: The varied parameters that must be whole numbers.
+        optimizer: Any optax transformation; by default L-BFGS. It sees coordinates that
+            run from 0 to 1 between the bounds, and gradients of about size 1.
+        starts: A number of starts, spread over the bounds, or a list of `{name: value}`.
+        max_steps: The most equilibria to solve in one descent.
+        headroom: The share of its capacity that a farm must keep spare.
+        method: As for `equilibrium`.
+        levels: As for `equilibrium`.
+        throw: Whether to raise `SolveError` when the result is not `ok`.
+
+    Example:
+        ```python
+        best = mf.optimize(
+            mf.paper_model("II"),
+            minimize="repair_rate",
+            vary={"repair_rate": (1, 40)},
+            subject_to=[mf.at_least("availability", 0.95)],
+        )
+        best.model.repair_rate, best.shadow_prices
+        ```
+    """
+    model = prepared(model)
+    if visible_tree(model) is None:
+        raise InputError("optimize cannot run under jit or vmap. It compiles its own search.")
+    sense, objective = _objective(minimize, maximize)
+    constraints = _constraints(subject_to)
+    layout, box = make_box(model, vary or {})
+    whole = _whole_entries(layout, box, integer)
+    Domain(maximum=0.5, positive=True).check("headroom", headroom)
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise InputError(f"optimizer={optimizer!r} is not valid: pass one as optax.adam(0.05).")
+    max_steps, points = (
+        check_count("max_steps", max_steps),
+        start_points(model, layout, box, starts),
+    )
+    quantities = (objective, *(constraint.quantity for constraint in constraints))
+    problem = Problem(quantities, layout, make_plan(model, method, levels, anywhere=True))
+
+    goal = make_goal(sense, constraints, problem.sizes(model), headroom)
+    task = Task(Search(problem, model, optimizer, max_steps), box, goal, constraints, points)
+    design = task.design(whole)
+    if task.stale:
+        task.search.problem = problem.recompiled()
+        design = task.design(whole)
+    if throw and not design.ok:
+        raise SolveError(design.status)
+    return design
+
+
+def _objective(minimize: Quantity | None, maximize: Quantity | None) -> tuple[int, Quantity]:
+    if (minimize is None) == (maximize is None):
+        raise InputError("Give one objective: minimize= or maximize=, as minimize='mean_queue'.")
+    sense, name, objective = (
+        (1, "minimize", minimize) if maximize is None else (-1, "maximize", maximize)
+    )
+    check_quantity(name, objective)
+    assert objective is not None
+    return sense, objective
+
+
+def _constraints(subject_to: Any) -> list[Constraint]:
+    constraints = list(subject_to) if isinstance(subject_to, list | tuple) else [subject_to]
+    for constraint in constraints:
+        if not isinstance(constraint, Constraint):
+            raise InputError(
+                f"subject_to holds {constraint!r}: make each constraint with mf.at_least or "
+                "mf.at_most, as mf.at_least('availability', 0.95)."
+            )
+    return constraints
+
+
+def _whole_entries(layout: Layout, box: Box, integer: Sequence[str]) -> np.ndarray:
+    names = [integer] if isinstance(integer, str) else list(integer or ())
+    check_names(names, layout.names, "varied parameter")
+    for name, empty in layout.unpack(np.ceil(box.lower) > box.upper).items():
+        if name in names and empty.any():
+            raise InputError(f"The bounds of {name} hold no whole number. Widen them.")
+    return layout.pack({name: name in names for name in layout.names})

@@ -1,0 +1,142 @@
+"""What a design problem asks: an objective and constraints, as one vector of outputs."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mfjax.design.box import Layout
+from mfjax.errors import InputError
+from mfjax.models.base import Model
+from mfjax.models.parameters import Domain, as_parameter
+from mfjax.numerics.tracing import Real, float_type
+from mfjax.solvers.equilibrium import Equilibrium, Plan, solve
+from mfjax.solvers.quantities import quantity
+
+Quantity = str | Callable[[Any, Equilibrium], Real]
+
+
+@dataclasses.dataclass(frozen=True)
+class Constraint:
+    """A limit on a quantity. Make one with `at_least` or `at_most`."""
+
+    quantity: Quantity
+    limit: Real
+    sign: int  # +1 for an upper limit
+    name: str | None
+
+    def __post_init__(self) -> None:
+        check_quantity("quantity", self.quantity)
+        object.__setattr__(self, "limit", as_parameter("limit", self.limit))
+        Domain().check("limit", self.limit)
+
+    def subject(self, position: int) -> str:
+        """What the constraint limits, in words."""
+        named = isinstance(self.quantity, str)
+        return self.name or (str(self.quantity) if named else f"subject_to[{position}]")
+
+    def label(self, position: int) -> str:
+        limit = f"{self.limit:.7g}" if np.ndim(self.limit) == 0 else "its limits"
+        return f"{self.subject(position)} {'<=' if self.sign > 0 else '>='} {limit}"
+
+
+def at_least(quantity: Quantity, limit: Real, name: str | None = None) -> Constraint:
+    """Require `quantity >= limit`, in every entry if it is an array.
+
+    Args:
+        quantity: The name of a measure or parameter, a tail as "P(Q>=5)", or a JAX function
+            of the model and its equilibrium.
+        limit: The least value allowed.
+        name: What reports call it.
+    """
+    return Constraint(quantity, limit, -1, name)
+
+
+def at_most(quantity: Quantity, limit: Real, name: str | None = None) -> Constraint:
+    """Require `quantity <= limit`. The arguments are those of `at_least`."""
+    return Constraint(quantity, limit, +1, name)
+
+
+def check_quantity(argument: str, value: Any) -> None:
+    if not (isinstance(value, str) or callable(value)):
+        raise InputError(
+            f"{argument}={value!r} is not valid: pass a name, as 'mean_queue', or a function, "
+            "as lambda m, eq: eq.mean_queue + 0.05 * m.repair_rate."
+        )
+
+
+def evaluate(what: Quantity, result: Equilibrium) -> Real:
+    return quantity(result, what) if isinstance(what, str) else what(result.model, result)
+
+
+class Problem(NamedTuple):
+    """All that shapes the compiled search. Values and limits are passed beside it."""
+
+    quantities: tuple[Quantity, ...]  # the objective first
+    layout: Layout
+    plan: Plan
+
+    def outputs(self, model: Model, x: Array) -> tuple[Array, Array]:
+        """The quantities at the design x, then its nearness to saturation; and a status."""
+        result = solve(model := model.assign(self.layout.unpack(x)), self.plan)
+        load = model.load()
+        nearness = -jnp.inf if load is None else -jnp.log1p(-load)
+        parts = [*(evaluate(what, result) for what in self.quantities), jnp.maximum(nearness, 0)]
+        return jnp.concat([jnp.ravel(jnp.asarray(part, x.dtype)) for part in parts]), result.code
+
+    def recompiled(self) -> "Problem":
+        """The same problem with new function objects, which no cache has seen."""
+        fresh = (functools.partial(q) if callable(q) else q for q in self.quantities)
+        return self._replace(quantities=tuple(fresh))
+
+    def sizes(self, model: Model) -> tuple[int, ...]:
+        """The number of entries in each quantity."""
+        leaves, structure = jax.tree.flatten(model)
+        return _sizes(self, structure, tuple(map(np.shape, leaves)), float_type(model))
+
+
+@functools.lru_cache(maxsize=64)
+def _sizes(problem: Problem, structure: Any, shapes: tuple, dtype: np.dtype) -> tuple[int, ...]:
+    def quantities(model: Model) -> list[Array]:
+        result = solve(model, problem.plan)
+        return [jnp.asarray(evaluate(what, result)) for what in problem.quantities]
+
+    model = structure.unflatten([jax.ShapeDtypeStruct(shape, dtype) for shape in shapes])
+    try:
+        objective, *limited = jax.eval_shape(quantities, model)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "Objectives and constraints must be written in JAX: use jnp.where for `if`, "
+            "jnp.maximum for max, and jnp.log for math.log or np.log."
+        ) from error
+    if objective.size != 1:
+        raise InputError(f"The objective has shape {objective.shape}. Reduce it to one number.")
+    return (1, *(part.size for part in limited))
+
+
+class Goal(NamedTuple):
+    """Minimise `weights @ outputs`, subject to `signs * (outputs - limits) <= 0`."""
+
+    weights: np.ndarray
+    signs: np.ndarray
+    limits: np.ndarray
+
+
+def make_goal(
+    sense: int, constraints: Sequence[Constraint], sizes: Sequence[int], headroom: float
+) -> Goal:
+    limits = [np.zeros(1)]
+    for position, (constraint, size) in enumerate(zip(constraints, sizes[1:], strict=True)):
+        if np.size(constraint.limit) not in (1, size):
+            raise InputError(
+                f"{constraint.subject(position)} has {size} entries and {np.size(constraint.limit)} "
+                "limits. Give it one, or one an entry; for a range of limits use `trade_off`."
+            )
+        limits.append(np.broadcast_to(np.ravel(constraint.limit), size))
+    signs = np.repeat([0.0, *(constraint.sign for constraint in constraints), 1], [*sizes, 1])
+    return Goal(sense * np.eye(len(signs))[0], signs, np.concat([*limits, [-np.log(headroom)]]))

@@ -1,0 +1,111 @@
+"""A continuous search from start to verdict: stable starts, enough levels, the best descent."""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import numpy as np
+import optax
+
+from mfjax.design.box import Box
+from mfjax.design.descent import Descent, accepted_error, descend
+from mfjax.design.problem import Goal, Problem
+from mfjax.design.stability import stable_start
+from mfjax.models.base import Model
+from mfjax.numerics.tracing import as_floats, epsilon, float_type
+
+
+class Verdict(enum.IntEnum):
+    """How a search ended, best first."""
+
+    OPTIMAL = 0
+    EDGE_OF_STABILITY = 1
+    STALLED = 2
+    OUT_OF_STEPS = 3
+    INFEASIBLE = 4
+    UNSTABLE = 5
+
+
+class Candidate(NamedTuple):
+    """A descent, judged."""
+
+    verdict: Verdict
+    cost: float  # the objective as minimised; infinite unless the constraints are met
+    descent: Descent
+
+    @property
+    def rank(self) -> tuple[float, ...]:
+        return self.cost, self.verdict, self.descent.violations.max()
+
+
+@dataclasses.dataclass
+class Search:
+    """Searches of one problem. They differ in bounds and goal, and share compiled code."""
+
+    problem: Problem
+    model: Model
+    optimizer: optax.GradientTransformation | None
+    max_steps: int
+
+    @property
+    def tolerance(self) -> float:
+        return accepted_error(epsilon(self.model))
+
+    def __call__(self, box: Box, goal: Goal, starts: np.ndarray) -> Candidate:
+        """The best that a descent from any row of `starts` finds."""
+        box, goal, starts = as_floats((box, goal, np.atleast_2d(starts)), float_type(self.model))
+        while True:
+            descents = self._descend(box, goal, starts)
+            if not all(descent.steps for descent in descents):
+                moved = [
+                    start if descent.steps else stable_start(self.problem, self.model, box, start)
+                    for start, descent in zip(starts, descents, strict=True)
+                ]
+                descents = self._descend(box, goal, starts := np.stack(moved))
+            best = self._best([self._judge(descent, goal) for descent in descents])
+            plan = self.problem.plan.deeper()
+            if best.verdict == Verdict.OPTIMAL or not best.descent.wants_levels or plan is None:
+                return best
+            self.problem = self.problem._replace(plan=plan)
+            starts = np.stack([descent.x for descent in descents])
+
+    def _descend(self, box: Box, goal: Goal, starts: np.ndarray) -> list[Descent]:
+        def run(
+            optimizer: optax.GradientTransformation | None, starts: np.ndarray
+        ) -> list[Descent]:
+            batch = descend(self.problem, optimizer, self.max_steps, self.model, box, goal, starts)
+            rows = [Descent(*row) for row in zip(*map(np.asarray, batch), strict=True)]
+            return [row._replace(history=row.history[: row.steps]) for row in rows]
+
+        descents = run(self.optimizer, starts)
+        if self.optimizer is None:
+            return descents
+        # First-order methods come near quickly, but the last digits take them for ever.
+        polished = run(None, np.stack([descent.x for descent in descents]))
+        return [
+            fine._replace(history=np.vstack([rough.history, fine.history[1:]]))
+            if rough.finished
+            else rough._replace(error=np.inf)
+            for rough, fine in zip(descents, polished, strict=True)
+        ]
+
+    def _judge(self, descent: Descent, goal: Goal) -> Candidate:
+        feasible = descent.steps > 0 and descent.violations[:-1].max(initial=0) <= self.tolerance
+        at_edge = descent.violations[-1] > -(self.tolerance**0.5)
+        if not descent.steps:
+            verdict = Verdict.UNSTABLE
+        elif descent.error <= self.tolerance:
+            verdict = Verdict.EDGE_OF_STABILITY if descent.multipliers[-1] else Verdict.OPTIMAL
+        elif not descent.finished:
+            verdict = Verdict.OUT_OF_STEPS
+        elif feasible:
+            verdict = Verdict.EDGE_OF_STABILITY if at_edge else Verdict.STALLED
+        else:
+            verdict = Verdict.INFEASIBLE
+        return Candidate(verdict, goal.weights @ descent.outputs if feasible else np.inf, descent)
+
+    def _best(self, candidates: list[Candidate]) -> Candidate:
+        """The cheapest; of those that are as cheap to rounding, one that is proven optimal."""
+        best = min(candidates, key=lambda candidate: candidate.rank)
+        ties = [c for c in candidates if c.cost <= best.cost + self.tolerance * abs(best.cost)]
+        return min(ties, key=lambda candidate: (candidate.verdict, candidate.rank))
