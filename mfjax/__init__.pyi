@@ -1,5 +1,9 @@
+from .analysis.files import save as save
 from .analysis.sensitivity import Sensitivities as Sensitivities
 from .analysis.sensitivity import sensitivities as sensitivities
+from .analysis.sobol import Sobol as Sobol
+from .analysis.sobol import sobol as sobol
+from .analysis.sweep import sweep as sweep
 from .design.optimize import optimize as optimize
 from .design.problem import at_least as at_least
 from .design.problem import at_most as at_most
@@ -12,11 +16,14 @@ from .errors import SolveError as SolveError
 from .models.base import Model as Model
 from .models.base import PopulationModel as PopulationModel
 from .models.farm import Tails as Tails
+from .models.fleet import Fleet as Fleet
 from .models.paper import paper_model as paper_model
 from .models.parameters import parameter as parameter
 from .models.repair import OwnRepairman as OwnRepairman
 from .models.repair import Repair as Repair
+from .models.repair import RepairCrew as RepairCrew
 from .models.repair import SuperRepairman as SuperRepairman
+from .models.routing import AvoidFailed as AvoidFailed
 from .models.routing import Level as Level
 from .models.routing import PreferWorking as PreferWorking
 from .models.routing import Routing as Routing
@@ -29,6 +36,9 @@ from .report import plot as plot
 from .solvers.equilibrium import Equilibrium as Equilibrium
 from .solvers.equilibrium import equilibrium as equilibrium
 from .solvers.result import Path as Path
+from .solvers.simulation.result import SimulatedPath as SimulatedPath
+from .solvers.simulation.result import Simulation as Simulation
+from .solvers.simulation.simulate import simulate as simulate
 from .solvers.status import Code as Code
 from .solvers.status import Status as Status
 from .solvers.trajectory import trajectory as trajectory

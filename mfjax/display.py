@@ -2,7 +2,9 @@
 
 import html
 import io
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,3 +72,17 @@ def show(value: Any, digits: int = 7) -> str:
     style: Any = {"float_kind": f"{{:.{digits}g}}".format}
     text = np.array2string(array, separator=", ", threshold=8, formatter=style)
     return " ".join(text.split())
+
+
+@contextmanager
+def progress_bar(description: str, wanted: bool | None) -> Iterator[Callable[[float], None]]:
+    """A function that shows the share done on standard error; by default, if it is a terminal."""
+    if not (sys.stderr.isatty() if wanted is None else wanted):
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(description, total=1)
+        yield lambda done: bar.update(task, completed=done)

@@ -14,8 +14,9 @@ from mfjax.display import Printable, Table
 from mfjax.errors import InputError
 from mfjax.models.base import Model
 from mfjax.numerics.tracing import PyTree, Real, epsilon, visible
-from mfjax.solvers.equilibrium import Plan, deepening, make_plan, solve
+from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.inspection import prepared
+from mfjax.solvers.plan import Plan, deepening, make_plan
 from mfjax.solvers.status import Status
 
 ByMeasure = dict[str, dict[str, Any]]
@@ -105,6 +106,7 @@ def sensitivities(
     *,
     order: int = 1,
     method: str = "auto",
+    servers: int | None = None,
     levels: int | None = None,
     throw: bool = True,
 ) -> Sensitivities:
@@ -114,6 +116,7 @@ def sensitivities(
         model: Any model.
         order: 2 adds the second derivatives, as `hessian`.
         method: As for `equilibrium`.
+        servers: As for `equilibrium`.
         levels: As for `equilibrium`.
         throw: As for `equilibrium`.
 
@@ -126,7 +129,7 @@ def sensitivities(
     if order not in (1, 2):
         raise InputError(f"order={order!r} is not valid: pass 1, or 2 for second derivatives.")
     model = prepared(model)
-    plan = make_plan(model, method, levels)
+    plan = make_plan(model, method, levels, servers)
     result, _ = deepening(lambda plan: _differentiate(model, plan, order), plan)
     if throw:
         parts = result._values, result._gradient, result._hessian
@@ -134,7 +137,7 @@ def sensitivities(
     return result
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@partial(jax.jit, static_argnums=2)
 def _differentiate(model: Model, plan: Plan, order: int) -> Sensitivities:
     names: list[str] = []
 

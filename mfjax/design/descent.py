@@ -54,7 +54,7 @@ class _State(NamedTuple):
     result: Descent
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(jax.jit, static_argnums=(1, 2))
 def descend(
     problem: Problem,
     optimizer: optax.GradientTransformation | None,

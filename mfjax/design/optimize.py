@@ -21,8 +21,8 @@ from mfjax.errors import InputError, SolveError, check_count, check_names
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain
 from mfjax.numerics.tracing import visible_tree
-from mfjax.solvers.equilibrium import make_plan
 from mfjax.solvers.inspection import prepared
+from mfjax.solvers.plan import make_plan
 
 
 def optimize(
@@ -38,6 +38,7 @@ def optimize(
     max_steps: int = 5_000,
     headroom: float = 1e-3,
     method: str = "auto",
+    servers: int | None = None,
     levels: int | None = None,
     throw: bool = False,
 ) -> Design:
@@ -61,6 +62,7 @@ def optimize(
         max_steps: The most equilibria to solve in one descent.
         headroom: The share of its capacity that a farm must keep spare.
         method: As for `equilibrium`.
+        servers: As for `equilibrium`.
         levels: As for `equilibrium`.
         throw: Whether to raise `SolveError` when the result is not `ok`.
 
@@ -90,7 +92,7 @@ def optimize(
         start_points(model, layout, box, starts),
     )
     quantities = (objective, *(constraint.quantity for constraint in constraints))
-    problem = Problem(quantities, layout, make_plan(model, method, levels, anywhere=True))
+    problem = Problem(quantities, layout, make_plan(model, method, levels, servers, anywhere=True))
 
     goal = make_goal(sense, constraints, problem.sizes(model), headroom)
     task = Task(Search(problem, model, optimizer, max_steps), box, goal, constraints, points)

@@ -15,7 +15,8 @@ from mfjax.errors import InputError
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.numerics.tracing import Real, float_type
-from mfjax.solvers.equilibrium import Equilibrium, Plan, solve
+from mfjax.solvers.equilibrium import Equilibrium, solve
+from mfjax.solvers.plan import Plan
 from mfjax.solvers.quantities import quantity
 
 Quantity = str | Callable[[Any, Equilibrium], Real]
@@ -74,11 +75,13 @@ def evaluate(what: Quantity, result: Equilibrium) -> Real:
     return quantity(result, what) if isinstance(what, str) else what(result.model, result)
 
 
-class Problem(NamedTuple):
-    """All that shapes the compiled search. Values and limits are passed beside it."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """What shapes the compiled search. The objective is the first of the quantities."""
 
-    quantities: tuple[Quantity, ...]  # the objective first
-    layout: Layout
+    quantities: tuple[Quantity, ...] = dataclasses.field(metadata={"static": True})
+    layout: Layout = dataclasses.field(metadata={"static": True})
     plan: Plan
 
     def outputs(self, model: Model, x: Array) -> tuple[Array, Array]:
@@ -92,7 +95,7 @@ class Problem(NamedTuple):
     def recompiled(self) -> "Problem":
         """The same problem with new function objects, which no cache has seen."""
         fresh = (functools.partial(q) if callable(q) else q for q in self.quantities)
-        return self._replace(quantities=tuple(fresh))
+        return dataclasses.replace(self, quantities=tuple(fresh))
 
     def sizes(self, model: Model) -> tuple[int, ...]:
         """The number of entries in each quantity."""

@@ -66,7 +66,7 @@ class Search:
             plan = self.problem.plan.deeper()
             if best.verdict == Verdict.OPTIMAL or not best.descent.wants_levels or plan is None:
                 return best
-            self.problem = self.problem._replace(plan=plan)
+            self.problem = dataclasses.replace(self.problem, plan=plan)
             starts = np.stack([descent.x for descent in descents])
 
     def _descend(self, box: Box, goal: Goal, starts: np.ndarray) -> list[Descent]:

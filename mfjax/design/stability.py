@@ -21,28 +21,23 @@ _PROBES = 32
 
 def stable_start(problem: Problem, model: Model, box: Box, start: np.ndarray) -> np.ndarray:
     """A design with an equilibrium, or else the nearest to one that was found."""
-    if _has_load(model):
-        return np.asarray(_unload(problem.layout, model, box, start))
-    # Without a load to follow, try the middle, the two extreme corners and then all over.
+
+    def solvable(x: np.ndarray) -> bool:
+        result = solve(as_floats(model.assign(problem.layout.unpack(x))), problem.plan)
+        return bool(result.ok)
+
+    if jax.eval_shape(lambda model: model.load(), model) is not None:
+        start, load = jax.device_get(_unload(problem.layout, model, box, start))
+        if load >= 1 or solvable(start):
+            return start
+    # With no load to follow, try the middle, the two extreme corners and then all over.
     probes = np.vstack([(box.lower + box.upper) / 2, box.lower, box.upper, scatter(box, _PROBES)])
-    for probe in probes.astype(start.dtype):
-        if solve(as_floats(model.assign(problem.layout.unpack(probe))), problem.plan).ok:
-            return probe
-    return start
-
-
-@jax.jit
-def _load(model: Model) -> Array | None:
-    return model.load()
-
-
-def _has_load(model: Model) -> bool:
-    return _load.eval_shape(model) is not None
+    return next(filter(solvable, probes.astype(start.dtype)), start)
 
 
 @partial(jax.jit, static_argnums=0)
-def _unload(layout: Layout, model: Model, box: Box, start: Array) -> Array:
-    """Follow the load downhill until it is comfortable, or as low as it gets."""
+def _unload(layout: Layout, model: Model, box: Box, start: Array) -> tuple[Array, Array]:
+    """Follow the load downhill until it is comfortable, or as low as it gets: x, and its load."""
     optimizer = optax.adam(optax.cosine_decay_schedule(0.05, _STEPS), b1=0.5, b2=0.9, eps=1e-30)
     load_at = jax.value_and_grad(lambda x: model.assign(layout.unpack(x)).load())
 
@@ -61,4 +56,4 @@ def _unload(layout: Layout, model: Model, box: Box, start: Array) -> Array:
         lambda carry: (carry[3] > _COMFORTABLE_LOAD) & (carry[4] < _STEPS),
         step,
         (u, optimizer.init(u), box.position(u)[0], jnp.array(jnp.inf, u.dtype), 0),
-    )[2]
+    )[2:4]

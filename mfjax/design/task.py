@@ -54,7 +54,8 @@ class Task:
         return dataclasses.replace(best, history=history, relaxed=relaxed)
 
     def _report(self, candidate: Candidate, whole: np.ndarray) -> Design:
-        (verdict, _, descent), (quantities, layout, plan) = candidate, self.search.problem
+        (verdict, _, descent), problem = candidate, self.search.problem
+        quantities, layout, plan = problem.quantities, problem.layout, problem.plan
         labels = tuple(constraint.label(i) for i, constraint in enumerate(self.constraints))
         model = self.search.model.assign({k: v[()] for k, v in layout.unpack(descent.x).items()})
         result = with_whole_tail(solve(model, plan), plan)

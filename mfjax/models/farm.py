@@ -1,7 +1,7 @@
 """What every server farm shares: its state, its equations and its measures."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from mfjax.models.parameters import parameter
 from mfjax.models.repair import OwnRepairman, Repair
 from mfjax.models.routing import Level, Routing, ShortestQueue
 from mfjax.numerics.roots import falling_root
-from mfjax.numerics.tracing import Real, float_type
+from mfjax.numerics.tracing import Real, float_type, visible
 
 DEFAULT_LEVELS = 128
 
@@ -71,9 +71,13 @@ class Farm(PopulationModel):
                 raise InputError(f"{name}={value!r} is not valid: pass a policy, as {example}.")
         return super()._convert(name, value)
 
-    @abc.abstractmethod
+    def shares(self) -> Array:
+        """The share of the servers that is in each class."""
+        return jnp.ones((), float_type(self))
+
     def pool(self, values: Real) -> Real:
-        """The average over all servers, of values that have any classes on axis 0."""
+        """The average over all servers, of a value for each class."""
+        return values
 
     @abc.abstractmethod
     def capacity(self) -> Real:
@@ -83,20 +87,32 @@ class Farm(PopulationModel):
         """The tails of the whole farm."""
         return state
 
-    def check_shapes(self) -> None:
-        """Refuse parameters that are arrays."""
+    def check(self) -> None:
+        super().check()
+        if (places := visible(self.routing.places_every_job())) is not None and not places:
+            raise InputError(
+                f"{type(self.routing).__name__} loses or invents jobs: its `intensities`, times "
+                "the shares of servers that they apply to, must add up to 1 over all levels, and "
+                "agree with `overflow`. Build them from mf.best_of."
+            )
+
+    def valid(self) -> Real:
+        return super().valid() & self.routing.places_every_job()
+
+    def check_shapes(self, by_class: Sequence[str] = ()) -> None:
+        """Refuse parameters that are arrays, but for those with a value for each class."""
         for name, value in self.parameters.items():
-            if np.shape(value):
+            if (shape := np.shape(value)) and not (name in by_class and len(shape) == 1):
                 raise InputError(
-                    f"{name} has shape {np.shape(value)}, but must be one number. "
+                    f"{name} has shape {shape}, but must be one number. "
                     "To solve many points use `mf.sweep` or `jax.vmap`."
                 )
 
-    def explain_overload(self) -> str:
+    def explain_overload(self, swamped: Real | None) -> str:
         """What is known about an unstable farm, in words."""
         return (
             f"Here arrival_rate={self.arrival_rate:.7g}, and the largest stable arrival rate "
-            f"is just below {_capacity(self):.7g}."
+            f"is just below {compiled_capacity(self):.7g}."
         )
 
     @property
@@ -135,12 +151,14 @@ class Farm(PopulationModel):
         to_working, to_failed, served, breakdowns, repairs = self._flows(state)
         rates = [to_working, to_failed, served, _masses(breakdowns), _masses(repairs)]
         # A failure or repair at level k moves every tail up to k.
-        classes = np.eye(state.working.size // state.levels)
-        one, up_to = np.eye(state.working.size), np.kron(classes, np.tri(state.levels))
-        jumps = np.block(
+        one = jnp.eye(state.working.size, dtype=state.working.dtype)
+        up_to = jnp.kron(jnp.eye(len(one) // state.levels), jnp.tri(state.levels)).astype(one.dtype)
+        jumps = jnp.block(
             [[one, 0 * one], [0 * one, one], [-one, 0 * one], [-up_to, up_to], [up_to, -up_to]]
         )
-        return jumps, jnp.stack(rates).ravel()
+        # A class with a share f of the servers moves 1/f as far, and f as often.
+        shares = jnp.broadcast_to(self.shares()[..., None], (5, *state.working.shape)).ravel()
+        return jumps / shares[:, None], jnp.stack(rates).ravel() * shares
 
     def arrivals(self, state: Tails, farm: Tails) -> tuple[Real, Real]:
         """a_k and b_k: the chances that a job becomes the k-th at a working or failed server."""
@@ -213,7 +231,7 @@ class Farm(PopulationModel):
         return self.pool(by_class * (1 + throughput * (self.pool(avoided) - avoided))), by_class
 
 
-_capacity = jax.jit(lambda farm: farm.capacity())
+compiled_capacity = jax.jit(lambda farm: farm.capacity())
 
 
 def little(jobs: Real, throughput: Real, when_empty: Real) -> Array:

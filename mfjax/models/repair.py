@@ -5,8 +5,10 @@ import abc
 import jax.numpy as jnp
 from jax import Array
 
+from mfjax.errors import InputError
 from mfjax.models.parameters import Parametrised, parameter
 from mfjax.models.sampling import any_of
+from mfjax.numerics.elementary import floor_of
 from mfjax.numerics.roots import falling_root
 from mfjax.numerics.tracing import Real
 
@@ -38,8 +40,8 @@ class Repair(Parametrised):
 
     @property
     def samples(self) -> Real:
-        """For `simulate`: the number of servers that one attempt at repair samples."""
-        return 1
+        """For `simulate`: how many servers one attempt at repair samples; d2, if there is one."""
+        return self.parameters.get("d2", 1)
 
     @property
     def attempts(self) -> Real:
@@ -57,7 +59,7 @@ class Repair(Parametrised):
             down: The share of servers that are failed now.
             coins: Uniform numbers in [0, 1), one more than there are samples.
         """
-        raise NotImplementedError
+        raise InputError(f"To simulate {type(self).__name__}, give it a `choose` method.")
 
 
 class OwnRepairman(Repair):
@@ -93,9 +95,52 @@ class SuperRepairman(Repair):
     def down(self, demand: Real) -> Real:
         return any_of(demand, 1 / self.d2)
 
-    @property
-    def samples(self) -> Real:
-        return self.d2
-
     def choose(self, jobs: Array, failed: Array, down: Array, coins: Array) -> Array:
         return jnp.argmax(jobs * failed)
+
+
+class RepairCrew(Repair):
+    """γN small repairmen at rate β, and a large one at rate (1 - γ)Nβ for the rest (R.3).
+
+    I_k = φ r_k + (1 - γ)(1 - (1 - (1 - φ) r_k)^d), where φ = min(1, γ / r_1).
+
+    The small repairmen are spread at random over the failed servers at every instant. The
+    large one works as `SuperRepairman` does, on those that they leave. The measures have a
+    kink at γ = ρα/β, beyond which the large one is never needed.
+
+    Attributes:
+        d2: The number of servers that the large repairman samples.
+        crew_share: γ, small repairmen per server. 0 is `SuperRepairman`; 1 is `OwnRepairman`.
+    """
+
+    d2: Real = parameter(minimum=1, default=2)
+    crew_share: Real = parameter(minimum=0, maximum=1, default=0.1)
+
+    def repairs(self, failed: Real, down: Real) -> Real:
+        share, spare = self.crew_share, self._has_spare(down)
+        attended = jnp.where(spare, 1, share / jnp.where(down > floor_of(down), down, 1))
+        return attended * failed + (1 - share) * any_of((1 - attended) * failed, self.d2)
+
+    def down(self, demand: Real) -> Real:
+        share, spare = self.crew_share, self._has_spare(demand)
+        left = jnp.where(spare, 0, demand - share) / jnp.where(spare, 1, 1 - share)
+        return jnp.where(spare, demand, share + any_of(left, 1 / self.d2))
+
+    def _has_spare(self, down: Real) -> Real:
+        return (down <= self.crew_share) & (self.crew_share > 0) | (self.crew_share == 1)
+
+    def kink(self, down: Real) -> Real:
+        smooth = (self.crew_share == 0) | (self.crew_share == 1)
+        return jnp.where(smooth, jnp.inf, down - self.crew_share)
+
+    @property
+    def attempts(self) -> Real:
+        return 2 - self.crew_share
+
+    def choose(self, jobs: Array, failed: Array, down: Array, coins: Array) -> Array:
+        # Attempts at rate Nβ stand for the small repairmen, and the rest for the large one.
+        attended = coins[1:] * down < self.crew_share
+        waiting = jobs * (failed & ~attended)
+        by_small = jnp.where(attended[0], 0, -1)
+        by_large = jnp.where(waiting.any(), jnp.argmax(waiting), -1)
+        return jnp.where(coins[0] * self.attempts < 1, by_small, by_large)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mfjax.errors import InputError
 from mfjax.models.parameters import Parametrised, parameter
 from mfjax.models.sampling import all_of, best_of
-from mfjax.numerics.tracing import Real
+from mfjax.numerics.tracing import Real, epsilon
 
 
 class Level(NamedTuple):
@@ -68,6 +69,16 @@ class Routing(Parametrised):
         rest = Level(working, failed, zero, zero, down)
         return sum(self.chances(rest, rest))
 
+    def places_every_job(self) -> Real:
+        """Whether the formulas of a user's policy add up, on one made-up farm."""
+        if type(self).__module__ == __name__:
+            return True
+        working, failed = jnp.array([[0.8, 0.6, 0.3, 0.1, 0], [0.2, 0.2, 0.15, 0.02, 0]])
+        levels = Level(working[:-1], failed[:-1], working[1:], failed[1:], failed[0])
+        beyond = 1 - jnp.cumsum(sum(self.chances(levels, levels)))
+        error = abs(beyond - self.overflow(working[1:], failed[1:], failed[0]))
+        return (error < epsilon(self) ** 0.5).all()
+
     def choose(self, jobs: Array, failed: Array, coin: Array) -> Array:
         """The rule itself, for `simulate`: the position of the chosen sample.
 
@@ -78,7 +89,7 @@ class Routing(Parametrised):
             failed: Which of them are failed.
             coin: A uniform number in [0, 1), for rules that need one.
         """
-        raise NotImplementedError
+        raise InputError(f"To simulate {type(self).__name__}, give it a `choose` method.")
 
 
 class ShortestQueue(Routing):
@@ -117,3 +128,21 @@ class PreferWorking(Routing):
 
     def choose(self, jobs: Array, failed: Array, coin: Array) -> Array:
         return jnp.argmin(2 * jobs + failed)
+
+
+class AvoidFailed(Routing):
+    """Any working server beats any failed one; then the shortest queue wins.
+
+    a_k = (w_{k-1} + r_1)^d - (w_k + r_1)^d and b_k = r_{k-1}^d - r_k^d. This is what a load
+    balancer with health checks does. The tail falls only geometrically, since a job joins
+    a long queue whenever its other samples are all failed.
+    """
+
+    def intensities(self, level: Level) -> tuple[Real, Real]:
+        return (
+            best_of(level.working + level.down, level.working_longer + level.down, self.d1),
+            best_of(level.failed, level.failed_longer, self.d1),
+        )
+
+    def choose(self, jobs: Array, failed: Array, coin: Array) -> Array:
+        return jnp.argmin(jobs + failed * (jobs.max() + 1))

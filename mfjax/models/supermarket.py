@@ -32,8 +32,5 @@ class Supermarket(Farm):
         Balancing in Supermarket Models with Repairable Servers, arXiv:1703.08823.
     """
 
-    def pool(self, values: Real) -> Real:
-        return values
-
     def capacity(self) -> Real:
         return self.server_capacity()

@@ -4,8 +4,10 @@ XLA's CPU runtime schedules every fused operation as a task, which takes longer 
 small operation does; and under `vmap` a loop runs until its slowest lane is done.
 """
 
+import os
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,20 +23,54 @@ LANES = 128  # a block's arrays then fit the first-level cache
 _STRAGGLERS = LANES // 16  # this many cost as much one by one as a block does
 _GRACE = 64
 
+_PLAIN = set(
+    """
+    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim clamp closed_call
+    concatenate cond convert_element_type copy cos custom_jvp_call div dynamic_slice
+    dynamic_update_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le log
+    log1p logistic lt lt_to max min mul ne neg not or pow reduce_and reduce_max reduce_min
+    reduce_or reduce_sum rem reshape scan select_n shift_left shift_right_arithmetic sign slice
+    split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
+    call_hi_primitive eval_jaxpr psum pvary shift_right_logical
+    """.split()  # noqa: SIM905
+)
+
+
+def cores() -> int:
+    """The processors that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
 
 def one_kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Have XLA compile a function, loops and all, into one CPU routine.
 
-    XLA does this itself for the smallest loops, and marks them with these attributes.
-    The function must be plain arithmetic: no linear algebra, sorting or callbacks.
+    XLA does this itself for the smallest loops, and marks them with these attributes. It
+    can only for plain arithmetic, so any other function is left as it is.
     """
 
-    compiled = jax.jit(function)
+    @jax.jit
+    def anchored(*args: PyTree) -> PyTree:
+        # XLA aborts if such a routine ignores an argument, so each output reads them all.
+        total = sum(jnp.ravel(x)[0].astype(jnp.float32) for x in jax.tree.leaves(args))
+        never = jnp.cos(total) > 2
+        return jax.tree.map(lambda x: jnp.where(never, jnp.zeros_like(x), x), function(*args))
 
     def marked(*args: PyTree) -> PyTree:
-        return set_xla_metadata(compiled(*args), xla_cpu_small_call="true", inlineable="false")
+        if not _is_plain(anchored.trace(*args).jaxpr):
+            return anchored(*args)
+        return set_xla_metadata(anchored(*args), xla_cpu_small_call="true", inlineable="false")
 
-    return lambda *args: lax.platform_dependent(*args, cpu=marked, default=compiled)
+    return lambda *args: lax.platform_dependent(*args, cpu=marked, default=anchored)
+
+
+def _is_plain(jaxpr: Any) -> bool:
+    def inner(equation: Any) -> list[Any]:
+        return [x for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns")]
+
+    return all(
+        equation.primitive.name in _PLAIN and all(map(_is_plain, inner(equation)))
+        for equation in jaxpr.eqns
+    )
 
 
 def patiently(busy: Array, step: Array) -> Array:

@@ -20,6 +20,17 @@ def is_stable(matrix: Array) -> Array:
     return _doubling(matrix, jnp.zeros_like(matrix))[1]
 
 
+def lyapunov(matrix: Array, source: Array) -> Array:
+    """The W with A W + W Aᵀ + Q = 0, for a stable A. It is differentiable in A and Q."""
+    frozen = lax.stop_gradient(matrix)
+    return lax.custom_linear_solve(
+        lambda w: -(matrix @ w + w @ matrix.T),
+        source,
+        solve=lambda _, right: _doubling(frozen, right)[0],
+        transpose_solve=lambda _, right: _doubling(frozen.T, right)[0],
+    )
+
+
 def _doubling(matrix: Array, source: Array) -> tuple[Array, Array]:
     """Smith's iteration for A W + W Aᵀ + Q = 0, and whether it converged.
 

@@ -1,28 +1,27 @@
 """`equilibrium`: the state in which a model comes to rest."""
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mfjax.display import Table
-from mfjax.errors import InputError, check_names
-from mfjax.models.base import Model
+from mfjax.models.base import Model, PopulationModel
 from mfjax.models.farm import DEFAULT_LEVELS, Farm, Tails
 from mfjax.models.supermarket import Supermarket
-from mfjax.numerics.tracing import PyTree, Real, epsilon, visible, visible_tree
-from mfjax.solvers import depth, ode
+from mfjax.numerics.tracing import PyTree, Real, epsilon, visible
+from mfjax.solvers import classes, ode
 from mfjax.solvers import levels as recursion
-from mfjax.solvers.inspection import check_levels, prepared
+from mfjax.solvers.cut import check_cut
+from mfjax.solvers.inspection import prepared
+from mfjax.solvers.plan import Plan, deepening, make_plan
+from mfjax.solvers.refined import refine
 from mfjax.solvers.result import Result, summary
 from mfjax.solvers.status import Code, Status, first_of
-
-T = TypeVar("T")
 
 
 class Equilibrium(Result):
@@ -33,28 +32,25 @@ class Equilibrium(Result):
     """
 
     depth: Array
+    _swamped: Array | None
+
+    @property
+    def status(self) -> Status:
+        """Why there is no answer, and what to do about it."""
+        return Status(self.code, self.model, super().status.levels, self._swamped)
 
     def blocks(self) -> list[str | Table]:
         table = Table(["measure", "value"], list(self.values.items()))
         return [*self.status.remarks(), table]
 
 
-class Plan(NamedTuple):
-    """The choices that shape a compiled solve."""
-
-    method: str
-    levels: int | None
-    automatic: bool  # whether the depth was left to us
-    cut: bool  # whether the measures come from a state that is cut at `levels`
-
-    def deeper(self) -> "Plan | None":
-        """The plan to try when this one had too few levels."""
-        levels = depth.next_rung(self.levels) if self.automatic and self.levels else None
-        return None if levels is None else self._replace(levels=levels)
-
-
 def equilibrium(
-    model: Model, *, method: str = "auto", levels: int | None = None, throw: bool = True
+    model: Model,
+    *,
+    method: str = "auto",
+    servers: int | None = None,
+    levels: int | None = None,
+    throw: bool = True,
 ) -> Equilibrium:
     """The state x with f(x) = 0 that a model settles in, and its measures.
 
@@ -64,8 +60,10 @@ def equilibrium(
         model: Any model.
         method: "levels" is the quick way for farms; "ode" integrates any model; "auto"
             takes "levels" wherever it applies.
+        servers: N, to correct the mean field for a system of that size (to order 1/N).
         levels: The longest queue that the state holds. If the values can be seen it is
-            chosen to suit them; under `jit` or `vmap` it is 128. The level recursion of a
+            chosen to suit them; under `jit` or `vmap` it is 128, or 64 for a `Fleet` or with
+            `servers`. The level recursion of a
             `Supermarket` sums the whole tail, and this only sets how much of it is kept.
         throw: Whether to raise when there is no answer. If not, the result has a `status`,
             and NaN values and gradients.
@@ -82,50 +80,22 @@ def equilibrium(
         ```
     """
     model = prepared(model)
-    result, plan = deepening(partial(solve, model), make_plan(model, method, levels))
+    result, plan = deepening(partial(solve, model), make_plan(model, method, levels, servers))
     result = with_whole_tail(result, plan)
     return result.enforced() if throw else result
 
 
-def make_plan(model: Model, method: str, levels: int | None, anywhere: bool = False) -> Plan:
-    """Choose the method and the first depth to try; `anywhere` if the values will change."""
-    check_names([method], ["auto", "ode", "levels"], "method")
-    has_levels = isinstance(model, Farm) and model.is_described
-    if method == "levels" and not has_levels:
-        raise InputError(
-            f"method='levels' does not apply to {type(model).__name__}, whose equations are "
-            "not made of a routing and a repair policy. Use method='ode' or 'auto'."
-        )
-    method = "levels" if has_levels and method != "ode" else "ode"
-    cut = isinstance(model, Farm) and method == "ode"
-    if (levels := check_levels(model, levels)) or not isinstance(model, Farm):
-        return Plan(method, levels, False, cut)
-    if cut and anywhere:
-        return Plan(method, depth.LADDER[0], True, cut)
-    if cut and (seen := visible_tree(model)) is not None:
-        return Plan(method, *_first_rung(seen), cut)
-    return Plan(method, DEFAULT_LEVELS, True, cut)
-
-
-def deepening(attempt: Callable[[Plan], T], plan: Plan) -> tuple[T, Plan]:
-    """Go deeper while the result's `status` is seen to ask for more levels."""
-    while True:
-        result: Any = attempt(plan)
-        if not (needs_more_levels(result.status.code) and (deeper := plan.deeper())):
-            return result, plan
-        plan = deeper
-
-
-def needs_more_levels(code: Real) -> bool:
-    """Whether any point is seen to have had too few levels."""
-    return (seen := visible(code)) is not None and bool((seen == Code.TOO_FEW_LEVELS).any())
-
-
 def solve(model: Model, plan: Plan) -> Equilibrium:
     """`equilibrium` as a pure function: one depth, and no errors."""
-    if not plan.cut and isinstance(model, Supermarket):
+    if plan.sums_whole_tail(model):
         return _by_recursion(model, plan.levels)
-    return _from_state(model, *ode.rest_point(model, plan.levels))
+    if plan.method == "ode":
+        state, code = ode.rest_point(model, plan.levels)
+    else:
+        state, code = (_cut_recursion if isinstance(model, Supermarket) else classes.rest_point)(
+            model, plan.levels
+        )
+    return _from_state(model, state, code, plan.servers)
 
 
 @partial(jax.jit, static_argnums=1)
@@ -134,40 +104,51 @@ def _by_recursion(model: Supermarket, levels: int) -> Equilibrium:
     return _report(model, recursion.tails(model, levels), moments, code, reached)
 
 
+@partial(jax.jit, static_argnums=1)
+def _cut_recursion(model: Any, levels: Any) -> tuple[Tails, Array]:
+    state = recursion.tails(model, levels)
+    first = jax.tree.map(lambda tail: tail[0], state)
+    return state, first_of((~recursion.is_stable(first), Code.UNSTABLE))
+
+
 @jax.jit
-def _from_state(model: Model, state: PyTree, code: Array) -> Equilibrium:
-    levels = state.levels if isinstance(state, Tails) else 0
-    return _report(model, state, model.moments(state), code, jnp.int32(levels))
+def _from_state(model: Model, state: PyTree, code: Array, servers: Real | None) -> Equilibrium:
+    swamped, levels = None, 0
+    if isinstance(model, Farm):
+        code, swamped = check_cut(*lax.stop_gradient((model, state)), code, servers is not None)
+        levels = state.levels
+    if servers is None:
+        moments = model.moments(state)
+    else:
+        assert isinstance(model, PopulationModel)
+        state, moments, trust = refine(model, state, servers)
+        code = first_of((code != Code.OK, code), (True, trust))
+    return _report(model, state, moments, code, jnp.int32(levels), swamped)
 
 
-def _report(model: Model, state: PyTree, moments: PyTree, code: Array, depth: Array) -> Equilibrium:
+def _report(
+    model: Model,
+    state: PyTree,
+    moments: PyTree,
+    code: Array,
+    depth: Array,
+    swamped: Array | None = None,
+) -> Equilibrium:
     code = first_of((~jnp.asarray(model.valid()), Code.INVALID), (True, code))
     values = summary(model, moments)
     if isinstance(model, Farm):  # a gap that is only rounding would have a wild elasticity
         noise = abs(values["flow_gap"]) <= 1000 * epsilon(model) * model.arrival_rate
         values["flow_gap"] = jnp.where(noise, 0, values["flow_gap"])
     values, state = Status(code, model).mask((values, state))
-    return Equilibrium(values, state, model, code, depth)
+    return Equilibrium(values, state, model, code, depth, swamped)
 
 
-def _first_rung(model: Model) -> tuple[int, bool]:
-    """The depth to start from, and whether going deeper can help."""
-    if not (isinstance(model, Supermarket) and model.is_described):
-        return depth.LADDER[0], True
-    # The recursion tells cheaply how deep the tail goes.
-    if (needed := visible(_recursion_depth(model))) is None:
-        return DEFAULT_LEVELS, False
-    rung = depth.next_rung(int(0.9 * needed))
-    return rung or depth.LADDER[0], rung is not None
-
-
-_recursion_depth = jax.jit(lambda model: recursion.whole_tail(model)[1])
 _more_tails = jax.jit(recursion.tails, static_argnums=1)
 
 
 def with_whole_tail(result: Equilibrium, plan: Plan) -> Equilibrium:
     """Lengthen the tails to the depth that the measures took, if that can be seen."""
-    if plan.cut or not plan.automatic:
+    if not (plan.deepest and plan.sums_whole_tail(result.model)):
         return result
     reached = visible(result.depth)
     if reached is None or reached < result.state.levels or not result.ok:

@@ -49,7 +49,7 @@ def whole_tail(model: Supermarket) -> tuple[Moments, Array, Array]:
     sums = with_derivative(in_blocks(values), first_order)(inputs)
 
     code = first_of(
-        (~_is_stable(Tails(busy, sums.down)), Code.UNSTABLE),
+        (~is_stable(Tails(busy, sums.down)), Code.UNSTABLE),
         (sums.depth >= MAX_DEPTH, Code.TOO_DEEP),
     )
     return Moments(busy, *sums[:3]), sums.depth.astype(jnp.int32), code
@@ -71,7 +71,7 @@ def _first_level(model: Supermarket) -> Tails:
     return Tails(busy, model.repair.down(demand))
 
 
-def _is_stable(first: Tails) -> Array:
+def is_stable(first: Tails) -> Array:
     return first.working + first.failed < 1
 
 
@@ -170,7 +170,7 @@ def _sum_levels(
         busy = reduce(jnp.logical_or, more) & (k < MAX_DEPTH)
         return k, deeper, jobs, squares, busy, patience(busy, k)
 
-    terms, stable = [sum(level) for level in start], _is_stable(start[0])
+    terms, stable = [sum(level) for level in start], is_stable(start[0])
     carry = jnp.ones_like(terms[0]), start, terms, terms, stable, stable
     depth, _, jobs, squares, busy, _ = lax.while_loop(lambda carry: carry[-1], body, carry)
     rows = zip(start, jobs, squares, strict=True)

@@ -16,7 +16,6 @@ from mfjax.numerics.derivatives import implicit_root
 from mfjax.numerics.linear import inverse_of, is_stable
 from mfjax.numerics.tracing import PyTree, Real, epsilon
 from mfjax.solvers.conserved import pinned
-from mfjax.solvers.depth import check_cut
 from mfjax.solvers.inspection import start_of
 from mfjax.solvers.status import Code, first_of
 
@@ -59,7 +58,7 @@ def _attach_derivatives(model: Model, levels: int | None, root: Array, jacobian:
 @partial(jax.jit, static_argnums=1)
 def _search(model: Model, levels: int | None) -> tuple[Array, Array, Array]:
     start = start_of(model, levels)
-    field, (origin, unravel) = flat_field(model, start), ravel_pytree(start)
+    field, origin = flat_field(model, start), ravel_pytree(start)[0]
     load = model.load()
     stable = jnp.asarray(True if load is None else load < 1)
     farm = isinstance(model, Farm)
@@ -79,7 +78,6 @@ def _search(model: Model, levels: int | None) -> tuple[Array, Array, Array]:
             (code != Code.OK, code),
             (~converged, Code.NOT_SETTLED if farm else Code.DEGENERATE),
             (False if farm else ~is_stable(jacobian), Code.UNSTABLE_POINT),
-            (True, check_cut(model, unravel(root)) if isinstance(model, Farm) else Code.OK),
         ),
     )
 

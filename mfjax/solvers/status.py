@@ -27,6 +27,8 @@ class Code(enum.IntEnum):
     """
 
     OK = 0
+    ROUGH = 1
+    NEAR_KINK = 2
     INVALID = 10
     UNSTABLE = 11
     NO_EQUILIBRIUM = 12
@@ -37,11 +39,25 @@ class Code(enum.IntEnum):
     UNSTABLE_POINT = 17
     DEGENERATE = 18
     OUT_OF_STEPS = 19
+    LARGE_CORRECTION = 20
+    KINK = 21
+    TOO_SHORT = 22
 
 
 _MESSAGES = {
     Code.OK: "ok",
-    Code.INVALID: "An input is not valid. Make the same call outside `jit` and `vmap` to learn which.",
+    Code.ROUGH: "The correction for this many servers is rough: it exceeds a quarter of the "
+    "state, or d1 is between 1 and 1.5, where it converges slowly. Confirm it with `simulate`.",
+    Code.NEAR_KINK: "The drift has a kink within reach of the fluctuations of this many servers, "
+    "which the correction does not see. Confirm it with `simulate`.",
+    Code.LARGE_CORRECTION: "The correction is too large to trust: for this many servers it "
+    "exceeds half of the state. Use more `servers`, or `simulate`.",
+    Code.KINK: "The drift has a kink at or beside the equilibrium, so the error of the mean "
+    "field is not of order 1/N. Use `simulate`.",
+    Code.TOO_SHORT: "The run is too short to trust: it has not forgotten its start, or not "
+    "reached its precision. Raise `horizon`, `warmup` or `max_events`; and if the system was "
+    "absorbed or keeps growing, record a path with `times`.",
+    Code.INVALID: "An input is not valid. The same call outside `jit` and `vmap` says which.",
     Code.UNSTABLE: "The system is unstable: queues grow without bound. Lower the arrival "
     "rate, or add service or repair capacity.",
     Code.NO_EQUILIBRIUM: "These equations have no equilibrium here: queues grow without bound. "
@@ -84,11 +100,13 @@ class Status(eqx.Module):
         code: A value of `mfjax.Code`.
         model: The model that was solved.
         levels: The depth at which its queues were cut, if they were.
+        swamped: For a fleet, the classes whose queues grow without bound.
     """
 
     code: Array
     model: Model
     levels: int | None = eqx.field(static=True, default=None)
+    swamped: Array | None = None
 
     @property
     def ok(self) -> Array:
@@ -129,7 +147,7 @@ class Status(eqx.Module):
             except InputError as error:
                 return str(error)
         if code == Code.UNSTABLE and isinstance(model, Farm):
-            return f"{_MESSAGES[code]} {model.explain_overload()}"
+            return f"{_MESSAGES[code]} {model.explain_overload(self.swamped)}"
         if code == Code.TOO_FEW_LEVELS:
             return f"{_MESSAGES[code]} This solve had levels={self.levels}."
         return _MESSAGES[code]
@@ -146,7 +164,7 @@ class Status(eqx.Module):
         if not has_answer(code):
             raise (InputError if code == Code.INVALID else SolveError)(str(self))
         if code != Code.OK:
-            warnings.warn(str(self), AccuracyWarning, stacklevel=3)
+            warnings.warn(str(self), AccuracyWarning, stacklevel=4)
         return values
 
     def mask(self, values: PyTree) -> PyTree:

@@ -1,27 +1,20 @@
-"""How many levels a cut-off farm needs, and whether it had them."""
+"""Judging the rest point of a farm that is cut off, which has one even if the farm has none."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mfjax.models.farm import Farm, Tails, levels_of
+from mfjax.models.fleet import Fleet
 from mfjax.numerics.elementary import ratio
 from mfjax.numerics.tracing import epsilon
 from mfjax.solvers.status import Code, first_of
 
-LADDER = (32, 128, 256, 512, 768, 1024)
-"""The depths that are tried when none is given. Each compiles anew, so they are few."""
-
 _PILE_UP_LEVELS = 128
 
 
-def next_rung(levels: int) -> int | None:
-    """The first depth of the ladder beyond `levels`."""
-    return next((rung for rung in LADDER if rung > levels), None)
-
-
-def check_cut(model: Farm, state: Tails) -> Array:
-    """The status of the rest point of a cut-off farm, which exists even if the farm has none."""
+def check_cut(model: Farm, state: Tails, code: Array, refined: bool) -> tuple[Array, Array | None]:
+    """The status once the cut is looked at, and for a fleet the classes that are swamped."""
     eps, levels = epsilon(state), state.levels
     tail = abs(sum(state.from_zero()))
     last, jobs = tail[..., -1], tail[..., 1:].sum(-1)
@@ -37,10 +30,18 @@ def check_cut(model: Farm, state: Tails) -> Array:
     piles_up = (levels >= _PILE_UP_LEVELS) & ((top > 1.5 * below) & (top > eps**0.5)).any()
     # With d1 just above 1, stable queues too may bunch at about log(1/spare) / log(d1).
     piles_up &= (model.routing.d1 == 1) | (levels * jnp.log(model.routing.d1) > 16)
+    if refined:  # the correction reaches a level further than the mean field does
+        enough &= (last <= eps**0.5).all()
+
+    swamped = None
+    if isinstance(model, Fleet):
+        swamped = jnp.where(code == Code.UNSTABLE, model.swamped(), model.swamped(state) & ~enough)
     return first_of(
+        (code != Code.OK, code),
+        (swamped is not None and swamped.any(), Code.UNSTABLE),
         (piles_up & (not model.is_described), Code.NO_EQUILIBRIUM),
         (~enough, Code.TOO_FEW_LEVELS),
-    )
+    ), swamped
 
 
 def _failed_queue_reaches_cut(model: Farm, state: Tails) -> Array:

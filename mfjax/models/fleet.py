@@ -1,0 +1,149 @@
+"""A farm of several classes of servers."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mfjax.errors import InputError
+from mfjax.models.farm import Farm, Moments, Tails, compiled_capacity, little
+from mfjax.models.parameters import as_parameter, parameter
+from mfjax.numerics.tracing import Real, visible
+
+BY_CLASS = "share", "service_rate", "failure_rate", "repair_rate"
+_SHARE_TOLERANCE = 1e-5
+_MOST_NAMED = 12
+
+
+class Fleet(Farm):
+    """Classes of servers with rates of their own, behind one load balancer.
+
+    Each class obeys the equations of `Supermarket`. Routing samples the whole fleet, so
+    a_k and b_k come from the share-weighted tails; each class has its own repairmen.
+    Results have each measure for the whole fleet, and as `class_mean_queue` and so on.
+
+    Args:
+        arrival_rate: λ, jobs per server of the whole fleet.
+        share: The share of the servers in each class. They sum to 1.
+        service_rate: μ for each class, or one for all.
+        failure_rate: α for each class, or one for all.
+        repair_rate: β for each class, or one for all.
+        routing: Where arriving jobs go.
+        repair: How each class is repaired.
+        names: What messages and tables call the classes.
+
+    Example:
+        ```python
+        fleet = mf.Fleet(5, share=[0.4, 0.6], service_rate=[6, 12], failure_rate=[3, 1], repair_rate=5)
+        mf.equilibrium(fleet).class_mean_queue
+        ```
+    """
+
+    share: Real = parameter(positive=True, kw_only=True)
+    names: Sequence[str] | None = eqx.field(
+        static=True,
+        default=None,
+        kw_only=True,
+        converter=lambda names: None if names is None else tuple(map(str, names)),
+    )
+
+    def _convert(self, name: str, value: Any) -> Any:
+        value = super()._convert(name, value)
+        if name not in BY_CLASS:
+            return value
+        shape = np.shape(as_parameter("share", self.share))
+        if len(shape) != 1 or not shape[0]:
+            raise InputError(f"share={self.share!r} is not valid: pass a list, one a class.")
+        if value.shape not in ((), shape):
+            raise InputError(
+                f"{name} has shape {value.shape}, but share has {shape[0]} classes. "
+                "Give one value for each class, or one number for all."
+            )
+        return (jnp if isinstance(value, jax.Array) else np).broadcast_to(value, shape)
+
+    def check(self) -> None:
+        super().check()
+        if (share := visible(self.share)) is not None and abs(share.sum() - 1) > _SHARE_TOLERANCE:
+            raise InputError(
+                f"share={share.tolist()} sums to {share.sum():g}, not to 1. Divide it by its sum."
+            )
+        if self.names is not None and len(self.names) != len(self.share):
+            raise InputError(f"names={self.names} is not valid: pass {len(self.share)} names.")
+
+    def valid(self) -> Real:
+        return super().valid() & (abs(self.share.sum() - 1) <= _SHARE_TOLERANCE)
+
+    def check_shapes(self, by_class: Sequence[str] = BY_CLASS) -> None:
+        super().check_shapes(by_class)
+
+    def shares(self) -> Array:
+        """The shares over their sum, so that a derivative in one is at the others' expense."""
+        return jnp.asarray(self.share) / self.share.sum(-1, keepdims=True)
+
+    def pool(self, values: Real) -> Real:
+        return (self.shares() * values).sum(-1)
+
+    def pool_tails(self, state: Tails) -> Tails:
+        shares = self.shares()
+        # A batch of results has its axes in front of those of time.
+        between = tuple(range(shares.ndim - 1, state.working.ndim - 2))
+        shares = jnp.expand_dims(shares, between)[..., None]
+        return jax.tree.map(lambda tail: (shares * tail).sum(-2), state)
+
+    def summarise(self, moments: Moments) -> Mapping[str, Real]:
+        whole = super().summarise(moments)
+        throughput = self.service_rate * moments.busy
+        when_empty = self.light_traffic(whole["throughput"])[1]
+        return {
+            **whole,
+            "class_mean_queue": moments.jobs,
+            "class_queue_variance": moments.jobs_squared - moments.jobs**2,
+            "class_availability": 1 - moments.down,
+            "class_failure_frequency": self.failure_rate * moments.busy,
+            "class_throughput": throughput,
+            "class_mean_response_time": little(moments.jobs, throughput, when_empty),
+        }
+
+    def capacity(self) -> Real:
+        """The arrival rate at which some set of classes gets more jobs than it can serve.
+
+        Under a policy that prefers long working queues to failed servers, failures in the
+        other classes bring that about sooner, and this is only an upper bound.
+        """
+        _, supply, chance = self._bottlenecks()
+        return (supply / jnp.maximum(chance, supply * 1e-30)).min()
+
+    def swamped(self, state: Tails | None = None) -> Array:
+        """The classes whose queues grow without bound; `state` tells how the others fare."""
+        order, supply, chance = self._bottlenecks(state)
+        excess = self.arrival_rate * chance - supply
+        return (jnp.argsort(order) <= excess.argmax()) & (excess.max() >= -1e-12 * supply[-1])
+
+    def _bottlenecks(self, state: Tails | None = None) -> tuple[Array, Array, Array]:
+        """For the weakest 1, 2, ... classes: what they can serve, and their least share of jobs.
+
+        Even with endless queues, they get the jobs that find nothing better among their samples.
+        """
+        shares, capacity = self.shares(), self.server_capacity()
+        order = jnp.argsort(capacity if state is None else -self.moments(state).jobs)
+        working = shares * capacity / self.service_rate
+        down = 0 * shares if state is None else shares * state.failed[:, 0]
+        supply, working, failed, within = (
+            jnp.cumsum(x[order]) for x in (shares * capacity, working, shares - working, down)
+        )
+        return order, supply, self.routing.overflow(working, failed, failed + down.sum() - within)
+
+    def explain_overload(self, swamped: Real | None) -> str:
+        indices = np.flatnonzero(self.swamped() if swamped is None else swamped)
+        names = [f"{i} ({self.names[i]})" if self.names else str(i) for i in indices]
+        more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+        bound = min(compiled_capacity(self), self.arrival_rate)
+        return (
+            f"Swamped, counting from 0: class {', '.join(names[:_MOST_NAMED])}{more}. Here "
+            f"arrival_rate={self.arrival_rate:.7g}, and the largest stable arrival rate is below "
+            f"{bound:.7g}. A larger d1 sends fewer jobs to weak classes."
+        )

@@ -1,0 +1,128 @@
+"""Choosing how to solve: the method, the depth, and when to go deeper."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from mfjax.errors import InputError, check_count, check_names
+from mfjax.models.base import Model, PopulationModel
+from mfjax.models.farm import DEFAULT_LEVELS, Farm
+from mfjax.models.supermarket import Supermarket
+from mfjax.numerics.tracing import Real, visible, visible_tree
+from mfjax.solvers.inspection import check_levels
+from mfjax.solvers.levels import whole_tail
+from mfjax.solvers.status import Code
+
+T = TypeVar("T")
+
+LADDER = (32, 128, 256, 512, 768, 1024)
+"""The depths that are tried when none is given. Each compiles anew, so they are few."""
+
+MAX_DENSE_SIZE = 4096
+"""The largest state for which a Jacobian is formed whole: by the ODE, and by `servers=`."""
+
+_MAX_BLOCK_ENTRIES = 2**25  # of a fleet's Jacobian blocks, at a depth that we choose
+_COSTLY_DEFAULT_LEVELS = 64
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The choices that shape a compiled solve.
+
+    Attributes:
+        method: "levels" or "ode".
+        levels: The depth of a farm's state.
+        deepest: The depth to stop at, if going deeper was left to us.
+        servers: N for the refined mean field. It is data: a new N compiles nothing.
+    """
+
+    method: str = dataclasses.field(metadata={"static": True})
+    levels: int | None = dataclasses.field(metadata={"static": True})
+    deepest: int = dataclasses.field(metadata={"static": True})
+    servers: Real | None
+
+    def sums_whole_tail(self, model: Model) -> bool:
+        """Whether the measures are free of `levels`."""
+        return isinstance(model, Supermarket) and self.method == "levels" and self.servers is None
+
+    def deeper(self) -> "Plan | None":
+        """The plan to try when this one had too few levels."""
+        rungs = [rung for rung in LADDER if (self.levels or 0) < rung <= self.deepest]
+        return dataclasses.replace(self, levels=rungs[0]) if rungs else None
+
+
+def make_plan(
+    model: Model, method: str, levels: int | None, servers: Any, anywhere: bool = False
+) -> Plan:
+    """Check the options and choose the first depth; `anywhere` if the values will change."""
+    check_names([method], ["auto", "ode", "levels"], "method")
+    has_levels = isinstance(model, Farm) and model.is_described
+    if method == "levels" and not has_levels:
+        raise InputError(
+            f"method='levels' does not apply to {type(model).__name__}, whose equations are "
+            "not made of a routing and a repair policy. Use method='ode' or 'auto'."
+        )
+    if servers is not None:
+        check_population(model, "servers=")
+        seen = visible(servers)
+        servers = servers if seen is None else float(check_count("servers", seen))
+    plan = Plan("levels" if has_levels and method != "ode" else "ode", None, 0, servers)
+    levels = check_levels(model, levels)
+    if not isinstance(model, Farm):
+        return plan
+    if plan.sums_whole_tail(model):
+        return Plan(plan.method, levels or DEFAULT_LEVELS, 0 if levels else DEFAULT_LEVELS, None)
+
+    classes = int(np.prod(np.shape(model.service_rate)))
+    dense = plan.method == "ode" or servers is not None
+    room = (
+        MAX_DENSE_SIZE // (2 * classes) if dense else int((_MAX_BLOCK_ENTRIES / classes) ** 0.5 / 2)
+    )
+    if dense and (levels or 16) > room:
+        raise InputError(
+            f"The state would hold {2 * classes * (levels or 16):,} numbers (2 x {classes} classes "
+            f"x {levels or 16} levels), and method='ode' and servers= take {MAX_DENSE_SIZE:,} at "
+            "most. Merge classes, lower `levels`, or use the default method or `simulate`."
+        )
+    if levels:
+        return dataclasses.replace(plan, levels=levels)
+    first, deepest = LADDER[0], room
+    if not anywhere and (seen := visible_tree(model)) is None:
+        cheap = servers is None and isinstance(model, Supermarket)
+        first = DEFAULT_LEVELS if cheap else _COSTLY_DEFAULT_LEVELS
+    elif not anywhere and has_levels and isinstance(model, Supermarket):
+        # The recursion tells cheaply how deep the tail goes, and whether it is worth trying.
+        needed = visible(_depth_of_tail(seen))
+        rungs = [DEFAULT_LEVELS] if needed is None else [k for k in LADDER if k > 0.9 * needed]
+        first, deepest = (rungs[0], room) if rungs else (first, 0)
+    return dataclasses.replace(plan, levels=min(first, max(room, 16)), deepest=deepest)
+
+
+def check_population(model: Model, feature: str) -> None:
+    """Refuse a model that has no finite system behind it."""
+    if not isinstance(model, PopulationModel):
+        raise InputError(
+            f"{feature} needs transitions, and {type(model).__name__} has only a vector field. "
+            "Derive it from mf.PopulationModel."
+        )
+    if isinstance(model, Farm) and not model.is_described:
+        raise InputError(
+            f"{feature} does not apply to {type(model).__name__}: as_printed or overridden "
+            "equations describe no system of N servers. Use the described system."
+        )
+
+
+def deepening(attempt: Callable[[Plan], T], plan: Plan) -> tuple[T, Plan]:
+    """Go deeper while the result's `status` is seen to ask for more levels."""
+    while True:
+        result: Any = attempt(plan)
+        if not (visible(result.status.code) == Code.TOO_FEW_LEVELS and (deeper := plan.deeper())):
+            return result, plan
+        plan = deeper
+
+
+_depth_of_tail = jax.jit(lambda model: whole_tail(model)[1])

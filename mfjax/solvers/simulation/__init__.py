@@ -1,0 +1,1 @@
+"""The exact Markov process of N servers, and the statistics of its runs."""

@@ -1,0 +1,165 @@
+"""A farm, server by server.
+
+The process is uniformised: attempts come at one constant rate, and one that finds its
+server idle, say, changes nothing. That is exact, and a step takes the same time for any N.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from mfjax.errors import InputError
+from mfjax.models.farm import Farm, Moments, Tails
+from mfjax.numerics.lanes import cores
+from mfjax.solvers.simulation.process import Sample, whole_counts
+from mfjax.solvers.simulation.steps import Attempts, Servers, advance, words
+
+_BLOCK = 2**14  # steps in a call
+_CACHED_REPLICATIONS = 4  # whose random words a CPU holds at once
+
+
+class ServerProcess:
+    """Replications of a farm of N servers."""
+
+    absorbed = False
+
+    def __init__(self, model: Farm, servers: int, start: Tails, keys: Array) -> None:
+        self._sizes, self._classes = _class_sizes(model, servers), np.shape(model.service_rate)
+        widths = _whole("d1", float(model.routing.d1)), _whole("d2", float(model.repair.samples))
+        attempts, self._rate = _attempts(model, self._sizes, bool(start.failed.any()))
+        self.time_scale, self.work = servers / self._rate, 0
+
+        # Each replication has its own generator, so the grouping changes no result.
+        self._randoms = [
+            np.random.default_rng(key) for key in np.asarray(jax.random.key_data(keys))
+        ]
+        most = _CACHED_REPLICATIONS if jax.default_backend() == "cpu" else len(keys)
+        width = max(size for size in range(1, most + 1) if len(keys) % size == 0)
+        step = partial(advance, *jax.device_put((model, attempts)), widths)
+        codes = _placed(start, self._sizes)
+        self._groups = [
+            _Group(step, words(*widths), codes, attempts.class_of, self._randoms[i : i + width])
+            for i in range(0, len(keys), width)
+        ]
+
+    @property
+    def events(self) -> int:
+        return sum(group.events for group in self._groups)
+
+    def average(self, duration: float) -> Sample:
+        # Every step lasts equally long on average, so averages over steps are over time.
+        steps = max(1, round(duration * self._rate))
+        return self._sample([total / steps for total in self._run([steps] * len(self._randoms))])
+
+    def observe(self, duration: float) -> Sample:
+        self._run([random.poisson(duration * self._rate) for random in self._randoms])
+        return self._sample([group.counts for group in self._groups])
+
+    def _run(self, steps: list[int]) -> list[np.ndarray]:
+        self.work += sum(steps)
+        x64, parts = jax.config.read("jax_enable_x64"), np.reshape(steps, (len(self._groups), -1))
+
+        def run(group: _Group, steps: np.ndarray) -> np.ndarray:
+            with jax.enable_x64(x64):  # a new thread does not inherit it
+                return group.run(steps)
+
+        # One thread until the steps are compiled, or each would compile them.
+        with ThreadPoolExecutor(cores() if self.events else 1) as pool:
+            return list(pool.map(run, self._groups, parts))
+
+    def _sample(self, groups: list[np.ndarray]) -> Sample:
+        codes = max(counts.shape[1] for counts in groups)
+        counts = np.concat([np.pad(x, [(0, 0), (0, codes - x.shape[1]), (0, 0)]) for x in groups])
+        shares = np.swapaxes(counts / self._sizes, 1, 2).reshape(len(counts), *self._classes, -1, 2)
+        working, failed = shares[..., 1:, 0], shares[..., 1:, 1]
+        both, jobs = working + failed, np.arange(1.0, shares.shape[-2])
+        tails = (np.cumsum(x[..., ::-1], -1)[..., ::-1] for x in (working, failed))
+        moments = Moments(working.sum(-1), failed.sum(-1), both @ jobs, both @ jobs**2)
+        return Sample(Tails(*tails), moments)
+
+
+class _Group:
+    """Replications that step in one call, and their histograms by code and class."""
+
+    def __init__(
+        self, step: Any, words: int, codes: np.ndarray, class_of: np.ndarray, randoms: list
+    ) -> None:
+        self._step, self._randoms, self.events = step, randoms, 0
+        self._bits = np.zeros((len(randoms), _BLOCK, words), np.uint32)
+        down = np.bincount(class_of, codes % 2).astype(np.int32)
+        self._servers = Servers(*(np.tile(x, (len(randoms), 1)) for x in (codes, down)))
+        self.counts = np.zeros((len(randoms), max(32, codes.max() // 2 * 2 + 2), len(down)))
+        np.add.at(self.counts, (slice(None), codes, class_of), 1)
+
+    def run(self, steps: np.ndarray) -> np.ndarray:
+        """Take `steps`, and return each histogram summed over them."""
+        total = np.zeros_like(self.counts)
+        while steps.any():
+            now = np.minimum(steps, _BLOCK).astype(np.int32)
+            # JAX's generators would take twice as long on a CPU as all the rest of a step.
+            for bits, random, count in zip(self._bits, self._randoms, now, strict=True):
+                pairs = bits.reshape(-1).view(np.uint64)[: (count * bits.shape[1] + 1) // 2]
+                pairs[:] = random.bit_generator.random_raw(len(pairs))
+            self._servers, log = self._step(self._servers, self._bits, now)
+            left, entered = (np.asarray(cells)[:, : now.max()] for cells in log)
+            while entered.max() >= self.counts[0].size:
+                total, self.counts = (np.concat([x, 0 * x], axis=1) for x in (total, self.counts))
+
+            self.events += int(np.count_nonzero(left != entered))
+            total += self.counts * now[:, None, None]
+            for lane, count in enumerate(now):
+                counts, sums = self.counts[lane].reshape(-1), total[lane].reshape(-1)
+                lasting = np.arange(count - 1.0, -1, -1)
+                for sign, cells in (-1, left[lane, :count]), (1, entered[lane, :count]):
+                    cells = cells.astype(np.intp)
+                    counts += sign * np.bincount(cells, None, len(counts))
+                    sums += sign * np.bincount(cells, lasting, len(counts))
+            steps = steps - now
+        return total
+
+
+def _attempts(model: Farm, sizes: np.ndarray, starts_failed: bool) -> tuple[Attempts, float]:
+    """The table of attempts, and their total rate."""
+    ever_failed = starts_failed or np.any(model.failure_rate)
+    repairs = model.repair_rate * model.repair.attempts * ever_failed
+    by_class = [rate * sizes for rate in (model.service_rate, model.failure_rate, repairs)]
+    rates = np.cumsum(np.hstack([model.arrival_rate * sizes.sum(), *by_class]), dtype=float)
+    return Attempts(
+        np.minimum(rates[:-1] / rates[-1] * 2.0**32, 2**32 - 1).astype(np.uint32),
+        np.repeat(np.arange(4, dtype=np.int32), [1, *[len(sizes)] * 3]),
+        np.hstack([0, *[np.cumsum(sizes) - sizes] * 3]).astype(np.uint32),
+        np.hstack([sizes.sum(), *[sizes] * 3]).astype(np.uint32),
+        np.repeat(np.arange(len(sizes), dtype=np.int32), sizes),
+    ), rates[-1]
+
+
+def _whole(name: str, value: float) -> int:
+    if value != round(value):
+        raise InputError(
+            f"{name}={value:g} cannot be simulated: only a whole number of servers can be "
+            f"sampled. Use {int(value)} or {int(value) + 1}."
+        )
+    return round(value)
+
+
+def _class_sizes(model: Farm, servers: int) -> np.ndarray:
+    sizes = np.atleast_1d(model.shares()).astype(float) * servers
+    if (abs(sizes - sizes.round()) > 1e-5 * servers).any() or not sizes.round().all():
+        raise InputError(
+            f"servers={servers} gives classes of {np.round(sizes, 3).tolist()} servers. "
+            "Choose a number that every share divides into whole servers."
+        )
+    return whole_counts(sizes, 1)
+
+
+def _placed(start: Tails, sizes: np.ndarray) -> np.ndarray:
+    """The code of each server, for a farm as near to `start` as whole servers come."""
+    tails = np.stack([np.atleast_2d(tail) for tail in start.from_zero()], -1).astype(float)
+    shares = np.maximum(-np.diff(tails, axis=1, append=0), 0).reshape(len(sizes), -1)
+    codes = np.arange(shares.shape[1], dtype=np.int32)
+    counts = (whole_counts(row / row.sum(), size) for row, size in zip(shares, sizes, strict=True))
+    return np.concat([np.repeat(codes, count) for count in counts])
