@@ -1,9 +1,9 @@
-from .analysis.files import save as save
 from .analysis.sensitivity import Sensitivities as Sensitivities
 from .analysis.sensitivity import sensitivities as sensitivities
 from .analysis.sobol import Sobol as Sobol
 from .analysis.sobol import sobol as sobol
-from .analysis.sweep import sweep as sweep
+from .analysis.sweeps.files import save as save
+from .analysis.sweeps.sweep import sweep as sweep
 from .design.optimize import optimize as optimize
 from .design.problem import at_least as at_least
 from .design.problem import at_most as at_most

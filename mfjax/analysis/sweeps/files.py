@@ -1,0 +1,100 @@
+"""Writing a sweep to a file, whole or not at all."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import xarray as xr
+
+from mfjax.errors import InputError, import_extra
+from mfjax.paths import replacing
+
+SUFFIXES = ".csv", ".nc", ".zarr"
+
+_ROWS_AT_ONCE = 2**16
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+
+
+def save(data: xr.Dataset, path: str | Path, *, overwrite: bool = False) -> None:
+    """Write the dataset of a sweep as CSV (.csv), NetCDF (.nc) or Zarr (.zarr).
+
+    The file appears only when it is complete. NetCDF and Zarr also hold the model, the
+    version of mfjax and that of the format; read them with `xarray.open_dataset`.
+
+    Raises:
+        InputError: If the path exists and `overwrite` is not set.
+    """
+    suffix = check_suffix(path)
+    with replacing(path, overwrite) as scratch:
+        if suffix == ".nc":
+            storable(data).to_netcdf(scratch, engine="h5netcdf")
+        elif suffix == ".zarr":
+            import_extra("zarr", "cluster")
+            storable(data).to_zarr(scratch, consolidated=False, zarr_format=3)
+        else:
+            # Spreadsheets need the byte-order mark to show anything but ASCII.
+            texts = [x.values for x in data.coords.values() if x.dtype.kind in "OUT"]
+            plain = all(str(word).isascii() for words in [data.variables, *texts] for word in words)
+            with scratch.open("w", encoding="ascii" if plain else "utf-8-sig", newline="") as file:
+                write_csv(data, file)
+
+
+def check_suffix(path: str | Path) -> str:
+    if (suffix := Path(path).suffix.lower()) not in SUFFIXES:
+        raise InputError(f"{path} names no format. End it in one of {', '.join(SUFFIXES)}.")
+    return suffix
+
+
+def storable(data: xr.Dataset) -> xr.Dataset:
+    """With names and attributes that NetCDF and Zarr can hold."""
+    renamed = {name: re.sub(r"[/\\\x00-\x1f]|^\W|^__", "_", str(name)) for name in data.variables}
+    attrs = {key: int(x) if isinstance(x, bool) else x for key, x in data.attrs.items()}
+    return data.drop_encoding().rename(renamed).assign_attrs(attrs)
+
+
+def write_csv(data: xr.Dataset, file: IO[str]) -> None:
+    """Write one row for each point."""
+    for number, frame in enumerate(frames(data)):
+        frame = frame.rename(columns=_as_text)
+        for name in frame.select_dtypes(exclude=["number", "bool"]):
+            frame[name] = frame[name].map(_as_text)
+        frame.to_csv(file, header=not number, index=False, lineterminator="\n")
+
+
+def frames(data: xr.Dataset) -> Iterator[Any]:
+    """The dataset as pandas tables of a row for each point, a bounded number at a time."""
+    import pandas as pd
+
+    points = data["status"] if "status" in data else next(iter(data.data_vars.values()))
+    kept = [x for x in data.coords.values() if {*x.dims} & {*points.dims} or not x.dims]
+    flags = points.attrs.get("flag_values", []), points.attrs.get("flag_meanings", "").split()
+    words = dict(zip(*flags, strict=True))
+    for start in range(0, points.size, _ROWS_AT_ONCE):
+        flat = np.arange(start, min(start + _ROWS_AT_ONCE, points.size))
+        at = dict(zip(points.dims, np.unravel_index(flat, points.shape or 1), strict=False))
+        columns = {}
+        for array in [*kept, *data.data_vars.values()]:
+            own = [dim for dim in points.dims if dim in array.dims]
+            array = array.transpose(*own, ...)
+            rows = array.values[tuple(at[dim] for dim in own)]
+            rows = np.broadcast_to(rows, (len(flat), *array.shape[len(own) :]))
+            for index in np.ndindex(rows.shape[1:]):
+                columns[_heading(array, index)] = rows[:, *index]
+        frame = pd.DataFrame(columns)
+        yield frame.assign(status=frame["status"].map(words)) if words else frame
+
+
+def _heading(array: xr.DataArray, index: tuple[int, ...]) -> str:
+    heading = str(array.name)
+    for dim, i in zip(array.dims[array.ndim - len(index) :], index, strict=True):
+        heading += f"/d_{array[dim].values[i]}" if dim == "parameter" else f"[{i}]"
+    return heading
+
+
+def _as_text(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula, with the apostrophe that stops it."""
+    risky = isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
+    return f"'{cell}" if risky else cell

@@ -1,0 +1,158 @@
+"""Solving rows of parameters in chunks of one size, so that one compilation serves all."""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from mfjax.errors import InputError
+from mfjax.models.base import Model
+from mfjax.numerics.lanes import LANES
+from mfjax.numerics.tracing import PyTree, as_floats
+from mfjax.solvers.equilibrium import solve
+from mfjax.solvers.plan import Plan
+from mfjax.solvers.quantities import quantity
+from mfjax.solvers.status import Code
+
+Rows = dict[str, np.ndarray]
+
+_RECURSION_CHUNK = 128 * LANES
+_MATRIX_CHUNK = 8  # for solvers that hold a Jacobian for each point
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_compiling = threading.Lock()
+
+
+class Outputs(NamedTuple):
+    """What to report for each point."""
+
+    measures: tuple[str, ...]
+    parameters: tuple[str, ...]  # to differentiate in
+
+    def at(self, model: Model, plan: Plan, row: PyTree) -> tuple[list[Array], list[Array], Array]:
+        """The measures, their derivatives in each entry of each parameter, and the status."""
+        base = model.parameters
+        model = model.assign({k: jnp.broadcast_to(v, np.shape(base[k])) for k, v in row.items()})
+
+        def measures(varied: list[Array]) -> tuple[list[Array], tuple[list[Array], Array]]:
+            result = solve(model.assign(dict(zip(self.parameters, varied, strict=True))), plan)
+            values = [quantity(result, name) for name in self.measures]
+            return values, (values, result.code)
+
+        if not self.parameters:
+            values, code = measures([])[1]
+            return values, [], code
+        point = [model.parameters[name] for name in self.parameters]
+        slopes, (values, code) = jax.jacrev(measures, has_aux=True)(point)
+        flat = [
+            [x.reshape((*v.shape, -1)) for x in by] for v, by in zip(values, slopes, strict=True)
+        ]
+        return values, flat, code
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """All that a thread or a worker needs to solve rows. It pickles."""
+
+    model: Model
+    plan: Plan
+    outputs: Outputs
+    x64: bool
+    device: Any
+
+    @property
+    def chunk(self) -> int:
+        """The rows that one device solves in one call."""
+        return _RECURSION_CHUNK if self.plan.sums_whole_tail(self.model) else _MATRIX_CHUNK
+
+    def __call__(self, rows: Rows) -> PyTree:
+        """`Outputs.at` for each row, on axis 0."""
+        with jax.enable_x64(self.x64):  # neither threads nor workers inherit the precision
+            results = self._solve(rows, plan := self.plan)
+            while (again := results[-1] == Code.TOO_FEW_LEVELS).any() and (deeper := plan.deeper()):
+                redone = self._solve({name: x[again] for name, x in rows.items()}, plan := deeper)
+                jax.tree.map(lambda old, new, at=again: old.__setitem__(at, new), results, redone)
+        return results
+
+    def _solve(self, rows: Rows, plan: Plan) -> PyTree:
+        devices = devices_of(self.device)
+        size, chunk = len(next(iter(rows.values()))), self.chunk * len(devices)
+        model = as_floats(self.model, dtype := jax.dtypes.canonicalize_dtype(float))
+        leaves, structure = jax.tree.flatten((model, plan))
+        shapes = tuple((name, (chunk, *x.shape[1:])) for name, x in rows.items())
+        with _compiling:
+            kernel = _kernel(
+                self.outputs, structure, tuple(map(np.shape, leaves)), shapes, dtype, devices
+            )
+
+        results = None
+        for start in range(0, size, chunk):
+            part = {name: x[start : start + chunk] for name, x in rows.items()}
+            order = self._order(part)
+            inputs = {name: _filled(x.take(order, 0), chunk, dtype) for name, x in part.items()}
+            solved = jax.tree.map(np.asarray, kernel(model, as_floats(plan, dtype), inputs))
+            if results is None:
+                results = jax.tree.map(lambda x: np.empty((size, *x.shape[1:]), x.dtype), solved)
+            for whole, x in zip(*map(jax.tree.leaves, (results, solved)), strict=True):
+                whole[start : start + chunk][order] = x[: len(order)]
+        return results
+
+    def _order(self, rows: Rows) -> np.ndarray:
+        """The rows by a guess at their depth, since a block is as slow as its deepest point."""
+        size = len(next(iter(rows.values())))
+        if not self.plan.sums_whole_tail(self.model):
+            return np.arange(size)
+        p = {name: np.float32(x) for name, x in (self.model.parameters | rows).items()}
+        with np.errstate(all="ignore"):
+            odds = p["failure_rate"] / (p["repair_rate"] * p.get("d2", 1))
+            decay = np.maximum(-np.log(p["arrival_rate"] / p["service_rate"] * (1 + odds)), 0.01)
+            growth = p["d1"] - np.float32(0.999)
+            depth = np.log(1 + 20 * growth / decay) / np.log(1 + growth)
+            key = (24 * np.log(1 + depth)).astype(np.uint8)
+        return np.argsort(np.broadcast_to(key, size), kind="stable")
+
+
+def devices_of(device: Any) -> tuple[Any, ...]:
+    """The devices meant by None (all of the default kind), a kind, a device or a list."""
+    if isinstance(device, jax.Device):
+        return (device,)
+    if isinstance(device, list | tuple) and device:
+        return tuple(device)
+    try:
+        return tuple(jax.local_devices(backend=device))
+    except (RuntimeError, TypeError):
+        raise InputError(
+            f"device={device!r} is not available; JAX sees only {jax.default_backend()!r}. For an "
+            'NVIDIA GPU, run in a checkout of mfjax: pip install ".[cuda]"'
+        ) from None
+
+
+def _filled(values: np.ndarray, size: int, dtype: np.dtype) -> np.ndarray:
+    """Filled up with NaN, which is invalid and so takes no steps."""
+    if len(values) < size:
+        values = np.concat([values, np.full((size - len(values), *values.shape[1:]), np.nan)])
+    return values.astype(dtype, copy=False)
+
+
+@functools.lru_cache(maxsize=32)
+def _kernel(
+    outputs: Outputs, structure: Any, leaves: tuple, rows: tuple, dtype: np.dtype, devices: tuple
+) -> Callable[..., PyTree]:
+    shared, split = PartitionSpec(), PartitionSpec("rows")
+    sharded = jax.shard_map(
+        jax.vmap(outputs.at, in_axes=(None, None, 0)),
+        mesh=Mesh(np.array(devices), "rows"),
+        in_specs=(shared, shared, split),
+        out_specs=split,
+        check_vma=False,  # diffrax does not track which values vary across devices
+    )
+    abstract = functools.partial(jax.ShapeDtypeStruct, dtype=dtype)
+    model, plan = structure.unflatten(map(abstract, leaves))
+    lowered = jax.jit(sharded).lower(model, plan, {name: abstract(shape) for name, shape in rows})
+    return lowered.compile(_CPU_OPTIONS if devices[0].platform == "cpu" else None)

@@ -1,0 +1,92 @@
+"""The variables and attributes of a sweep's dataset."""
+
+import dataclasses
+import json
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import mfjax
+from mfjax.analysis.sweeps.job import Job
+from mfjax.analysis.sweeps.points import Piece, Points, entry_dims
+from mfjax.numerics.tracing import PyTree
+from mfjax.solvers.status import Code, has_answer
+
+FORMAT_VERSION = 1
+PENDING = -1
+"""The status of a point that a store has not reached yet."""
+
+
+class Variable(NamedTuple):
+    """One value, or one array, for each point."""
+
+    dims: tuple[str, ...]  # beyond those of the points
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    attrs: dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Schema:
+    """What a sweep's dataset holds. "status" is the last of the variables."""
+
+    points: Points
+    variables: dict[str, Variable]
+    coordinates: dict[str, Any]
+    attrs: dict[str, Any]
+
+    @property
+    def bytes(self) -> int:
+        each = sum(int(np.prod(v.shape)) * v.dtype.itemsize for v in self.variables.values())
+        return self.points.size * each
+
+    def write(self, arrays: dict[str, Any], piece: Piece, results: PyTree) -> None:
+        """Put a job's results in their place, the status last: it vouches for the others."""
+        values, slopes, code = results
+        shape = tuple(part.stop - part.start for part in piece)
+        parts = [*values, *(np.concat(by, axis=-1) for by in slopes), has_answer(code), code]
+        for name, part in zip(self.variables, parts, strict=True):
+            arrays[name][piece] = part.reshape(*shape, *part.shape[1:])
+
+
+def make_schema(job: Job, points: Points, examples: list[jax.ShapeDtypeStruct]) -> Schema:
+    """`examples` has the shape of each measure at one point."""
+    model, (measures, parameters) = job.model, job.outputs
+    dtype, values = np.dtype(np.float64 if job.x64 else np.float32), model.parameters
+    entries = [
+        f"{name}{list(index)}" if index else name
+        for name in parameters
+        for index in np.ndindex(np.shape(values[name]))
+    ]
+    variables = {
+        name: Variable(entry_dims(name, x.ndim), x.shape, dtype, {})
+        for name, x in zip(measures, examples, strict=True)
+    }
+    for name, (dims, shape, _, _) in list(variables.items()) if entries else ():
+        variables[f"d_{name}"] = Variable((*dims, "parameter"), (*shape, len(entries)), dtype, {})
+    meanings = {
+        "flag_values": [PENDING, *map(int, Code)],
+        "flag_meanings": " ".join(["pending", *(code.name.lower() for code in Code)]),
+    }
+    variables["ok"] = Variable((), (), np.dtype(bool), {})
+    variables["status"] = Variable((), (), np.dtype(np.int8), meanings)
+
+    taken = {*variables, "point", "parameter"}
+    taken |= {"class"} if any("class" in v.dims for v in variables.values()) else set()
+    coordinates = {
+        f"{name}_given" if name in taken else name: value
+        for name, value in points.coordinates().items()
+    }
+    if entries:
+        coordinates["parameter"] = ("parameter", np.array(entries, object))
+    attrs = {
+        "model": repr(model),
+        "parameters": json.dumps({name: np.asarray(x).tolist() for name, x in values.items()}),
+        "method": job.plan.method,
+        **({} if job.plan.servers is None else {"servers": int(job.plan.servers)}),
+        **({"levels": job.plan.levels} if job.plan.levels and not job.plan.deepest else {}),
+        "mfjax_version": mfjax.__version__,
+        "format_version": FORMAT_VERSION,
+    }
+    return Schema(points, variables, coordinates, attrs)

@@ -1,0 +1,176 @@
+"""`sweep`: the equilibria of many designs, as a labelled dataset."""
+
+import functools
+import os
+import threading
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from mfjax.analysis.sweeps.job import Job, Outputs, devices_of
+from mfjax.analysis.sweeps.points import Piece, make_points
+from mfjax.analysis.sweeps.running import on_cluster, on_threads
+from mfjax.analysis.sweeps.schema import Schema, make_schema
+from mfjax.analysis.sweeps.store import Store
+from mfjax.display import progress_bar
+from mfjax.errors import InputError, check_names
+from mfjax.models.base import Model
+from mfjax.numerics.tracing import PyTree, float_type, visible_tree
+from mfjax.solvers.equilibrium import solve
+from mfjax.solvers.inspection import prepared
+from mfjax.solvers.plan import Plan, make_plan
+from mfjax.solvers.quantities import quantity
+
+_CHUNKS_IN_A_FAR_PIECE = 8  # one that crosses a network or goes to disk
+
+
+def sweep(
+    model: Model,
+    grid: Mapping[str, Any] | None = None,
+    points: Any = None,
+    *,
+    measures: Sequence[str] | None = None,
+    gradients: bool | Sequence[str] = False,
+    method: str = "auto",
+    servers: int | None = None,
+    levels: int | None = None,
+    dtype: Any = None,
+    device: Any = None,
+    client: Any = None,
+    store: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Solve a model at every point of a grid, or at every row of a table.
+
+    A point that is invalid or has no equilibrium gets NaN and a status, and spoils no other.
+
+    Args:
+        model: Any model. It supplies the parameters that are not swept.
+        grid: `{parameter: values}`, for every combination.
+        points: `{parameter: values}` or a DataFrame, row by row. Text columns pass through.
+        measures: Names of measures, or tails as "P(Q>=5)". By default all scalar measures.
+        gradients: Whether to add derivatives in all parameters, or a list of some.
+        method: As for `equilibrium`.
+        servers: As for `equilibrium`.
+        levels: As for `equilibrium`; by default each point goes as deep as it needs.
+        dtype: "float32" or "float64". By default the precision that JAX is set to.
+        device: "cpu", "gpu", a JAX device or a list. By default all of JAX's default kind.
+        client: A Dask client or a scheduler's address, to solve on a cluster.
+        store: The path of a Zarr store to stream into. A sweep that was killed resumes.
+        overwrite: Whether to start the store afresh.
+        progress: Whether to show a progress bar; by default, on a terminal.
+
+    Returns:
+        A variable for each measure, `d_<measure>` along `parameter` for each gradient, `ok`,
+        and `status`, which holds values of `mfjax.Code`.
+
+    Example:
+        ```python
+        grid = {"arrival_rate": np.linspace(1, 8, 50), "d1": [1, 2, 3]}
+        data = mf.sweep(mf.paper_model("IV"), grid, measures=["mean_queue"], gradients=True)
+        data["d_mean_queue"].sel(parameter="d1", d1=2)
+        ```
+    """
+    x64 = _is_double(dtype, model)
+    with jax.enable_x64(x64):
+        if (model := visible_tree(prepared(model))) is None:
+            raise InputError("sweep cannot run under jit or vmap. Use vmap of equilibrium there.")
+        where = make_points(model, grid, points)
+        plan = make_plan(model, method, levels, servers, anywhere=True)
+        outputs, examples = _outputs(model, plan, measures, gradients)
+    job = Job(model, plan, outputs, x64, device)
+    schema = make_schema(job, where, examples)
+    far = client is not None or store is not None
+    devices = 1 if client is not None else len(devices_of(device))
+    shape = where.piece_shape(job.chunk * devices * (_CHUNKS_IN_A_FAR_PIECE if far else 1))
+
+    if store is None:
+        arrays, pieces, left = _allocated(schema), where.pieces(shape), where.size
+    else:
+        disk = Store(Path(store), schema, shape, overwrite)
+        arrays, pieces = disk.arrays, list(disk.unfinished(job))
+        left = sum(np.prod([part.stop - part.start for part in piece]) for piece in pieces)
+
+    with progress_bar(f"{where.size:,} points", progress) as report:
+        counting = threading.Lock()
+
+        def deliver(piece: Piece, results: PyTree) -> None:
+            nonlocal left
+            schema.write(arrays, piece, results)
+            with counting:
+                left -= len(results[-1])
+                report(1 - left / where.size)
+
+        run = on_threads if client is None else functools.partial(on_cluster, client)
+        run(job, where, pieces, deliver)
+
+    if store is not None:
+        return disk.finish()
+    data = {n: ((*where.dims, *v.dims), arrays[n], v.attrs) for n, v in schema.variables.items()}
+    return xr.Dataset(data, schema.coordinates, schema.attrs)
+
+
+def _is_double(dtype: Any, model: Model) -> bool:
+    name = getattr(dtype, "__name__", str(dtype))
+    if dtype is not None:
+        check_names([name], ["float32", "float64"], "dtype")
+    return float_type(model) == np.float64 if dtype is None else name == "float64"
+
+
+def _outputs(model: Model, plan: Plan, measures: Any, gradients: Any) -> tuple[Outputs, list]:
+    """The names of what to report, and the shape of each measure."""
+    leaves, structure = jax.tree.flatten((model, plan))
+    shapes = tuple(jax.ShapeDtypeStruct(np.shape(x), float_type(model)) for x in leaves)
+    names, examples = _measures(structure, shapes, None if measures is None else _names(measures))
+    if isinstance(gradients, bool | np.bool_):
+        gradients = model.parameters if gradients else ()
+    check_names(_names(gradients), model.parameters, "parameter")
+    return Outputs(names, _names(gradients)), examples
+
+
+@functools.lru_cache(maxsize=32)
+def _measures(structure: Any, shapes: tuple, wanted: tuple | None) -> tuple[tuple[str, ...], list]:
+    names = list(wanted or ())
+
+    def values(model: Model, plan: Plan) -> list:
+        result = solve(model, plan)
+        names.extend(result.measures if wanted is None else ())
+        if not names or {*names} & {*model.parameters} - {*result.values}:
+            raise InputError(f"measures={names} is not valid: choose from {list(result.values)}.")
+        return [quantity(result, name) for name in names]
+
+    examples = jax.eval_shape(values, *structure.unflatten(shapes))
+    return tuple(names), examples
+
+
+def _names(names: Any) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))
+
+
+def _allocated(schema: Schema) -> dict[str, np.ndarray]:
+    if schema.bytes > (room := _memory() // 2):
+        raise InputError(
+            f"The {schema.points.size:,} points of this sweep need {schema.bytes / 1e9:,.1f} GB, "
+            f"and there is room for {room / 1e9:.1f} GB in memory. Stream it to a Zarr store "
+            "(store='sweep.zarr', or --output sweep.zarr), or ask for fewer points or measures."
+        )
+    shape = schema.points.shape
+    return {name: np.empty((*shape, *v.shape), v.dtype) for name, v in schema.variables.items()}
+
+
+def _memory() -> int:
+    """The bytes that this process may use, as far as the system tells."""
+    limits = [
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        if hasattr(os, "sysconf")
+        else 2**34
+    ]
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (text := container.read_text().strip()).isdigit():
+        limits.append(int(text))
+    return min(limits)
