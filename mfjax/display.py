@@ -20,6 +20,10 @@ class Table(NamedTuple):
     def cells(self) -> list[list[str]]:
         return [[show(value, self.digits) for value in row] for row in self.rows]
 
+    def transposed(self) -> "Table":
+        headings, *rows = zip(self.headings, *self.rows, strict=True)
+        return Table(headings, rows, self.digits)
+
     def __str__(self) -> str:
         from rich.console import Console
         from rich.table import Column
@@ -52,7 +56,10 @@ class Printable:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n\n".join(map(str, self.blocks()))
+        try:
+            return "\n\n".join(map(str, self.blocks()))
+        except TypeError:  # as a tracer raises when it is asked for its value
+            return f"{type(self).__name__}(traced)"
 
     def _repr_html_(self) -> str:
         return "".join(
@@ -61,14 +68,16 @@ class Printable:
         )
 
 
+def entry_name(name: str, index: tuple[int, ...]) -> str:
+    """What one entry of an array parameter is called: `repair_rate[3]`."""
+    return f"{name}{list(index)}" if index else name
+
+
 def show(value: Any, digits: int = 7) -> str:
     """A number or an array in a few characters."""
     if isinstance(value, str):
         return value
-    try:
-        array = np.asarray(value, float) + 0.0  # no negative zero
-    except TypeError:  # a tracer
-        return str(value)
+    array = np.asarray(value, float) + 0.0  # no negative zero
     style: Any = {"float_kind": f"{{:.{digits}g}}".format}
     text = np.array2string(array, separator=", ", threshold=8, formatter=style)
     return " ".join(text.split())

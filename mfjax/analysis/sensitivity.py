@@ -1,6 +1,6 @@
 """`sensitivities`: how every measure answers to every parameter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.display import Printable, Table
+from mfjax.display import Printable, Table, entry_name
 from mfjax.errors import InputError
 from mfjax.models.base import Model
-from mfjax.numerics.tracing import PyTree, Real, epsilon, visible
+from mfjax.numerics.tracing import PyTree, Real, epsilon
 from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.inspection import prepared
 from mfjax.solvers.plan import Plan, deepening, make_plan
+from mfjax.solvers.result import measure_tables
 from mfjax.solvers.status import Status
 
 ByMeasure = dict[str, dict[str, Any]]
@@ -31,7 +32,7 @@ class Sensitivities(Printable, eqx.Module):
 
     status: Status
     _names: tuple[str, ...] = eqx.field(static=True)
-    _values: dict[str, Array]
+    _values: Mapping[str, Array]
     _gradient: ByMeasure
     _hessian: ByMeasure | None
 
@@ -48,6 +49,11 @@ class Sensitivities(Printable, eqx.Module):
     def measures(self) -> dict[str, Array]:
         """The measures at that point."""
         return {name: self._values[name] for name in self._names}
+
+    @property
+    def by_class(self) -> dict[str, Array]:
+        """For a fleet, the measures of each class at that point."""
+        return {name: x for name, x in self._values.items() if name not in self._names}
 
     @property
     def gradient(self) -> ByMeasure:
@@ -67,7 +73,7 @@ class Sensitivities(Printable, eqx.Module):
             value, slope = xp.asarray(value), xp.asarray(slope)
             value = value.reshape(value.shape + (1,) * (slope.ndim - value.ndim))
             value = xp.where(value == 0, xp.where(slope == 0, 1, xp.nan), value)
-            return slope * self.parameters[name] / value + 0.0
+            return xp.asarray(slope * xp.asarray(self.parameters[name]) / value + 0.0)[()]
 
         return self._table(elasticity)
 
@@ -83,19 +89,28 @@ class Sensitivities(Printable, eqx.Module):
 
     def blocks(self) -> list[str | Table]:
         elasticity, rounding = self.elasticity, 10 * epsilon(self._values)
+        # An array parameter has a row for each entry.
+        batch = self.status.code.ndim
+        entries = [
+            (name, index)
+            for name, value in self.parameters.items()
+            for index in np.ndindex(np.shape(value)[batch:])
+        ]
 
-        def cell(entries: ByMeasure, measure: str, name: str) -> Real:
-            size = visible(abs(elasticity[measure][name]))
-            noise = size is not None and bool(((size > 0) & (size < rounding)).all())
-            return 0 if noise else entries[measure][name]
+        def cell(table: ByMeasure, measure: str, name: str, index: tuple[int, ...]) -> Real:
+            size = abs(np.asarray(elasticity[measure][name])[..., *index])
+            noise = ((size > 0) & (size < rounding)).all()
+            return 0 if noise else np.asarray(table[measure][name])[..., *index]
 
-        def table(title: str, entries: ByMeasure) -> Table:
-            rows = [[m, *(cell(entries, m, name) for name in entries[m])] for m in entries]
-            return Table([title, *self.parameters], rows, digits=4)
+        def table(title: str, values: ByMeasure) -> Table:
+            labels = [entry_name(*entry) for entry in entries]
+            rows = [[measure, *(cell(values, measure, *e) for e in entries)] for measure in values]
+            wide = Table([title, *labels], rows, digits=4)
+            return wide if len(entries) <= len(rows) else wide.transposed()
 
         return [
             *self.status.remarks(),
-            Table(["measure", "value"], list(self.measures.items())),
+            *measure_tables(self.measures, self.by_class, self.status.model),
             table("gradient", self.gradient),
             table("elasticity", elasticity),
         ]
@@ -144,7 +159,7 @@ def _differentiate(model: Model, plan: Plan, order: int) -> Sensitivities:
     def measures(parameters: dict[str, Array]) -> tuple[PyTree, PyTree]:
         result = solve(model.assign(parameters), plan)
         names[:] = result.measures
-        return result.measures, (result.measures, result.status)
+        return result.measures, (result.values, result.status)
 
     def gradient(parameters: dict[str, Array]) -> tuple[PyTree, PyTree]:
         first, rest = jax.jacrev(measures, has_aux=True)(parameters)

@@ -10,7 +10,7 @@ from mfjax.numerics.elementary import ratio
 from mfjax.numerics.tracing import epsilon
 from mfjax.solvers.status import Code, first_of
 
-_PILE_UP_LEVELS = 128
+_PILE_UP_LEVELS = 64
 
 
 def check_cut(model: Farm, state: Tails, code: Array, refined: bool) -> tuple[Array, Array | None]:
@@ -22,7 +22,8 @@ def check_cut(model: Farm, state: Tails, code: Array, refined: bool) -> tuple[Ar
     # Near saturation, the jobs that the cut turns away move the whole distribution.
     spare = jnp.maximum(model.pool(1 - tail[..., 1]), eps)
     enough = (beyond * levels <= eps**0.65 * spare * jobs).all()
-    enough &= (_failed_queue_reaches_cut(model, state) <= eps**0.55).all()
+    repaired_in_time = (_failed_queue_reaches_cut(model, state) <= eps**0.55).all()
+    enough &= repaired_in_time
 
     # Without a known capacity, the sign of trouble is that the last levels fill up.
     eighth = levels // 8
@@ -39,7 +40,7 @@ def check_cut(model: Farm, state: Tails, code: Array, refined: bool) -> tuple[Ar
     return first_of(
         (code != Code.OK, code),
         (swamped is not None and swamped.any(), Code.UNSTABLE),
-        (piles_up & (not model.is_described), Code.NO_EQUILIBRIUM),
+        (piles_up & repaired_in_time & (not model.is_described), Code.NO_EQUILIBRIUM),
         (~enough, Code.TOO_FEW_LEVELS),
     ), swamped
 

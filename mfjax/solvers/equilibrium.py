@@ -20,7 +20,7 @@ from mfjax.solvers.cut import check_cut
 from mfjax.solvers.inspection import prepared
 from mfjax.solvers.plan import Plan, deepening, make_plan
 from mfjax.solvers.refined import refine
-from mfjax.solvers.result import Result, summary
+from mfjax.solvers.result import Result, measure_tables, summary
 from mfjax.solvers.status import Code, Status, first_of
 
 
@@ -40,8 +40,7 @@ class Equilibrium(Result):
         return Status(self.code, self.model, super().status.levels, self._swamped)
 
     def blocks(self) -> list[str | Table]:
-        table = Table(["measure", "value"], list(self.values.items()))
-        return [*self.status.remarks(), table]
+        return [*self.status.remarks(), *measure_tables(self.measures, self.by_class, self.model)]
 
 
 def equilibrium(

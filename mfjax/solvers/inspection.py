@@ -13,23 +13,10 @@ from mfjax.models.base import Model, PopulationModel
 from mfjax.models.farm import Farm
 from mfjax.models.parameters import as_parameter
 from mfjax.numerics.tracing import PyTree, as_floats, float_type
+from mfjax.solvers.result import Result
 
-_RESERVED = [
-    "blocks",
-    "failed",
-    "half_width",
-    "measures",
-    "model",
-    "ok",
-    "quantile",
-    "servers",
-    "state",
-    "status",
-    "tail",
-    "times",
-    "values",
-    "working",
-]
+_RESERVED = {*dir(Result), *Result.__annotations__, "depth", "half_width", "times"}
+_RESERVED -= {"working", "failed", "tail", "quantile"}  # these are only for farms
 
 
 def prepared(model: Model) -> Model:

@@ -18,7 +18,7 @@ from mfjax.solvers.status import Code
 
 T = TypeVar("T")
 
-LADDER = (32, 128, 256, 512, 768, 1024)
+LADDER = (32, 64, 128, 256, 512, 768, 1024)
 """The depths that are tried when none is given. Each compiles anew, so they are few."""
 
 MAX_DENSE_SIZE = 4096

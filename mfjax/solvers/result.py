@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import OrderedDict
+from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -21,6 +22,21 @@ def summary(model: Model, moments: PyTree) -> OrderedDict[str, Array]:
     """The measures as floats, in a dict whose order JAX leaves alone."""
     dtype = float_type(model)
     return OrderedDict((k, jnp.asarray(v, dtype)) for k, v in model.summarise(moments).items())
+
+
+def measure_tables(
+    whole: Mapping[str, Real], by_class: Mapping[str, Real], model: Model
+) -> list[Table]:
+    tables = [Table(["measure", "value"], list(whole.items()))]
+    if by_class:
+        count = next(iter(by_class.values())).shape[-1]
+        names = getattr(model, "names", None) or map(str, range(count))
+        rows = [
+            [name, *(np.asarray(x)[..., i] for x in by_class.values())]
+            for i, name in enumerate(names)
+        ]
+        tables.append(Table(["class", *(key.removeprefix("class_") for key in by_class)], rows, 4))
+    return tables
 
 
 class Result(Printable, eqx.Module):
@@ -61,6 +77,11 @@ class Result(Printable, eqx.Module):
         """The measures of the whole system, by name. Each is also an attribute."""
         fewest = min(jnp.ndim(value) for value in self.values.values())
         return {name: value for name, value in self.values.items() if jnp.ndim(value) == fewest}
+
+    @property
+    def by_class(self) -> dict[str, Array]:
+        """For a fleet, the measures that have a value for each class. Each is an attribute."""
+        return {name: x for name, x in self.values.items() if name not in self.measures}
 
     @property
     def working(self) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 import mfjax
 from mfjax.analysis.sweeps.job import Job
 from mfjax.analysis.sweeps.points import Piece, Points, entry_dims
+from mfjax.display import entry_name
 from mfjax.numerics.tracing import PyTree
 from mfjax.solvers.status import Code, has_answer
 
@@ -55,7 +56,7 @@ def make_schema(job: Job, points: Points, examples: list[jax.ShapeDtypeStruct]) 
     model, (measures, parameters) = job.model, job.outputs
     dtype, values = np.dtype(np.float64 if job.x64 else np.float32), model.parameters
     entries = [
-        f"{name}{list(index)}" if index else name
+        entry_name(name, index)
         for name in parameters
         for index in np.ndindex(np.shape(values[name]))
     ]

@@ -1,0 +1,5 @@
+"""`python -m mfjax`."""
+
+from mfjax.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,153 @@
+"""`mfjax optimize`."""
+
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+import mfjax as mf
+from mfjax.cli.options import ModelFlags, SolverFlags, flat_name, number
+from mfjax.cli.runtime import print_json, start_jax
+from mfjax.errors import InputError, SolveError
+from mfjax.paths import check_output
+
+Repeated = Annotated[list[str] | None, Parameter(consume_multiple=True)]
+
+_FORMS = {
+    "vary": (r"([^=]+)=([^:]+):([^:]+)", "repair_rate=1:40"),
+    "price": (r"([^=]+)=(.+)", "repair_rate=0.05"),
+    "require": (r"(.+)(>=|<=)([^()]+)", "'availability>=0.95' or 'P(Q>=5)<=0.01', in quotes"),
+}
+
+
+def optimize(
+    *,
+    flags: ModelFlags | None = None,
+    solver: SolverFlags | None = None,
+    vary: Repeated = None,
+    minimize: str | None = None,
+    maximize: str | None = None,
+    price: Repeated = None,
+    budget: float | None = None,
+    require: Repeated = None,
+    integer: Repeated = None,
+    starts: int = 1,
+    json: bool = False,
+    plot: Path | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Find the best design.
+
+    Prices add up to `cost`. A budget limits it; without one it is charged to the objective.
+
+    For example:
+
+        mfjax optimize --minimize mean_queue --vary repair_rate=1:40 --price repair_rate=0.05
+        mfjax optimize --minimize repair_rate --vary repair_rate=1:40 --require 'availability>=0.95'
+        mfjax optimize --minimize mean_queue --vary mu=1:20 beta=1:20 --price mu=1 beta=0.5 --budget 12
+        mfjax optimize --minimize mean_queue --vary d1=1:8 --price d1=0.04 --integer d1
+
+    Args:
+        vary: NAME=LOW:HIGH, for each parameter to choose.
+        minimize: A measure, a parameter, a tail as 'P(Q>=5)', or cost.
+        maximize: Instead of --minimize.
+        price: NAME=PRICE, for a unit of a parameter or a measure.
+        budget: The most that the cost may be.
+        require: NAME>=LIMIT or NAME<=LIMIT.
+        integer: The varied parameters that must be whole numbers.
+        starts: How many starts to search from.
+        json: Print only JSON.
+        plot: Draw the objective and the parameters along the search to this file.
+        overwrite: Replace that file if it exists.
+    """
+    start_jax()
+    bounds = {
+        name: (number(name, low), number(name, high)) for name, low, high in _parse("vary", vary)
+    }
+    prices = {name: number(f"The price of {name}", text) for name, text in _parse("price", price)}
+    if not bounds:
+        raise InputError(f"There is nothing to optimise. Add --vary {_FORMS['vary'][1]}.")
+    if (minimize is None) == (maximize is None):
+        raise InputError("Give one objective, as --minimize mean_queue or --maximize arrival_rate.")
+    if plot:
+        check_output(plot, overwrite)
+
+    def named(name: str) -> Any:
+        if name == "cost" and not prices:
+            raise InputError(f"A cost or a budget needs prices. Add --price {_FORMS['price'][1]}.")
+        return _priced(prices) if name == "cost" else name
+
+    limits = [
+        (mf.at_least if sign == ">=" else mf.at_most)(named(name), number(name, text), name)
+        for name, sign, text in _parse("require", require)
+    ]
+    if budget is not None:
+        limits.append(mf.at_most(named("cost"), budget, "cost"))
+    goal, sign = flat_name(minimize or maximize or ""), 1 if maximize is None else -1
+    objective = named(goal)
+    if prices and goal != "cost" and not any(limit.name == "cost" for limit in limits):
+        objective = _priced({n: sign * p for n, p in prices.items()}, plus=goal)
+
+    best = mf.optimize(
+        (flags or ModelFlags()).build(),
+        minimize=objective if sign > 0 else None,
+        maximize=objective if sign < 0 else None,
+        vary=bounds,
+        subject_to=limits,
+        integer=[flat_name(name) for names in integer or () for name in names.split(",")],
+        starts=starts,
+        **vars(solver or SolverFlags()),
+    )
+    if json:
+        print_json(_document(best))
+    elif best.ok:
+        print(f"{best}\n\n{best.equilibrium}")
+    if not best.ok:
+        raise SolveError(best.status)
+    if plot:
+        mf.plot.save(mf.plot.history(best), plot, overwrite)
+
+
+def _parse(flag: str, texts: Sequence[str] | None) -> list[tuple[str, ...]]:
+    (pattern, example), found = _FORMS[flag], []
+    for text in texts or ():
+        if not (match := re.fullmatch(pattern, text)):
+            raise InputError(f"--{flag} {text!r} is not valid: write it as {example}.")
+        name = flat_name(match[1])
+        if flag != "require" and any(name == earlier[0] for earlier in found):
+            raise InputError(f"--{flag} names {name} twice. Remove one.")
+        found.append((name, *match.groups()[1:]))
+    return found
+
+
+def _priced(prices: dict[str, float], plus: str | None = None) -> Callable[[Any, Any], Any]:
+    """The cost per server, as a function of a model and its equilibrium."""
+    from mfjax.models.parameters import Domain
+    from mfjax.solvers.quantities import quantity
+
+    for name, price in prices.items():
+        Domain().check(f"The price of {name}", price)
+
+    def cost(model: Any, result: Any) -> Any:
+        total = sum(price * model.pool(quantity(result, name)) for name, price in prices.items())
+        return total if plus is None else quantity(result, plus) + total
+
+    return cost
+
+
+def _document(best: Any) -> dict[str, Any]:
+    columns = best.constraints, best.attained, best.binding, best.shadow_prices
+    keys = "constraint", "value", "binds", "shadow_price"
+    return {
+        "ok": best.ok,
+        "outcome": best.outcome,
+        "status": best.status,
+        "objective": best.objective,
+        "design": best.parameters,
+        "parameters": best.model and best.model.parameters,
+        "measures": best.equilibrium and best.equilibrium.measures,
+        "constraints": [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=False)],
+        **({"relaxed": _document(best.relaxed)} if best.relaxed else {}),
+    }

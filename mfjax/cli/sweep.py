@@ -1,0 +1,129 @@
+"""`mfjax sweep`."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+import mfjax as mf
+from mfjax.cli.options import PARAMETERS, ModelFlags, SolverFlags, flat_name, number
+from mfjax.cli.runtime import print_json, start_jax
+from mfjax.errors import InputError, check_count
+from mfjax.paths import check_output
+
+_LONGEST_AXIS = 10**8
+
+
+def sweep(
+    *,
+    flags: ModelFlags | None = None,
+    solver: SolverFlags | None = None,
+    scenarios: Path | None = None,
+    measures: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
+    gradients: bool = False,
+    output: Annotated[Path | None, Parameter(alias="-o")] = None,
+    json: bool = False,
+    plot: Path | None = None,
+    overwrite: bool = False,
+    dtype: Literal["float64", "float32"] = "float64",
+    device: str | None = None,
+    scheduler: str | None = None,
+) -> None:
+    """Solve many designs: a grid, or the rows of a file. The table is printed as CSV.
+
+    Give a parameter a range FIRST:LAST:COUNT or a list 1,2,3 to sweep it.
+
+    For example:
+
+        mfjax sweep --arrival-rate 1:7:50 --d1 1,2,3 --measures mean_queue --plot curves.png
+        mfjax sweep --scenarios plans.csv --gradients --output results.csv
+        mfjax sweep --lambda 1:7:5000 --beta 2:9:2000 --output big.zarr
+
+    Args:
+        scenarios: A CSV with one design a row. Its other columns pass through.
+        measures: The measures to report; by default all.
+        gradients: Add the derivatives in every parameter.
+        output: A .csv, .nc or .zarr to write. A .zarr is streamed into, and resumes.
+        json: Print only JSON: a list of rows.
+        plot: Draw the first measure over a grid of one or two parameters to this file.
+        overwrite: Replace outputs that exist.
+        dtype: The precision.
+        device: cpu or gpu.
+        scheduler: The address of a Dask scheduler to run on.
+    """
+    start_jax()
+    from mfjax.analysis.sweeps.files import check_suffix, frames, write_csv
+
+    flags = flags or ModelFlags()
+    swept = {
+        name: _axis(name, text) for name, text in flags.given().items() if {*text} & {":", ","}
+    }
+    model = flags.build({n: number(n, text) for n, text in flags.given().items() if n not in swept})
+    if bool(swept) == bool(scenarios):
+        raise InputError("Give either ranges and lists, as --arrival-rate 1:7:50, or --scenarios.")
+    if plot and not 1 <= len(swept) <= 2:
+        raise InputError(f"--plot draws a grid of one or two parameters, not of {len(swept)}.")
+    streams = output is not None and check_suffix(output) == ".zarr"
+    for path in filter(None, [None if streams else output, plot]):
+        check_output(path, overwrite)
+
+    names = [flat_name(name) for text in measures or () for name in text.split(",")]
+    data = mf.sweep(
+        model,
+        grid=swept or None,
+        points=_scenarios(scenarios, model, flags) if scenarios else None,
+        measures=names or None,
+        gradients=gradients,
+        dtype=dtype,
+        device=device,
+        client=scheduler,
+        store=output if streams else None,
+        overwrite=overwrite,
+        **vars(solver or SolverFlags()),
+    )
+    if output and not streams:
+        mf.save(data, output, overwrite=overwrite)
+    if json:
+        print_json([row for frame in frames(data) for row in frame.to_dict("records")])
+    elif not output:
+        write_csv(data, sys.stdout)
+    if plot:
+        draw = mf.plot.heat_map if len(swept) == 2 and min(data["ok"].shape) > 8 else mf.plot.curves
+        mf.plot.save(draw(data, names[0] if names else "mean_queue"), plot, overwrite)
+    print(
+        f"{int(data['ok'].sum()):,} of {data['ok'].size:,} points have an answer.", file=sys.stderr
+    )
+
+
+def _axis(name: str, text: str) -> Any:
+    import numpy as np
+
+    if ":" not in text:
+        return [number(name, part) for part in text.split(",")]
+    parts = [number(name, part) for part in text.split(":")]
+    if len(parts) != 3 or not np.isfinite(parts).all():
+        raise InputError(f"{name}={text!r} is not valid: write a range as FIRST:LAST:COUNT.")
+    if (count := check_count(f"The count in {name}", parts[2])) > _LONGEST_AXIS:
+        raise InputError(
+            f"{name}={text!r} has {count:,} values, and one axis holds {_LONGEST_AXIS:,} at most. "
+            "Split it, and stream each part to a Zarr store with --output sweep.zarr."
+        )
+    return np.linspace(parts[0], parts[1], count)
+
+
+def _scenarios(path: Path, model: Any, flags: ModelFlags) -> dict[str, Any]:
+    from mfjax.analysis.sweeps.spreadsheet import read_sheet
+
+    parameters, others = read_sheet(path, PARAMETERS, flags.encoding)
+    for name in parameters:
+        if name not in model.parameters:
+            raise InputError(
+                f"{path} sets {name}, which this model lacks. Change --model or --repair."
+            )
+        if name in flags.given():
+            raise InputError(f"{name} is given by a flag and by {path}. Remove one.")
+    if others:
+        warnings.warn(f"These columns only pass through: {', '.join(others)}.", stacklevel=1)
+    return others | parameters

@@ -1,0 +1,159 @@
+"""Plots of results. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.patches import Patch
+from mpl_toolkits.axes_grid1 import make_axes_locatable
+
+from mfjax.analysis.sensitivity import Sensitivities
+from mfjax.design.result import Design
+from mfjax.design.trade_off import TradeOff
+from mfjax.display import entry_name
+from mfjax.errors import InputError, check_names
+from mfjax.paths import replacing
+from mfjax.solvers.status import Code
+
+_MOST_BARS = 20
+_NO_ANSWER = "0.85"
+
+
+def tornado(
+    result: Sensitivities, measure: str = "mean_queue", change: float = 0.1, ax: Axes | None = None
+) -> Axes:
+    """How far a measure moves, to first order, when each parameter moves by a share `change`."""
+    check_names([measure], result.measures, "measure")
+    swings = {
+        entry_name(name, index): change * float(swing)
+        for name, slope in result.gradient[measure].items()
+        for index, swing in np.ndenumerate(np.asarray(slope) * result.parameters[name])
+    }
+    names = sorted(swings, key=lambda name: abs(swings[name]))[-_MOST_BARS:]
+    value, ax = float(result.measures[measure]), _axes(ax)
+    for sign in 1, -1:
+        ax.barh(names, [sign * swings[n] for n in names], left=value, label=f"{sign * change:+.0%}")
+    ax.axvline(value, color="black", linewidth=0.8)
+    ax.use_sticky_edges = False
+    ax.set_xlabel(f"{measure}, to first order")
+    ax.legend(title="parameter", loc="lower right")
+    return ax
+
+
+def curves(
+    data: xr.Dataset, measure: str = "mean_queue", x: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """A measure along one axis of a grid, with a curve for each value of a second.
+
+    Where a curve has no answer, a strip in its colour says so.
+    """
+    values = _variable(data, measure, (1, 2))
+    x = x or str(values.dims[0])
+    check_names([x], map(str, values.dims), "axis")
+    other, ax = next((dim for dim in values.dims if dim != x), None), _axes(ax)
+    lines = [values] if other is None else list(values.transpose(other, x))
+    for row, line in enumerate(lines):
+        line, label = line.sortby(x) if x in line.coords else line, None
+        if other is not None:
+            label = f"{other} = {line[other].item():g}"
+        (drawn,) = ax.plot(line[x], line, label=label)
+        mark_missing(ax, line[x].values, line.isnull().values, drawn.get_color(), row)
+    _label_missing(ax, data)
+    ax.set(xlabel=x, ylabel=measure, yscale="log" if _is_wide(values) else "linear")
+    return ax
+
+
+def heat_map(data: xr.Dataset, measure: str = "mean_queue", ax: Axes | None = None) -> Axes:
+    """A measure over a grid of two parameters, grey where there is no answer."""
+    values, ax = _variable(data, measure, (2,)), _axes(ax)
+    values = values.sortby(list(values.dims))
+    x, y = (values[dim] for dim in values.dims)
+    colours = plt.get_cmap("viridis").with_extremes(bad=_NO_ANSWER)
+    mesh = ax.pcolormesh(x, y, values.T, cmap=colours, norm=LogNorm() if _is_wide(values) else None)
+    ax.figure.colorbar(mesh, ax=ax, label=measure)
+    _label_missing(ax, data)
+    ax.set(xlabel=x.name, ylabel=y.name)
+    return ax
+
+
+def trade_off(curve: TradeOff, objective: str = "objective", ax: Axes | None = None) -> Axes:
+    """The best objective against the limit, with a strip where there is no optimum."""
+    ax = _axes(ax)
+    ax.plot(curve.limits, curve.objective, marker=".")
+    mark_missing(ax, curve.limits, ~curve.ok, _NO_ANSWER, 0, label="no optimum")
+    if not curve.ok.all():
+        ax.legend()
+    ax.set(xlabel=f"limit on {curve.name}", ylabel=objective)
+    return ax
+
+
+def history(design: Design, ax: Axes | None = None) -> Axes:
+    """The objective at each step of a search, and below it the parameters."""
+    if design.model is None:
+        raise InputError(f"There is no search to draw. {design.status}")
+    ax = _axes(ax)
+    below = make_axes_locatable(ax).append_axes("bottom", "100%", pad=0.15, sharex=ax)
+    ax.plot(design.history["objective"], marker=".", color="black")
+    ax.set(ylabel="objective")
+    ax.tick_params(labelbottom=False)
+    for index, name in enumerate(design.parameters):
+        below.plot(design.history[name], color=f"C{index}")[0].set_label(name)
+    below.set(xlabel="step", ylabel="parameters")
+    below.xaxis.get_major_locator().set_params(integer=True)
+    below.legend()
+    return ax
+
+
+def save(figure: Any, path: str | Path, overwrite: bool = False) -> None:
+    """Write a figure, or that of some axes, whole or not at all; and close it."""
+    figure = figure.figure
+    check_names([Path(path).suffix[1:]], figure.canvas.get_supported_filetypes(), "picture format")
+    with replacing(path, overwrite) as scratch:
+        figure.savefig(scratch, dpi=130)
+    plt.close(figure)
+
+
+def mark_missing(
+    ax: Axes, x: np.ndarray, missing: np.ndarray, colour: Any, row: int, label: str | None = None
+) -> None:
+    """A strip along the foot of the axes, under the values of x that have no answer."""
+    if missing.any():
+        edges = np.repeat(np.concat([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]]), 2)[1:-1]
+        band, where = (0.025 * row, 0.025 * (row + 1)), np.repeat(missing, 2)
+        style = {"color": colour, "alpha": 0.5, "linewidth": 0, "label": label}
+        ax.fill_between(edges, *band, where=where, transform=ax.get_xaxis_transform(), **style)
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return ax or plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+
+
+def _variable(data: xr.Dataset, name: str, dimensions: tuple[int, ...]) -> xr.DataArray:
+    check_names([name], map(str, data.data_vars), "measure")
+    values = data[name].squeeze()
+    if values.ndim not in dimensions:
+        raise InputError(
+            f"{name} varies along {list(values.dims)}, and this plot takes "
+            f"{' or '.join(map(str, dimensions))} axes of a grid. Fix the rest, as data.sel(d1=2)."
+        )
+    return values
+
+
+def _is_wide(values: xr.DataArray) -> bool:
+    return bool(values.min() > 0 and values.max() > 30 * values.median())
+
+
+def _label_missing(ax: Axes, data: xr.Dataset) -> None:
+    handles = ax.get_legend_handles_labels()[0]
+    codes = np.unique(data["status"].values[~data["ok"].values])
+    if len(codes):
+        words = (
+            Code(code).name.lower().replace("_", " ") if code >= 0 else "pending" for code in codes
+        )
+        handles.append(Patch(color=_NO_ANSWER, label=" or ".join(words)))
+    if handles:
+        ax.legend(handles=handles, loc="upper left")
