@@ -4,6 +4,7 @@ from .analysis.sobol import Sobol as Sobol
 from .analysis.sobol import sobol as sobol
 from .analysis.sweeps.files import save as save
 from .analysis.sweeps.sweep import sweep as sweep
+from .cli.runtime import run_script as run_script
 from .design.optimize import optimize as optimize
 from .design.problem import at_least as at_least
 from .design.problem import at_most as at_most

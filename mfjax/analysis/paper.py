@@ -111,7 +111,12 @@ def _solve(curve: Curve) -> list[dict]:
         }
         if rate in _SIMULATED_RATES:
             run = simulate(
-                model, servers=SERVERS, replications=8, precision=_PRECISION, progress=False
+                model,
+                servers=SERVERS,
+                key=hash((*curve[1:], name == "II", rate)) % 2**31,
+                replications=8,
+                precision=_PRECISION,
+                progress=False,
             )
             row |= {"simulated": _floats(run.measures), "half_width": run.half_width}
         rows.append(row)

@@ -1,16 +1,12 @@
-"""The `mfjax` command: its subcommands, and how errors become exit codes."""
+"""The `mfjax` command: its subcommands and its help."""
 
-import os
-import sys
-import warnings
 from collections.abc import Sequence
-from typing import Any
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, Parameter
 
 import mfjax
 from mfjax.cli import optimize, paper, simulate, solve, sweep
-from mfjax.errors import InputError, SolveError
+from mfjax.cli.runtime import exit_code
 
 app = App(
     name="mfjax",
@@ -36,21 +32,4 @@ for command in solve.solve, optimize.optimize, sweep.sweep, simulate.simulate, p
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
-    with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
-        # The cache only saves time, so one that cannot be used is not worth a word.
-        warnings.filterwarnings("ignore", message=".*persistent compilation cache.*")
-        try:
-            app(arguments, exit_on_error=False, print_error=False)
-        except BrokenPipeError:  # the reader, such as `head`, has had enough
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        except (CycloptsError, InputError, ImportError, OSError, SolveError, MemoryError) as error:
-            print(f"mfjax: {error}", file=sys.stderr)
-            return 1 if isinstance(error, SolveError) else 2
-        except KeyboardInterrupt:
-            return 130
-    return 0
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"mfjax: note: {message}", file=sys.stderr)
+    return exit_code(app, arguments)

@@ -45,8 +45,8 @@ def optimize(
     For example:
 
         mfjax optimize --minimize mean_queue --vary repair_rate=1:40 --price repair_rate=0.05
-        mfjax optimize --minimize repair_rate --vary repair_rate=1:40 --require 'availability>=0.95'
-        mfjax optimize --minimize mean_queue --vary mu=1:20 beta=1:20 --price mu=1 beta=0.5 --budget 12
+        mfjax optimize --minimize beta --vary beta=1:40 --require 'availability>=0.95'
+        mfjax optimize --minimize mean_queue --vary mu=1:9 d1=1:8 --price mu=1 d1=1 --budget 11
         mfjax optimize --minimize mean_queue --vary d1=1:8 --price d1=0.04 --integer d1
 
     Args:

@@ -1,8 +1,45 @@
-"""Setting JAX up for a command, and printing what it found."""
+"""Running a command: setting JAX up, printing JSON, and turning errors into exit codes."""
 
 import json
 import math
-from typing import Any
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from cyclopts import App, CycloptsError
+
+from mfjax.errors import InputError, SolveError
+
+
+def run_script(function: Callable[..., None]) -> NoReturn:
+    """Run a function as a script: its arguments are flags, in float64, with plain errors."""
+    app = App(default_command=function, version_flags=(), result_action="return_value")
+    start_jax()
+    sys.exit(exit_code(app, None))
+
+
+def exit_code(app: App, arguments: Sequence[str] | None) -> int:
+    """Run a command. Bad input gives 2, a question with no answer 1, and neither a traceback."""
+
+    def note(message: Warning | str, *_: Any, **__: Any) -> None:
+        print(f"mfjax: note: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note
+        # The cache only saves time, so one that cannot be used is not worth a word.
+        warnings.filterwarnings("ignore", message=".*persistent compilation cache.*")
+        try:
+            app(arguments, exit_on_error=False, print_error=False)
+        except BrokenPipeError:  # the reader, such as `head`, has had enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (CycloptsError, InputError, ImportError, OSError, SolveError, MemoryError) as error:
+            print(f"mfjax: {error}", file=sys.stderr)
+            return 1 if isinstance(error, SolveError) else 2
+        except KeyboardInterrupt:
+            return 130
+    return 0
 
 
 def start_jax() -> None:

@@ -137,8 +137,8 @@ def make_goal(
     for position, (constraint, size) in enumerate(zip(constraints, sizes[1:], strict=True)):
         if np.size(constraint.limit) not in (1, size):
             raise InputError(
-                f"{constraint.subject(position)} has {size} entries and {np.size(constraint.limit)} "
-                "limits. Give it one, or one an entry; for a range of limits use `trade_off`."
+                f"{constraint.subject(position)} has {size} entries, but the limit has shape "
+                f"{np.shape(constraint.limit)}. For a range of limits use `trade_off`."
             )
         limits.append(np.broadcast_to(np.ravel(constraint.limit), size))
     signs = np.repeat([0.0, *(constraint.sign for constraint in constraints), 1], [*sizes, 1])

@@ -38,7 +38,7 @@ class Fleet(Farm):
 
     Example:
         ```python
-        fleet = mf.Fleet(5, share=[0.4, 0.6], service_rate=[6, 12], failure_rate=[3, 1], repair_rate=5)
+        fleet = mf.Fleet(5, service_rate=[6, 12], failure_rate=2, repair_rate=5, share=[0.4, 0.6])
         mf.equilibrium(fleet).class_mean_queue
         ```
     """

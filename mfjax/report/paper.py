@@ -26,7 +26,7 @@ def figure(example: Example, table: pd.DataFrame) -> Figure:
                 ax, x, (curve["printed_status"] == "no_equilibrium").to_numpy(), colour, index
             )
         ax.set(title=f"{panel} = {value}", xlabel="arrival rate λ")
-        if example.measure in ("mean_queue", "queue_variance"):
+        if rows["described"].max() > 5:
             ax.set_yscale("log")
         ax.margins(y=0.12)
         ax.legend(fontsize="small")

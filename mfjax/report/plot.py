@@ -20,7 +20,7 @@ from mfjax.paths import replacing
 from mfjax.solvers.status import Code
 
 _MOST_BARS = 20
-_NO_ANSWER = "0.85"
+_NO_ANSWER = "0.6"
 
 
 def tornado(
@@ -61,7 +61,8 @@ def curves(
         if other is not None:
             label = f"{other} = {line[other].item():g}"
         (drawn,) = ax.plot(line[x], line, label=label)
-        mark_missing(ax, line[x].values, line.isnull().values, drawn.get_color(), row)
+        colour = _NO_ANSWER if other is None else drawn.get_color()
+        mark_missing(ax, line[x].values, line.isnull().values, colour, row)
     _label_missing(ax, data)
     ax.set(xlabel=x, ylabel=measure, yscale="log" if _is_wide(values) else "linear")
     return ax
@@ -72,7 +73,7 @@ def heat_map(data: xr.Dataset, measure: str = "mean_queue", ax: Axes | None = No
     values, ax = _variable(data, measure, (2,)), _axes(ax)
     values = values.sortby(list(values.dims))
     x, y = (values[dim] for dim in values.dims)
-    colours = plt.get_cmap("viridis").with_extremes(bad=_NO_ANSWER)
+    colours = plt.get_cmap("viridis").with_extremes(bad=(_NO_ANSWER, 0.5))
     mesh = ax.pcolormesh(x, y, values.T, cmap=colours, norm=LogNorm() if _is_wide(values) else None)
     ax.figure.colorbar(mesh, ax=ax, label=measure)
     _label_missing(ax, data)
@@ -154,6 +155,6 @@ def _label_missing(ax: Axes, data: xr.Dataset) -> None:
         words = (
             Code(code).name.lower().replace("_", " ") if code >= 0 else "pending" for code in codes
         )
-        handles.append(Patch(color=_NO_ANSWER, label=" or ".join(words)))
+        handles.append(Patch(color=_NO_ANSWER, alpha=0.5, label=" or ".join(words)))
     if handles:
         ax.legend(handles=handles, loc="upper left")

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -86,6 +85,8 @@ def _integrate(
     field: Field, newton: Callable[[Array], Newton], start: Array, worthwhile: Real, farm: bool
 ) -> tuple[Array, Array]:
     """Integrate until Newton's method can take over. A hopeless point takes no steps."""
+    import diffrax  # here, so that `mfjax solve` does not wait for what it rarely needs
+
     eps = epsilon(start)
     scale = jnp.where(start.any(), abs(start).max(), 1)
     huge = 1e6 * float(jnp.finfo(start.dtype).max) ** 0.1

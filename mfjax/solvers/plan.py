@@ -26,6 +26,8 @@ MAX_DENSE_SIZE = 4096
 
 _MAX_BLOCK_ENTRIES = 2**25  # of a fleet's Jacobian blocks, at a depth that we choose
 _COSTLY_DEFAULT_LEVELS = 64
+_FEWEST_LEVELS = 16
+_MANY_CLASSES = 20  # from which solving takes longer than compiling another depth
 
 
 @jax.tree_util.register_dataclass
@@ -82,15 +84,15 @@ def make_plan(
     room = (
         MAX_DENSE_SIZE // (2 * classes) if dense else int((_MAX_BLOCK_ENTRIES / classes) ** 0.5 / 2)
     )
-    if dense and (levels or 16) > room:
+    if dense and (levels or _FEWEST_LEVELS) > room:
         raise InputError(
-            f"The state would hold {2 * classes * (levels or 16):,} numbers (2 x {classes} classes "
-            f"x {levels or 16} levels), and method='ode' and servers= take {MAX_DENSE_SIZE:,} at "
+            f"The state would hold {2 * classes * (levels or _FEWEST_LEVELS):,} numbers (2 x {classes} classes "
+            f"x {levels or _FEWEST_LEVELS} levels), and method='ode' and servers= take {MAX_DENSE_SIZE:,} at "
             "most. Merge classes, lower `levels`, or use the default method or `simulate`."
         )
     if levels:
         return dataclasses.replace(plan, levels=levels)
-    first, deepest = LADDER[0], room
+    first, deepest = LADDER[0] if classes < _MANY_CLASSES else _FEWEST_LEVELS, room
     if not anywhere and (seen := visible_tree(model)) is None:
         cheap = servers is None and isinstance(model, Supermarket)
         first = DEFAULT_LEVELS if cheap else _COSTLY_DEFAULT_LEVELS
@@ -99,7 +101,7 @@ def make_plan(
         needed = visible(_depth_of_tail(seen))
         rungs = [DEFAULT_LEVELS] if needed is None else [k for k in LADDER if k > 0.9 * needed]
         first, deepest = (rungs[0], room) if rungs else (first, 0)
-    return dataclasses.replace(plan, levels=min(first, max(room, 16)), deepest=deepest)
+    return dataclasses.replace(plan, levels=min(first, max(room, _FEWEST_LEVELS)), deepest=deepest)
 
 
 def check_population(model: Model, feature: str) -> None:

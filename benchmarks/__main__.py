@@ -1,0 +1,28 @@
+"""Run the benchmarks on JAX's default device."""
+
+import importlib
+import platform
+from pathlib import Path
+from typing import Literal
+
+import cyclopts
+import jax
+
+from mfjax.numerics.lanes import cores
+
+Section = Literal["gradients", "design", "finite", "commands"]
+
+
+def main(*sections: Section, plot: Path | None = None):
+    """Run some sections, or all. --plot draws the points a second of each way."""
+    jax.config.update("jax_enable_x64", True)
+    print(
+        f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {cores()} cores, {platform.machine()}"
+    )
+    for section in sections or Section.__args__:
+        run = importlib.import_module(f"benchmarks.{section}").run
+        for table in run(plot) if section == "gradients" else run():
+            print(f"\n{table}", flush=True)
+
+
+cyclopts.run(main)

@@ -1,0 +1,69 @@
+"""Model IV cut at 12 levels, solved as one would without mfjax. Each gives E[Q] and its gradient."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+from mfjax.numerics.lanes import cores
+
+LEVELS = 12
+
+
+def drift(x, p, join, floor):
+    """The equations, for any library that can join vectors and bound them below."""
+    lam, mu, alpha, beta, d1, d2 = (p[i] for i in range(6))
+    w, r = x[:LEVELS], x[LEVELS:]
+    w_before, r_before = join(1 - r[:1], w[:-1]), join(r[:1], r[:-1])
+    top, middle, bottom = (
+        floor(s, 1e-300) ** d1 for s in (w_before + r_before, r_before + w, w + r)
+    )
+    net = alpha * w - beta * (1 - (1 - r) ** d2)
+    served = mu * (w - join(w[1:], 0 * w[:1]))
+    return join(lam * (top - middle) - served - net, lam * (middle - bottom) + net)
+
+
+def casadi_solver(size):
+    import casadi as ca
+
+    x, p, point = ca.SX.sym("x", 2 * LEVELS), ca.SX.sym("p", 6), ca.MX.sym("point", 6)
+    field = ca.Function("field", [x, p], [drift(x, p, ca.vertcat, ca.fmax)])
+    root = ca.rootfinder("root", "fast_newton", field, {"abstol": 1e-10})
+    queue = ca.sum1(root(np.zeros(2 * LEVELS), point))
+    both = ca.Function("both", [point], [ca.vertcat(queue, ca.gradient(queue, point))])
+    mapped = both.map(size, "thread", cores())
+    return lambda rows: mapped(rows.T).full().T
+
+
+def scipy_state(p):
+    arguments = p, lambda *parts: np.concat(parts), np.maximum
+    return optimize.root(drift, np.zeros(2 * LEVELS), arguments, tol=1e-12).x
+
+
+def scipy_solver(rows):
+    def queue(p):
+        return scipy_state(p).sum()
+
+    return np.array([[queue(p), *optimize.approx_fprime(p, queue, 1e-7)] for p in rows])
+
+
+@jax.jit
+@jax.vmap
+def diffrax_solver(p):
+    def queue(p):
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, x, p: drift(x, p, lambda *x: jnp.concat(x), jnp.maximum)),
+            diffrax.Tsit5(),
+            t0=0,
+            t1=jnp.inf,
+            dt0=None,
+            y0=jnp.zeros(2 * LEVELS),
+            args=p,
+            stepsize_controller=diffrax.PIDController(rtol=1e-12, atol=1e-13),
+            event=diffrax.Event(diffrax.steady_state_event(rtol=0, atol=1e-10)),
+            adjoint=diffrax.ImplicitAdjoint(),
+            max_steps=100_000,
+        ).ys.sum()
+
+    return jnp.append(*jax.value_and_grad(queue)(p))

@@ -1,0 +1,55 @@
+"""Which repair rate best trades queue length against the cost of repairs?"""
+
+from pathlib import Path
+
+import numpy as np
+
+import mfjax as mf
+
+
+def main(
+    *,
+    model: str = "IV",
+    arrival_rate: float = 5,
+    service_rate: float = 9,
+    failure_rate: float = 2,
+    repair_rate: float = 5,
+    price: float = 0.05,
+    bounds: tuple[float, float] = (1, 40),
+    plot: Path = Path("repair_capacity.png"),
+):
+    """Minimise the mean queue plus a price times the repair rate.
+
+    Args:
+        repair_rate: Where the search starts. It need not be stable.
+        price: Of a unit of repair rate, in queued jobs.
+        bounds: The least and the greatest repair rate.
+    """
+    farm = mf.paper_model(
+        model,
+        arrival_rate=arrival_rate,
+        service_rate=service_rate,
+        failure_rate=failure_rate,
+        repair_rate=repair_rate,
+    )
+    best = mf.optimize(
+        farm,
+        minimize=lambda m, eq: eq.mean_queue + price * m.repair_rate,
+        vary={"repair_rate": bounds},
+        throw=True,
+    )
+    rate, eq = best.model.repair_rate, best.equilibrium
+    print(f"The best repair rate is {rate:.6f}, at a total cost of {best.objective:.6f}.")
+    print(f"The mean queue is then {eq.mean_queue:.4f} and the availability {eq.availability:.2%}.")
+
+    data = mf.sweep(farm, {"repair_rate": np.linspace(*bounds, 400)}, measures=["mean_queue"])
+    data["cost"] = data["mean_queue"] + price * data["repair_rate"]
+    ax = mf.plot.curves(data, "cost")
+    ax.plot(rate, best.objective, "ko")
+    ax.set(title=f"Best repair rate: {rate:.3f}", yscale="linear", ylim=(0, 2.5 * best.objective))
+    mf.plot.save(ax, plot, overwrite=True)
+    print(f"The cost curve is in {plot}.")
+
+
+if __name__ == "__main__":
+    mf.run_script(main)
