@@ -23,7 +23,7 @@ from mfjax.solvers.status import Code
 
 Rows = dict[str, np.ndarray]
 
-_RECURSION_CHUNK = 128 * LANES
+_RECURSION_CHUNK = 256 * LANES
 _MATRIX_CHUNK = 8  # for solvers that hold a Jacobian for each point
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _compiling = threading.Lock()
@@ -77,7 +77,7 @@ class Job:
             results = self._solve(rows, plan := self.plan)
             while (again := results[-1] == Code.TOO_FEW_LEVELS).any() and (deeper := plan.deeper()):
                 redone = self._solve({name: x[again] for name, x in rows.items()}, plan := deeper)
-                jax.tree.map(lambda old, new, at=again: old.__setitem__(at, new), results, redone)
+                results = jax.tree.map(functools.partial(_patched, again), results, redone)
         return results
 
     def _solve(self, rows: Rows, plan: Plan) -> PyTree:
@@ -91,31 +91,27 @@ class Job:
                 self.outputs, structure, tuple(map(np.shape, leaves)), shapes, dtype, devices
             )
 
-        results = None
+        parts, plan = [], as_floats(plan, dtype)
         for start in range(0, size, chunk):
-            part = {name: x[start : start + chunk] for name, x in rows.items()}
-            order = self._order(part)
-            inputs = {name: _filled(x.take(order, 0), chunk, dtype) for name, x in part.items()}
-            solved = jax.tree.map(np.asarray, kernel(model, as_floats(plan, dtype), inputs))
-            if results is None:
-                results = jax.tree.map(lambda x: np.empty((size, *x.shape[1:]), x.dtype), solved)
-            for whole, x in zip(*map(jax.tree.leaves, (results, solved)), strict=True):
-                whole[start : start + chunk][order] = x[: len(order)]
-        return results
+            part = {name: _filled(x[start : start + chunk], chunk, dtype) for name, x in rows.items()}
+            # A block is as slow as its deepest point, so each device takes its rows by depth.
+            keys = self._depth_ranks(part, chunk).reshape(len(devices), -1)
+            order = np.argsort(keys, kind="stable").astype(np.uint32).ravel()
+            solved = kernel(model, plan, part, order)
+            parts.append(jax.tree.map(lambda x, count=size - start: np.asarray(x)[:count], solved))
+        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concat(x), *parts)
 
-    def _order(self, rows: Rows) -> np.ndarray:
-        """The rows by a guess at their depth, since a block is as slow as its deepest point."""
-        size = len(next(iter(rows.values())))
+    def _depth_ranks(self, rows: Rows, size: int) -> np.ndarray:
+        """A rough guess at how deep each row's tail goes, as a byte."""
         if not self.plan.sums_whole_tail(self.model):
-            return np.arange(size)
-        p = {name: np.float32(x) for name, x in (self.model.parameters | rows).items()}
+            return np.zeros(size, np.uint8)
         with np.errstate(all="ignore"):
+            p = {name: np.asarray(x, np.float32) for name, x in (self.model.parameters | rows).items()}
             odds = p["failure_rate"] / (p["repair_rate"] * p.get("d2", 1))
             decay = np.maximum(-np.log(p["arrival_rate"] / p["service_rate"] * (1 + odds)), 0.01)
             growth = p["d1"] - np.float32(0.999)
             depth = np.log(1 + 20 * growth / decay) / np.log(1 + growth)
-            key = (24 * np.log(1 + depth)).astype(np.uint8)
-        return np.argsort(np.broadcast_to(key, size), kind="stable")
+            return np.broadcast_to((24 * np.log(1 + depth)).astype(np.uint8), size)
 
 
 def devices_of(device: Any) -> tuple[Any, ...]:
@@ -133,6 +129,12 @@ def devices_of(device: Any) -> tuple[Any, ...]:
         ) from None
 
 
+def _patched(where: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    old = old.copy()
+    old[where] = new
+    return old
+
+
 def _filled(values: np.ndarray, size: int, dtype: np.dtype) -> np.ndarray:
     """Filled up with NaN, which is invalid and so takes no steps."""
     if len(values) < size:
@@ -144,15 +146,23 @@ def _filled(values: np.ndarray, size: int, dtype: np.dtype) -> np.ndarray:
 def _kernel(
     outputs: Outputs, structure: Any, leaves: tuple, rows: tuple, dtype: np.dtype, devices: tuple
 ) -> Callable[..., PyTree]:
+    def in_order(model: Model, plan: Plan, rows: PyTree, order: Array) -> PyTree:
+        def taken(tree: PyTree, index: Array) -> PyTree:
+            return jax.tree.map(lambda x: x.at[index].get(mode="promise_in_bounds"), tree)
+
+        back = order.at[order].set(jnp.arange(len(order), dtype=order.dtype), unique_indices=True)
+        return taken(jax.vmap(outputs.at, (None, None, 0))(model, plan, taken(rows, order)), back)
+
     shared, split = PartitionSpec(), PartitionSpec("rows")
     sharded = jax.shard_map(
-        jax.vmap(outputs.at, in_axes=(None, None, 0)),
+        in_order,
         mesh=Mesh(np.array(devices), "rows"),
-        in_specs=(shared, shared, split),
+        in_specs=(shared, shared, split, split),
         out_specs=split,
         check_vma=False,  # diffrax does not track which values vary across devices
     )
     abstract = functools.partial(jax.ShapeDtypeStruct, dtype=dtype)
     model, plan = structure.unflatten(map(abstract, leaves))
-    lowered = jax.jit(sharded).lower(model, plan, {name: abstract(shape) for name, shape in rows})
+    order = jax.ShapeDtypeStruct(rows[0][1][:1], np.uint32)
+    lowered = jax.jit(sharded).lower(model, plan, {k: abstract(shape) for k, shape in rows}, order)
     return lowered.compile(_CPU_OPTIONS if devices[0].platform == "cpu" else None)

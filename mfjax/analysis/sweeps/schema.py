@@ -42,11 +42,20 @@ class Schema:
         each = sum(int(np.prod(v.shape)) * v.dtype.itemsize for v in self.variables.values())
         return self.points.size * each
 
+    def allocate(self) -> dict[str, np.ndarray]:
+        arrays = {}
+        for name, (_, shape, dtype, _) in self.variables.items():
+            array = np.empty((*shape[-1:], *self.points.shape, *shape[:-1]), dtype)
+            arrays[name] = np.moveaxis(array, 0, -1) if shape else array
+        return arrays
+
     def write(self, arrays: dict[str, Any], piece: Piece, results: PyTree) -> None:
         """Put a job's results in their place, the status last: it vouches for the others."""
         values, slopes, code = results
         shape = tuple(part.stop - part.start for part in piece)
-        parts = [*values, *(np.concat(by, axis=-1) for by in slopes), has_answer(code), code]
+        # Parameter by parameter in memory, as `allocate` lays them out: copies stay contiguous.
+        gradients = [np.concat([np.moveaxis(x, -1, 0) for x in by]) for by in slopes]
+        parts = [*values, *(np.moveaxis(x, 0, -1) for x in gradients), has_answer(code), code]
         for name, part in zip(self.variables, parts, strict=True):
             arrays[name][piece] = part.reshape(*shape, *part.shape[1:])
 

@@ -25,7 +25,7 @@ from mfjax.solvers.inspection import prepared
 from mfjax.solvers.plan import Plan, make_plan
 from mfjax.solvers.quantities import quantity
 
-_CHUNKS_IN_A_FAR_PIECE = 8  # one that crosses a network or goes to disk
+_CHUNKS_IN_A_FAR_PIECE = 4  # one that crosses a network or goes to disk
 
 
 def sweep(
@@ -159,8 +159,7 @@ def _allocated(schema: Schema) -> dict[str, np.ndarray]:
             f"and there is room for {room / 1e9:.1f} GB in memory. Stream it to a Zarr store "
             "(store='sweep.zarr', or --output sweep.zarr), or ask for fewer points or measures."
         )
-    shape = schema.points.shape
-    return {name: np.empty((*shape, *v.shape), v.dtype) for name, v in schema.variables.items()}
+    return schema.allocate()
 
 
 def _memory() -> int:
