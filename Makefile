@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint docs benchmark
+.PHONY: run test test-all lint docs benchmark
 
 run: $(VENV)/.core
 	$(BIN)/mfjax solve --model IV
 	$(BIN)/python optimize/repair_capacity.py
 
 test: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.dev

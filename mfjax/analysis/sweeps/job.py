@@ -93,7 +93,9 @@ class Job:
 
         parts, plan = [], as_floats(plan, dtype)
         for start in range(0, size, chunk):
-            part = {name: _filled(x[start : start + chunk], chunk, dtype) for name, x in rows.items()}
+            part = {
+                name: _filled(x[start : start + chunk], chunk, dtype) for name, x in rows.items()
+            }
             # A block is as slow as its deepest point, so each device takes its rows by depth.
             keys = self._depth_ranks(part, chunk).reshape(len(devices), -1)
             order = np.argsort(keys, kind="stable").astype(np.uint32).ravel()
@@ -106,7 +108,10 @@ class Job:
         if not self.plan.sums_whole_tail(self.model):
             return np.zeros(size, np.uint8)
         with np.errstate(all="ignore"):
-            p = {name: np.asarray(x, np.float32) for name, x in (self.model.parameters | rows).items()}
+            p = {
+                name: np.asarray(x, np.float32)
+                for name, x in (self.model.parameters | rows).items()
+            }
             odds = p["failure_rate"] / (p["repair_rate"] * p.get("d2", 1))
             decay = np.maximum(-np.log(p["arrival_rate"] / p["service_rate"] * (1 + odds)), 0.01)
             growth = p["d1"] - np.float32(0.999)

@@ -1,0 +1,84 @@
+"""Reference data, closed forms and small models that several tests share."""
+
+import csv
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+import mfjax as mf
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = ROOT / "tests" / "reference"
+RATES = "arrival_rate", "service_rate", "failure_rate", "repair_rate"
+ROUTINGS = {
+    "shortest": mf.ShortestQueue,
+    "prefer_working": mf.PreferWorking,
+    "avoid_failed": mf.AvoidFailed,
+}
+
+
+def rows(name):
+    def value(text):
+        return text if not text or text[0].isalpha() else float(text)
+
+    with (REFERENCE / name).open() as file:
+        return [{key: value(text) for key, text in row.items()} for row in csv.DictReader(file)]
+
+
+def farm_of(row, kind=mf.Supermarket, **more):
+    repair = {
+        "own": mf.OwnRepairman(),
+        "super": mf.SuperRepairman(row["d2"]),
+        "crew": mf.RepairCrew(row["d2"], row.get("crew_share", 0)),
+    }[row["repair"]]
+    return kind(*(row[name] for name in RATES), ROUTINGS[row["routing"]](row["d1"]), repair, **more)
+
+
+def lone_queue(arrival_rate, service_rate, failure_rate, repair_rate):
+    """E[Q] of an M/M/1 queue whose server fails: d1 = 1 with own repairmen."""
+    busy = arrival_rate / service_rate * (1 + failure_rate / repair_rate)
+    return (busy + arrival_rate**2 * failure_rate / (service_rate * repair_rate**2)) / (1 - busy)
+
+
+def differences(function, model, step=1e-5):
+    """Central differences in each scalar parameter."""
+    return {
+        name: (
+            function(model.replace(**{name: x * (1 + step)}))
+            - function(model.replace(**{name: x * (1 - step)}))
+        )
+        / (2 * step * x)
+        for name, x in model.parameters.items()
+    }
+
+
+def two_classes(**changes):
+    return mf.Fleet(5, [6, 12], [3, 1], 5, share=[0.4, 0.6]).replace(**changes)
+
+
+def close(found, wanted, rtol, atol=0.0):
+    if isinstance(wanted, dict):
+        found, wanted = [found[key] for key in wanted], list(wanted.values())
+    np.testing.assert_allclose(found, wanted, rtol=rtol, atol=atol, equal_nan=False)
+
+
+class Exchange(mf.Model):
+    """x + weight * y is conserved, at a total that is a parameter too."""
+
+    rate: float = 2
+    weight: float = 3
+    total: float = 5
+
+    def initial_state(self):
+        return {"x": self.total, "y": 0}
+
+    def vector_field(self, state):
+        flow = self.rate * state["x"] - state["y"]
+        return {"x": -self.weight * flow, "y": flow}
+
+    def measures(self, state):
+        return {"x": state["x"], "root": jnp.sqrt(state["x"])}
+
+    def exact(self):
+        return self.total / (1 + self.weight * self.rate)

@@ -1,0 +1,135 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import close
+
+FLEET = "Class;Share;Mu;Alpha;Beta\nold;40%;6;3;5\nnew;0,6;12;1;5\n"
+
+
+@pytest.mark.parametrize("command", ["", "solve", "optimize", "sweep", "simulate", "paper"])
+def test_help_has_examples_and_needs_no_jax(command):
+    script = f"import sys; from mfjax.cli.main import main; main({[*command.split(), '--help']}); assert 'jax' not in sys.modules"
+    output = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert "For example" in output.stdout
+
+
+def test_solve(cli):
+    code, out, err = cli("solve --model iv --lambda 5 --d1 2 --json")
+    document = json.loads(out)
+    assert (code, err, list(document)) == (0, "", ["parameters", "measures", "gradients"])
+    close(document["gradients"]["mean_queue"]["repair_rate"], -0.09262182703291, 1e-9)
+    assert "1.073707" in cli("solve --plot tornado.png")[1]
+    assert Path("tornado.png").stat().st_size > 5000
+
+
+def test_solve_a_fleet(cli):
+    Path("fleet.csv").write_text(FLEET)
+    close(
+        json.loads(cli("solve --model I --fleet fleet.csv --json")[1])["measures"]["mean_queue"],
+        1.553720101889,
+        1e-9,
+    )
+    code, _, err = cli("solve --model I --fleet fleet.csv --lambda 9")
+    assert code == 1
+    assert "0 (old)" in err
+
+
+def test_compiled_code_is_kept_and_an_unwritable_cache_does_no_harm(tmp_path):
+    def solve(cache):
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
+        command = [
+            sys.executable,
+            "-m",
+            "mfjax",
+            "solve",
+            "--routing",
+            "avoid-failed",
+            "--repair",
+            "crew",
+        ]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+        assert "1.317549" in done.stdout
+        assert done.stderr == ""
+
+    solve(tmp_path / "cache")
+    assert any("differentiate" in file.name for file in (tmp_path / "cache").iterdir())
+    (tmp_path / "file").touch()
+    solve(tmp_path / "file" / "cache")
+
+
+def test_optimize(cli):
+    split = "optimize --model III --minimize mean_queue --vary mu=1:40 beta=1:40 --price mu=1 --price beta=0.5"
+    code, out, _ = cli(f"{split} --budget 12 --json --plot search.png")
+    document = json.loads(out)
+    assert code == 0
+    close(document["design"], {"service_rate": 9.130231, "repair_rate": 5.739538}, 1e-6)
+    close(document["constraints"][0]["shadow_price"], -0.368913, 1e-5)
+    assert Path("search.png").exists()
+    probes = "optimize --minimize mean_queue --vary d1=1:8 d2=1:8 --price d1=0.04 d2=0.03 --integer d1,d2"
+    assert "0.9849229" in cli(probes)[1]
+    code, out, err = cli("optimize --minimize beta --vary beta=1:6 --require 'P(Q>=2)<=0.01'")
+    assert (code, out) == (1, "")
+    assert "P(Q>=2) <= 0.01 cannot be met" in err
+
+
+def test_sweep(cli):
+    _, out, err = cli("sweep --lambda 5:8:2 --d1 2,3 --measures mean_queue --plot curves.png")
+    rows = list(csv.DictReader(out.splitlines()))
+    assert [row["status"] for row in rows] == ["ok", "ok", "unstable", "unstable"]
+    assert "2 of 4 points" in err
+    Path("in.csv").write_bytes("Plans\n\nName;λ;D1\nbase;5,0;2\n".encode("utf-16"))
+    (row,) = json.loads(cli("sweep --scenarios in.csv --measures mean_queue --json")[1])
+    assert (row["Name"], row["mean_queue"]) == ("base", float(rows[0]["mean_queue"]))
+    for suffix in "csv", "nc":
+        line = f"sweep --scenarios in.csv --measures mean_queue -o out.{suffix}"
+        assert [cli(line)[0], cli(line)[0], cli(f"{line} --overwrite")[0]] == [0, 2, 0]
+
+
+def test_simulate(cli):
+    document = json.loads(cli("simulate --servers 20 --json")[1])
+    close(document["measures"]["mean_queue"], 1.1322, 0, 2 * document["half_width"]["mean_queue"])
+    assert cli("simulate --servers 20 --lambda 7.3 --horizon 1")[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "message"),
+    [
+        ("solve --lambda 9", 1, "largest stable arrival rate"),
+        ("solve --mu -3", 2, "service_rate=-3"),
+        ("solve --mu nan", 2, "service_rate=nan"),
+        ("solve --d1 two", 2, "d1='two'"),
+        ("solve --lamda 3", 2, "--lambda"),
+        ("solve --model V", 2, "Unknown model"),
+        ("solve --routing fastest", 2, "Unknown routing"),
+        ("solve --crew-share 0.2", 2, "--repair crew"),
+        ("solve --as-printed --servers 20", 2, "as_printed"),
+        ("solve --fleet missing.csv", 2, "missing.csv"),
+        ("optimize --minimize mean_queue", 2, "nothing to optimise"),
+        ("optimize --vary beta=1:9", 2, "one objective"),
+        ("optimize --minimize mean_queue --vary beta=9:1", 2, "reversed"),
+        ("optimize --minimize mean_queue --vary repair_rat=1:9", 2, "Did you mean"),
+        ("optimize --minimize mean_queue --vary beta=1:9 --budget 3", 2, "needs prices"),
+        ("optimize --minimize beta --vary beta=1:9 --require availability", 2, "in quotes"),
+        ("optimize --minimize 'exit(3)' --vary beta=1:9", 2, "Unknown measure"),
+        ("sweep", 2, "ranges and lists"),
+        ("sweep --lambda 1:5", 2, "FIRST:LAST:COUNT"),
+        ("sweep --lambda 1:5:1e12", 2, "Zarr"),
+        ("sweep --lambda 1:5:1e6 --mu 6:9:1e6", 2, "--output sweep.zarr"),
+        ("sweep --lambda 1,2 -o out.xlsx", 2, ".csv, .nc, .zarr"),
+        ("sweep --lambda 1,2 -o nowhere/out.csv", 2, "Cannot write"),
+        ("simulate --servers 10 --d1 1.5", 2, "d1=1.5"),
+        ("simulate --servers 10 --as-printed", 2, "as_printed"),
+        ("simulate --servers 10 --lambda 9", 1, "unstable"),
+    ],
+)
+def test_errors(cli, line, code, message):
+    found, out, err = cli(line)
+    assert (found, out) == (code, "")
+    assert message in err

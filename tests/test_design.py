@@ -1,0 +1,207 @@
+import itertools
+
+import jax
+import numpy as np
+import optax
+import pytest
+from scipy import optimize
+from support import close
+
+import mfjax as mf
+
+PRICES = {"repair_rate": 0.05}
+
+
+def cost(m, eq):
+    return eq.mean_queue + PRICES["repair_rate"] * m.repair_rate
+
+
+def spent(m, eq):
+    return m.service_rate + m.repair_rate / 2
+
+
+def probes(m, eq):
+    return eq.mean_queue + 0.04 * m.d1 + 0.03 * m.d2
+
+
+REPAIR = {"vary": {"repair_rate": (1, 40)}}
+SPLIT = {"minimize": "mean_queue", "vary": {"service_rate": (1, 40), "repair_rate": (1, 40)}}
+DESIGNS = [
+    ("IV", {"minimize": cost, **REPAIR}, {"repair_rate": 6.285442}, 1.30049794, []),
+    ("II", {"minimize": "repair_rate", "subject_to": [mf.at_least("availability", 0.95)], **REPAIR}, {"repair_rate": 11.396011}, 11.396011, [222.0761]),
+    ("III", {"subject_to": [mf.at_most(spent, 12)], **SPLIT}, {"service_rate": 9.130231, "repair_rate": 5.739538}, 1.38021567, [-0.368913]),
+    ("IV", {"maximize": "arrival_rate", "vary": {"arrival_rate": (0, 20)}, "subject_to": [mf.at_most("mean_response_time", 0.4)]}, {"arrival_rate": 6.754930}, 6.754930, [3.83126]),
+    ("IV", {"minimize": probes, "vary": {"d1": (1, 8), "d2": (1, 8)}, "integer": ["d1", "d2"]}, {"d1": 4, "d2": 4}, 0.98492289, []),
+]  # fmt: skip
+
+
+@pytest.mark.parametrize(("name", "problem", "optimum", "objective", "prices"), DESIGNS)
+def test_reference_designs_from_stable_and_unstable_starts(
+    name, problem, optimum, objective, prices
+):
+    unstable = {"arrival_rate": 15, "repair_rate": 1.1}
+    for start in {}, {key: x for key, x in unstable.items() if key in optimum}:
+        best = mf.optimize(mf.paper_model(name, **start), **problem)
+        assert best.ok
+        assert all(best.binding)
+        close(best.model.parameters, optimum, 1e-6)
+        close([best.objective, best.history["objective"][-1]], objective, 1e-7)
+        close(best.shadow_prices, prices, 1e-5)
+
+
+@pytest.mark.parametrize("rate", [1, 3, 6, 7.2])
+def test_whole_numbers_agree_with_enumeration(rate):
+    model = mf.paper_model("IV", arrival_rate=rate, d2=1)
+    best = mf.optimize(model, **DESIGNS[4][1])
+    designs = [model.replace(d1=a, d2=b) for a, b in itertools.product(range(1, 9), repeat=2)]
+    close(
+        best.objective,
+        np.nanmin([probes(m, mf.equilibrium(m, throw=False)) for m in designs]),
+        1e-12,
+    )
+    assert best.relaxed.objective <= best.objective
+
+
+def test_a_changed_closure_is_noticed(monkeypatch):
+    mf.optimize(mf.paper_model(), minimize=cost, **REPAIR)
+    monkeypatch.setitem(PRICES, "repair_rate", 1e-6)
+    assert mf.optimize(mf.paper_model(), minimize=cost, **REPAIR).model.repair_rate == 40
+
+
+def test_what_cannot_be_had_is_said():
+    def least_repair(availability, **options):
+        return mf.optimize(
+            mf.paper_model("II"),
+            **DESIGNS[1][1] | {"subject_to": [mf.at_least("availability", availability)]} | options,
+        )
+
+    best = least_repair(0.9999)
+    assert (best.outcome, best.ok) == ("infeasible", False)
+    assert "availability >= 0.9999 cannot be met" in best.status
+    assert f"{(1 - 10 / 9 / 40) ** 0.5:.7g}" in best.status
+    edge = least_repair(0.1)
+    assert edge.outcome == "edge_of_stability"
+    close(edge.model.load(), 0.999, 1e-6)
+    hopeless = least_repair(0.1, vary={"repair_rate": (0.1, 1)})
+    assert (hopeless.outcome, hopeless.model) == ("unstable", None)
+    with pytest.raises(mf.SolveError, match="Infeasible"):
+        least_repair(0.9999, throw=True)
+    # The least budget with any stable design is λ(1 + √(α / 2λ))², here with 0.1% to spare.
+    poor = mf.optimize(mf.paper_model("III"), subject_to=[mf.at_most(spent, 5)], **SPLIT)
+    assert f"{(np.sqrt(5 / 0.999) + 1) ** 2 - 1:.6g}"[:6] in poor.status
+
+
+def test_a_trade_off_compiles_once(compilations):
+    model, limits = mf.paper_model("II"), np.array([0.8, 0.9, 0.98, 0.999])
+    problem = {"minimize": "repair_rate", **REPAIR}
+    mf.trade_off(model, mf.at_least("availability", [0.85]), **problem)
+    with compilations() as seen:
+        curve = mf.trade_off(model, mf.at_least("availability", limits), **problem)
+    assert seen == []
+    assert curve.ok.tolist() == [True, True, True, False]
+    close(curve.objective[:3], 10 / 9 / (1 - limits[:3] ** 2), 1e-7)
+    assert len(mf.plot.trade_off(curve).lines) == 1
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "outcome"),
+    [(optax.adam(0.05), "optimal"), (optax.lbfgs(), "optimal"), (optax.sgd(1e-9), "out_of_steps")],
+)
+def test_other_optimizers(optimizer, outcome):
+    best = mf.optimize(mf.paper_model("III", repair_rate=1.1), optimizer=optimizer, **DESIGNS[2][1])
+    assert best.outcome == outcome
+    assert best.equilibrium.ok
+    if best.ok:
+        close(best.parameters, DESIGNS[2][2], 1e-6)
+
+
+class Priced(mf.Supermarket):
+    """Prices as parameters, so that random problems share one compilation."""
+
+    for_queue: float = 1
+    for_service: float = 0.1
+    for_repair: float = 0.05
+    for_probes: float = 0.05
+
+
+def total(m, eq):
+    rates = m.for_service * m.service_rate + m.for_repair * m.repair_rate
+    return m.for_queue * eq.mean_queue + rates + m.for_probes * m.d1
+
+
+BOUNDS = {"service_rate": (1, 50), "repair_rate": (0.1, 300), "d1": (1, 6)}
+
+
+def solve_priced(model, limits, unit=1):
+    bounds = {
+        name: np.multiply(pair, unit if "rate" in name else 1) for name, pair in BOUNDS.items()
+    }
+    constraints = [mf.at_least("availability", limits[0]), mf.at_most("P(Q>=3)", limits[1])]
+    return mf.optimize(model, minimize=total, vary=bounds, subject_to=constraints)
+
+
+@jax.jit
+def priced_outputs(x, model):
+    eq = mf.equilibrium(
+        model := model.assign(dict(zip(BOUNDS, x, strict=True))), levels=4, throw=False
+    )
+    return jax.numpy.array([total(model, eq), eq.availability, -eq.tail(3)])
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_random_problems_agree_with_slsqp_in_any_unit(seed):
+    random = np.random.default_rng(seed)
+    prices = np.exp(random.normal(size=4)) * [1, 0.1, 0.05, 0.05]
+    rates = random.uniform([1, 1, 0.2, 0.5], [10, 30, 4, 30])
+    model = Priced(*rates, mf.PreferWorking(2), mf.SuperRepairman(2), *prices)
+    limits = random.uniform(0.8, 0.99), 10 ** random.uniform(-4, -1)
+    best = solve_priced(model, limits)
+    assert best.ok
+
+    found = np.array(list(best.parameters.values()))
+    peer = optimize.minimize(
+        lambda x: priced_outputs(x, model)[0],
+        1.05 * found,
+        method="SLSQP",
+        jac="3-point",
+        bounds=BOUNDS.values(),
+        constraints={
+            "type": "ineq",
+            "fun": lambda x: priced_outputs(x, model)[1:] / np.array(limits) - np.array([1, -1]),
+        },
+        options={"ftol": 1e-13, "maxiter": 500},
+    )
+    close(best.objective, peer.fun, 1e-7)
+    close(found, peer.x, 1e-4)
+
+    # Per hour instead of per second, and in millionths of the currency.
+    rescaled = Priced(
+        *3600 * rates, model.routing, model.repair, *1e6 * prices / [1, 3600, 3600, 1]
+    )
+    other = solve_priced(rescaled, limits, 3600)
+    close(list(other.parameters.values()), found * [3600, 3600, 1], 1e-6)
+    close(other.shadow_prices, 1e6 * np.array(best.shadow_prices), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("problem", "message"),
+    [
+        ({"vary": {}}, "nothing to optimise"),
+        ({"vary": {"repair": (1, 2)}}, "Unknown parameter 'repair'"),
+        ({"vary": {"d1": (3, 2)}}, "reversed"),
+        ({"vary": {"d1": (0, 2)}}, "lower bound of d1=0"),
+        ({"vary": {"d1": (1, np.inf)}}, "upper bound of d1=inf"),
+        ({"vary": {"d1": 3}}, r"pass \(lower, upper\)"),
+        ({"vary": {"d1": (1.2, 1.8)}, "integer": ["d1"]}, "no whole number"),
+        ({"integer": ["d1"]}, "Unknown varied parameter 'd1'"),
+        ({"minimize": "mean_queu"}, "Did you mean 'mean_queue'"),
+        ({"minimize": lambda m, eq: eq.working}, "one number"),
+        ({"minimize": lambda m, eq: max(eq.mean_queue, 1)}, "jnp.maximum"),
+        ({"maximize": "availability"}, "one objective"),
+        ({"subject_to": ["availability>=0.9"]}, "mf.at_least"),
+        ({"starts": 0}, "starts=0"),
+    ],
+)
+def test_bad_problems(problem, message):
+    with pytest.raises(mf.InputError, match=message):
+        mf.optimize(mf.paper_model(), **{"minimize": "mean_queue", **REPAIR} | problem)

@@ -1,0 +1,171 @@
+"""Users' models and policies, repair crews and fleets."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import Exchange, close, two_classes
+
+import mfjax as mf
+from examples.own_policy import SometimesProbe
+
+
+@pytest.mark.parametrize("rate", [2, 1e9])
+def test_conserved_quantities_get_right_gradients(rate):
+    model = Exchange(rate=rate)
+    value, slopes = jax.value_and_grad(lambda m: mf.equilibrium(m).x)(model)
+    close(value, model.exact(), 1e-9)
+    close(slopes.parameters, jax.grad(Exchange.exact)(model).parameters, 1e-6)
+
+
+class Plane(mf.Model):
+    """Flows in the plane, chosen by weights so that one compilation serves them all."""
+
+    weights: list
+    start: list
+
+    def initial_state(self):
+        return self.start
+
+    def vector_field(self, state):
+        x, y = state
+        grow = 1 - x**2 - y**2
+        flows = [
+            [x - x**3, -y],  # two stable points, and a saddle between them
+            [grow * x - y, grow * y + x],  # a limit cycle
+            [x, -y],  # growth
+            [-2 * x * y, 2 * x * y - y],  # an outbreak that burns out, anywhere on y = 0
+            [1e9 * (y - x), 1 - y],  # stiff
+            [1 + 0 * x, -y],  # drift
+        ]
+        return self.weights @ jnp.array(flows)
+
+    def measures(self, state):
+        return {"x": state[0]}
+
+
+@pytest.mark.parametrize(
+    ("flow", "start", "outcome"),
+    [
+        (0, [0.1, 1], 1),
+        (0, [-1e-12, 1], -1),
+        (0, [0, 1], "unstable_point"),
+        (1, [0.5, 0], "not_settled"),
+        (2, [1, 1], "diverged"),
+        (3, [0.99, 0.01], "degenerate"),
+        (4, [0, 0], 1),
+        (5, [0, 1], "diverged"),
+    ],
+)
+def test_where_a_flow_ends(flow, start, outcome):
+    eq = mf.equilibrium(Plane(np.eye(6)[flow], start), throw=False)
+    if isinstance(outcome, str):
+        assert eq.status.name == outcome
+        assert np.isnan(eq.x)
+    else:
+        close(eq.x, outcome, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("methods", "message"),
+    [
+        ({"vector_field": lambda self, state: jnp.zeros(3)}, r"vector_field returns shape \(3,\)"),
+        ({"measures": lambda self, state: {"both": jnp.ones(2)}}, r"gives 'both' shape \(2,\)"),
+        ({"measures": lambda self, state: state["x"]}, "must return a dict"),
+        ({"measures": lambda self, state: {"ok": 1}}, "uses the name 'ok'"),
+    ],
+)
+def test_wrong_shapes_are_explained(methods, message):
+    with pytest.raises(mf.InputError, match=message):
+        mf.equilibrium(type(Exchange)("Faulty", (Exchange,), methods)())
+
+
+def test_wrong_transitions_are_explained():
+    class Faulty(mf.PopulationModel):
+        size: int = 3
+
+        def initial_state(self):
+            return jnp.zeros(self.size)
+
+        def transitions(self, state):
+            return jnp.ones((self.size, 2)), jnp.ones(2)
+
+        def measures(self, state):
+            return {"total": state.sum()}
+
+    assert Faulty().parameters == {}
+    with pytest.raises(mf.InputError, match=r"jumps of shape \(3, 2\)"):
+        mf.equilibrium(Faulty())
+
+
+def test_own_policies_take_the_level_path():
+    class Plain(mf.Repair):
+        unused: float = 1  # XLA aborts on a kernel that ignores an argument
+
+        def repairs(self, failed, down):
+            return mf.any_of(failed, 2.0)
+
+    model = mf.paper_model("II").replace(routing=SometimesProbe(2, probing=1), repair=Plain())
+    close(mf.equilibrium(model, method="levels").mean_queue, 1.088224, 1e-6)
+    assert mf.equilibrium(model.replace(failure_rate=50), throw=False).status.name == "unstable"
+    with pytest.raises(mf.InputError, match="give it a `choose` method"):
+        mf.simulate(model, servers=5)
+
+
+def test_a_policy_that_loses_jobs_is_refused():
+    class Leaky(mf.Routing):
+        def intensities(self, level):
+            return 1, 0
+
+    with pytest.raises(mf.InputError, match="Leaky loses or invents jobs"):
+        mf.paper_model().replace(routing=Leaky())
+
+
+@pytest.mark.parametrize("failure_rate", [0, 2])
+@pytest.mark.parametrize(("share", "d2"), [(0, 3), (1, 1), (0.3, 1)])
+def test_a_crew_meets_the_other_policies_at_its_ends(share, d2, failure_rate):
+    model = mf.paper_model("IV", d2=d2, failure_rate=failure_rate)
+    crew = model.replace(repair=mf.RepairCrew(3, share))
+    found, wanted = (mf.sensitivities(m) for m in (crew, model))
+    close(found.measures, wanted.measures, 1e-12)
+    rates = {name: x for name, x in wanted.gradient["mean_queue"].items() if name != "d2"}
+    close(found.gradient["mean_queue"], rates, 1e-10)
+
+
+@pytest.mark.parametrize("arrival_rate", [0, 5, 7.37])
+def test_one_class_is_a_supermarket(arrival_rate):
+    model = mf.paper_model("IV", arrival_rate=arrival_rate)
+    found, wanted = mf.equilibrium(mf.Fleet(**vars(model), share=[1])), mf.equilibrium(model)
+    close(found.measures, wanted.measures, 1e-9)
+    close(found.failed[:8], wanted.failed[:8], 1e-8, 1e-15)
+
+
+def test_swamped_classes_are_named():
+    fleet = mf.Fleet(5, [30, 2, 30, 2.5], 1, 5, share=[0.2, 0.4, 0.1, 0.3], names="abcd")
+    assert fleet.share @ fleet.server_capacity() > 5
+    with pytest.raises(mf.SolveError, match=r"unstable.*class 1 \(b\), 3 \(d\)\."):
+        mf.equilibrium(fleet)
+    assert mf.equilibrium(fleet.replace(d1=8)).ok
+
+
+def test_failures_elsewhere_can_swamp_a_class_under_health_checks():
+    """Class 0 gets λ((0.4 + r)² - r²), more than λ 0.4², since a share r of class 1 is down."""
+    fleet = two_classes(service_rate=[2.5, 30], failure_rate=[0, 10], routing=mf.AvoidFailed(2))
+    status = mf.equilibrium(fleet, throw=False).status
+    assert fleet.load() < 1
+    assert (status.name, status.swamped.tolist()) == ("unstable", [True, False])
+
+
+def test_random_fleets_come_to_rest():
+    field = jax.jit(lambda fleet, state: jnp.abs(jnp.array(fleet.vector_field(state))).max())
+    capacity = jax.jit(lambda fleet: fleet.capacity())
+    for seed in range(30):
+        random = np.random.default_rng(seed)
+        service, failure = np.exp(random.uniform(-2, 2, (2, 4)))
+        repair = np.maximum(service, failure) * np.exp(random.uniform(-1, 4, 4))
+        routing, share = mf.ShortestQueue(random.uniform(2, 6)), random.dirichlet(np.ones(4))
+        fleet = mf.Fleet(1, service, failure, repair, routing, share=share, names="abcd")
+        fleet = fleet.replace(arrival_rate=random.uniform(0.1, 0.95) * float(capacity(fleet)))
+        eq = mf.equilibrium(fleet)
+        assert field(fleet, eq.state) < 1e-12
+        close(eq.throughput, fleet.arrival_rate, 1e-9)

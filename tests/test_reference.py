@@ -1,0 +1,78 @@
+"""The reference values, by both methods."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+from support import REFERENCE, close, farm_of, rows
+
+import mfjax as mf
+
+ROWS = sorted(rows("equilibria.csv"), key=lambda row: (row["routing"], row["repair"]))
+FLEETS = json.loads((REFERENCE / "fleets.json").read_text())
+MEASURES = "mean_queue", "queue_variance", "availability"
+
+
+def check(row, **options):
+    result = mf.sensitivities(farm_of(row), **options)
+    close(result.measures, {name: row[name] for name in MEASURES}, 1e-8)
+    for measure in "mean_queue", "availability":
+        for name, slope in result.gradient[measure].items():
+            wanted = row[f"d_{measure}/d_{name}"]
+            close(slope, wanted, 1e-6, atol=0 if wanted else 1e-12)
+
+
+@pytest.mark.parametrize("row", ROWS)
+def test_level_recursion(row):
+    check(row, method="levels")
+
+
+def ode_case(row):
+    """Every pair of policies compiles anew, and so does every depth. CI takes four pairs."""
+    shallow = row["queue_variance"] < 5.85 and row["d1"] > 1
+    pairs = "shortest own", "prefer_working super", "prefer_working crew", "avoid_failed super"
+    usual = shallow and f"{row['routing']} {row['repair']}" in pairs
+    return pytest.param(row, marks=() if usual else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("row", [ode_case(row) for row in ROWS if row["mean_queue"] < 300])
+def test_ode(row):
+    check(row, method="ode")
+
+
+def test_ode_refuses_a_tail_of_thousands_of_levels():
+    with pytest.raises(mf.SolveError, match="Too few levels"):
+        mf.sensitivities(mf.paper_model("I", arrival_rate=6.4, d1=1), method="ode")
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        pytest.param(row, marks=() if row["model"] == "IV" else pytest.mark.slow)
+        for row in rows("as_printed.csv")
+    ],
+)
+def test_printed_equations(row):
+    model = mf.paper_model(
+        row["model"], as_printed=True, **{k: row[k] for k in ("arrival_rate", "d1", "d2")}
+    )
+    if row["has_equilibrium"] == "no":
+        with pytest.raises(mf.SolveError, match="no equilibrium"):
+            mf.equilibrium(model)
+        return
+    result = mf.equilibrium(model)
+    close(result.measures, {name: row[name] for name in MEASURES}, 1e-8)
+    close(result.flow_gap, row["flow_gap"], 1e-8, atol=1e-12)
+    slope = jax.grad(lambda m: mf.equilibrium(m).mean_queue)(model).repair_rate
+    close(slope, row["d_mean_queue/d_repair_rate"], 1e-6)
+
+
+@pytest.mark.parametrize("method", ["levels", pytest.param("ode", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("row", FLEETS)
+def test_fleets(row, method):
+    fleet = farm_of(row, mf.Fleet, share=row["share"])
+    result = mf.sensitivities(fleet, method=method)
+    close(result.measures, {name: row[name] for name in MEASURES}, 1e-8)
+    close(result.gradient["mean_queue"]["repair_rate"], row["d_mean_queue/d_repair_rate"], 1e-6)
+    close(np.dot(row["share"], result.by_class["class_throughput"]), row["arrival_rate"], 1e-10)

@@ -1,0 +1,96 @@
+"""Every verb on every kind of model: it works, or it refuses with the reason."""
+
+import pickle
+
+import numpy as np
+import pytest
+from support import Exchange, close, two_classes
+
+import mfjax as mf
+from examples.epidemic import Epidemic
+from examples.own_policy import SometimesProbe
+
+# A model, a measure that is monotone in a parameter, and its value as known from elsewhere.
+KINDS = {
+    "policies": (mf.paper_model().replace(routing=mf.AvoidFailed(2), repair=mf.RepairCrew(2, 0.1)), "mean_queue", "arrival_rate", 1.317549419696),
+    "own policy": (mf.paper_model("II").replace(routing=SometimesProbe(2, 1)), "mean_queue", "arrival_rate", 1.088224),
+    "printed": (mf.paper_model("IV", as_printed=True), "mean_queue", "arrival_rate", 1.106930233018),
+    "fleet": (two_classes(), "mean_queue", "arrival_rate", 1.553720101889),
+    "model": (Exchange(), "x", "total", 5 / 7),
+    "population": (Epidemic(3, 1, 0.5, 0), "infected", "contact", 2 / 9),
+}  # fmt: skip
+
+
+def equilibrium(model, measure, name):
+    result = mf.equilibrium(model)
+    return result, result.measures[measure]
+
+
+def levels(model, measure, name):
+    result = mf.equilibrium(model, method="levels")
+    return result, result.measures[measure]
+
+
+def servers(model, measure, name):
+    result = mf.equilibrium(model, servers=10**8)
+    return result, result.measures[measure]
+
+
+def trajectory(model, measure, name):
+    result = mf.trajectory(model, [0, 100])
+    return result, result.measures[measure][-1]
+
+
+def sensitivities(model, measure, name):
+    result = mf.sensitivities(model)
+    assert result.gradient[measure][name] > 0
+    return result, result.measures[measure]
+
+
+def sweep(model, measure, name):
+    result = mf.sweep(model, {name: [model.parameters[name], np.nan]}, measures=[measure])
+    assert result["ok"].values.tolist() == [True, False]
+    return result, result[measure][0]
+
+
+def optimize(model, measure, name):
+    value = model.parameters[name]
+    result = mf.optimize(
+        model.replace(**{name: 0.9 * value}),
+        maximize=measure,
+        vary={name: (value / 2, value)},
+        throw=True,
+    )
+    return result, result.objective
+
+
+def simulate(model, measure, name):
+    result = mf.simulate(model, servers=500, precision=0.005, replications=8)
+    return result, result.measures[measure]
+
+
+REFUSALS = {
+    ("printed", levels): "not made of a routing and a repair policy",
+    ("model", levels): "not made of a routing and a repair policy",
+    ("population", levels): "not made of a routing and a repair policy",
+    ("printed", servers): "describe no system of N servers",
+    ("printed", simulate): "describe no system of N servers",
+    ("model", servers): "needs transitions",
+    ("model", simulate): "needs transitions",
+}
+
+
+@pytest.mark.parametrize(
+    "verb", [equilibrium, levels, servers, trajectory, sensitivities, sweep, optimize, simulate]
+)
+@pytest.mark.parametrize("kind", KINDS)
+def test_table(kind, verb):
+    *arguments, wanted = KINDS[kind]
+    if reason := REFUSALS.get((kind, verb)):
+        with pytest.raises(mf.InputError, match=reason):
+            verb(*arguments)
+        return
+    result, value = verb(*arguments)
+    close(value, wanted, 0.02 if verb is simulate else 1e-6)
+    assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
+    assert "<t" in result._repr_html_() or verb is sweep
