@@ -16,9 +16,8 @@ Section = Literal["gradients", "design", "finite", "commands"]
 def main(*sections: Section, plot: Path | None = None):
     """Run some sections, or all. --plot draws the points a second of each way."""
     jax.config.update("jax_enable_x64", True)
-    print(
-        f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {cores()} cores, {platform.machine()}"
-    )
+    device = jax.devices()[0].device_kind
+    print(f"JAX {jax.__version__} on {device}, {cores()} cores, {platform.machine()}")
     for section in sections or Section.__args__:
         run = importlib.import_module(f"benchmarks.{section}").run
         for table in run(plot) if section == "gradients" else run():

@@ -1,4 +1,4 @@
-"""Model IV cut at 12 levels, solved as one would without mfjax. Each gives E[Q] and its gradient."""
+"""E[Q] and its gradient in Model IV cut at 12 levels, as one would get them without mfjax."""
 
 import diffrax
 import jax

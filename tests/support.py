@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import mfjax as mf
 
@@ -82,3 +83,8 @@ class Exchange(mf.Model):
 
     def exact(self):
         return self.total / (1 + self.weight * self.rate)
+
+
+def slow(*values):
+    """A case that `make test` leaves to `make test-all`."""
+    return pytest.param(*values, marks=pytest.mark.slow)

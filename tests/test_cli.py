@@ -13,7 +13,12 @@ FLEET = "Class;Share;Mu;Alpha;Beta\nold;40%;6;3;5\nnew;0,6;12;1;5\n"
 
 @pytest.mark.parametrize("command", ["", "solve", "optimize", "sweep", "simulate", "paper"])
 def test_help_has_examples_and_needs_no_jax(command):
-    script = f"import sys; from mfjax.cli.main import main; main({[*command.split(), '--help']}); assert 'jax' not in sys.modules"
+    script = f"""
+import sys
+from mfjax.cli.main import main
+main({[*command.split(), "--help"]})
+assert "jax" not in sys.modules
+"""
     output = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
@@ -29,6 +34,7 @@ def test_solve(cli):
     assert Path("tornado.png").stat().st_size > 5000
 
 
+@pytest.mark.slow
 def test_solve_a_fleet(cli):
     Path("fleet.csv").write_text(FLEET)
     close(
@@ -41,6 +47,7 @@ def test_solve_a_fleet(cli):
     assert "0 (old)" in err
 
 
+@pytest.mark.slow
 def test_compiled_code_is_kept_and_an_unwritable_cache_does_no_harm(tmp_path):
     def solve(cache):
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
@@ -65,15 +72,20 @@ def test_compiled_code_is_kept_and_an_unwritable_cache_does_no_harm(tmp_path):
 
 
 def test_optimize(cli):
-    split = "optimize --model III --minimize mean_queue --vary mu=1:40 beta=1:40 --price mu=1 --price beta=0.5"
+    split = "optimize --model III --minimize mean_queue --vary mu=1:40 beta=1:40"
+    split += " --price mu=1 --price beta=0.5"
     code, out, _ = cli(f"{split} --budget 12 --json --plot search.png")
     document = json.loads(out)
     assert code == 0
     close(document["design"], {"service_rate": 9.130231, "repair_rate": 5.739538}, 1e-6)
     close(document["constraints"][0]["shadow_price"], -0.368913, 1e-5)
     assert Path("search.png").exists()
-    probes = "optimize --minimize mean_queue --vary d1=1:8 d2=1:8 --price d1=0.04 d2=0.03 --integer d1,d2"
-    assert "0.9849229" in cli(probes)[1]
+
+
+@pytest.mark.slow
+def test_optimize_whole_numbers_and_infeasible_requirements(cli):
+    probes = "optimize --minimize mean_queue --vary d1=1:8 d2=1:8 --price d1=0.04 d2=0.03"
+    assert "0.9849229" in cli(f"{probes} --integer d1,d2")[1]
     code, out, err = cli("optimize --minimize beta --vary beta=1:6 --require 'P(Q>=2)<=0.01'")
     assert (code, out) == (1, "")
     assert "P(Q>=2) <= 0.01 cannot be met" in err

@@ -28,11 +28,39 @@ REPAIR = {"vary": {"repair_rate": (1, 40)}}
 SPLIT = {"minimize": "mean_queue", "vary": {"service_rate": (1, 40), "repair_rate": (1, 40)}}
 DESIGNS = [
     ("IV", {"minimize": cost, **REPAIR}, {"repair_rate": 6.285442}, 1.30049794, []),
-    ("II", {"minimize": "repair_rate", "subject_to": [mf.at_least("availability", 0.95)], **REPAIR}, {"repair_rate": 11.396011}, 11.396011, [222.0761]),
-    ("III", {"subject_to": [mf.at_most(spent, 12)], **SPLIT}, {"service_rate": 9.130231, "repair_rate": 5.739538}, 1.38021567, [-0.368913]),
-    ("IV", {"maximize": "arrival_rate", "vary": {"arrival_rate": (0, 20)}, "subject_to": [mf.at_most("mean_response_time", 0.4)]}, {"arrival_rate": 6.754930}, 6.754930, [3.83126]),
-    ("IV", {"minimize": probes, "vary": {"d1": (1, 8), "d2": (1, 8)}, "integer": ["d1", "d2"]}, {"d1": 4, "d2": 4}, 0.98492289, []),
-]  # fmt: skip
+    (
+        "II",
+        {"minimize": "repair_rate", "subject_to": [mf.at_least("availability", 0.95)], **REPAIR},
+        {"repair_rate": 11.396011},
+        11.396011,
+        [222.0761],
+    ),
+    (
+        "III",
+        {"subject_to": [mf.at_most(spent, 12)], **SPLIT},
+        {"service_rate": 9.130231, "repair_rate": 5.739538},
+        1.38021567,
+        [-0.368913],
+    ),
+    (
+        "IV",
+        {
+            "maximize": "arrival_rate",
+            "vary": {"arrival_rate": (0, 20)},
+            "subject_to": [mf.at_most("mean_response_time", 0.4)],
+        },
+        {"arrival_rate": 6.754930},
+        6.754930,
+        [3.83126],
+    ),
+    (
+        "IV",
+        {"minimize": probes, "vary": {"d1": (1, 8), "d2": (1, 8)}, "integer": ["d1", "d2"]},
+        {"d1": 4, "d2": 4},
+        0.98492289,
+        [],
+    ),
+]
 
 
 @pytest.mark.parametrize(("name", "problem", "optimum", "objective", "prices"), DESIGNS)
@@ -62,6 +90,7 @@ def test_whole_numbers_agree_with_enumeration(rate):
     assert best.relaxed.objective <= best.objective
 
 
+@pytest.mark.slow
 def test_a_changed_closure_is_noticed(monkeypatch):
     mf.optimize(mf.paper_model(), minimize=cost, **REPAIR)
     monkeypatch.setitem(PRICES, "repair_rate", 1e-6)
@@ -107,6 +136,7 @@ def test_a_trade_off_compiles_once(compilations):
     ("optimizer", "outcome"),
     [(optax.adam(0.05), "optimal"), (optax.lbfgs(), "optimal"), (optax.sgd(1e-9), "out_of_steps")],
 )
+@pytest.mark.slow
 def test_other_optimizers(optimizer, outcome):
     best = mf.optimize(mf.paper_model("III", repair_rate=1.1), optimizer=optimizer, **DESIGNS[2][1])
     assert best.outcome == outcome
@@ -149,6 +179,7 @@ def priced_outputs(x, model):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_random_problems_agree_with_slsqp_in_any_unit(seed):
     random = np.random.default_rng(seed)
     prices = np.exp(random.normal(size=4)) * [1, 0.1, 0.05, 0.05]

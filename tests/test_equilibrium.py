@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import RATES, close, differences, lone_queue
+from support import RATES, close, differences, lone_queue, slow
 
 import mfjax as mf
 
@@ -35,10 +35,10 @@ capacity = jax.jit(lambda model: model.capacity())
 @pytest.mark.parametrize("seed", range(25))
 def test_properties(seed):
     model = random_model(seed)
-    quick, slow = (mf.equilibrium(model, method=method) for method in METHODS)
-    close(slow.measures, quick.measures, 1e-9)
+    quick, general = (mf.equilibrium(model, method=method) for method in METHODS)
+    close(general.measures, quick.measures, 1e-9)
     rescaled = model.replace(**{name: 3600 * model.parameters[name] for name in RATES})
-    for method, eq in zip(METHODS, (quick, slow), strict=True):
+    for method, eq in zip(METHODS, (quick, general), strict=True):
         working, failed = np.asarray(eq.working), np.asarray(eq.failed)
         close(model.service_rate * working[1], model.arrival_rate, 1e-10)
         close([working[0] + failed[0], (working + failed)[1:].sum()], [1, eq.mean_queue], 1e-10)
@@ -82,9 +82,11 @@ def test_an_empty_farm_has_the_limits_of_light_traffic(d1):
 @pytest.mark.parametrize("rates", [(0.5, 1, 1e8, 1e9), (0.5, 1, 1e-10, 1e-9), (7.37, 9, 2, 5)])
 def test_stiff_and_slow_systems(rates):
     model = MODEL.replace(d1=12, **dict(zip(RATES, rates, strict=True)))
-    (quick, by_quick), (slow, by_slow) = (jax.value_and_grad(queue)(model, m) for m in METHODS)
-    close(slow, quick, 1e-9)
-    close(by_slow.parameters, by_quick.parameters, 1e-6)
+    (quick, by_quick), (general, by_general) = (
+        jax.value_and_grad(queue)(model, m) for m in METHODS
+    )
+    close(general, quick, 1e-9)
+    close(by_general.parameters, by_quick.parameters, 1e-6)
 
 
 def test_the_tails_hold_all_that_the_measures_do():
@@ -102,7 +104,7 @@ def test_tail_probabilities_and_quantiles():
         jax.eval_shape(lambda m: mf.equilibrium(m).tail(500), model)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["levels", slow("ode")])
 def test_second_derivatives_in_every_mode(method):
     def at(x):
         return queue(MODEL.replace(repair_rate=x[0], d1=x[1]), method)
@@ -114,7 +116,7 @@ def test_second_derivatives_in_every_mode(method):
     close(jax.jacfwd(at)(point), [-0.09262182703291, -0.3025128014213], 1e-9)
 
 
-@pytest.mark.parametrize(("method", "size"), [("levels", 5000), ("ode", 4)])
+@pytest.mark.parametrize(("method", "size"), [("levels", 5000), slow("ode", 4)])
 def test_a_bad_point_spoils_only_itself(method, size):
     """Also in a batch large enough for `jnp.max` to drop a NaN."""
     rates = np.full(size, 5.0)
@@ -177,7 +179,7 @@ def test_new_values_never_recompile(compilations):
     assert seen == []
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["levels", slow("ode")])
 def test_float32(method):
     wanted = jax.grad(queue)(MODEL).parameters
     with jax.enable_x64(False):
@@ -187,12 +189,14 @@ def test_float32(method):
     close(slopes.parameters, wanted, 3e-5)
 
 
+@pytest.mark.slow
 def test_float32_arrays_stay_float32():
     eq = mf.equilibrium(jax.tree.map(jnp.float32, MODEL))
     assert eq.mean_queue.dtype == eq.working.dtype == np.float32
     close(eq.mean_queue, 1.073707315529, 3e-6)
 
 
+@pytest.mark.slow
 def test_elasticities_and_second_order_terms():
     result = mf.sensitivities(MODEL, order=2)
     close(result.elasticity["mean_queue"]["d2"], -0.2068233723384 * 2 / 1.073707315529, 1e-9)

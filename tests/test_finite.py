@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from support import close, differences, lone_queue, two_classes
+from support import close, differences, lone_queue, slow, two_classes
 
 import mfjax as mf
 from examples.epidemic import Epidemic
@@ -29,7 +29,7 @@ def within(run, measure, wanted, slack=0.0):
     close(getattr(run, measure), wanted, 0, atol=2 * np.max(run.half_width[measure]) + slack)
 
 
-@pytest.mark.parametrize("name", FINITE)
+@pytest.mark.parametrize("name", ["I", slow("II"), slow("III"), "IV"])
 def test_reference_coefficients_and_simulations(name):
     model, (coefficient, *simulated) = mf.paper_model(name), FINITE[name]
     near, far = (mf.equilibrium(model, servers=n).mean_queue for n in (20, 40))
@@ -61,6 +61,7 @@ def test_independent_queues_need_no_correction():
 
 
 @pytest.mark.parametrize("d1", [2, 1.6])
+@pytest.mark.slow
 def test_refined_gradients(d1):
     def variance(model):
         return mf.equilibrium(model, servers=20).queue_variance
@@ -69,6 +70,7 @@ def test_refined_gradients(d1):
     close(jax.grad(variance)(model).parameters, differences(variance, model), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_design_for_twenty_servers_holds_in_simulation():
     best = mf.optimize(
         MODEL,
@@ -82,6 +84,7 @@ def test_a_design_for_twenty_servers_holds_in_simulation():
     assert mf.equilibrium(best.model).mean_queue < 0.96
 
 
+@pytest.mark.slow
 def test_a_correction_that_cannot_be_trusted_says_so():
     with pytest.raises(mf.SolveError, match="too large"):
         mf.equilibrium(MODEL.replace(arrival_rate=7.3), servers=10)
@@ -110,6 +113,7 @@ class Pool(mf.PopulationModel):
         return {"jobs": state[0], "square": state[0] ** 2}
 
 
+@pytest.mark.slow
 def test_a_users_model_is_corrected_and_its_kink_found():
     """Below the kink the jobs are Poisson, so E[x²] = m² + m/N."""
     close(mf.equilibrium(Pool(0.6), servers=100).square, 0.09 + 0.003, 1e-12)
@@ -130,6 +134,7 @@ def test_a_users_model_is_corrected_and_its_kink_found():
     ],
     ids=["avoid and crew", "own policy", "fleet", "epidemic"],
 )
+@pytest.mark.slow
 def test_rules_and_formulas_agree(model):
     run, eq = mf.simulate(model, servers=400, precision=0.002), mf.equilibrium(model, servers=400)
     for name, value in eq.values.items():
@@ -182,6 +187,7 @@ def test_the_same_key_gives_the_same_run():
     assert first.measures == again.measures != other.measures
 
 
+@pytest.mark.slow
 def test_a_path_of_many_servers_follows_the_trajectory():
     times, outage = np.linspace(0, 1, 6), ([0.5], [0.5, 0.5, 0.25])
     run = mf.simulate(MODEL, servers=100_000, times=times, initial=outage, replications=4)

@@ -97,6 +97,6 @@ def test_the_vector_field_is_smooth_at_the_empty_start(routing):
 def test_transitions_add_up_to_the_vector_field():
     fleet = two_classes(routing=mf.AvoidFailed(2.5), repair=mf.RepairCrew(3, 0.1))
     state = mf.Tails(*np.sort(np.random.default_rng(0).uniform(0, 0.5, (2, 2, 5)))[..., ::-1])
-    jumps, rates = jax.jit(fleet.transitions)(state)
+    jumps, rates = jax.jit(mf.Fleet.transitions)(fleet, state)
     assert (rates >= 0).all()
-    close(rates @ jumps, np.ravel(jax.jit(fleet.vector_field)(state)), 1e-12, 1e-14)
+    close(rates @ jumps, np.ravel(jax.jit(mf.Fleet.vector_field)(fleet, state)), 1e-12, 1e-14)

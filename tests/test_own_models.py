@@ -123,6 +123,7 @@ def test_a_policy_that_loses_jobs_is_refused():
 
 @pytest.mark.parametrize("failure_rate", [0, 2])
 @pytest.mark.parametrize(("share", "d2"), [(0, 3), (1, 1), (0.3, 1)])
+@pytest.mark.slow
 def test_a_crew_meets_the_other_policies_at_its_ends(share, d2, failure_rate):
     model = mf.paper_model("IV", d2=d2, failure_rate=failure_rate)
     crew = model.replace(repair=mf.RepairCrew(3, share))
@@ -133,6 +134,7 @@ def test_a_crew_meets_the_other_policies_at_its_ends(share, d2, failure_rate):
 
 
 @pytest.mark.parametrize("arrival_rate", [0, 5, 7.37])
+@pytest.mark.slow
 def test_one_class_is_a_supermarket(arrival_rate):
     model = mf.paper_model("IV", arrival_rate=arrival_rate)
     found, wanted = mf.equilibrium(mf.Fleet(**vars(model), share=[1])), mf.equilibrium(model)
@@ -148,6 +150,7 @@ def test_swamped_classes_are_named():
     assert mf.equilibrium(fleet.replace(d1=8)).ok
 
 
+@pytest.mark.slow
 def test_failures_elsewhere_can_swamp_a_class_under_health_checks():
     """Class 0 gets λ((0.4 + r)² - r²), more than λ 0.4², since a share r of class 1 is down."""
     fleet = two_classes(service_rate=[2.5, 30], failure_rate=[0, 10], routing=mf.AvoidFailed(2))

@@ -5,7 +5,7 @@ import json
 import jax
 import numpy as np
 import pytest
-from support import REFERENCE, close, farm_of, rows
+from support import REFERENCE, close, farm_of, rows, slow
 
 import mfjax as mf
 
@@ -29,11 +29,9 @@ def test_level_recursion(row):
 
 
 def ode_case(row):
-    """Every pair of policies compiles anew, and so does every depth. CI takes four pairs."""
+    """Every pair of policies compiles anew, and so does every depth. CI takes one pair."""
     shallow = row["queue_variance"] < 5.85 and row["d1"] > 1
-    pairs = "shortest own", "prefer_working super", "prefer_working crew", "avoid_failed super"
-    usual = shallow and f"{row['routing']} {row['repair']}" in pairs
-    return pytest.param(row, marks=() if usual else pytest.mark.slow)
+    return row if shallow and (row["routing"], row["repair"]) == ("shortest", "own") else slow(row)
 
 
 @pytest.mark.parametrize("row", [ode_case(row) for row in ROWS if row["mean_queue"] < 300])
@@ -49,7 +47,7 @@ def test_ode_refuses_a_tail_of_thousands_of_levels():
 @pytest.mark.parametrize(
     "row",
     [
-        pytest.param(row, marks=() if row["model"] == "IV" else pytest.mark.slow)
+        row if row["model"] == "IV" and row["arrival_rate"] <= 5 and row["d1"] > 1 else slow(row)
         for row in rows("as_printed.csv")
     ],
 )
@@ -68,8 +66,8 @@ def test_printed_equations(row):
     close(slope, row["d_mean_queue/d_repair_rate"], 1e-6)
 
 
-@pytest.mark.parametrize("method", ["levels", pytest.param("ode", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("row", FLEETS)
+@pytest.mark.parametrize("method", ["levels", slow("ode")])
+@pytest.mark.parametrize("row", [slow(FLEETS[0]), FLEETS[1], slow(FLEETS[2])])
 def test_fleets(row, method):
     fleet = farm_of(row, mf.Fleet, share=row["share"])
     result = mf.sensitivities(fleet, method=method)

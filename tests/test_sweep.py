@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 import xarray as xr
-from support import REFERENCE, close, lone_queue
+from support import REFERENCE, close, lone_queue, slow
 
 import mfjax as mf
 from mfjax.analysis.sweeps import schema
@@ -48,17 +48,23 @@ def test_float32():
     xr.testing.assert_allclose(rough, fine, rtol=2e-5)
 
 
-def test_two_devices_give_the_answer_of_one(tmp_path):
+@pytest.mark.parametrize(("method", "size"), [("levels", 40_001), slow("ode", 19)])
+def test_two_devices_give_the_answer_of_one(tmp_path, method, size):
     script = f"""
 import jax, numpy as np, mfjax as mf
 assert len(jax.devices()) == 2
-points = {{"arrival_rate": np.linspace(0, 7, 40_001), "d1": 2}}
-mf.save(mf.sweep(mf.paper_model("I"), points=points, **{OPTIONS}), {str(tmp_path / "two.nc")!r})
+points = {{"arrival_rate": np.linspace(0, 7, {size}), "d1": 2}}
+mf.save(mf.sweep(mf.paper_model("I"), points=points, method={method!r}, **{OPTIONS}), {str(tmp_path / "two.nc")!r})
 """
     settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
     subprocess.run([sys.executable, "-c", script], env=os.environ | settings, check=True)
-    one = sweep(points={"arrival_rate": np.linspace(0, 7, 40_001), "d1": 2})
-    xr.testing.assert_allclose(xr.load_dataset(tmp_path / "two.nc"), one, rtol=1e-13)
+    one = sweep(points={"arrival_rate": np.linspace(0, 7, size), "d1": 2})
+    xr.testing.assert_allclose(
+        xr.load_dataset(tmp_path / "two.nc"),
+        one,
+        rtol=1e-13 if method == "levels" else 1e-9,
+        atol=1e-15,
+    )
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_answer(monkeypatch):

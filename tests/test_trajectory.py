@@ -42,6 +42,7 @@ def test_an_overloaded_farm_gets_the_levels_that_it_needs():
     assert mf.trajectory(model, TIMES, levels=128, throw=False).status.name == "too_few_levels"
 
 
+@pytest.mark.slow
 def test_stiff_rates_and_derivatives_in_both_modes():
     def exact(m, t=0.3):
         return m.exact() + (m.total - m.exact()) * jnp.exp(-(1 + m.weight * m.rate) * t)

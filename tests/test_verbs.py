@@ -1,10 +1,11 @@
 """Every verb on every kind of model: it works, or it refuses with the reason."""
 
+import itertools
 import pickle
 
 import numpy as np
 import pytest
-from support import Exchange, close, two_classes
+from support import Exchange, close, slow, two_classes
 
 import mfjax as mf
 from examples.epidemic import Epidemic
@@ -12,13 +13,28 @@ from examples.own_policy import SometimesProbe
 
 # A model, a measure that is monotone in a parameter, and its value as known from elsewhere.
 KINDS = {
-    "policies": (mf.paper_model().replace(routing=mf.AvoidFailed(2), repair=mf.RepairCrew(2, 0.1)), "mean_queue", "arrival_rate", 1.317549419696),
-    "own policy": (mf.paper_model("II").replace(routing=SometimesProbe(2, 1)), "mean_queue", "arrival_rate", 1.088224),
-    "printed": (mf.paper_model("IV", as_printed=True), "mean_queue", "arrival_rate", 1.106930233018),
+    "policies": (
+        mf.paper_model().replace(routing=mf.AvoidFailed(2), repair=mf.RepairCrew(2, 0.1)),
+        "mean_queue",
+        "arrival_rate",
+        1.317549419696,
+    ),
+    "own policy": (
+        mf.paper_model("II").replace(routing=SometimesProbe(2, 1)),
+        "mean_queue",
+        "arrival_rate",
+        1.088224,
+    ),
+    "printed": (
+        mf.paper_model("IV", as_printed=True),
+        "mean_queue",
+        "arrival_rate",
+        1.106930233018,
+    ),
     "fleet": (two_classes(), "mean_queue", "arrival_rate", 1.553720101889),
     "model": (Exchange(), "x", "total", 5 / 7),
     "population": (Epidemic(3, 1, 0.5, 0), "infected", "contact", 2 / 9),
-}  # fmt: skip
+}
 
 
 def equilibrium(model, measure, name):
@@ -80,10 +96,20 @@ REFUSALS = {
 }
 
 
+VERBS = equilibrium, levels, servers, trajectory, sensitivities, sweep, optimize, simulate
+QUICK = {
+    *REFUSALS,
+    ("model", equilibrium),
+    ("model", sweep),
+    ("policies", equilibrium),
+    ("policies", simulate),
+}
+
+
 @pytest.mark.parametrize(
-    "verb", [equilibrium, levels, servers, trajectory, sensitivities, sweep, optimize, simulate]
+    ("kind", "verb"),
+    [case if case in QUICK else slow(*case) for case in itertools.product(KINDS, VERBS)],
 )
-@pytest.mark.parametrize("kind", KINDS)
 def test_table(kind, verb):
     *arguments, wanted = KINDS[kind]
     if reason := REFUSALS.get((kind, verb)):

@@ -88,7 +88,7 @@ def _solve(curve: Curve) -> list[dict]:
     name = "II" if curve.routing == "A.1" else "IV"
     rows, status = [], "ok"
     for rate in _ARRIVAL_RATES:
-        settings = {"arrival_rate": rate, "d1": curve.d1, "d2": curve.d2}
+        settings: dict = {"arrival_rate": rate, "d1": curve.d1, "d2": curve.d2}
         model = paper_model(name, **settings)
         described = printed = _floats(equilibrium(model).measures)
         # At d1 = d2 = 1 the printed equations are the described ones. And once queues grow

@@ -98,9 +98,10 @@ class Sensitivities(Printable, eqx.Module):
         ]
 
         def cell(table: ByMeasure, measure: str, name: str, index: tuple[int, ...]) -> Real:
-            size = abs(np.asarray(elasticity[measure][name])[..., *index])
+            at: Any = (..., *index)
+            size = abs(np.asarray(elasticity[measure][name])[at])
             noise = ((size > 0) & (size < rounding)).all()
-            return 0 if noise else np.asarray(table[measure][name])[..., *index]
+            return 0 if noise else np.asarray(table[measure][name])[at]
 
         def table(title: str, values: ByMeasure) -> Table:
             labels = [entry_name(*entry) for entry in entries]

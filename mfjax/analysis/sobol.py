@@ -115,4 +115,6 @@ def sobol(
             found = estimator.analyze(problem, values, calc_second_order=False, seed=seed + 1)
         for key, table in tables.items():
             table[str(measure)] = dict(zip(names, map(float, found[key]), strict=True))
-    return Sobol(*tables.values(), float(unsolved.mean()), status)
+    return Sobol(
+        tables["S1"], tables["ST"], tables["S1_conf"], tables["ST_conf"], unsolved.mean(), status
+    )

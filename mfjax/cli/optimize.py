@@ -111,7 +111,8 @@ def optimize(
 
 
 def _parse(flag: str, texts: Sequence[str] | None) -> list[tuple[str, ...]]:
-    (pattern, example), found = _FORMS[flag], []
+    pattern, example = _FORMS[flag]
+    found: list[tuple[str, ...]] = []
     for text in texts or ():
         if not (match := re.fullmatch(pattern, text)):
             raise InputError(f"--{flag} {text!r} is not valid: write it as {example}.")

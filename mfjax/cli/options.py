@@ -104,8 +104,9 @@ class ModelFlags:
             warnings.warn(
                 f"{path} gives no {' or '.join(defaults)}; the default is used.", stacklevel=1
             )
+        names = next((column.tolist() for column in others.values()), None)
         try:
-            return mf.Fleet(**vars(model) | rates, names=next(iter(others.values()), None))
+            return mf.Fleet(**vars(model) | rates, names=names)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 

@@ -48,7 +48,7 @@ def start_jax() -> None:
     import platformdirs
 
     jax.config.update("jax_enable_x64", True)
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("mfjax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 

@@ -18,7 +18,7 @@ from mfjax.design.merit import LAST_PENALTY, Merit, Point
 from mfjax.design.problem import Goal, Problem
 from mfjax.design.steering import LONGEST_STEP, Course, Pilot
 from mfjax.models.base import Model
-from mfjax.numerics.tracing import epsilon, select
+from mfjax.numerics.tracing import Real, epsilon, select
 from mfjax.solvers.status import Code, has_answer
 
 _HANDOVER = 1e-3  # how near a user's optimiser must come before L-BFGS finishes
@@ -33,15 +33,15 @@ def accepted_error(eps: float) -> float:
 class Descent(NamedTuple):
     """Where a descent ended."""
 
-    x: Array
-    outputs: Array
-    multipliers: Array
-    violations: Array  # of each constraint, as a distance in the unit box
-    error: Array  # in the optimality conditions, likewise
-    steps: Array  # none if the start has no equilibrium
-    finished: Array  # rather than out of steps
-    wants_levels: Array
-    history: Array  # a row for each step: objective, largest violation, x
+    x: Real
+    outputs: Real
+    multipliers: Real
+    violations: Real  # of each constraint, as a distance in the unit box
+    error: Real  # in the optimality conditions, likewise
+    steps: Real  # none if the start has no equilibrium
+    finished: Real  # rather than out of steps
+    wants_levels: Real
+    history: Real  # a row for each step: objective, largest violation, x
 
 
 class _State(NamedTuple):

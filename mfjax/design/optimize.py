@@ -19,9 +19,9 @@ from mfjax.design.search import Search
 from mfjax.design.task import Task
 from mfjax.errors import InputError, SolveError, check_count, check_names
 from mfjax.models.base import Model
+from mfjax.models.fleet import Fleet
 from mfjax.models.parameters import Domain
-from mfjax.numerics.tracing import visible_tree
-from mfjax.solvers.inspection import prepared
+from mfjax.solvers.inspection import on_host
 from mfjax.solvers.plan import make_plan
 
 
@@ -77,12 +77,12 @@ def optimize(
         best.model.repair_rate, best.shadow_prices
         ```
     """
-    model = prepared(model)
-    if visible_tree(model) is None:
-        raise InputError("optimize cannot run under jit or vmap. It compiles its own search.")
+    model = on_host(model, "optimize")
     sense, objective = _objective(minimize, maximize)
     constraints = _constraints(subject_to)
     layout, box = make_box(model, vary or {})
+    if isinstance(model, Fleet) and "share" in layout.names:
+        raise InputError("share cannot be varied, as it must sum to 1. Sweep it with `points=`.")
     whole = _whole_entries(layout, box, integer)
     Domain(maximum=0.5, positive=True).check("headroom", headroom)
     if optimizer is not None and not hasattr(optimizer, "update"):

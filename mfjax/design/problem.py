@@ -14,7 +14,7 @@ from mfjax.design.box import Layout
 from mfjax.errors import InputError
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
-from mfjax.numerics.tracing import Real, float_type
+from mfjax.numerics.tracing import Real, Signature
 from mfjax.solvers.equilibrium import Equilibrium, solve
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.quantities import quantity
@@ -99,19 +99,17 @@ class Problem:
 
     def sizes(self, model: Model) -> tuple[int, ...]:
         """The number of entries in each quantity."""
-        leaves, structure = jax.tree.flatten(model)
-        return _sizes(self, structure, tuple(map(np.shape, leaves)), float_type(model))
+        return _sizes(self, Signature.of(model))
 
 
 @functools.lru_cache(maxsize=64)
-def _sizes(problem: Problem, structure: Any, shapes: tuple, dtype: np.dtype) -> tuple[int, ...]:
+def _sizes(problem: Problem, signature: Signature) -> tuple[int, ...]:
     def quantities(model: Model) -> list[Array]:
         result = solve(model, problem.plan)
         return [jnp.asarray(evaluate(what, result)) for what in problem.quantities]
 
-    model = structure.unflatten([jax.ShapeDtypeStruct(shape, dtype) for shape in shapes])
     try:
-        objective, *limited = jax.eval_shape(quantities, model)
+        objective, *limited = jax.eval_shape(quantities, signature.abstract())
     except jax.errors.JAXTypeError as error:
         raise InputError(
             "Objectives and constraints must be written in JAX: use jnp.where for `if`, "

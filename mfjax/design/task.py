@@ -60,7 +60,7 @@ class Task:
         model = self.search.model.assign({k: v[()] for k, v in layout.unpack(descent.x).items()})
         result = with_whole_tail(solve(model, plan), plan)
         if verdict == Verdict.UNSTABLE:
-            why = result.status
+            why = str(result.status)
             if result.ok:
                 why = "it lacks `headroom`, or the objective or a constraint is not finite."
             status = f"No stable design was found within the bounds; widen them. At best: {why}"

@@ -138,7 +138,7 @@ class Fleet(Farm):
         return order, supply, self.routing.overflow(working, failed, failed + down.sum() - within)
 
     def explain_overload(self, swamped: Real | None) -> str:
-        indices = np.flatnonzero(self.swamped() if swamped is None else swamped)
+        indices = np.flatnonzero(self.swamped() if swamped is None else swamped).tolist()
         names = [f"{i} ({self.names[i]})" if self.names else str(i) for i in indices]
         more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
         bound = min(compiled_capacity(self), self.arrival_rate)

@@ -110,7 +110,7 @@ class Parametrised(eqx.Module):
 
     def valid(self) -> Real:
         """Whether the values are valid: `check` for values that cannot be seen."""
-        result = True
+        result: Real = True
         for _, value, domain in _leaves(self):
             result &= jnp.all(domain.contains(value))
         return result
@@ -130,12 +130,14 @@ class Parametrised(eqx.Module):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with new values, by flat name. It works on tracers, and on policies."""
-        own = [field.name for field in dataclasses.fields(self)]
-        check_names(changes, dict.fromkeys([*self.parameters, *own]), "parameter")
-        copy = self.assign({name: changes.pop(name) for name in own if name in changes})
-        copy = copy.assign({name: as_parameter(name, value) for name, value in changes.items()})
+        own = [field.name for field in dataclasses.fields(type(self))]
+        # Policies go in first, so that their parameters can be set in the same call.
+        copy = _assigned(self, {name: changes.pop(name) for name in own if name in changes})
+        if changes:
+            Parametrised.__check_init__(copy)
+            check_names(changes, dict.fromkeys([*copy.parameters, *own]), "parameter")
+            copy = _assigned(copy, changes)
         Parametrised.__check_init__(copy)
-        check_names(changes, copy.parameters, "parameter")
         return copy
 
     def assign(self, values: Mapping[str, Any]) -> Self:

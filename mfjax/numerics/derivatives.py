@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mfjax.numerics.lanes import one_kernel
-from mfjax.numerics.tracing import PyTree, float_type
+from mfjax.numerics.tracing import PyTree, Real, float_type
 
 Function = Callable[[PyTree], PyTree]
 
@@ -27,7 +27,7 @@ def with_derivative(function: Function, with_jacobian: Function) -> Function:
     def rule(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
         outputs, jacobian = with_jacobian(*primals)
 
-        def apply(_: Array, row: PyTree) -> Array:
+        def apply(_: Array, row: PyTree) -> Real:
             return sum(map(jnp.multiply, jax.tree.leaves(row), jax.tree.leaves(tangents)))
 
         return outputs, jax.tree.map(apply, outputs, jacobian)

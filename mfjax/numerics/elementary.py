@@ -97,7 +97,7 @@ def _log(x: Array) -> Array:
 _log.defjvps(lambda tangent, _, x: tangent * (1 / x))
 
 
-def _polynomial(x: Array, coefficients: list[float]) -> Real:
+def _polynomial(x: Array, coefficients: list[Real]) -> Real:
     """Estrin's scheme, whose short chains keep a processor busier than Horner's."""
     if len(coefficients) == 1:
         return coefficients[0]

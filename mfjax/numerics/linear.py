@@ -42,7 +42,7 @@ def _doubling(matrix: Array, source: Array) -> tuple[Array, Array]:
     shift = jnp.sqrt(jnp.linalg.norm(matrix) / jnp.linalg.norm(jnp.linalg.inv(matrix)))
     resolvent = jnp.linalg.inv(shift * identity - matrix)
 
-    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def double(carry: tuple) -> tuple:
         power, total, terms = carry
         return power @ power, total + power @ total @ power.T, 2 * terms
 

@@ -31,7 +31,7 @@ def falling_root(function: Function, guess: Real, upper: Real, scale: Real = 0) 
     tolerance, negligible = 100 * epsilon(guess), floor_of(guess) ** 4
 
     def solve(function: Function, guess: Array) -> Array:
-        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step(carry: tuple) -> tuple:
             x, low, high, _, count = carry
             value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
             change = value / slope

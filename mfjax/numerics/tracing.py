@@ -1,6 +1,6 @@
 """Seeing values through JAX's transformations, where that is possible."""
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ def visible_tree(tree: PyTree) -> PyTree | None:
     """`tree` with NumPy leaves, or None if any of them is hidden."""
     leaves, structure = jax.tree.flatten(tree)
     leaves = [visible(leaf) for leaf in leaves]
-    return None if any(leaf is None for leaf in leaves) else structure.unflatten(leaves)
+    return None if any(leaf is None for leaf in leaves) else jax.tree.unflatten(structure, leaves)
 
 
 def float_type(tree: PyTree) -> np.dtype:
@@ -52,3 +52,19 @@ def epsilon(tree: PyTree) -> float:
 def select(condition: Real, yes: PyTree, no: PyTree) -> PyTree:
     """`jnp.where` on two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+class Signature(NamedTuple):
+    """The structure, shapes and types of a pytree: a key for what is known without values."""
+
+    structure: Any
+    leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Signature":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+    def abstract(self) -> PyTree:
+        """The pytree with a shape and a type for each leaf, as `jax.eval_shape` takes it."""
+        return self.structure.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves)

@@ -63,11 +63,11 @@ def _inverse(fleet: Fleet, x: Array, damping: Real) -> Callable[[Array], Array]:
     return solve
 
 
-def _damped_newton(fleet: Fleet, start: Array, worthwhile: Array) -> tuple[Array, Array]:
+def _damped_newton(fleet: Fleet, start: Array, worthwhile: Array) -> tuple[Array, Real]:
     """Newton's method from the empty fleet, damped so that it follows the flow at first."""
     eps = epsilon(start)
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: tuple) -> tuple:
         x, damping, settled, count = carry
         change = -_inverse(fleet, x, damping)(_field(fleet, x))
         size = abs(change).max()

@@ -41,4 +41,5 @@ def pinned(field: Callable[[Array], Array], start: Array) -> Callable[[Array], A
     conserved *= jnp.trace(conserved) > 0.5  # with nothing conserved, it is only rounding
     rate = rows.min()
 
-    return lambda x: field(x) - rate * rows * (conserved @ ((x - start) / rows))
+    # Projected twice, so that rounding too lies along the conserved directions.
+    return lambda x: field(x) - rate * rows * (conserved @ (conserved @ ((x - start) / rows)))

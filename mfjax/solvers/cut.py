@@ -16,7 +16,7 @@ _PILE_UP_LEVELS = 64
 def check_cut(model: Farm, state: Tails, code: Array, refined: bool) -> tuple[Array, Array | None]:
     """The status once the cut is looked at, and for a fleet the classes that are swamped."""
     eps, levels = epsilon(state), state.levels
-    tail = abs(sum(state.from_zero()))
+    tail = abs(jnp.add(*state.from_zero()))
     last, jobs = tail[..., -1], tail[..., 1:].sum(-1)
     beyond = last * jnp.minimum(ratio(last, tail[..., -2]), 1)
     # Near saturation, the jobs that the cut turns away move the whole distribution.

@@ -1,6 +1,7 @@
 """`equilibrium`: the state in which a model comes to rest."""
 
 import dataclasses
+import math
 from functools import partial
 from typing import Any
 
@@ -152,11 +153,13 @@ def with_whole_tail(result: Equilibrium, plan: Plan) -> Equilibrium:
     reached = visible(result.depth)
     if reached is None or reached < result.state.levels or not result.ok:
         return result
-    # Fixed-size pieces joined on the host: no depth compiles anything new.
-    xp: Any = jnp if isinstance(result.state.working, jax.core.Tracer) else np
-    pieces = [jax.tree.map(xp.asarray, result.state)]
+    if isinstance(result.state.working, jax.core.Tracer):  # under a bare `grad`
+        levels = DEFAULT_LEVELS * 8 ** math.ceil(math.log((reached + 1) / DEFAULT_LEVELS, 8))
+        return dataclasses.replace(result, state=_more_tails(result.model, levels))
+    # Pieces of one size, joined on the host: no depth compiles anything new.
+    pieces = [jax.device_get(result.state)]
     for _ in range(reached // (DEFAULT_LEVELS - 1)):
         last = jax.tree.map(lambda x: x[-1], pieces[-1])
-        pieces.append(jax.tree.map(xp.asarray, _more_tails(result.model, DEFAULT_LEVELS, last)))
-    state = jax.tree.map(lambda x, *rest: xp.concat([x, *(y[1:] for y in rest)]), *pieces)
+        pieces.append(jax.device_get(_more_tails(result.model, DEFAULT_LEVELS, last)))
+    state = jax.tree.map(lambda x, *rest: np.concat([x, *(y[1:] for y in rest)]), *pieces)
     return dataclasses.replace(result, state=jax.device_put(state))

@@ -12,7 +12,7 @@ from mfjax.errors import InputError, check_count
 from mfjax.models.base import Model, PopulationModel
 from mfjax.models.farm import Farm
 from mfjax.models.parameters import as_parameter
-from mfjax.numerics.tracing import PyTree, as_floats, float_type
+from mfjax.numerics.tracing import PyTree, Signature, as_floats, float_type, visible_tree
 from mfjax.solvers.result import Result
 
 _RESERVED = {*dir(Result), *Result.__annotations__, "depth", "half_width", "times"}
@@ -24,9 +24,15 @@ def prepared(model: Model) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"model={model!r} is not valid: pass a model, as mf.paper_model('IV').")
     model = as_floats(model)
-    leaves, structure = jax.tree.flatten(model)
-    _check_shapes(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+    _check_shapes(Signature.of(model))
     return model
+
+
+def on_host(model: Model, verb: str) -> Model:
+    """The prepared model with NumPy values, for verbs that run programs of their own."""
+    if (seen := visible_tree(prepared(model))) is None:
+        raise InputError(f"{verb} cannot run under jit or vmap: it compiles and batches itself.")
+    return as_floats(seen)
 
 
 def check_levels(model: Model, levels: int | None) -> int | None:
@@ -50,8 +56,8 @@ def as_state(state: PyTree, model: Model) -> PyTree:
 
 
 @functools.lru_cache(maxsize=256)
-def _check_shapes(structure: Any, leaves: tuple[tuple[Any, Any], ...]) -> None:
-    model = structure.unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
+def _check_shapes(signature: Signature) -> None:
+    model = signature.abstract()
     if isinstance(model, Farm):
         model.check_shapes()
     else:

@@ -96,6 +96,7 @@ def _integrate(
     )
     rate = (abs(value) + abs(slope)).max() / scale
     rate = jnp.where((rate > 0) & (rate < jnp.inf), rate, 1)
+    atol: Real
     if farm:  # It has one attractor, so the way there need not be accurate.
         rtol, atol, max_steps = 1e-2, 1e-4, 2_000
     else:  # A tiny seed, such as the first infection, must not be rounded away.
@@ -106,7 +107,7 @@ def _integrate(
     def escaped(y: Array, value: Array) -> Array:
         return ~((abs(y) < huge * scale) & jnp.isfinite(value)).all()
 
-    def arrived(t: Real, y: Array, args: None, **_: Any) -> Array:
+    def arrived(t: Real, y: Array, args: None, **unused: Any) -> Array:
         value, _, step = newton(y)
         close = (abs(step) <= max(1e-3, eps**0.3) * abs(y) + atol).all()
         return ~worthwhile | close | escaped(y, value)

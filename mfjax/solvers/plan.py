@@ -79,29 +79,44 @@ def make_plan(
     if plan.sums_whole_tail(model):
         return Plan(plan.method, levels or DEFAULT_LEVELS, 0 if levels else DEFAULT_LEVELS, None)
 
-    classes = int(np.prod(np.shape(model.service_rate)))
-    dense = plan.method == "ode" or servers is not None
-    room = (
-        MAX_DENSE_SIZE // (2 * classes) if dense else int((_MAX_BLOCK_ENTRIES / classes) ** 0.5 / 2)
-    )
-    if dense and (levels or _FEWEST_LEVELS) > room:
-        raise InputError(
-            f"The state would hold {2 * classes * (levels or _FEWEST_LEVELS):,} numbers (2 x {classes} classes "
-            f"x {levels or _FEWEST_LEVELS} levels), and method='ode' and servers= take {MAX_DENSE_SIZE:,} at "
-            "most. Merge classes, lower `levels`, or use the default method or `simulate`."
-        )
+    room = _most_levels(model, plan, levels)
     if levels:
         return dataclasses.replace(plan, levels=levels)
-    first, deepest = LADDER[0] if classes < _MANY_CLASSES else _FEWEST_LEVELS, room
-    if not anywhere and (seen := visible_tree(model)) is None:
-        cheap = servers is None and isinstance(model, Supermarket)
-        first = DEFAULT_LEVELS if cheap else _COSTLY_DEFAULT_LEVELS
-    elif not anywhere and has_levels and isinstance(model, Supermarket):
-        # The recursion tells cheaply how deep the tail goes, and whether it is worth trying.
-        needed = visible(_depth_of_tail(seen))
-        rungs = [DEFAULT_LEVELS] if needed is None else [k for k in LADDER if k > 0.9 * needed]
-        first, deepest = (rungs[0], room) if rungs else (first, 0)
-    return dataclasses.replace(plan, levels=min(first, max(room, _FEWEST_LEVELS)), deepest=deepest)
+    first, goes_on = (_shallowest(model), True) if anywhere else _first_depth(model, plan)
+    return dataclasses.replace(plan, levels=min(first, room), deepest=room * goes_on)
+
+
+def _most_levels(model: Farm, plan: Plan, levels: int | None) -> int:
+    classes = np.size(model.service_rate)
+    if plan.method == "levels" and plan.servers is None:
+        return max(int((_MAX_BLOCK_ENTRIES / classes) ** 0.5 / 2), _FEWEST_LEVELS)
+    if (size := 2 * classes * (levels or _FEWEST_LEVELS)) > MAX_DENSE_SIZE:
+        raise InputError(
+            f"With {classes} classes and levels={levels or _FEWEST_LEVELS} the state would hold "
+            f"{size:,} numbers, and method='ode' and servers= take {MAX_DENSE_SIZE:,} at most. "
+            "Merge classes, lower `levels`, or use the default method or `simulate`."
+        )
+    return MAX_DENSE_SIZE // (2 * classes)
+
+
+def _shallowest(model: Farm) -> int:
+    return LADDER[0] if np.size(model.service_rate) < _MANY_CLASSES else _FEWEST_LEVELS
+
+
+def _first_depth(model: Farm, plan: Plan) -> tuple[int, bool]:
+    """The depth to start from, and whether going deeper can help."""
+    one_class = isinstance(model, Supermarket)
+    seen = visible_tree(model)
+    # Under `jit` even a model that can be seen gives results that cannot.
+    if seen is None or visible(_anything()) is None:
+        cheap = one_class and plan.servers is None
+        return DEFAULT_LEVELS if cheap else _COSTLY_DEFAULT_LEVELS, False
+    if not (one_class and model.is_described):
+        return _shallowest(model), True
+    # The recursion tells cheaply how deep the tail goes.
+    needed = int(_depth_of_tail(seen))
+    rungs = [rung for rung in LADDER if rung > 0.9 * needed]
+    return (rungs[0], True) if rungs else (LADDER[0], False)
 
 
 def check_population(model: Model, feature: str) -> None:
@@ -127,4 +142,5 @@ def deepening(attempt: Callable[[Plan], T], plan: Plan) -> tuple[T, Plan]:
         plan = deeper
 
 
+_anything = jax.jit(lambda: 0)
 _depth_of_tail = jax.jit(lambda model: whole_tail(model)[1])

@@ -52,7 +52,7 @@ class Result(Printable, eqx.Module):
     values: OrderedDict[str, Array]
     state: PyTree
     model: Model
-    code: Array
+    code: Real
 
     @property
     def status(self) -> Status:
@@ -139,7 +139,7 @@ class Result(Printable, eqx.Module):
 class Path(Result):
     """A model over time. Each measure is an attribute, with one value for each of `times`."""
 
-    times: Array
+    times: Real
 
     def blocks(self) -> list[str | Table]:
         count = self.times.shape[-1]

@@ -57,7 +57,7 @@ def padded(state: Tails, levels: int) -> Tails:
     if levels >= state.levels:
         widths = [(0, 0)] * (state.working.ndim - 1) + [(0, levels - state.levels)]
         return jax.tree.map(lambda tail: jnp.pad(tail, widths), state)
-    dropped = visible(sum(state)[..., levels])
+    dropped = visible(jnp.add(*state)[..., levels])
     if dropped is None or (dropped > epsilon(state)).any():
         raise InputError(f"levels={levels} is too few for initial. Pass {state.levels} or more.")
     return jax.tree.map(lambda tail: tail[..., :levels], state)

@@ -103,7 +103,7 @@ class Status(eqx.Module):
         swamped: For a fleet, the classes whose queues grow without bound.
     """
 
-    code: Array
+    code: Real
     model: Model
     levels: int | None = eqx.field(static=True, default=None)
     swamped: Array | None = None
@@ -121,6 +121,9 @@ class Status(eqx.Module):
 
     def __getitem__(self, index: Any) -> "Status":
         return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
+
+    def __contains__(self, words: str) -> bool:
+        return words in str(self)
 
     def __iter__(self) -> Iterator["Status"]:
         return (self[index] for index in range(len(self.code)))

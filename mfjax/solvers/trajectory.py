@@ -146,8 +146,8 @@ def _integrate(
     def at(t: Array) -> Model:
         return model if changes is None else model.assign(changes(t.astype(times.dtype)))
 
-    def field(t: Array, state: tuple[PyTree, Array], _: None) -> tuple[PyTree, Array]:
-        now, (state, _) = at(t), state
+    def field(t: Real, both: tuple[PyTree, Array], _: None) -> tuple[PyTree, Array]:
+        now, state = at(t), both[0]
         # The second part counts the arrivals that the cut turns away.
         lost = now.arrival_rate * now.turned_away(state) if isinstance(now, Farm) else 0
         rates = now.vector_field(state), lost
@@ -157,7 +157,11 @@ def _integrate(
     if changes is not None:
         for name, values in jax.vmap(changes)(times).items():
             valid &= _scheduled_domain(model, name).contains(values).all()
-    stops = jnp.where(valid, times, 0)
+    # An invalid point takes no steps, and gets harmless values: an implicit step of its batch
+    # would raise on a NaN.
+    given, stops = model, jnp.where(valid, times, 0)
+    model = jax.tree.map(lambda x: jnp.where(valid, x, 1), model)
+    start = jax.tree.map(lambda x: jnp.where(valid, x, 0), start)
 
     eps = epsilon(times)
     tolerance = max(1e-9, 10 * eps)
@@ -185,7 +189,8 @@ def _integrate(
         (solution.result != diffrax.RESULTS.successful, Code.OUT_OF_STEPS),
         (cut_short, Code.TOO_FEW_LEVELS),
     )
-    return Path(*Status(code, model).mask((values, states)), model, code, times)
+    values, states = Status(code, given).mask((values, states))
+    return Path(values, states, given, code, times)
 
 
 def _smallness(model: Model, start: PyTree) -> Real:

@@ -3,19 +3,17 @@
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
 
-from mfjax.errors import InputError
+from mfjax.analysis.sweeps.devices import compiled, devices_of
 from mfjax.models.base import Model
 from mfjax.numerics.lanes import LANES
-from mfjax.numerics.tracing import PyTree, as_floats
+from mfjax.numerics.tracing import PyTree, Signature, as_floats
 from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.quantities import quantity
@@ -25,17 +23,17 @@ Rows = dict[str, np.ndarray]
 
 _RECURSION_CHUNK = 256 * LANES
 _MATRIX_CHUNK = 8  # for solvers that hold a Jacobian for each point
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _compiling = threading.Lock()
 
 
-class Outputs(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Outputs:
     """What to report for each point."""
 
     measures: tuple[str, ...]
     parameters: tuple[str, ...]  # to differentiate in
 
-    def at(self, model: Model, plan: Plan, row: PyTree) -> tuple[list[Array], list[Array], Array]:
+    def __call__(self, model: Model, plan: Plan, row: PyTree) -> tuple[list, list[list], Array]:
         """The measures, their derivatives in each entry of each parameter, and the status."""
         base = model.parameters
         model = model.assign({k: jnp.broadcast_to(v, np.shape(base[k])) for k, v in row.items()})
@@ -72,7 +70,7 @@ class Job:
         return _RECURSION_CHUNK if self.plan.sums_whole_tail(self.model) else _MATRIX_CHUNK
 
     def __call__(self, rows: Rows) -> PyTree:
-        """`Outputs.at` for each row, on axis 0."""
+        """The outputs for each row, on axis 0."""
         with jax.enable_x64(self.x64):  # neither threads nor workers inherit the precision
             results = self._solve(rows, plan := self.plan)
             while (again := results[-1] == Code.TOO_FEW_LEVELS).any() and (deeper := plan.deeper()):
@@ -84,14 +82,12 @@ class Job:
         devices = devices_of(self.device)
         size, chunk = len(next(iter(rows.values()))), self.chunk * len(devices)
         model = as_floats(self.model, dtype := jax.dtypes.canonicalize_dtype(float))
-        leaves, structure = jax.tree.flatten((model, plan))
-        shapes = tuple((name, (chunk, *x.shape[1:])) for name, x in rows.items())
+        empty = {name: np.empty((self.chunk, *x.shape[1:]), dtype) for name, x in rows.items()}
+        signature = Signature.of((model, plan := as_floats(plan, dtype), empty))
         with _compiling:
-            kernel = _kernel(
-                self.outputs, structure, tuple(map(np.shape, leaves)), shapes, dtype, devices
-            )
+            kernel = compiled(self.outputs, signature, devices)
 
-        parts, plan = [], as_floats(plan, dtype)
+        parts = []
         for start in range(0, size, chunk):
             part = {
                 name: _filled(x[start : start + chunk], chunk, dtype) for name, x in rows.items()
@@ -119,21 +115,6 @@ class Job:
             return np.broadcast_to((24 * np.log(1 + depth)).astype(np.uint8), size)
 
 
-def devices_of(device: Any) -> tuple[Any, ...]:
-    """The devices meant by None (all of the default kind), a kind, a device or a list."""
-    if isinstance(device, jax.Device):
-        return (device,)
-    if isinstance(device, list | tuple) and device:
-        return tuple(device)
-    try:
-        return tuple(jax.local_devices(backend=device))
-    except (RuntimeError, TypeError):
-        raise InputError(
-            f"device={device!r} is not available; JAX sees only {jax.default_backend()!r}. For an "
-            'NVIDIA GPU, run in a checkout of mfjax: pip install ".[cuda]"'
-        ) from None
-
-
 def _patched(where: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
     old = old.copy()
     old[where] = new
@@ -145,29 +126,3 @@ def _filled(values: np.ndarray, size: int, dtype: np.dtype) -> np.ndarray:
     if len(values) < size:
         values = np.concat([values, np.full((size - len(values), *values.shape[1:]), np.nan)])
     return values.astype(dtype, copy=False)
-
-
-@functools.lru_cache(maxsize=32)
-def _kernel(
-    outputs: Outputs, structure: Any, leaves: tuple, rows: tuple, dtype: np.dtype, devices: tuple
-) -> Callable[..., PyTree]:
-    def in_order(model: Model, plan: Plan, rows: PyTree, order: Array) -> PyTree:
-        def taken(tree: PyTree, index: Array) -> PyTree:
-            return jax.tree.map(lambda x: x.at[index].get(mode="promise_in_bounds"), tree)
-
-        back = order.at[order].set(jnp.arange(len(order), dtype=order.dtype), unique_indices=True)
-        return taken(jax.vmap(outputs.at, (None, None, 0))(model, plan, taken(rows, order)), back)
-
-    shared, split = PartitionSpec(), PartitionSpec("rows")
-    sharded = jax.shard_map(
-        in_order,
-        mesh=Mesh(np.array(devices), "rows"),
-        in_specs=(shared, shared, split, split),
-        out_specs=split,
-        check_vma=False,  # diffrax does not track which values vary across devices
-    )
-    abstract = functools.partial(jax.ShapeDtypeStruct, dtype=dtype)
-    model, plan = structure.unflatten(map(abstract, leaves))
-    order = jax.ShapeDtypeStruct(rows[0][1][:1], np.uint32)
-    lowered = jax.jit(sharded).lower(model, plan, {k: abstract(shape) for k, shape in rows}, order)
-    return lowered.compile(_CPU_OPTIONS if devices[0].platform == "cpu" else None)

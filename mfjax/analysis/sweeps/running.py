@@ -38,7 +38,8 @@ def on_cluster(
     """Solve on the workers and deliver here. Dask runs again what a lost worker held."""
     distributed, pieces = import_extra("distributed", "cluster"), iter(pieces)
     with _connected(client) as client:
-        running, places = distributed.as_completed(loop=client.loop), {}
+        running = distributed.as_completed(loop=client.loop)
+        places: dict[Any, Piece] = {}
 
         def submit() -> None:
             window = 2 * max(1, sum(client.nthreads().values()))

@@ -62,7 +62,7 @@ class Schema:
 
 def make_schema(job: Job, points: Points, examples: list[jax.ShapeDtypeStruct]) -> Schema:
     """`examples` has the shape of each measure at one point."""
-    model, (measures, parameters) = job.model, job.outputs
+    model, measures, parameters = job.model, job.outputs.measures, job.outputs.parameters
     dtype, values = np.dtype(np.float64 if job.x64 else np.float32), model.parameters
     entries = [
         entry_name(name, index)

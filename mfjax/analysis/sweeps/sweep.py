@@ -3,7 +3,7 @@
 import functools
 import os
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,8 @@ import jax
 import numpy as np
 import xarray as xr
 
-from mfjax.analysis.sweeps.job import Job, Outputs, devices_of
+from mfjax.analysis.sweeps.devices import devices_of
+from mfjax.analysis.sweeps.job import Job, Outputs
 from mfjax.analysis.sweeps.points import Piece, make_points
 from mfjax.analysis.sweeps.running import on_cluster, on_threads
 from mfjax.analysis.sweeps.schema import Schema, make_schema
@@ -19,9 +20,9 @@ from mfjax.analysis.sweeps.store import Store
 from mfjax.display import progress_bar
 from mfjax.errors import InputError, check_names
 from mfjax.models.base import Model
-from mfjax.numerics.tracing import PyTree, float_type, visible_tree
+from mfjax.numerics.tracing import PyTree, Signature, as_floats, float_type
 from mfjax.solvers.equilibrium import solve
-from mfjax.solvers.inspection import prepared
+from mfjax.solvers.inspection import on_host
 from mfjax.solvers.plan import Plan, make_plan
 from mfjax.solvers.quantities import quantity
 
@@ -78,8 +79,7 @@ def sweep(
     """
     x64 = _is_double(dtype, model)
     with jax.enable_x64(x64):
-        if (model := visible_tree(prepared(model))) is None:
-            raise InputError("sweep cannot run under jit or vmap. Use vmap of equilibrium there.")
+        model = on_host(model, "sweep")
         where = make_points(model, grid, points)
         plan = make_plan(model, method, levels, servers, anywhere=True)
         outputs, examples = _outputs(model, plan, measures, gradients)
@@ -89,6 +89,7 @@ def sweep(
     devices = 1 if client is not None else len(devices_of(device))
     shape = where.piece_shape(job.chunk * devices * (_CHUNKS_IN_A_FAR_PIECE if far else 1))
 
+    pieces: Iterable[Piece]
     if store is None:
         arrays, pieces, left = _allocated(schema), where.pieces(shape), where.size
     else:
@@ -124,9 +125,8 @@ def _is_double(dtype: Any, model: Model) -> bool:
 
 def _outputs(model: Model, plan: Plan, measures: Any, gradients: Any) -> tuple[Outputs, list]:
     """The names of what to report, and the shape of each measure."""
-    leaves, structure = jax.tree.flatten((model, plan))
-    shapes = tuple(jax.ShapeDtypeStruct(np.shape(x), float_type(model)) for x in leaves)
-    names, examples = _measures(structure, shapes, None if measures is None else _names(measures))
+    signature = Signature.of(as_floats((model, plan), float_type(model)))
+    names, examples = _measures(signature, None if measures is None else _names(measures))
     if isinstance(gradients, bool | np.bool_):
         gradients = model.parameters if gradients else ()
     check_names(_names(gradients), model.parameters, "parameter")
@@ -134,7 +134,7 @@ def _outputs(model: Model, plan: Plan, measures: Any, gradients: Any) -> tuple[O
 
 
 @functools.lru_cache(maxsize=32)
-def _measures(structure: Any, shapes: tuple, wanted: tuple | None) -> tuple[tuple[str, ...], list]:
+def _measures(signature: Signature, wanted: tuple | None) -> tuple[tuple[str, ...], list]:
     names = list(wanted or ())
 
     def values(model: Model, plan: Plan) -> list:
@@ -144,7 +144,7 @@ def _measures(structure: Any, shapes: tuple, wanted: tuple | None) -> tuple[tupl
             raise InputError(f"measures={names} is not valid: choose from {list(result.values)}.")
         return [quantity(result, name) for name in names]
 
-    examples = jax.eval_shape(values, *structure.unflatten(shapes))
+    examples = jax.eval_shape(values, *signature.abstract())
     return tuple(names), examples
 
 

@@ -93,7 +93,8 @@ class _Group:
         down = np.bincount(class_of, codes % 2).astype(np.int32)
         self._servers = Servers(*(np.tile(x, (len(randoms), 1)) for x in (codes, down)))
         self.counts = np.zeros((len(randoms), max(32, codes.max() // 2 * 2 + 2), len(down)))
-        np.add.at(self.counts, (slice(None), codes, class_of), 1)
+        for counts in self.counts:
+            np.add.at(counts, (codes, class_of), 1)
 
     def run(self, steps: np.ndarray) -> np.ndarray:
         """Take `steps`, and return each histogram summed over them."""

@@ -14,9 +14,9 @@ from mfjax.models.base import Model
 from mfjax.models.farm import Farm
 from mfjax.models.fleet import Fleet
 from mfjax.models.parameters import Domain, as_parameter
-from mfjax.numerics.tracing import Real, visible_tree
+from mfjax.numerics.tracing import Real
 from mfjax.solvers.equilibrium import equilibrium
-from mfjax.solvers.inspection import prepared
+from mfjax.solvers.inspection import on_host
 from mfjax.solvers.plan import check_population
 from mfjax.solvers.simulation.jumps import JumpProcess
 from mfjax.solvers.simulation.process import Process, Sample
@@ -72,10 +72,8 @@ def simulate(
         run.mean_queue, run.half_width["mean_queue"]
         ```
     """
-    model = prepared(model)
+    model = on_host(model, "simulate")
     check_population(model, "simulate")
-    if (model := visible_tree(model)) is None:
-        raise InputError("simulate cannot run under jit or vmap. It batches its own replications.")
     model.check()
     servers, max_events = check_count("servers", servers), check_count("max_events", max_events)
     replications = (32 if servers <= 2000 else 8) if replications is None else replications
@@ -177,7 +175,8 @@ def _measure(
     report: Callable[[float], None],
 ) -> tuple[Sample, float, bool]:
     """The averages of each replication, the time that they span, and whether that sufficed."""
-    elapsed, mean = 0.0, None
+    mean: Any = None
+    elapsed = 0.0
     while True:
         piece = (goal - elapsed) / _SEGMENTS
         for _ in range(_SEGMENTS):

@@ -1,0 +1,36 @@
+site_name: mfjax
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+nav:
+  - Getting started: index.md
+  - The models: models.md
+  - Design: design.md
+  - Sweeps: sweeps.md
+  - Finite N: finite-n.md
+  - Your own model: own-model.md
+  - The paper: paper.md
+  - Sharp bits: sharp-bits.md
+  - Performance: performance.md
+  - Reference: reference.md
+  - Architecture: architecture.md
+exclude_docs: "*.py"
+hooks: [docs/mathml.py]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.snippets: {check_paths: true}
+  - pymdownx.arithmatex: {generic: true}

@@ -1,0 +1,92 @@
+"""The manual's snippets run, and print what it says they do."""
+
+import inspect
+import re
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from support import ROOT, close, slow
+
+import mfjax as mf
+
+BLOCK = re.compile(r'^ *```(\w+)(?: title="(.*?)")?\n(.*?)^ *```', re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_blocks(text, cli, capsys):
+    names, printed = {"jax": jax, "jnp": jax.numpy, "np": np, "mf": mf, "__name__": "docs"}, ""
+    for language, title, body in BLOCK.findall(text):
+        if language == "python" and "--8<--" not in body:  # those are run with the studies
+            exec(textwrap.dedent(body), names)
+            printed = capsys.readouterr().out
+        elif language == "text":
+            assert printed == body
+        elif language == "csv":
+            Path(title).write_text(body, encoding="utf-8")
+        elif language == "sh":
+            for line in body.splitlines():
+                code, _, errors = cli(line.removeprefix("mfjax "))
+                assert code == 0, errors
+
+
+@pytest.mark.parametrize(
+    "page", [slow(p) if p.stem in ("paper", "design") else p for p in PAGES], ids=lambda p: p.name
+)
+def test_page(page, cli, capsys):
+    run_blocks(page.read_text(encoding="utf-8"), cli, capsys)
+    for link in re.findall(r"\]\((?!https)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / link).exists()
+    if page.name == "paper.md":
+        check_the_papers_figures()
+
+
+def check_the_papers_figures():
+    assert len(list(Path("figures").glob("*.png"))) == 7
+    tables = {n: pd.read_csv(f"figures/figure-{n}.csv") for n in range(3, 10)}
+
+    def at(figure, **where):
+        table = tables[figure]
+        return table[(table[list(where)] == pd.Series(where)).all(axis=1)].iloc[0]
+
+    point = at(3, arrival_rate=5, d1=2, d2=2)
+    close([point["described"], point["printed"]], [1.073707315529, 1.106930233018], 1e-8)
+    assert at(3, d1=1, d2=3, printed_status="no_equilibrium")["arrival_rate"] == 4.5
+    assert at(4, model="II", d1=2, d2=2, printed_status="no_equilibrium")["arrival_rate"] == 5.5
+    close(at(7, arrival_rate=5, d1=1, d2=2)["printed"], 0.717, 1e-3)
+    close(at(9, arrival_rate=5, d1=5, d2=2)["printed"], 0.121, 2e-3)
+    assert tables[7].groupby(["arrival_rate", "d2"])["described"].std().max() < 1e-12
+    assert set(tables[3]["printed_status"]) == {"ok", "no_equilibrium"}
+    simulated = tables[3].dropna(subset="simulated")
+    close(simulated["simulated"], simulated["described"], 0.05)
+
+
+@pytest.mark.parametrize("name", [n for n in mf.__all__ if "```" in (getattr(mf, n).__doc__ or "")])
+@pytest.mark.slow
+def test_docstring(name, cli, capsys):
+    run_blocks(inspect.getdoc(getattr(mf, name)), cli, capsys)
+
+
+def test_the_site_builds_with_every_name_and_its_mathematics(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "mkdocs",
+        "build",
+        "--strict",
+        "--quiet",
+        "--site-dir",
+        tmp_path,
+    ]
+    subprocess.run(command, cwd=ROOT, check=True)
+    page = (tmp_path / "models" / "index.html").read_text(encoding="utf-8")
+    assert "<mfrac>" in page
+    assert 'class="arithmatex"' not in page
+    assert set(re.findall(r"::: mfjax\.(\w+)", (ROOT / "docs/reference.md").read_text())) == {
+        *mf.__all__
+    }

@@ -1,0 +1,80 @@
+"""Every study and example runs, and gives the answer that is known from elsewhere."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+from support import ROOT, close
+
+RUNS = [
+    ("optimize/repair_capacity.py --repair-rate 1.1", "best repair rate is 6.285442"),
+    ("optimize/service_level.py", "repair rate of 11.396011"),
+    ("optimize/budget_split.py", "service rate of 9.130231 and a repair rate of 5.739538"),
+    ("optimize/max_load.py", "arrival rate of 6.754930"),
+    ("optimize/probes.py", "d1 = 4 and d2 = 4, for a total cost of 0.984923"),
+    ("optimize/repair_organisation.py --response-time 0.2147414631", "repair rate must be 5.0000"),
+    ("optimize/crew_budget.py --small-price 0.4", "Spend 100.0% of the budget on small"),
+    ("optimize/fleet_budget.py", "the gain is 11.0%"),
+    (
+        "optimize/calibrate.py --failure-rate 1 --observed.mean_queue 1.073707315529 "
+        "--observed.failure_frequency 1.11111111",
+        "failure_rate = 2, .*\nrepair_rate = 5, ",
+    ),
+    ("optimize/calibrate.py --observed.availability 0.9", "failure_rate cannot be determined"),
+    (
+        "optimize/calibrate.py --failure-rate 0 --fit service_rate "
+        "--histogram 444444,384088,155135,16185,148",
+        "service_rate = 9(.000.)?, ",
+    ),
+    ("examples/epidemic.py", "corrected: 0.219"),
+    ("examples/own_policy.py", "69.1% of the jobs"),
+    ("examples/outage.py", "Model IV: queues peak at 1.40"),
+    ("examples/daily_cycle.py", "peaks at 4.28"),
+]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run(line):
+        script, *flags = line.split()
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr("sys.argv", [script, *flags])
+        code = 0
+        try:
+            runpy.run_path(ROOT / script, run_name="__main__")
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize(("line", "answer"), RUNS, ids=[line.split()[0] for line, _ in RUNS])
+def test_script(run, line, answer):
+    code, out, _ = run(line)
+    assert code == 0
+    assert re.search(answer, out)
+    assert line.startswith("examples") or Path(f"{Path(line.split()[0]).stem}.png").exists()
+
+
+def test_figures_of_hellemans(run):
+    times = [
+        float(line.split()[-1]) for line in run("examples/hyperexponential.py")[1].splitlines()
+    ]
+    close(times, [1.372707, 3.182347, 2.042721, 6.751274], 0, atol=1e-4)
+
+
+def test_no_script_is_left_out():
+    scripts = {
+        str(p.relative_to(ROOT)) for d in ("optimize", "examples") for p in (ROOT / d).glob("*.py")
+    }
+    assert scripts == {line.split()[0] for line, _ in RUNS} | {"examples/hyperexponential.py"}
+
+
+def test_a_study_refuses_bad_input_plainly(run):
+    assert run("optimize/max_load.py --service-rate -1") == (
+        2,
+        "",
+        "mfjax: service_rate=-1 is not valid: pass a finite number above 0.\n",
+    )
