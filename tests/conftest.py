@@ -1,4 +1,8 @@
 import contextlib
+import os
+
+# With a worker on each core, OpenBLAS's waiting threads would slow all of them severalfold.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import matplotlib

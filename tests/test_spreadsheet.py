@@ -30,7 +30,8 @@ def read(tmp_path):
         CLEAN.replace(",", "\t").replace("\n", "\r\n"),
         CLEAN.replace(",", ";").replace(".", ","),
         "sep=;\nname;λ;D1\ncafé;4,5;2\nbig;1.250,0;3",
-        'Plans, 2026\n,,\n\n name , Arrival Rate (λ) ,d_1,,\n café , 4.5 ,2,,\n,,\nbig,"1,250.0",3\n\n',
+        "Plans, 2026\n,,\n\n name , Arrival Rate (λ) ,d_1,,\n"
+        ' café , 4.5 ,2,,\n,,\nbig,"1,250.0",3\n\n',
         'name,LAMBDA,d1\ncafé,"4,5",2\nname,LAMBDA,d1\nbig,1\u00a0250,3.0\n',
     ],
 )

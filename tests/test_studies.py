@@ -42,7 +42,7 @@ def run(tmp_path, monkeypatch, capsys):
         monkeypatch.setattr("sys.argv", [script, *flags])
         code = 0
         try:
-            runpy.run_path(ROOT / script, run_name="__main__")
+            runpy.run_path(str(ROOT / script), run_name="__main__")
         except SystemExit as stop:
             code = stop.code
         return code, *capsys.readouterr()

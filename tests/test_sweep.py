@@ -54,7 +54,8 @@ def test_two_devices_give_the_answer_of_one(tmp_path, method, size):
 import jax, numpy as np, mfjax as mf
 assert len(jax.devices()) == 2
 points = {{"arrival_rate": np.linspace(0, 7, {size}), "d1": 2}}
-mf.save(mf.sweep(mf.paper_model("I"), points=points, method={method!r}, **{OPTIONS}), {str(tmp_path / "two.nc")!r})
+data = mf.sweep(mf.paper_model("I"), points=points, method={method!r}, **{OPTIONS})
+mf.save(data, {str(tmp_path / "two.nc")!r})
 """
     settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
     subprocess.run([sys.executable, "-c", script], env=os.environ | settings, check=True)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg
-from support import Exchange, close
+from support import Exchange, close, slow
 
 import mfjax as mf
 
@@ -34,6 +34,18 @@ def test_it_reaches_the_equilibrium_and_stays():
     close({name: x[-1] for name, x in path.measures.items()}, eq.measures, 1e-7, 1e-7)
     for initial in eq, path, (eq.working, eq.failed):
         close(mf.trajectory(MODEL, TIMES, initial).mean_queue, eq.mean_queue, 1e-7)
+
+
+@pytest.mark.parametrize("stiff", [False, slow(True)])
+def test_derivatives_from_a_state_at_rest(stiff):
+    """The state alone would allow steps at which its derivatives are unstable."""
+    eq = mf.equilibrium(MODEL)
+
+    def queue(rate):
+        return mf.trajectory(MODEL.replace(arrival_rate=rate), [1, 30], eq, stiff=stiff).mean_queue
+
+    slopes = jax.jvp(queue, (5.0,), (1.0,))[1]
+    close(slopes, [(queue(5.001)[0] - queue(4.999)[0]) / 0.002, 0.4465993783499], 1e-5)
 
 
 def test_an_overloaded_farm_gets_the_levels_that_it_needs():

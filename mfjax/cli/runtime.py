@@ -44,6 +44,8 @@ def exit_code(app: App, arguments: Sequence[str] | None) -> int:
 
 def start_jax() -> None:
     """Turn on float64, and keep compiled code between runs unless told where already."""
+    # Our matrices are many and small. OpenBLAS's threads only spin, and badly on a busy machine.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import jax
     import platformdirs
 

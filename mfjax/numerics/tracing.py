@@ -25,6 +25,14 @@ def visible_tree(tree: PyTree) -> PyTree | None:
     return None if any(leaf is None for leaf in leaves) else jax.tree.unflatten(structure, leaves)
 
 
+def can_see(tree: PyTree) -> bool:
+    """Whether results computed from `tree` will be visible. Under `jit`, none are."""
+    return visible_tree(tree) is not None and visible(_anything()) is not None
+
+
+_anything = jax.jit(lambda: 0)
+
+
 def float_type(tree: PyTree) -> np.dtype:
     """The precision to work in: the widest among the leaves that JAX is set up for."""
     kinds = {getattr(leaf, "dtype", np.dtype(float)) for leaf in jax.tree.leaves(tree)}

@@ -11,7 +11,7 @@ from mfjax.errors import InputError, check_count, check_names
 from mfjax.models.base import Model, PopulationModel
 from mfjax.models.farm import DEFAULT_LEVELS, Farm
 from mfjax.models.supermarket import Supermarket
-from mfjax.numerics.tracing import Real, visible, visible_tree
+from mfjax.numerics.tracing import Real, can_see, visible, visible_tree
 from mfjax.solvers.inspection import check_levels
 from mfjax.solvers.levels import whole_tail
 from mfjax.solvers.status import Code
@@ -106,15 +106,13 @@ def _shallowest(model: Farm) -> int:
 def _first_depth(model: Farm, plan: Plan) -> tuple[int, bool]:
     """The depth to start from, and whether going deeper can help."""
     one_class = isinstance(model, Supermarket)
-    seen = visible_tree(model)
-    # Under `jit` even a model that can be seen gives results that cannot.
-    if seen is None or visible(_anything()) is None:
+    if not can_see(model):
         cheap = one_class and plan.servers is None
         return DEFAULT_LEVELS if cheap else _COSTLY_DEFAULT_LEVELS, False
     if not (one_class and model.is_described):
         return _shallowest(model), True
     # The recursion tells cheaply how deep the tail goes.
-    needed = int(_depth_of_tail(seen))
+    needed = int(_depth_of_tail(visible_tree(model)))
     rungs = [rung for rung in LADDER if rung > 0.9 * needed]
     return (rungs[0], True) if rungs else (LADDER[0], False)
 
@@ -142,5 +140,4 @@ def deepening(attempt: Callable[[Plan], T], plan: Plan) -> tuple[T, Plan]:
         plan = deeper
 
 
-_anything = jax.jit(lambda: 0)
 _depth_of_tail = jax.jit(lambda model: whole_tail(model)[1])

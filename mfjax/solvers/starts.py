@@ -52,13 +52,18 @@ def valid_start(model: Model, state: PyTree) -> Real:
     return valid
 
 
+def fits(state: Tails, levels: int) -> bool:
+    """Whether the farm is seen to be empty beyond `levels`."""
+    beyond = visible(jnp.add(*state)[..., levels:])
+    return beyond is not None and bool((beyond <= epsilon(state)).all())
+
+
 def padded(state: Tails, levels: int) -> Tails:
     """The same farm with `levels` levels. Only empty ones can be dropped."""
     if levels >= state.levels:
         widths = [(0, 0)] * (state.working.ndim - 1) + [(0, levels - state.levels)]
         return jax.tree.map(lambda tail: jnp.pad(tail, widths), state)
-    dropped = visible(jnp.add(*state)[..., levels])
-    if dropped is None or (dropped > epsilon(state)).any():
+    if not fits(state, levels):
         raise InputError(f"levels={levels} is too few for initial. Pass {state.levels} or more.")
     return jax.tree.map(lambda tail: tail[..., :levels], state)
 

@@ -1,31 +1,29 @@
 """`trajectory`: how a model's state moves in time."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from mfjax.errors import InputError, check_count, check_names
 from mfjax.models.base import Model
 from mfjax.models.farm import DEFAULT_LEVELS, Farm
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.numerics.closures import Closure
-from mfjax.numerics.tracing import PyTree, Real, epsilon, float_type, visible, visible_tree
+from mfjax.numerics.tracing import Real, can_see, float_type, visible, visible_tree
 from mfjax.solvers.inspection import prepared
-from mfjax.solvers.result import Path, summary
-from mfjax.solvers.starts import padded, starting_state, valid_start
-from mfjax.solvers.status import Code, Status, first_of
+from mfjax.solvers.integration import integrate, scheduled_domain
+from mfjax.solvers.result import Path
+from mfjax.solvers.starts import fits, padded, starting_state
+from mfjax.solvers.status import Code
 
 Schedule = Mapping[str, Callable[[Array], Real]] | Callable[[Array], Mapping[str, Real]]
 
 _MAX_LEVELS = 8192
-_MAX_STIFF_LEVELS = 1024  # an implicit step factors a dense matrix
+_FIRST_STIFF_LEVELS, _MAX_STIFF_LEVELS = 32, 1024
 
 
 def trajectory(
@@ -70,20 +68,26 @@ def trajectory(
     times = checked_times(times, model)
     changes = _changes(model, schedule, times)
     start = starting_state(model, initial, levels)
-    max_steps, implicit = check_count("max_steps", max_steps), bool(stiff)
-    grows = isinstance(model, Farm) and levels is None
-    if grows:
-        start = padded(start, max(DEFAULT_LEVELS, start.levels))
-    while True:
-        path = _integrate(model, times, start, changes, implicit, max_steps)
-        code = visible(path.code)
-        limit = _MAX_STIFF_LEVELS if implicit else _MAX_LEVELS
-        if code == Code.OUT_OF_STEPS and stiff is None and not implicit:
-            implicit = True
-        elif code == Code.TOO_FEW_LEVELS and grows and start.levels < limit:
-            start = padded(start, min(4 * start.levels, limit))
-        else:
-            return path.enforced() if throw else path
+    max_steps = check_count("max_steps", max_steps)
+
+    def attempt(implicit: bool) -> Path:
+        if not isinstance(model, Farm) or levels is not None:
+            return integrate(model, times, start, changes, implicit, max_steps)
+        depth, limit = max(DEFAULT_LEVELS, start.levels), _MAX_LEVELS
+        if implicit:  # each step factors a dense matrix, so begin shallow if that can be undone
+            limit = _MAX_STIFF_LEVELS
+            if can_see((model, times, start, changes)) and fits(start, _FIRST_STIFF_LEVELS):
+                depth = _FIRST_STIFF_LEVELS
+        while True:
+            path = integrate(model, times, padded(start, depth), changes, implicit, max_steps)
+            if visible(path.code) != Code.TOO_FEW_LEVELS or depth >= limit:
+                return path
+            depth = min(4 * depth, limit)
+
+    path = attempt(bool(stiff))
+    if stiff is None and visible(path.code) == Code.OUT_OF_STEPS:
+        path = attempt(True)
+    return path.enforced() if throw else path
 
 
 def checked_times(times: Real, model: Model) -> Array:
@@ -128,74 +132,7 @@ def _changes(model: Model, schedule: Schedule | None, times: Array) -> Closure |
         ) from error
     if seen := visible_tree((times, jax.vmap(converted)(times))):
         for name, values in seen[1].items():
-            domain = _scheduled_domain(model, name)
+            domain = scheduled_domain(model, name)
             at = np.argmin(domain.contains(values).reshape(len(times), -1).all(1))
             domain.check(f"At t={seen[0][at]:g}, the schedule's {name}", values[at])
     return converted
-
-
-def _scheduled_domain(model: Model, name: str) -> Domain:
-    """A rate that must be positive at equilibrium may pause for a while."""
-    return model.domains[name]._replace(positive=False)
-
-
-@partial(jax.jit, static_argnames=("stiff", "max_steps"))
-def _integrate(
-    model: Model, times: Array, start: PyTree, changes: Closure | None, stiff: bool, max_steps: int
-) -> Path:
-    def at(t: Array) -> Model:
-        return model if changes is None else model.assign(changes(t.astype(times.dtype)))
-
-    def field(t: Real, both: tuple[PyTree, Array], _: None) -> tuple[PyTree, Array]:
-        now, state = at(t), both[0]
-        # The second part counts the arrivals that the cut turns away.
-        lost = now.arrival_rate * now.turned_away(state) if isinstance(now, Farm) else 0
-        rates = now.vector_field(state), lost
-        return jax.tree.map(lambda rate: jnp.asarray(rate, times.dtype), rates)
-
-    valid = model.valid() & valid_start(model, start) & (jnp.diff(times, prepend=0) >= 0).all()
-    if changes is not None:
-        for name, values in jax.vmap(changes)(times).items():
-            valid &= _scheduled_domain(model, name).contains(values).all()
-    # An invalid point takes no steps, and gets harmless values: an implicit step of its batch
-    # would raise on a NaN.
-    given, stops = model, jnp.where(valid, times, 0)
-    model = jax.tree.map(lambda x: jnp.where(valid, x, 1), model)
-    start = jax.tree.map(lambda x: jnp.where(valid, x, 0), start)
-
-    eps = epsilon(times)
-    tolerance = max(1e-9, 10 * eps)
-    controller = diffrax.PIDController(rtol=tolerance, atol=tolerance * _smallness(model, start))
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
-        diffrax.Kvaerno5() if stiff else diffrax.Tsit5(),
-        t0=0.0,
-        t1=stops[-1],
-        dt0=None,
-        y0=(start, jnp.zeros((), times.dtype)),
-        saveat=diffrax.SaveAt(ts=stops),
-        stepsize_controller=diffrax.ClipStepSizeController(
-            controller, step_ts=jax.lax.stop_gradient(stops)
-        ),
-        adjoint=diffrax.DirectAdjoint(),
-        max_steps=max_steps,
-        throw=False,
-    )
-    states, lost = solution.ys
-    values = jax.vmap(lambda t, x: summary(at(t), at(t).moments(x)))(times, states)
-    cut_short = isinstance(model, Farm) and lost[-1] > 10 * tolerance * values["mean_queue"].max()
-    code = first_of(
-        (~valid, Code.INVALID),
-        (solution.result != diffrax.RESULTS.successful, Code.OUT_OF_STEPS),
-        (cut_short, Code.TOO_FEW_LEVELS),
-    )
-    values, states = Status(code, given).mask((values, states))
-    return Path(values, states, given, code, times)
-
-
-def _smallness(model: Model, start: PyTree) -> Real:
-    """The size below which an entry of the state is as good as zero."""
-    if isinstance(model, Farm):
-        return 1e-3
-    sizes = jax.lax.stop_gradient(abs(ravel_pytree(start)[0]))
-    return 1e-3 * jnp.minimum(jnp.where(sizes > 0, sizes, 1).min(), 1).clip(epsilon(start) ** 2)
