@@ -34,28 +34,22 @@ def test_install_from_a_wheel_and_from_git_with_no_extras(tmp_path):
 
     source = tmp_path / "source"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "site", "dist"))
-    run("git", "init", "--quiet", cwd=source)
-    run("git", "add", "--all", cwd=source)
-    run(
-        "git",
-        "-c",
-        "user.name=test",
-        "-c",
-        "user.email=test@example.invalid",
-        "commit",
-        "-qm",
-        "Copy",
-        cwd=source,
-    )
     run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, source)
     (wheel,) = tmp_path.glob("*.whl")
     names = zipfile.ZipFile(wheel).namelist()
     assert {name.split("/")[0].split("-")[0] for name in names} == {"mfjax"}
     assert {"mfjax/py.typed", "mfjax/__init__.pyi"} <= {*names}
 
+    origins = [wheel]
+    if shutil.which("git"):
+        author = "-c", "user.name=test", "-c", "user.email=test@example.invalid"
+        for arguments in ["init"], ["add", "--all"], ["commit", "--message", "Copy"]:
+            run("git", *author, *arguments, cwd=source)
+        origins.append(f"git+{source.as_uri()}")
+
     venv.create(tmp_path / "env", with_pip=True)
     python, command = (tmp_path / "env" / "bin" / name for name in ("python", "mfjax"))
-    for origin in wheel, f"git+{source.as_uri()}":
+    for origin in origins:
         run(python, "-m", "pip", "uninstall", "--yes", "mfjax")
         run(python, "-m", "pip", "install", "--no-compile", origin)
         assert "1.073707" in run(command, "solve", "--model", "IV")

@@ -74,6 +74,8 @@ def test_a_misspelt_parameter_is_refused(read, heading):
         ('d1,n\n2,"a\n3,b', "quote is never closed"),
         ("lambda,arrival_rate\n1,2", "arrival_rate is given twice"),
         ("d1,mu\n", "no rows"),
+        ("n,d1\na,1\nb,2\nTotal,3", "Row 4, column 1: this row looks like a total"),
+        ("name,d1\na\0b,2", "Row 2 holds a NUL"),
         ("", "No row names a parameter"),
         (b"PK\x03\x04", "workbook"),
     ],

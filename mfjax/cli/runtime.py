@@ -1,5 +1,6 @@
 """Running a command: setting JAX up, printing JSON, and turning errors into exit codes."""
 
+import io
 import json
 import math
 import os
@@ -26,6 +27,8 @@ def exit_code(app: App, arguments: Sequence[str] | None) -> int:
     def note(message: Warning | str, *_: Any, **__: Any) -> None:
         print(f"mfjax: note: {message}", file=sys.stderr)
 
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
+        sys.stdout.reconfigure(encoding="utf-8")  # names from a file may be in any script
     with warnings.catch_warnings():
         warnings.showwarning = note
         # The cache only saves time, so one that cannot be used is not worth a word.

@@ -109,6 +109,8 @@ def in_blocks(loop: Callable[[PyTree, Patience], tuple[PyTree, Array]]) -> Calla
 
     def blocks(inputs: PyTree) -> PyTree:
         size = len(jax.tree.leaves(inputs)[0])
+        if not size:
+            return jax.vmap(alone)(inputs)
         if size <= _STRAGGLERS:
             return one_kernel(partial(lax.map, alone))(inputs)
         inputs = jax.tree.map(

@@ -116,7 +116,7 @@ class Status(eqx.Module):
     @property
     def name(self) -> Any:
         """The outcome in a word or two, such as "unstable"; an array of them for a batch."""
-        names = np.vectorize(lambda code: Code(code).name.lower())(np.asarray(self.code))
+        names = np.vectorize(lambda code: Code(int(code)).name.lower())(np.asarray(self.code))
         return names if names.ndim else str(names)
 
     def __getitem__(self, index: Any) -> "Status":
@@ -143,7 +143,7 @@ class Status(eqx.Module):
         return [] if fine else [str(self)]
 
     def _explain(self) -> str:
-        code, model = Code(self.code), self.model
+        code, model = Code(int(self.code)), self.model
         if code == Code.INVALID:
             try:
                 model.check()

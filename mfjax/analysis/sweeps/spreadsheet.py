@@ -93,7 +93,10 @@ def _decodings(data: bytes, encoding: str | None) -> dict[str, str]:
     encoding = encoding or next(
         (name for mark, name in _MARKS.items() if data.startswith(mark)), None
     )
-    if encoding is None and b"\0" in data:
+    if encoding is None and b"\0" in data.rstrip(b"\0"):
+        if data.count(0) < len(data) / 8:
+            row = data[: data.index(0)].count(b"\n") + 1
+            raise InputError(f"Row {row} holds a NUL character. Remove it.")
         encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
     for candidates in [[encoding]] if encoding else [["utf-8"], _CODE_PAGES]:
         texts = {}
@@ -135,6 +138,10 @@ def _read(layout: _Layout, known: Collection[str]) -> Sheet:
             and layout.text.count('"') % 2
         ):
             raise InputError(f"Row {number}, column {len(row)}: a quote is never closed. Close it.")
+
+    last = max(rows)
+    if len(rows) > 2 and rows[last][0].casefold().rstrip(":") in ("total", "totals", "sum"):
+        raise InputError(f"Row {last}, column 1: this row looks like a total. Remove or rename it.")
 
     parameters: dict[str, tuple[str, list[str]]] = {}
     others: dict[str, np.ndarray] = {}
