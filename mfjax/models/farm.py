@@ -174,7 +174,8 @@ class Farm(PopulationModel):
         return self.repair.repairs(state.failed, state.failed[..., :1])
 
     def _flows(self, state: Tails, farm: Tails | None = None) -> tuple[Real, ...]:
-        a, b = self.arrivals(state, farm or self.pool_tails(state))
+        # Where an integrator overshoots below zero, jobs must keep flowing or it stays there.
+        a, b = self.arrivals(state, jax.tree.map(abs, farm or self.pool_tails(state)))
         mu, alpha, beta = (
             jnp.asarray(rate)[..., None]
             for rate in (self.service_rate, self.failure_rate, self.repair_rate)

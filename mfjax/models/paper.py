@@ -28,9 +28,9 @@ class PrintedSupermarket(Supermarket):
     """
 
     def arrivals(self, state: Tails, farm: Tails) -> tuple[Real, Real]:
-        level = levels_of(state)
+        levels = levels_of(state), levels_of(farm)
         blind = ShortestQueue().assign({"d1": self.routing.d1})
-        return blind.chances(level, level)[0], self.routing.chances(level, level)[1]
+        return blind.chances(*levels)[0], self.routing.chances(*levels)[1]
 
     def repairs(self, state: Tails) -> Real:
         """I_k = (1 - w_{k+1})^d - (1 - r_k - w_{k+1})^d, which is r_k for R.1."""

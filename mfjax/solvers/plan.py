@@ -113,7 +113,7 @@ def _first_depth(model: Farm, plan: Plan) -> tuple[int, bool]:
         return _shallowest(model), True
     # The recursion tells cheaply how deep the tail goes.
     needed = int(_depth_of_tail(visible_tree(model)))
-    rungs = [rung for rung in LADDER if rung > 0.9 * needed]
+    rungs = [rung for rung in LADDER if rung >= needed]
     return (rungs[0], True) if rungs else (LADDER[0], False)
 
 
