@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import Exchange, close, two_classes
+from support import Exchange, close, slow, two_classes
 
 import mfjax as mf
 from examples.own_policy import SometimesProbe
@@ -140,6 +140,25 @@ def test_one_class_is_a_supermarket(arrival_rate):
     found, wanted = mf.equilibrium(mf.Fleet(**vars(model), share=[1])), mf.equilibrium(model)
     close(found.measures, wanted.measures, 1e-9)
     close(found.failed[:8], wanted.failed[:8], 1e-8, 1e-15)
+
+
+@pytest.mark.parametrize(
+    ("rates", "d1", "d2", "share"),
+    [
+        ((0.8767, 1, 1257.9702, 3457.9448), 2.76, 8.2483657, 4.6765833e-06),
+        slow((0.28, 1, 18711, 100609), 1.01, 15.44, 0.00795),
+    ],
+)
+def test_newton_does_not_cycle_across_a_crews_kink(rates, d1, d2, share):
+    model = mf.Supermarket(*rates, mf.AvoidFailed(d1), mf.RepairCrew(d2, share))
+    down, odds = 1 - jax.jit(mf.Supermarket.capacity)(model), rates[2] / rates[3]
+    close(share + (1 - share) * (1 - (1 - down + share) ** d2), odds * (1 - down), 1e-10)
+    if d1 < 2:
+        close(
+            mf.equilibrium(mf.Fleet(**vars(model), share=[1])).measures,
+            mf.equilibrium(model).measures,
+            1e-8,
+        )
 
 
 def test_swamped_classes_are_named():

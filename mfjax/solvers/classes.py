@@ -17,7 +17,7 @@ from mfjax.numerics.derivatives import implicit_root
 from mfjax.numerics.tracing import Real, epsilon
 from mfjax.solvers.status import Code, first_of
 
-_MAX_STEPS = 300
+_PATIENCE, _MAX_STEPS = 40, 500
 _STRIDE = 0.25  # the change in a tail that a damped step aims at
 
 
@@ -72,7 +72,9 @@ def _damped_newton(fleet: Fleet, start: Array, worthwhile: Array) -> tuple[Array
         change = -_inverse(fleet, x, damping)(_field(fleet, x))
         size = abs(change).max()
         accept = (abs(change) < 2 * _STRIDE).all()
-        x = jnp.where(accept, _valid_tails(x + change), x)
+        # Whole steps can cycle across a crew's kink, so a slow search takes short ones.
+        fraction = jnp.where((count > _PATIENCE) & (size > eps**0.4), 0.3, 1)
+        x = jnp.where(accept, _valid_tails(x + fraction * change), x)
         damping *= jnp.where(accept, jnp.clip((size / _STRIDE) ** 2, 1e-6, 0.7), 8)
         # Damping makes steps small too, so it takes two in a row, the second all but undamped.
         small = (abs(change) <= eps**0.45 * x.max(-1, keepdims=True)).all()

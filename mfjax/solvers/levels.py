@@ -50,6 +50,7 @@ def whole_tail(model: Supermarket) -> tuple[Moments, Array, Array]:
 
     code = first_of(
         (~is_stable(Tails(busy, sums.down)), Code.UNSTABLE),
+        (~jnp.isfinite(sums.jobs), Code.NOT_SETTLED),
         (sums.depth >= MAX_DEPTH, Code.TOO_DEEP),
     )
     return Moments(busy, *sums[:3]), sums.depth.astype(jnp.int32), code
