@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from mfjax.errors import InputError
 from mfjax.models.base import PopulationModel
 from mfjax.models.parameters import parameter
 from mfjax.models.repair import OwnRepairman, Repair
+from mfjax.models.response_time import light_traffic, little
 from mfjax.models.routing import Level, Routing, ShortestQueue
 from mfjax.numerics.roots import falling_root
 from mfjax.numerics.tracing import Real, float_type, visible
@@ -203,43 +204,15 @@ class Farm(PopulationModel):
             "failure_frequency": self.pool(self.failure_rate * moments.busy),
             "throughput": throughput,
             "flow_gap": self.arrival_rate - throughput,
-            "mean_response_time": little(jobs, throughput, self.light_traffic(throughput)[0]),
+            "mean_response_time": little(jobs, throughput, light_traffic(self, throughput)[0]),
         }
 
     def measures(self, state: Tails) -> Mapping[str, Real]:
         summary = self.summarise(self.moments(state))
         return {name: value for name, value in summary.items() if jnp.ndim(value) == 0}
 
-    def light_traffic(self, throughput: Real) -> tuple[Real, Real]:
-        """The mean response time to first order in the throughput: overall, and by class.
-
-        Little's law is 0/0 in an empty farm; this is its limit, with the right slope.
-        """
-        zero = jnp.zeros((), float_type(self))
-        routing, repair = lax.stop_gradient((self.routing, self.repair))
-        bend = jax.jacfwd(jax.jacfwd(lambda r: repair.repairs(r, r)))(zero)
-        speed = jax.jacfwd(lambda r: self.repair.repairs(r, r))(zero)
-        to_working, to_failed = routing.intensities(Level(zero, zero, zero, zero, zero))
-        service, mending = 1 / self.service_rate, 1 / (self.repair_rate * speed)
-        outage = service * self.failure_rate * mending
-        alone = service + outage
-        # How often a job joins a lone job, and how long it then waits in addition.
-        joins = to_working * service + to_failed * outage
-        waiting = joins * alone + to_failed * outage * mending - bend / (2 * speed) * outage**2
-        by_class = alone + throughput * waiting
-        # Classes that hold a job for longer turn more jobs away to the others.
-        avoided = alone - joins
-        return self.pool(by_class * (1 + throughput * (self.pool(avoided) - avoided))), by_class
-
 
 compiled_capacity = jax.jit(lambda farm: farm.capacity())
-
-
-def little(jobs: Real, throughput: Real, when_empty: Real) -> Array:
-    """Little's law. With jobs but no throughput, as in a total outage, it is infinite."""
-    flowing = throughput != 0
-    time = jobs / jnp.where(flowing, throughput, 1)
-    return jnp.where(flowing, time, jnp.where(jobs > 0, jnp.inf, when_empty))
 
 
 def levels_of(state: Tails) -> Level:

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from mfjax.errors import InputError
-from mfjax.models.farm import Farm, Moments, Tails, compiled_capacity, little
+from mfjax.models.farm import Farm, Moments, Tails, compiled_capacity
 from mfjax.models.parameters import as_parameter, parameter
+from mfjax.models.response_time import light_traffic, little
 from mfjax.numerics.tracing import Real, visible
 
 BY_CLASS = "share", "service_rate", "failure_rate", "repair_rate"
@@ -97,7 +98,7 @@ class Fleet(Farm):
     def summarise(self, moments: Moments) -> Mapping[str, Real]:
         whole = super().summarise(moments)
         throughput = self.service_rate * moments.busy
-        when_empty = self.light_traffic(whole["throughput"])[1]
+        when_empty = light_traffic(self, whole["throughput"])[1]
         return {
             **whole,
             "class_mean_queue": moments.jobs,

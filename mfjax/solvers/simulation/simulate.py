@@ -19,16 +19,16 @@ from mfjax.solvers.equilibrium import equilibrium
 from mfjax.solvers.inspection import on_host
 from mfjax.solvers.plan import check_population
 from mfjax.solvers.simulation.jumps import JumpProcess
-from mfjax.solvers.simulation.process import Process, Sample
+from mfjax.solvers.simulation.lengths import measure, warm_up
+from mfjax.solvers.simulation.process import Process
 from mfjax.solvers.simulation.result import SimulatedPath, Simulation
 from mfjax.solvers.simulation.servers import ServerProcess
-from mfjax.solvers.simulation.statistics import aligned, estimate, has_settled
+from mfjax.solvers.simulation.statistics import aligned, estimate
 from mfjax.solvers.starts import starting_state
 from mfjax.solvers.status import Code, Status
 from mfjax.solvers.trajectory import checked_times
 
 _DEFAULT_PRECISION = 0.01
-_SEGMENTS = 8
 _FEWEST_EVENTS = 100  # in a replication, for its average to be about normal
 
 
@@ -95,9 +95,9 @@ def simulate(
         if horizon is None and precision is None:
             precision = _DEFAULT_PRECISION
         longest = 10 * horizon if horizon and not precision else np.inf
-        warmup, settled = _warm_up(process, warmup, longest, max_events // 2)
+        warmup, settled = warm_up(process, warmup, longest, max_events // 2)
         events = process.events
-        sample, horizon, precise = _measure(
+        sample, horizon, precise = measure(
             model,
             process,
             horizon or max(warmup, 100 * process.time_scale),
@@ -145,57 +145,6 @@ def _refuse_unstable(model: Model) -> None:
 
 
 _load = jax.jit(lambda model: model.load())
-
-
-def _warm_up(
-    process: Process, given: float | None, longest: float, budget: int
-) -> tuple[float, bool]:
-    """The time that was discarded, and whether its second half looked like a steady state."""
-
-    def settles(duration: float) -> bool:
-        segments = [process.average(duration / _SEGMENTS) for _ in range(_SEGMENTS)]
-        return has_settled(segments, strict=given is None)
-
-    if given == 0:
-        return 0.0, False
-    elapsed = given / 2 if given else 40 * process.time_scale
-    process.average(elapsed)
-    while True:
-        settled, elapsed = settles(elapsed), 2 * elapsed
-        if settled or given or elapsed > longest or 2 * process.work > budget:
-            return elapsed, settled
-
-
-def _measure(
-    model: Model,
-    process: Process,
-    goal: float,
-    precision: float | None,
-    budget: int,
-    report: Callable[[float], None],
-) -> tuple[Sample, float, bool]:
-    """The averages of each replication, the time that they span, and whether that sufficed."""
-    mean: Any = None
-    elapsed = 0.0
-    while True:
-        piece = (goal - elapsed) / _SEGMENTS
-        for _ in range(_SEGMENTS):
-            latest, elapsed = process.average(piece), elapsed + piece
-            mean, latest = aligned([mean or latest, latest])
-            mean = jax.tree.map(
-                lambda a, b, weight=piece / elapsed: a + weight * (b - a), mean, latest
-            )
-            report(elapsed / goal)
-        if precision is None:
-            return mean, goal, True
-        values, _, half_width = estimate(model, mean)
-        name = next(iter(values))
-        allowed = precision * abs(values[name])
-        if half_width[name] <= allowed or process.work >= budget:
-            return mean, goal, half_width[name] <= allowed
-        # Errors fall with the root of the time. Aim past that, so as to stop few times.
-        wanted = 1.3 * (half_width[name] / allowed) ** 2 if allowed else np.inf
-        goal *= float(min(wanted, 16, 1.2 * budget / max(process.work, 1)))
 
 
 def _record(
