@@ -91,7 +91,11 @@ def test_the_vector_field_is_smooth_at_the_empty_start(routing):
     for overshoot in 0, -1e-20:
         state = jax.tree.map(lambda x, by=overshoot: x + by, model.initial_state(3))
         assert all(np.isfinite(x).all() for x in jax.tree.leaves(hessian(model, state)))
-    close(jax.grad(mf.all_of)(0.0, 1.0), 1, 0)
+
+
+def test_sampling_formulas_take_whole_numbers():
+    close([jax.grad(mf.all_of)(0.0, 1), jax.grad(mf.any_of)(0.25, 2)], [1, 1.5], 1e-15)
+    close(jax.grad(mf.best_of)(0.5, 0.25, 2), 1, 1e-15)
 
 
 def test_transitions_add_up_to_the_vector_field():

@@ -38,17 +38,21 @@ def ratio(numerator: Real, denominator: Real) -> Array:
     return jnp.where(vanishes, 1, numerator) / jnp.where(vanishes, 1, denominator)
 
 
-@jax.custom_jvp
 def geometric_sum(q: Real, d: Real) -> Array:
     """1 + q + ... + q^(d-1) = (q^d - 1) / (q - 1), for real d and without cancellation."""
+    return _geometric_sum(q * 1.0, d * 1.0)  # an int has no tangent for the rule to use
+
+
+@jax.custom_jvp
+def _geometric_sum(q: Real, d: Real) -> Array:
     return _geometric_parts(q, d)[0]
 
 
-@geometric_sum.defjvp
+@_geometric_sum.defjvp
 @jax.jit
 def _geometric_jvp(primals: tuple[Real, Real], tangents: tuple[Real, Real]) -> tuple[Array, Array]:
     d = primals[1]
-    total, (_, q, last_term, log) = geometric_sum(*primals), _geometric_parts(*primals)
+    total, (_, q, last_term, log) = _geometric_sum(*primals), _geometric_parts(*primals)
     u = q - 1
     near = abs(d * u) < np.finfo(q.dtype).eps ** 0.25
     gap = jnp.where(near, 1, u)
