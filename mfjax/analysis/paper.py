@@ -5,12 +5,12 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 from mfjax.models.paper import paper_model
 from mfjax.numerics.lanes import cores
+from mfjax.numerics.tracing import in_this_precision
 from mfjax.solvers.equilibrium import equilibrium
 from mfjax.solvers.simulation.simulate import simulate
 from mfjax.solvers.status import Code
@@ -61,11 +61,10 @@ def tables(report: Callable[[float], None] = lambda _: None) -> dict[Example, pd
     """For each example, a row for each curve and arrival rate. `report` hears the share done."""
     curves = sorted({curve for example in EXAMPLES for curve in example.curves})
     rows: dict[Curve, list[dict]] = {}
-    x64 = jax.config.read("jax_enable_x64")
 
+    @in_this_precision
     def solve(curve: Curve) -> None:
-        with jax.enable_x64(x64):
-            rows[curve] = _solve(curve)
+        rows[curve] = _solve(curve)
         report(len(rows) / len(curves))
 
     # In this order the threads start on different models, and compile different things.

@@ -87,10 +87,8 @@ def optimize(
     Domain(maximum=0.5, positive=True).check("headroom", headroom)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError(f"optimizer={optimizer!r} is not valid: pass one as optax.adam(0.05).")
-    max_steps, points = (
-        check_count("max_steps", max_steps),
-        start_points(model, layout, box, starts),
-    )
+    max_steps = check_count("max_steps", max_steps)
+    points = start_points(model, layout, box, starts)
     quantities = (objective, *(constraint.quantity for constraint in constraints))
     problem = Problem(quantities, layout, make_plan(model, method, levels, servers, anywhere=True))
 

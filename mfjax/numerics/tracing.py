@@ -1,5 +1,6 @@
 """Seeing values through JAX's transformations, where that is possible."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -50,6 +51,17 @@ def as_floats(tree: PyTree, dtype: np.dtype | None = None) -> PyTree:
         return np.asarray(leaf, dtype)[()]
 
     return jax.tree.map(convert, tree)
+
+
+def in_this_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, for a new thread, which does not inherit JAX's precision."""
+    x64 = jax.config.read("jax_enable_x64")
+
+    def wrapped(*args: Any) -> Any:
+        with jax.enable_x64(x64):
+            return function(*args)
+
+    return wrapped
 
 
 def epsilon(tree: PyTree) -> float:

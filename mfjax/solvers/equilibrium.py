@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -63,8 +62,8 @@ def equilibrium(
         servers: N, to correct the mean field for a system of that size (to order 1/N).
         levels: The longest queue that the state holds. If the values can be seen it is
             chosen to suit them; under `jit` or `vmap` it is 128, or 64 for a `Fleet` or with
-            `servers`. The level recursion of a
-            `Supermarket` sums the whole tail, and this only sets how much of it is kept.
+            `servers`. The level recursion of a `Supermarket` sums the whole tail, and this
+            only sets how much of it is kept.
         throw: Whether to raise when there is no answer. If not, the result has a `status`,
             and NaN values and gradients.
 
@@ -91,10 +90,10 @@ def solve(model: Model, plan: Plan) -> Equilibrium:
         return _by_recursion(model, plan.levels)
     if plan.method == "ode":
         state, code = ode.rest_point(model, plan.levels)
+    elif isinstance(model, Supermarket):
+        state, code = _cut_recursion(model, plan.levels)
     else:
-        state, code = (_cut_recursion if isinstance(model, Supermarket) else classes.rest_point)(
-            model, plan.levels
-        )
+        state, code = classes.rest_point(model, plan.levels)
     return _from_state(model, state, code, plan.servers)
 
 
@@ -105,7 +104,7 @@ def _by_recursion(model: Supermarket, levels: int) -> Equilibrium:
 
 
 @partial(jax.jit, static_argnums=1)
-def _cut_recursion(model: Any, levels: Any) -> tuple[Tails, Array]:
+def _cut_recursion(model: Supermarket, levels: int) -> tuple[Tails, Array]:
     state = recursion.tails(model, levels)
     first = jax.tree.map(lambda tail: tail[0], state)
     return state, first_of((~recursion.is_stable(first), Code.UNSTABLE))

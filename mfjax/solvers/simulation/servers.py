@@ -15,6 +15,7 @@ from jax import Array
 from mfjax.errors import InputError
 from mfjax.models.farm import Farm, Moments, Tails
 from mfjax.numerics.lanes import cores
+from mfjax.numerics.tracing import in_this_precision
 from mfjax.solvers.simulation.process import Sample, whole_counts
 from mfjax.solvers.simulation.steps import Attempts, Servers, advance, words
 
@@ -61,15 +62,10 @@ class ServerProcess:
 
     def _run(self, steps: list[int]) -> list[np.ndarray]:
         self.work += sum(steps)
-        x64, parts = jax.config.read("jax_enable_x64"), np.reshape(steps, (len(self._groups), -1))
-
-        def run(group: _Group, steps: np.ndarray) -> np.ndarray:
-            with jax.enable_x64(x64):  # a new thread does not inherit it
-                return group.run(steps)
-
+        parts = np.reshape(steps, (len(self._groups), -1))
         # One thread until the steps are compiled, or each would compile them.
         with ThreadPoolExecutor(cores() if self.events else 1) as pool:
-            return list(pool.map(run, self._groups, parts))
+            return list(pool.map(in_this_precision(_Group.run), self._groups, parts))
 
     def _sample(self, groups: list[np.ndarray]) -> Sample:
         codes = max(counts.shape[1] for counts in groups)
