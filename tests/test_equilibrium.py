@@ -189,6 +189,11 @@ def test_float32(method):
     close(slopes.parameters, wanted, 3e-5)
 
 
+def test_a_float32_tail_beyond_the_kept_levels_is_not_taken_for_zero():
+    with jax.enable_x64(False), pytest.raises(mf.InputError, match="levels=4"):
+        mf.equilibrium(MODEL, levels=3).tail(4)
+
+
 @pytest.mark.slow
 def test_float32_arrays_stay_float32():
     eq = mf.equilibrium(jax.tree.map(jnp.float32, MODEL))

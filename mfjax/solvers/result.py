@@ -99,7 +99,7 @@ class Result(Printable, eqx.Module):
         if k < tail.shape[-1]:
             return tail[..., k]
         last = visible(tail[..., -1])
-        if last is None or (last > 1e6 * epsilon(tail)).any():
+        if last is None or (last > min(1e6 * epsilon(tail), 1e-5)).any():
             raise InputError(f"k={k} is beyond the levels that were kept. Pass levels={k}.")
         return 0 * tail[..., -1]
 
