@@ -1,0 +1,80 @@
+"""What users stored with release 0.1.0 (commit ba31560) opens whole, and its stores resume."""
+
+import json
+import pickle
+import shutil
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+from support import REFERENCE, close
+
+import mfjax as mf
+
+RELEASE = REFERENCE / "release-0.1.0"
+PRINTED = json.loads((RELEASE / "printed.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return pickle.loads((RELEASE / "objects.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", PRINTED)
+def test_a_pickle_prints_as_it_did_and_is_still_a_pytree(stored, name):
+    leaves, structure = jax.tree.flatten(stored[name])
+    for value in stored[name], structure.unflatten(leaves), pickle.loads(pickle.dumps(stored[name])):
+        assert repr(value) == PRINTED[name]
+
+
+def test_pickles_go_on_into_the_verbs(stored):
+    eq = stored["equilibrium"]
+    close(mf.equilibrium(stored["model"]).measures, eq.measures, 1e-12)
+    close(mf.trajectory(eq.model, [1], initial=eq).mean_queue, eq.mean_queue, 1e-8)
+    close([eq.tail(3), eq.quantile(0.99)], [0.0745, 3], 1e-3)
+    close(stored["sensitivities"].hessian["availability"]["d1"]["d1"], 0, 0, 1e-12)
+    assert stored["fleet"].replace(d1=3).names == ("old", "new")
+    assert stored["simulation"].status.name == "ok"
+    assert stored["unstable"].status.name == "unstable"
+    best = mf.optimize(
+        stored["model"],
+        minimize="repair_rate",
+        vary={"repair_rate": (1, 40)},
+        subject_to=[stored["constraint"]],
+    )
+    close(best.objective, stored["design"].objective, 1e-7)
+
+
+def half_finished(name, folder):
+    shutil.unpack_archive(RELEASE / f"{name}.zip", folder / name)
+    before = xr.load_dataset(folder / name, engine="zarr", consolidated=False)
+    assert not before.attrs["complete"]
+    assert (before["status"] == -1).mean() == 0.5
+    return folder / name, before
+
+
+def test_a_half_finished_store_resumes(tmp_path):
+    store, _ = half_finished("levels.zarr", tmp_path)
+    grid = {
+        "arrival_rate": [1, 2, 3, 4],
+        "d1": np.linspace(2, 4, 200),
+        "repair_rate": np.linspace(5, 9, 200),
+    }
+    data = mf.sweep(mf.paper_model("I"), grid, measures=["throughput"], store=store)
+    assert data.attrs["complete"]
+    close(data["throughput"] / data["arrival_rate"], 1, 1e-12)
+
+
+def test_a_half_finished_store_with_awkward_names_resumes(tmp_path):
+    store, before = half_finished("ode.zarr", tmp_path)
+    labels = {"cost/h": ["low", "high"] * 20, "plan name": ["a", "b"] * 20, "Status": ["draft"] * 40}
+    points = {"arrival_rate": np.linspace(1, 5, 40)} | labels
+    model, measures = mf.paper_model("I"), ["mean_queue", "P(Q>=5)"]
+    data = mf.sweep(model, points=points, measures=measures, method="ode", store=store)
+    wanted = mf.sweep(model, points=points, measures=measures)
+    for name in measures:
+        close(data[name], wanted[name], 1e-8, 1e-14)
+        np.testing.assert_array_equal(data[name][:20], before[name][:20])
+    assert data["cost_h"].values.tolist() == labels["cost/h"]
+    assert data["plan name"].values.tolist() == labels["plan name"]
