@@ -64,6 +64,11 @@ def close(found, wanted, rtol, atol=0.0):
     np.testing.assert_allclose(found, wanted, rtol=rtol, atol=atol, equal_nan=False)
 
 
+def within(run, measure, wanted, slack=0.0):
+    """Two 95% half widths are about four standard errors."""
+    close(getattr(run, measure), wanted, 0, atol=2 * np.max(run.half_width[measure]) + slack)
+
+
 class Exchange(mf.Model):
     """x + weight * y is conserved, at a total that is a parameter too."""
 
@@ -86,5 +91,5 @@ class Exchange(mf.Model):
 
 
 def slow(*values):
-    """A case that `make test` leaves to `make test-all`."""
+    """A case that `make test` leaves to `make test-slow`."""
     return pytest.param(*values, marks=pytest.mark.slow)

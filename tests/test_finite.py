@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
-from support import close, differences, lone_queue, slow, two_classes
+from support import close, differences, lone_queue, slow, two_classes, within
 
 import mfjax as mf
 from examples.epidemic import Epidemic
@@ -22,11 +22,6 @@ FINITE = {
     "III": (1.958681, 1.8216, 1.7154, 1.6542),
     "IV": (1.115492, 1.1962, 1.1322, 1.0963),
 }
-
-
-def within(run, measure, wanted, slack=0.0):
-    """Two 95% half widths are about four standard errors."""
-    close(getattr(run, measure), wanted, 0, atol=2 * np.max(run.half_width[measure]) + slack)
 
 
 @pytest.mark.parametrize("name", ["I", slow("II"), slow("III"), "IV"])

@@ -1,7 +1,8 @@
 """Seeing values through JAX's transformations, where that is possible."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import numpy as np
 PyTree: TypeAlias = Any
 Real: TypeAlias = Any
 """A float or an array of floats, from Python, NumPy or JAX, traced or not."""
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def visible(value: Any) -> np.ndarray | None:
@@ -64,6 +66,20 @@ def in_this_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
+def exact_products(function: Function) -> Function:
+    """Trace a function with matrix products in full precision.
+
+    Recent NVIDIA GPUs otherwise multiply float32 matrices in TF32, with three digits.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **options: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **options)
+
+    return cast(Function, wrapped)
+
+
 def epsilon(tree: PyTree) -> float:
     """The rounding unit of the precision that `tree` is in."""
     return float(np.finfo(float_type(tree)).eps)
@@ -72,6 +88,15 @@ def epsilon(tree: PyTree) -> float:
 def select(condition: Real, yes: PyTree, no: PyTree) -> PyTree:
     """`jnp.where` on two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of a traced program, those within its calls and loops too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from equations(inner)
 
 
 class Signature(NamedTuple):

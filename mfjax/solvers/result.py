@@ -53,12 +53,13 @@ class Result(Printable, eqx.Module):
     state: PyTree
     model: Model
     code: Real
+    _explanation: str = eqx.field(static=True, default="", kw_only=True)
 
     @property
     def status(self) -> Status:
         """Why there is no answer, and what to do about it."""
         levels = self.state.levels if isinstance(self.state, Tails) else None
-        return Status(self.code, self.model, levels)
+        return Status(self.code, self.model, levels, explanation=self._explanation)
 
     @property
     def ok(self) -> Array:

@@ -29,6 +29,7 @@ class Code(enum.IntEnum):
     OK = 0
     ROUGH = 1
     NEAR_KINK = 2
+    INHERITED_MEASURES = 3
     INVALID = 10
     UNSTABLE = 11
     NO_EQUILIBRIUM = 12
@@ -42,6 +43,7 @@ class Code(enum.IntEnum):
     LARGE_CORRECTION = 20
     KINK = 21
     TOO_SHORT = 22
+    NOT_CONSERVED = 23
 
 
 _MESSAGES = {
@@ -50,13 +52,14 @@ _MESSAGES = {
     "state, or d1 is between 1 and 1.5, where it converges slowly. Confirm it with `simulate`.",
     Code.NEAR_KINK: "The drift has a kink within reach of the fluctuations of this many servers, "
     "which the correction does not see. Confirm it with `simulate`.",
+    Code.INHERITED_MEASURES: "This subclass changes how jobs leave or servers fail, so the "
+    "throughput, flow_gap, mean_response_time or failure_frequency that it inherits may not hold. "
+    "Override `summarise` to give its own, or to drop them. Queue lengths and availability hold.",
     Code.LARGE_CORRECTION: "The correction is too large to trust: for this many servers it "
     "exceeds half of the state. Use more `servers`, or `simulate`.",
     Code.KINK: "The drift has a kink at or beside the equilibrium, so the error of the mean "
     "field is not of order 1/N. Use `simulate`.",
-    Code.TOO_SHORT: "The run is too short to trust: it has not forgotten its start, or not "
-    "reached its precision. Raise `horizon`, `warmup` or `max_events`; and if the system was "
-    "absorbed or keeps growing, record a path with `times`.",
+    Code.TOO_SHORT: "The run is too short to trust. Raise `horizon`, `warmup` or `max_events`.",
     Code.INVALID: "An input is not valid. The same call outside `jit` and `vmap` says which.",
     Code.UNSTABLE: "The system is unstable: queues grow without bound. Lower the arrival "
     "rate, or add service or repair capacity.",
@@ -64,8 +67,7 @@ _MESSAGES = {
     "Lower the arrival rate; or, for the printed equations, use the described system.",
     Code.TOO_DEEP: f"The system is so close to saturation that its tail needs more than "
     f"{MAX_DEPTH:,} levels, which is the depth limit. Lower the arrival rate, or raise d1.",
-    Code.TOO_FEW_LEVELS: "Too few levels to hold the tail of the queues. Pass a larger "
-    "`levels=`; for the equilibrium of a Supermarket, method='levels' needs none.",
+    Code.TOO_FEW_LEVELS: "Too few levels to hold the tail of the queues. Pass a larger `levels`.",
     Code.NOT_SETTLED: "The state does not settle: it cycles, or converges too slowly for this "
     "precision. Look at its `trajectory`.",
     Code.DIVERGED: "The state diverges, or the vector field is not finite along its way. Look "
@@ -74,6 +76,9 @@ _MESSAGES = {
     "Start a little away from it.",
     Code.DEGENERATE: "The state comes to rest where the Jacobian is singular, as on a line of "
     "equilibria, so it has no implicit derivatives. Use `trajectory` with a late time.",
+    Code.NOT_CONSERVED: "A total that is conserved at the start and at rest changes on the way "
+    "between them. So where the state rests depends on its path, and has no implicit derivatives. "
+    "Use `trajectory` with a late time.",
     Code.OUT_OF_STEPS: "The integrator ran out of steps, or the state diverged. If rates are "
     "far apart pass `stiff=True`; for a long run raise `max_steps=`.",
 }
@@ -101,12 +106,14 @@ class Status(eqx.Module):
         model: The model that was solved.
         levels: The depth at which its queues were cut, if they were.
         swamped: For a fleet, the classes whose queues grow without bound.
+        explanation: The cause and the remedy in this very case, if the solver could tell them.
     """
 
     code: Real
     model: Model
     levels: int | None = eqx.field(static=True, default=None)
     swamped: Array | None = None
+    explanation: str = eqx.field(static=True, default="")
 
     @property
     def ok(self) -> Array:
@@ -144,6 +151,8 @@ class Status(eqx.Module):
 
     def _explain(self) -> str:
         code, model = Code(int(self.code)), self.model
+        if self.explanation:
+            return self.explanation
         if code == Code.INVALID:
             try:
                 model.check()

@@ -1,64 +1,194 @@
-"""How long to run: until the start is forgotten, and then until the answer is precise."""
+"""How long to run: until the start is forgotten, rare events have come, and it is precise."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from mfjax.models.base import Model
-from mfjax.solvers.simulation.process import Process, Sample
-from mfjax.solvers.simulation.statistics import aligned, estimate, has_settled
+from mfjax.solvers.simulation.process import Process, Sample, TimeScales
+from mfjax.solvers.simulation.statistics import aligned, estimate, has_settled, mean_of
 
 _SEGMENTS = 8
+_RELAXATIONS = 5  # in the warm-up, and in the horizon
+_START_WEIGHT = 1e-3  # the most that the start may weigh in an average
+_RARE_EVENTS = 200  # of each kind in all replications, for their effect to be about normal
+_PATH_EVENTS = 5  # expected of each kind along a path; under 1% of such paths have none
+_FIRST_WARMUP, _FIRST_HORIZON = 80, 100  # transitions of one object
+_PILOT_STEPS = 2**20, 2**25  # the fewest before giving up, and the most before a first look
+_MARGIN = 1.5  # on lengths that are advised, since the time scales are estimates
 
 
-def warm_up(
-    process: Process, given: float | None, longest: float, budget: int
-) -> tuple[float, bool]:
-    """The time that was discarded, and whether its second half looked like a steady state."""
+class Limits(NamedTuple):
+    """What the caller asked for, as `simulate` names it."""
 
-    def settles(duration: float) -> bool:
-        segments = [process.average(duration / _SEGMENTS) for _ in range(_SEGMENTS)]
-        return has_settled(segments, strict=given is None)
+    warmup: float | None
+    horizon: float | None
+    precision: float | None
+    max_events: int
 
-    if given == 0:
-        return 0.0, False
-    elapsed = given / 2 if given else 40 * process.time_scale
-    process.average(elapsed)
+
+class Run(NamedTuple):
+    """The averages of each replication, and why they cannot be trusted, if so."""
+
+    sample: Sample
+    warmup: float
+    horizon: float
+    shortfall: str
+
+
+def steady_state(
+    model: Model, process: Process, limits: Limits, report: Callable[[float], None]
+) -> Run:
+    """Warm up and measure. A run that could never be long enough is cut short."""
+    warmup, settled, scales = _warm_up(process, limits)
+    goal = limits.horizon or max(warmup, _FIRST_HORIZON * process.time_scale)
+    if limits.precision and not _within_budget(process, scales, warmup, limits):
+        goal = limits.horizon or warmup / 2
+        limits = limits._replace(precision=None)
+
+    sample, horizon = None, 0.0
     while True:
-        settled, elapsed = settles(elapsed), 2 * elapsed
-        if settled or given or elapsed > longest or 2 * process.work > budget:
-            return elapsed, settled
+        sample, horizon = _extended(process, sample, horizon, goal, report), goal
+        scales = process.time_scales(sample, horizon)
+        least = _least_horizon(scales, warmup)
+        wanted = max(least, _precise_horizon(model, sample, horizon, limits.precision))
+        if wanted <= horizon or not limits.precision or process.work >= limits.max_events:
+            break
+        if (least - horizon) * process.step_rate > limits.max_events - process.work:
+            break
+        # Aim past what is wanted, so as to stop few times.
+        goal = min(1.3 * wanted, horizon * min(16, 1.2 * limits.max_events / max(process.work, 1)))
+
+    if process.absorbed and process.events:
+        shortfall = (
+            "The run has no steady state to trust: a replication reached a state that it cannot "
+            "leave. Record a path with `times`."
+        )
+    elif wanted > horizon or not settled:
+        shortfall = _shortfall(process, scales, warmup, horizon, wanted, settled)
+    else:
+        shortfall = ""
+    return Run(sample, warmup, horizon, shortfall)
 
 
-def measure(
-    model: Model,
+def path_shortfall(process: Process, samples: list[Sample], duration: float) -> str:
+    """Why the intervals of a path cannot be trusted, if it has any: it missed a kind of event."""
+    if len(samples[-1].rates) < 2 or not duration:
+        return ""
+    rates = np.mean([sample.rates for sample in samples], axis=0)
+    scales = process.time_scales(samples[-1]._replace(rates=rates), duration)
+    if (expected := scales.rarest_rate * duration) >= _PATH_EVENTS:
+        return ""
+    replications = math.ceil(len(rates) * _MARGIN * _PATH_EVENTS / expected)
+    return (
+        f"The run is too short to trust its intervals: {scales.rarest} is expected "
+        f"{expected:.2g} times in all. It would need `replications={replications}`, or later "
+        "`times`. Or use `trajectory`, which needs no run."
+    )
+
+
+def _warm_up(process: Process, limits: Limits) -> tuple[float, bool, TimeScales | None]:
+    """The time that was discarded, whether its second half was steady, and the time scales."""
+    if limits.warmup == 0:
+        return 0.0, False, None
+    shortest = _FIRST_WARMUP * process.time_scale
+    longest = 10 * limits.horizon if limits.horizon and not limits.precision else np.inf
+    elapsed = limits.warmup or min(shortest, _PILOT_STEPS[1] / process.step_rate)
+    process.average(elapsed / 2)
+    while True:
+        segments = [process.average(elapsed / 2 / _SEGMENTS) for _ in range(_SEGMENTS)]
+        scales = process.time_scales(mean_of(segments), elapsed / 2)
+        settled = has_settled(segments, strict=limits.warmup is None)
+        if limits.warmup:
+            return elapsed, settled, scales
+        needed = max(shortest, _RELAXATIONS * scales.relaxation)
+        affordable = _within_budget(process, scales, max(elapsed, needed), limits)
+        if (
+            (settled and elapsed >= needed)
+            or (limits.precision and not affordable and process.work >= _PILOT_STEPS[0])
+            or elapsed > longest
+            or 4 * process.work > limits.max_events
+        ):
+            return elapsed, settled, scales
+        elapsed *= 2
+
+
+def _within_budget(
+    process: Process, scales: TimeScales | None, warmup: float, limits: Limits
+) -> bool:
+    duration = 0 if scales is None else warmup + _least_horizon(scales, warmup)
+    return duration * process.step_rate <= limits.max_events
+
+
+def _least_horizon(scales: TimeScales, warmup: float) -> float:
+    return max(_forgetting_horizon(scales.relaxation, warmup), _RARE_EVENTS / scales.rarest_rate)
+
+
+def _forgetting_horizon(relaxation: float, warmup: float) -> float:
+    """Over a horizon T, the start weighs exp(-warmup / τ) τ / T."""
+    remembered = math.exp(-warmup / relaxation) if relaxation else 0
+    return relaxation * max(_RELAXATIONS, remembered / _START_WEIGHT)
+
+
+def _precise_horizon(
+    model: Model, sample: Sample, horizon: float, precision: float | None
+) -> float:
+    """Errors fall with the root of the time."""
+    if precision is None:
+        return 0
+    values, _, half_widths = estimate(model, sample)
+    name = next(iter(values))
+    half_width, allowed = float(half_widths[name]), precision * abs(float(values[name]))
+    if half_width <= allowed:
+        return 0
+    return horizon * (half_width / allowed) ** 2 if allowed > 0 else np.inf
+
+
+def _extended(
+    process: Process, mean: Sample | None, elapsed: float, goal: float, report: Callable
+) -> Sample:
+    """Run on from `elapsed` to `goal`, and return the averages over all of it."""
+    piece = (goal - elapsed) / _SEGMENTS
+    for _ in range(_SEGMENTS):
+        latest = process.average(piece)
+        elapsed += piece
+        mean, latest = aligned([mean or latest, latest])
+        mean = jax.tree.map(lambda a, b, weight=piece / elapsed: a + weight * (b - a), mean, latest)
+        report(elapsed / goal)
+    assert mean is not None
+    return mean
+
+
+def _shortfall(
     process: Process,
-    goal: float,
-    precision: float | None,
-    budget: int,
-    report: Callable[[float], None],
-) -> tuple[Sample, float, bool]:
-    """The averages of each replication, the time that they span, and whether that sufficed."""
-    mean: Any = None
-    elapsed = 0.0
-    while True:
-        piece = (goal - elapsed) / _SEGMENTS
-        for _ in range(_SEGMENTS):
-            latest, elapsed = process.average(piece), elapsed + piece
-            mean, latest = aligned([mean or latest, latest])
-            mean = jax.tree.map(
-                lambda a, b, weight=piece / elapsed: a + weight * (b - a), mean, latest
-            )
-            report(elapsed / goal)
-        if precision is None:
-            return mean, goal, True
-        values, _, half_width = estimate(model, mean)
-        name = next(iter(values))
-        allowed = precision * abs(values[name])
-        if half_width[name] <= allowed or process.work >= budget:
-            return mean, goal, half_width[name] <= allowed
-        # Errors fall with the root of the time. Aim past that, so as to stop few times.
-        wanted = 1.3 * (half_width[name] / allowed) ** 2 if allowed else np.inf
-        goal *= float(min(wanted, 16, 1.2 * budget / max(process.work, 1)))
+    scales: TimeScales,
+    warmup: float,
+    horizon: float,
+    wanted: float,
+    settled: bool,
+) -> str:
+    """What a run lacked, the lengths that it would need, and what to use instead."""
+    causes = []
+    if (expected := scales.rarest_rate * horizon) < _RARE_EVENTS:
+        causes.append(f"{scales.rarest} is expected {expected:.2g} times, not {_RARE_EVENTS}")
+    if horizon < _forgetting_horizon(scales.relaxation, warmup):
+        causes.append(f"its slowest part takes a time of {scales.relaxation:.3g} to relax")
+    if not settled:
+        causes.append("it has not forgotten its start")
+    if wanted > max(horizon, _least_horizon(scales, warmup)):
+        causes.append("it has not reached its precision")
+    else:
+        wanted = 0
+
+    warmup = warmup if settled else max(4 * warmup, _FIRST_WARMUP * process.time_scale)
+    warmup = max(warmup, _MARGIN * _RELAXATIONS * scales.relaxation)
+    horizon = max(horizon, _MARGIN * max(wanted, _least_horizon(scales, warmup)))
+    return (
+        f"The run is too short to trust: {'; '.join(causes)}. It would need at least "
+        f"`warmup={warmup:.3g}` and `horizon={horizon:.3g}`, which is about "
+        f"{(warmup + horizon) * process.step_rate:.2g} events. Or use `equilibrium` with "
+        "`servers`, which needs no run."
+    )

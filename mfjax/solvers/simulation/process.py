@@ -2,16 +2,33 @@
 
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from mfjax.numerics.tracing import PyTree
 
 
 class Sample(NamedTuple):
-    """A state and its moments, with the replications on axis 0 of every leaf."""
+    """A state, its moments and its rates, with the replications on axis 0 of every leaf.
+
+    Attributes:
+        rates: For each kind of event, how many a replication has in a unit of time.
+    """
 
     state: PyTree
     moments: PyTree
+    rates: PyTree
+
+
+class TimeScales(NamedTuple):
+    """What a run must be long beside, of all that can move a measure.
+
+    Attributes:
+        relaxation: The longest time in which a disturbance fades by a factor of e.
+        rarest: The least frequent kind of event, in words.
+        rarest_rate: How many of those all replications together have in a unit of time.
+    """
+
+    relaxation: float
+    rarest: str
+    rarest_rate: float
 
 
 class Process(Protocol):
@@ -20,11 +37,13 @@ class Process(Protocol):
     Attributes:
         work: The steps so far, those in which nothing happened too.
         time_scale: About the time in which one object makes one transition.
+        step_rate: About the steps that a unit of time takes, in all replications.
         absorbed: Whether a replication has reached a state that it cannot leave.
     """
 
     work: int
     time_scale: float
+    step_rate: float
     absorbed: bool
 
     @property
@@ -37,7 +56,5 @@ class Process(Protocol):
     def observe(self, duration: float) -> Sample:
         """Run on for `duration`, and return the state at its end."""
 
-
-def whole_counts(shares: np.ndarray, total: int) -> np.ndarray:
-    """The whole numbers nearest to `shares * total` that keep its sum."""
-    return np.diff(np.round(np.cumsum(shares * total)), prepend=0).astype(np.int32)
+    def time_scales(self, sample: Sample, duration: float) -> TimeScales:
+        """The time scales of a system that averaged `sample` over the last `duration`."""

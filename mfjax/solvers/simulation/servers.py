@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,11 +17,15 @@ from mfjax.errors import InputError
 from mfjax.models.farm import Farm, Moments, Tails
 from mfjax.numerics.lanes import cores
 from mfjax.numerics.tracing import in_this_precision
-from mfjax.solvers.simulation.process import Sample, whole_counts
+from mfjax.solvers.simulation.process import Sample, TimeScales
+from mfjax.solvers.simulation.rounding import whole_counts
 from mfjax.solvers.simulation.steps import Attempts, Servers, advance, words
 
 _BLOCK = 2**14  # steps in a call
 _CACHED_REPLICATIONS = 4  # whose random words a CPU holds at once
+_MOST_SERVERS = 10**8  # a 32-bit random word picks among more too unevenly
+_MOST_IN_ALL_REPLICATIONS = 10**9  # at four bytes each
+_MOST_SAMPLES = 1000  # each is compiled apart, and takes a random word in every step
 
 
 class ServerProcess:
@@ -29,10 +34,13 @@ class ServerProcess:
     absorbed = False
 
     def __init__(self, model: Farm, servers: int, start: Tails, keys: Array) -> None:
+        _check_size(servers, len(keys))
+        self._model = model
         self._sizes, self._classes = _class_sizes(model, servers), np.shape(model.service_rate)
         widths = _whole("d1", float(model.routing.d1)), _whole("d2", float(model.repair.samples))
         attempts, self._rate = _attempts(model, self._sizes, bool(start.failed.any()))
         self.time_scale, self.work = servers / self._rate, 0
+        self.step_rate = self._rate * len(keys)
 
         # Each replication has its own generator, so the grouping changes no result.
         self._randoms = [
@@ -60,6 +68,19 @@ class ServerProcess:
         self._run([random.poisson(duration * self._rate) for random in self._randoms])
         return self._sample([group.counts for group in self._groups])
 
+    def time_scales(self, sample: Sample, duration: float) -> TimeScales:
+        """Every kind of event matters in every class, since each has a measure of its own."""
+        model, down = self._model, np.atleast_1d(sample.moments.down.mean(0))
+        failing = (down > 0) | (model.arrival_rate * model.failure_rate > 0)
+        downtime = np.asarray(_downtime(model, down.astype(model.repair_rate.dtype)))
+        relaxation = max(np.max(1 / model.service_rate), downtime[failing].max(initial=0))
+
+        classes = [f" in class {i}" for i in range(len(down))] if self._classes else [""]
+        kinds = [f"{kind}{where}" for kind in ("a service", "a failure") for where in classes]
+        rates = sample.rates.sum(0)
+        rates = np.where(rates > 0, rates, np.inf)
+        return TimeScales(float(relaxation), kinds[rates.argmin()], rates.min())
+
     def _run(self, steps: list[int]) -> list[np.ndarray]:
         self.work += sum(steps)
         parts = np.reshape(steps, (len(self._groups), -1))
@@ -75,7 +96,14 @@ class ServerProcess:
         both, jobs = working + failed, np.arange(1.0, shares.shape[-2])
         tails = (np.cumsum(x[..., ::-1], -1)[..., ::-1] for x in (working, failed))
         moments = Moments(working.sum(-1), failed.sum(-1), both @ jobs, both @ jobs**2)
-        return Sample(Tails(*tails), moments)
+        return Sample(Tails(*tails), moments, self._rates(moments.busy))
+
+    def _rates(self, busy: np.ndarray) -> np.ndarray:
+        """Of services and of failures. Arrivals and repairs come as often in the long run."""
+        model, busy = self._model, busy.reshape(len(busy), -1)
+        # A class that was never seen busy still will be.
+        busy = np.where(busy.any(0), busy, model.arrival_rate / model.service_rate) * self._sizes
+        return np.hstack([model.service_rate * busy, model.failure_rate * busy])
 
 
 class _Group:
@@ -134,11 +162,31 @@ def _attempts(model: Farm, sizes: np.ndarray, starts_failed: bool) -> tuple[Atte
     ), rates[-1]
 
 
+@jax.jit
+def _downtime(model: Farm, down: Array) -> Array:
+    """How long a failed server waits for its repair, by Little's law."""
+    down = jnp.maximum(down, 1 / _MOST_SERVERS)
+    return down / (model.repair_rate * model.repair.repairs(down, down))
+
+
+def _check_size(servers: int, replications: int) -> None:
+    if servers > (most := min(_MOST_SERVERS, _MOST_IN_ALL_REPLICATIONS // replications)):
+        raise InputError(
+            f"servers={servers} is more than can be simulated: pass {most:,} at most for "
+            f"{replications} replications. For so many, use `equilibrium`."
+        )
+
+
 def _whole(name: str, value: float) -> int:
     if value != round(value):
         raise InputError(
             f"{name}={value:g} cannot be simulated: only a whole number of servers can be "
             f"sampled. Use {int(value)} or {int(value) + 1}."
+        )
+    if value > _MOST_SAMPLES:
+        raise InputError(
+            f"{name}={value:g} is more than can be simulated: pass {_MOST_SAMPLES:,} at most. "
+            "For so many, use `equilibrium`."
         )
     return round(value)
 

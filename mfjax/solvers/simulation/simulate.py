@@ -18,8 +18,9 @@ from mfjax.numerics.tracing import Real
 from mfjax.solvers.equilibrium import equilibrium
 from mfjax.solvers.inspection import on_host
 from mfjax.solvers.plan import check_population
+from mfjax.solvers.result import Result
 from mfjax.solvers.simulation.jumps import JumpProcess
-from mfjax.solvers.simulation.lengths import measure, warm_up
+from mfjax.solvers.simulation.lengths import Limits, Run, path_shortfall, steady_state
 from mfjax.solvers.simulation.process import Process
 from mfjax.solvers.simulation.result import SimulatedPath, Simulation
 from mfjax.solvers.simulation.servers import ServerProcess
@@ -29,7 +30,7 @@ from mfjax.solvers.status import Code, Status
 from mfjax.solvers.trajectory import checked_times
 
 _DEFAULT_PRECISION = 0.01
-_FEWEST_EVENTS = 100  # in a replication, for its average to be about normal
+_MOST_REPLICATIONS = 10**6
 
 
 def simulate(
@@ -50,7 +51,7 @@ def simulate(
 
     Args:
         model: A farm with whole d1 and d2, or a `PopulationModel`.
-        servers: N.
+        servers: N, up to 10^8 for a farm.
         key: A JAX random key, or a seed. The same key gives the same result.
         horizon: The time to measure each replication for, after its warm-up.
         replications: The number of independent runs: by default 32, or 8 above 2,000 servers.
@@ -60,7 +61,8 @@ def simulate(
         warmup: The time to discard. By default it doubles until the runs have settled.
         times: Record the state at these times instead, to lay over a `trajectory`.
         initial: The start, as for `trajectory`.
-        max_events: Where to give up on a warm-up or a precision.
+        max_events: Where to give up on a warm-up or a precision. A run whose slow rates or
+            rare events would take more is cut short at once, and is not `ok`.
         progress: Whether to show a progress bar; by default, on a terminal.
 
     Returns:
@@ -78,6 +80,10 @@ def simulate(
     servers, max_events = check_count("servers", servers), check_count("max_events", max_events)
     replications = (32 if servers <= 2000 else 8) if replications is None else replications
     replications = check_count("replications", replications, minimum=2 if times is None else 1)
+    if replications > _MOST_REPLICATIONS:
+        raise InputError(
+            f"replications={replications} is too many: pass {_MOST_REPLICATIONS:,} at most."
+        )
     lengths = {"horizon": horizon, "precision": precision, "warmup": warmup}
     for name, value in lengths.items():
         if value is not None and times is not None:
@@ -88,42 +94,44 @@ def simulate(
     kind: Any = ServerProcess if isinstance(model, Farm) else JumpProcess
     start = starting_state(model, initial, None)
     process = kind(model, servers, start, jax.random.split(_as_key(key), replications))
+    result: Result
     with progress_bar("simulating", progress) as report:
         if times is not None:
-            return _record(model, process, np.asarray(checked_times(times, model)), report)
-        _refuse_unstable(model)
-        if horizon is None and precision is None:
-            precision = _DEFAULT_PRECISION
-        longest = 10 * horizon if horizon and not precision else np.inf
-        warmup, settled = warm_up(process, warmup, longest, max_events // 2)
-        events = process.events
-        sample, horizon, precise = measure(
-            model,
-            process,
-            horizon or max(warmup, 100 * process.time_scale),
-            precision,
-            max_events,
-            report,
-        )
-    enough = process.events == 0 or process.events - events >= _FEWEST_EVENTS * replications
-    trusted = settled and precise and enough and not (process.absorbed and process.events)
-    values, state, half_width = estimate(model, sample)
-    code = np.int8(Code.OK if trusted else Code.TOO_SHORT)
-    result = Simulation(
+            result = _record(model, process, np.asarray(checked_times(times, model)), report)
+        else:
+            _refuse_unstable(model)
+            if horizon is None and precision is None:
+                precision = _DEFAULT_PRECISION
+            limits = Limits(warmup, horizon, precision, max_events)
+            run = steady_state(model, process, limits, report)
+            result = _report(model, run, servers, process.events)
+    if not result.ok:
+        warnings.warn(str(result.status), AccuracyWarning, stacklevel=2)
+    return result
+
+
+def _report(model: Model, run: Run, servers: int, events: int) -> Simulation:
+    values, state, half_width = estimate(model, run.sample)
+    if run.shortfall:  # a measure may have had no spread only because nothing happened to it
+        for name in values:
+            half_width[name] = np.where(half_width[name] == 0, np.inf, half_width[name])[()]
+    return Simulation(
         values,
         state,
         model,
-        code,
+        _code(run.shortfall),
         half_width,
-        servers,
-        replications,
-        warmup,
-        horizon,
-        process.events,
+        servers=servers,
+        replications=len(run.sample.rates),
+        warmup=run.warmup,
+        horizon=run.horizon,
+        events=events,
+        _explanation=run.shortfall,
     )
-    if not trusted:
-        warnings.warn(str(result.status), AccuracyWarning, stacklevel=2)
-    return result
+
+
+def _code(shortfall: str) -> np.int8:
+    return np.int8(Code.TOO_SHORT if shortfall else Code.OK)
 
 
 def _as_key(key: Any) -> jax.Array:
@@ -141,7 +149,7 @@ def _refuse_unstable(model: Model) -> None:
         load = _load(model)
         status = Status(np.int8(Code.OK if load is None or load < 1 else Code.UNSTABLE), model)
     if status.code == Code.UNSTABLE:
-        raise SolveError(f"{status} It has no steady state; record a path with `times` instead.")
+        raise SolveError(f"{status} It has no steady state. Record a path with `times` instead.")
 
 
 _load = jax.jit(lambda model: model.load())
@@ -150,9 +158,13 @@ _load = jax.jit(lambda model: model.load())
 def _record(
     model: Model, process: Process, times: np.ndarray, report: Callable[[float], None]
 ) -> SimulatedPath:
-    rows = []
+    rows, samples = [], []
     for duration in np.diff(times.astype(float), prepend=0):
-        rows.append(estimate(model, process.observe(duration)))
+        samples.append(process.observe(duration))
+        rows.append(estimate(model, samples[-1]))
         report(len(rows) / len(times))
     values, state, half_width = jax.tree.map(lambda *xs: np.stack(xs), *aligned(rows))
-    return SimulatedPath(values, state, model, np.int8(Code.OK), times, half_width)
+    shortfall = path_shortfall(process, samples, float(times[-1]))
+    return SimulatedPath(
+        values, state, model, _code(shortfall), times, half_width, _explanation=shortfall
+    )

@@ -9,11 +9,11 @@ from scipy import stats
 
 from mfjax.models.base import Model
 from mfjax.models.farm import Farm
-from mfjax.numerics.tracing import PyTree, as_floats, float_type
+from mfjax.numerics.tracing import PyTree, as_floats, exact_products, float_type
 from mfjax.solvers.result import summary
 from mfjax.solvers.simulation.process import Sample
 
-_summaries = jax.jit(jax.vmap(summary, in_axes=(None, 0)))
+_summaries = jax.jit(jax.vmap(exact_products(summary), in_axes=(None, 0)))
 
 
 def estimate(model: Model, sample: Sample) -> tuple[OrderedDict, PyTree, dict[str, np.ndarray]]:
@@ -31,7 +31,7 @@ def estimate(model: Model, sample: Sample) -> tuple[OrderedDict, PyTree, dict[st
         with np.errstate(invalid="ignore"):  # a response time is infinite in a total outage
             return stats.t.ppf(0.975, count - 1) * np.sqrt(count - 1) * rows[1:].std(0, dtype=float)
 
-    state, moments = jax.tree.map(leave_one_out, sample)
+    state, moments = jax.tree.map(leave_one_out, (sample.state, sample.moments))
     values = jax.device_get(_summaries(model, as_floats(moments, float_type(model))))
     spread = dict(values)
     if isinstance(model, Farm):
@@ -43,9 +43,7 @@ def estimate(model: Model, sample: Sample) -> tuple[OrderedDict, PyTree, dict[st
 
 def has_settled(segments: Sequence[Sample], strict: bool) -> bool:
     """Whether consecutive stretches of a run neither drift nor remember each other."""
-    series = np.stack(
-        [np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(s.moments)]) for s in segments]
-    )
+    series = np.stack([flattened(segment.moments) for segment in segments])
     half, count = len(series) // 2, series.shape[1]
     rounding = 1e-6 * abs(series).mean((0, 1))
     change = series[half:].mean(0) - series[:half].mean(0)
@@ -57,6 +55,15 @@ def has_settled(segments: Sequence[Sample], strict: bool) -> bool:
     memory = (noise[1:] * noise[:-1]).mean((0, 1))
     remembers = memory > (0.5 if strict else 0.9) * (noise**2).mean((0, 1)) + rounding**2
     return not (drifts | remembers).any()
+
+
+def flattened(tree: PyTree) -> np.ndarray:
+    """A row for each replication."""
+    return np.hstack([x.reshape(len(x), -1) for x in jax.tree.leaves(tree)])
+
+
+def mean_of(samples: Sequence[Sample]) -> Sample:
+    return jax.tree.map(lambda *parts: np.mean(parts, axis=0), *aligned(samples))
 
 
 def aligned(trees: Sequence[PyTree]) -> list[PyTree]:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from mfjax.models.farm import Farm
 from mfjax.numerics.lanes import one_kernel
-from mfjax.numerics.tracing import Real
+from mfjax.numerics.tracing import Real, exact_products, float_type
 
 ARRIVAL, SERVICE, FAILURE, REPAIR = range(4)
 
@@ -35,6 +35,7 @@ def words(d1: int, d2: int) -> int:
 
 
 @partial(jax.jit, static_argnums=2)
+@exact_products
 def advance(
     model: Farm, attempts: Attempts, widths: tuple[int, int], *lanes: Array | Servers
 ) -> tuple[Servers, tuple[Array, Array]]:
@@ -69,7 +70,8 @@ def _run(d1: int, d2: int, model: Farm, attempts: Attempts, lane: tuple) -> tupl
         codes = jnp.stack([_at(servers.codes, server) for server in sampled])
         jobs, failed = codes >> 1, codes & 1 == 1
         joined = model.routing.choose(jobs[:d1], failed[:d1], coins[0])
-        down = _at(servers.down, _at(attempts.class_of, sampled[0])) / size.astype(jnp.float32)
+        down = _at(servers.down, _at(attempts.class_of, sampled[0]))
+        down = down.astype(float_type(model)) / size  # in the precision of any threshold
         mended = model.repair.choose(jobs[:d2], failed[:d2], down, coins)
         position = jnp.where(kind == ARRIVAL, joined, jnp.where(kind == REPAIR, mended, 0))
 

@@ -1,0 +1,78 @@
+"""Running a function so that numbers which differ only by rounding count as equal.
+
+Shares of N objects are fractions that floats cannot hold. So 49 * (1 / 49) is below 1, and
+0.7 + 0.1 below 0.8, and a share that equals a threshold would read as just below it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Literal
+
+from mfjax.numerics.tracing import PyTree, Real
+
+_COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+
+
+def with_ties(function: Callable[[PyTree], PyTree], tolerance: Real) -> Callable[[PyTree], PyTree]:
+    """`function`, in which floats within a relative `tolerance` of each other are equal.
+
+    That goes for comparisons, for differences, and for rounding to whole numbers. It does not
+    reach into the bodies of `lax.cond` and of loops, and the result is not for differentiating.
+    """
+
+    def tied(argument: PyTree) -> PyTree:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+        outputs = _evaluate(traced, jax.tree.leaves(argument), tolerance)
+        return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, outputs))
+
+    return tied
+
+
+def _evaluate(traced: Any, inputs: Sequence[Array], tolerance: Real) -> list[Array]:
+    program = traced.jaxpr
+    values = dict(zip(program.constvars, traced.consts, strict=True))
+    values.update(zip(program.invars, inputs, strict=True))
+
+    def read(variables: Sequence[Any]) -> list[Array]:
+        return [v.val if isinstance(v, Literal) else values[v] for v in variables]
+
+    for equation in program.eqns:
+        primitive, operands = equation.primitive, read(equation.invars)
+        if primitive.name in _CALLS:
+            results = _evaluate(equation.params[_CALLS[primitive.name]], operands, tolerance)
+        else:
+            result = primitive.bind(*_snapped(equation, operands, tolerance), **equation.params)
+            results = result if primitive.multiple_results else [result]
+        values.update(zip(equation.outvars, results, strict=True))
+    return read(program.outvars)
+
+
+def _snapped(equation: Any, operands: list[Array], tolerance: Real) -> list[Array]:
+    """The operands, with the first moved onto a tie if it is within rounding of one."""
+    name = equation.primitive.name
+    if not operands or not _is_float(equation.invars[0]):
+        return operands
+    first, *others = operands
+    if name in _COMPARISONS or name == "sub":
+        tie = others[0]
+    elif name == "add":
+        tie = -others[0]
+    elif name in ("floor", "ceil") or (name == "convert_element_type" and _truncates(equation)):
+        tie = jnp.round(first)
+    else:
+        return operands
+    near = abs(first - tie) < tolerance * abs(tie)
+    return [jnp.where(near, tie, first).astype(equation.invars[0].aval.dtype), *others]
+
+
+def _is_float(variable: Any) -> bool:
+    return jnp.issubdtype(variable.aval.dtype, jnp.floating)
+
+
+def _truncates(equation: Any) -> bool:
+    return jnp.issubdtype(equation.params["new_dtype"], jnp.integer)
