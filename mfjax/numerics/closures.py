@@ -6,19 +6,30 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from mfjax.numerics.tracing import PyTree
+from mfjax.numerics.tracing import PyTree, equations
 
 
 class _Program:
-    """A function that equals any other that lowers to the same code."""
+    """A function that equals any other that does the same.
+
+    Lowered code holds every constant, but says neither where gradients stop nor which function
+    on the host a callback calls. The jaxpr does.
+    """
 
     def __init__(self, function: Callable[..., PyTree], *args: PyTree) -> None:
         self.function = function
-        lowered = jax.jit(function).lower(*args)
-        self.identity = lowered.as_text(), lowered.out_tree
+        traced = jax.jit(function).trace(*args)
+        lowered = traced.lower()
+        callbacks = (equation.params.get("callback") for equation in equations(traced.jaxpr))
+        self.identity = (
+            lowered.as_text(),
+            lowered.out_tree,
+            str(traced.jaxpr),
+            tuple(filter(None, callbacks)),
+        )
 
     def __hash__(self) -> int:
-        return hash(self.identity)
+        return hash(self.identity[0])
 
     def __eq__(self, other: Any) -> bool:
         return isinstance(other, _Program) and self.identity == other.identity

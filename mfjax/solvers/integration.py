@@ -1,113 +1,123 @@
 """The compiled part of `trajectory`: one integration, at one depth, with one method."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from mfjax.models.base import Model
 from mfjax.models.farm import Farm
-from mfjax.models.parameters import Domain
 from mfjax.numerics.closures import Closure
-from mfjax.numerics.tracing import PyTree, Real, epsilon
+from mfjax.numerics.sensitivity_control import Wrap, with_controlled_derivatives
+from mfjax.numerics.stiff import Stiff
+from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
 from mfjax.solvers.result import Path, summary
+from mfjax.solvers.schedule import applied
 from mfjax.solvers.starts import valid_start
 from mfjax.solvers.status import Code, Status, first_of
 
-_SCOUT_SIZE = 1e-4  # small enough that only the absolute tolerance applies to it
+# Two integrals follow the flat state: what a cut-off has lost, and the time for which the
+# schedule was not valid.
+_LOST, _INVALID = -2, -1
 
 
-class _Carried(NamedTuple):
-    """What is integrated.
-
-    Attributes:
-        state: The model's.
-        scout: Its derivative along one arbitrary change of all inputs. Steps are chosen for
-            this too: a state at rest would allow steps at which derivatives blow up. An
-            implicit method is stable without it, and resolves them by growing its steps slowly.
-        lost: The arrivals that the cut of a farm has turned away.
-    """
-
-    state: PyTree
-    scout: PyTree
+class _Solution(NamedTuple):
+    states: PyTree
     lost: Array
-
-
-def scheduled_domain(model: Model, name: str) -> Domain:
-    """A rate that must be positive at equilibrium may pause for a while."""
-    return model.domains[name]._replace(positive=False)
+    finished: Array
+    invalid_at: Array  # the end of the step in which the schedule was not valid, or NaN
 
 
 @partial(jax.jit, static_argnames=("stiff", "max_steps"))
+@exact_products
 def integrate(
     given: Model, times: Array, start: PyTree, changes: Closure | None, stiff: bool, max_steps: int
-) -> Path:
+) -> tuple[Path, Array]:
+    """The path, and the time near which the schedule was not valid, or NaN."""
     valid = given.valid() & valid_start(given, start) & (jnp.diff(times, prepend=0) >= 0).all()
-    for name, values in (jax.vmap(changes)(times) if changes else {}).items():
-        valid &= scheduled_domain(given, name).contains(values).all()
     # An invalid point takes no steps, and gets harmless values: an implicit step of its batch
     # would raise on a NaN.
     model = jax.tree.map(lambda x: jnp.where(valid, x, 1), given)
     start, stops = jax.tree.map(lambda x: jnp.where(valid, x, 0), (start, times))
-    inputs, fixed = eqx.partition((model, changes), eqx.is_inexact_array)
 
-    def at(inputs: PyTree, t: Real) -> Model:
-        model, changes = eqx.combine(inputs, fixed)
-        return model if changes is None else model.assign(changes(t.astype(times.dtype)))
+    args, structure = jax.tree.flatten((model, changes))
+    solve = with_controlled_derivatives(partial(_solve, structure, stiff, max_steps))
+    states, lost, finished, invalid_at = solve(args, (start, stops))
+    models, valid_at_times = lax.map(lambda t: applied(model, changes, t), times)
+    values = jax.vmap(lambda now, x: summary(now, now.moments(x)))(models, states)
 
-    def field(t: Real, carried: _Carried, _: None) -> _Carried:
-        def rates(inputs: PyTree, state: PyTree) -> PyTree:
-            flow = at(inputs, t).vector_field(state)
-            return jax.tree.map(lambda rate: jnp.asarray(rate, times.dtype), flow)
-
-        frozen, now = lax.stop_gradient((inputs, carried.state)), at(inputs, t)
-        nudge = _arbitrary(jax.tree.map(lambda x: jnp.where(x == 0, 1, x), frozen[0]))
-        scout = None if stiff else jax.jvp(rates, frozen, (nudge, carried.scout))[1]
-        lost = now.arrival_rate * now.turned_away(carried.state) if isinstance(now, Farm) else 0
-        return _Carried(rates(inputs, carried.state), scout, lost + 0 * carried.lost)
-
-    tolerance = max(1e-9, 10 * epsilon(times))
-    scout = None if stiff else _arbitrary(lax.stop_gradient(start))
-    controller = diffrax.PIDController(
-        rtol=tolerance, atol=tolerance * _smallness(model, start), factormax=1.3 if stiff else 10
+    limit = 10 * _tolerance(times)
+    cut_short = (
+        isinstance(model, Farm)
+        and lost > limit * model.pool(jax.vmap(model.moments)(states).jobs).max()
     )
+    hold = not isinstance(model, Farm) or jax.vmap(Farm.measures_hold)(models, states).all()
+    code = first_of(
+        (~(valid & valid_at_times.all() & jnp.isnan(invalid_at)), Code.INVALID),
+        (~finished, Code.OUT_OF_STEPS),
+        (cut_short, Code.TOO_FEW_LEVELS),
+        (jnp.logical_not(hold), Code.INHERITED_MEASURES),
+    )
+    values, states = Status(code, given).mask((values, states))
+    return Path(values, states, given, code, times), invalid_at
+
+
+@exact_products
+def _solve(
+    structure: Any, stiff: bool, max_steps: int, args: list, rest: tuple, wrap: Wrap | None
+) -> _Solution:
+    (start, times), (model, changes) = rest, structure.unflatten(args)
+    flat, unravel = ravel_pytree(start)
+    stops = lax.stop_gradient(times)
+
+    def field(t: Real, y: Array, args: list) -> Array:
+        # Some stages lie beyond their step, and a schedule need not reach past the last time.
+        t = jnp.where(t > stops[-1], stops[-1], t).astype(y.dtype)
+        given, schedule = structure.unflatten(args)
+        now, valid = applied(given, schedule, t)
+        state = unravel(y[:_LOST])
+        lost = now.arrival_rate * now.turned_away(state) if isinstance(now, Farm) else 0
+        return jnp.hstack([ravel_pytree(now.vector_field(state))[0], lost, ~valid], dtype=y.dtype)
+
+    def norm(error: Array) -> Array:
+        """A step that met an invalid value is accepted, so that the event sees it."""
+        size = jnp.sqrt(jnp.mean(error[:_LOST] ** 2))
+        return jnp.where((error[_INVALID] != 0) & jnp.isfinite(error).all(), 0, size)
+
+    rtol = _tolerance(times)
+    tolerances = diffrax.PIDController(rtol, rtol * _smallness(model, start), norm=norm)
+    loops: Any = "lax" if wrap is None else "bounded"  # only the latter has a reverse mode
+    solver = Stiff(rtol, tolerances.atol, loops) if stiff else diffrax.Tsit5(scan_kind=loops)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
-        diffrax.Kvaerno5() if stiff else diffrax.Tsit5(),
+        solver if wrap is None else wrap(solver, tolerances, len(flat)),
         t0=0.0,
-        t1=stops[-1],
+        t1=times[-1],
         dt0=None,
-        y0=_Carried(start, scout, jnp.zeros((), times.dtype)),
-        saveat=diffrax.SaveAt(ts=stops, fn=lambda t, y, _: (y.state, y.lost)),
-        stepsize_controller=diffrax.ClipStepSizeController(controller, lax.stop_gradient(stops)),
-        adjoint=diffrax.DirectAdjoint(),
+        y0=jnp.pad(flat, (0, 2)),
+        args=args,
+        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)]),
+        stepsize_controller=diffrax.ClipStepSizeController(tolerances, stops),
+        event=None if changes is None else diffrax.Event(lambda t, y, *_, **__: y[_INVALID] != 0),
+        adjoint=diffrax.ForwardMode() if wrap is None else diffrax.DirectAdjoint(),
         max_steps=max_steps,
         throw=False,
     )
-    states, lost = solution.ys
-    values = jax.vmap(lambda t, x: summary(at(inputs, t), at(inputs, t).moments(x)))(times, states)
-    cut_short = isinstance(model, Farm) and lost[-1] > 10 * tolerance * values["mean_queue"].max()
-    code = first_of(
-        (~valid, Code.INVALID),
-        (solution.result != diffrax.RESULTS.successful, Code.OUT_OF_STEPS),
-        (cut_short, Code.TOO_FEW_LEVELS),
+    (saved, (last,)), end = solution.ys, solution.ts[1][0].astype(times.dtype)
+    return _Solution(
+        states=jax.vmap(unravel)(saved[:, :_LOST]),
+        lost=last[_LOST],
+        finished=solution.result == diffrax.RESULTS.successful,
+        invalid_at=jnp.where(abs(last[_INVALID]) > 0, lax.stop_gradient(end), jnp.nan),
     )
-    values, states = Status(code, given).mask((values, states))
-    return Path(values, states, given, code, times)
 
 
-def _arbitrary(tree: PyTree) -> PyTree:
-    """A small change of every entry, in no special direction."""
-    random = np.random.default_rng(0)
-    return jax.tree.map(
-        lambda x: x * np.asarray(_SCOUT_SIZE * random.normal(size=x.shape), x.dtype), tree
-    )
+def _tolerance(times: Array) -> float:
+    return max(1e-9, 10 * epsilon(times))
 
 
 def _smallness(model: Model, start: PyTree) -> Real:

@@ -1,29 +1,30 @@
 """`trajectory`: how a model's state moves in time."""
 
-from collections.abc import Callable, Mapping
+import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.errors import InputError, check_count, check_names
+from mfjax.errors import InputError, check_count
 from mfjax.models.base import Model
 from mfjax.models.farm import DEFAULT_LEVELS, Farm
 from mfjax.models.parameters import Domain, as_parameter
-from mfjax.numerics.closures import Closure
-from mfjax.numerics.tracing import Real, can_see, float_type, visible, visible_tree
+from mfjax.numerics.tracing import PyTree, Real, can_see, float_type, visible
 from mfjax.solvers.inspection import prepared
-from mfjax.solvers.integration import integrate, scheduled_domain
+from mfjax.solvers.integration import integrate
 from mfjax.solvers.result import Path
+from mfjax.solvers.schedule import Schedule, converted, refuse_near
 from mfjax.solvers.starts import fits, padded, starting_state
 from mfjax.solvers.status import Code
 
-Schedule = Mapping[str, Callable[[Array], Real]] | Callable[[Array], Mapping[str, Real]]
-
 _MAX_LEVELS = 8192
 _FIRST_STIFF_LEVELS, _MAX_STIFF_LEVELS = 32, 1024
+_OUT_OF_IMPLICIT_STEPS = (
+    "The implicit integrator ran out of steps, or the state diverged. Try earlier `times`; or for "
+    "a long run, raise `max_steps`."
+)
 
 
 def trajectory(
@@ -49,7 +50,7 @@ def trajectory(
         initial: The state at time 0: an earlier result, a state of the model, or for a farm
             the pair `(working, failed)` of tails from k = 0. By default the model's own.
         schedule: Parameters that change in time: `{name: function of t}`, or one function
-            of t that returns `{name: value}`.
+            of t that returns `{name: value}`. Each value is checked wherever it is evaluated.
         levels: For a farm, the longest queue that the state holds. If the values can be
             seen it grows as needed; under `jit` or `vmap` it is 128.
         stiff: Whether to use an implicit method. By default the explicit one is tried first,
@@ -66,20 +67,26 @@ def trajectory(
     """
     model = prepared(model)
     times = checked_times(times, model)
-    changes = _changes(model, schedule, times)
+    changes = converted(model, schedule, times)
     start = starting_state(model, initial, levels)
     max_steps = check_count("max_steps", max_steps)
 
+    def run(start: PyTree, implicit: bool) -> Path:
+        path, invalid_at = integrate(model, times, start, changes, implicit, max_steps)
+        if changes is not None and (t := visible(invalid_at)) is not None and not np.isnan(t):
+            refuse_near(model, changes, float(t), times)
+        return path
+
     def attempt(implicit: bool) -> Path:
         if not isinstance(model, Farm) or levels is not None:
-            return integrate(model, times, start, changes, implicit, max_steps)
+            return run(start, implicit)
         depth, limit = max(DEFAULT_LEVELS, start.levels), _MAX_LEVELS
         if implicit:  # each step factors a dense matrix, so begin shallow if that can be undone
             limit = _MAX_STIFF_LEVELS
             if can_see((model, times, start, changes)) and fits(start, _FIRST_STIFF_LEVELS):
                 depth = _FIRST_STIFF_LEVELS
         while True:
-            path = integrate(model, times, padded(start, depth), changes, implicit, max_steps)
+            path = run(padded(start, depth), implicit)
             if visible(path.code) != Code.TOO_FEW_LEVELS or depth >= limit:
                 return path
             depth = min(4 * depth, limit)
@@ -87,6 +94,8 @@ def trajectory(
     path = attempt(bool(stiff))
     if stiff is None and visible(path.code) == Code.OUT_OF_STEPS:
         path = attempt(True)
+    if (stiff or stiff is None) and visible(path.code) == Code.OUT_OF_STEPS:
+        path = dataclasses.replace(path, _explanation=_OUT_OF_IMPLICIT_STEPS)
     return path.enforced() if throw else path
 
 
@@ -100,39 +109,3 @@ def checked_times(times: Real, model: Model) -> Array:
         at = np.argmax(np.diff(seen) < 0)
         raise InputError(f"times go back from {seen[at]:g} to {seen[at + 1]:g}. Sort them.")
     return jnp.asarray(times, float_type(model))
-
-
-def _changes(model: Model, schedule: Schedule | None, times: Array) -> Closure | None:
-    """The schedule as a pytree: a function of time, with what it closes over as leaves."""
-    if schedule is None:
-        return None
-    if not all(map(callable, schedule.values() if isinstance(schedule, Mapping) else [schedule])):
-        raise InputError(
-            f"schedule={schedule!r} is not valid: give each parameter a function of time, "
-            "as {'arrival_rate': lambda t: 4 + jnp.sin(t)}."
-        )
-
-    def changes(t: Array) -> dict[str, Array]:
-        values = (
-            {k: f(t) for k, f in schedule.items()} if isinstance(schedule, Mapping) else schedule(t)
-        )
-        if not isinstance(values, Mapping):
-            raise InputError("A schedule that is one function must return {parameter: value}.")
-        check_names(values, model.parameters, "parameter")
-        return {
-            name: jnp.broadcast_to(jnp.asarray(value, t.dtype), np.shape(model.parameters[name]))
-            for name, value in values.items()
-        }
-
-    try:
-        converted = Closure(changes, jnp.zeros((), times.dtype))
-    except jax.errors.JAXTypeError as error:
-        raise InputError(
-            "The schedule must be written in JAX: use jnp.where for `if`, and jnp.sin for math.sin."
-        ) from error
-    if seen := visible_tree((times, jax.vmap(converted)(times))):
-        for name, values in seen[1].items():
-            domain = scheduled_domain(model, name)
-            at = np.argmin(domain.contains(values).reshape(len(times), -1).all(1))
-            domain.check(f"At t={seen[0][at]:g}, the schedule's {name}", values[at])
-    return converted
