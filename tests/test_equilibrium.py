@@ -1,12 +1,15 @@
 """Closed forms, properties, and JAX's transformations, on the paper's Model IV."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import RATES, close, differences, lone_queue, slow
+from support import RATES, close, differences, lone_queue, slow, two_classes
 
 import mfjax as mf
+from examples.epidemic import Epidemic
 
 MODEL = mf.paper_model("IV")
 METHODS = "levels", "ode"
@@ -166,6 +169,14 @@ def test_too_few_levels_is_a_status(changes):
     assert np.isnan(eq.mean_queue)
 
 
+@pytest.mark.slow
+def test_the_depth_that_is_advised_is_enough():
+    model = MODEL.replace(d1=1)
+    advice = str(mf.equilibrium(model, method="ode", levels=32, throw=False).status)
+    levels = int(re.search(r"`levels=(\d+)`", advice)[1])
+    close(mf.equilibrium(model, method="ode", levels=levels).mean_queue, queue(model), 1e-9)
+
+
 def test_new_values_never_recompile(compilations):
     def use(value):
         model = MODEL.replace(d1=value, repair_rate=3 * value)
@@ -224,3 +235,25 @@ def test_the_batch_is_one_cpu_kernel():
     """Most of the speed hangs on this, and no result would show its loss."""
     batch = jax.tree.map(lambda x: np.full(256, x), MODEL)
     assert "xla_cpu_small_call" in jax.jit(jax.vmap(jax.grad(queue))).lower(batch).as_text()
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (MODEL, {"servers": 20, "levels": 8}),
+        slow(two_classes(), {"levels": 8}),
+        slow(Epidemic(3, 1, 0.5), {"servers": 20}),
+        slow(Epidemic(3, 1, 0.5), {"times": [1.0], "stiff": True}),
+    ],
+)
+def test_matrix_products_ask_for_full_precision(model, options):
+    """Or a recent GPU would multiply float32 matrices with three digits."""
+    solve = mf.trajectory if "times" in options else mf.equilibrium
+
+    def total(model):
+        return sum(x.sum() for x in solve(model, throw=False, **options).measures.values())
+
+    lines = jax.jit(jax.value_and_grad(total)).lower(model).as_text().splitlines()
+    products = [line for line in lines if "dot_general" in line]
+    assert products
+    assert [line for line in products if "HIGHEST" not in line] == []

@@ -1,5 +1,6 @@
 """`sensitivities`: how every measure answers to every parameter."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ from mfjax.models.base import Model
 from mfjax.numerics.tracing import PyTree, Real, epsilon
 from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.inspection import prepared
-from mfjax.solvers.plan import Plan, deepening, make_plan
+from mfjax.solvers.plan import Plan, deepening, depth_advice, make_plan
 from mfjax.solvers.result import measure_tables
 from mfjax.solvers.status import Status
 
@@ -146,7 +147,10 @@ def sensitivities(
         raise InputError(f"order={order!r} is not valid: pass 1, or 2 for second derivatives.")
     model = prepared(model)
     plan = make_plan(model, method, levels, servers)
-    result, _ = deepening(lambda plan: _differentiate(model, plan, order), plan)
+    result, plan = deepening(lambda plan: _differentiate(model, plan, order), plan)
+    if advice := depth_advice(result.status, plan):
+        status = dataclasses.replace(result.status, explanation=advice)
+        result = dataclasses.replace(result, status=status)
     if throw:
         parts = result._values, result._gradient, result._hessian
         result = Sensitivities(result.status, result._names, *result.status.enforce(parts))

@@ -73,6 +73,6 @@ class PopulationModel(Model):
         """Constant jumps of shape [T, n], and their rates of shape [T]."""
 
     def vector_field(self, state: PyTree) -> PyTree:
-        jumps, rates = self.transitions(state)
         flat, unravel = ravel_pytree(state)
-        return unravel(jnp.asarray(rates, flat.dtype) @ jnp.asarray(jumps, flat.dtype))
+        jumps, rates = (jnp.asarray(part, flat.dtype) for part in self.transitions(state))
+        return unravel(jnp.dot(rates, jumps, precision="highest"))

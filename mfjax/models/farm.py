@@ -1,6 +1,7 @@
 """What every server farm shares: its state, its equations and its measures."""
 
 import abc
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.errors import InputError
+from mfjax.errors import AccuracyWarning, InputError
 from mfjax.models.base import PopulationModel
 from mfjax.models.parameters import parameter
 from mfjax.models.repair import OwnRepairman, Repair
 from mfjax.models.response_time import light_traffic, little
 from mfjax.models.routing import Level, Routing, ShortestQueue
 from mfjax.numerics.roots import falling_root
-from mfjax.numerics.tracing import Real, float_type, visible
+from mfjax.numerics.tracing import Real, epsilon, float_type, visible
 
 DEFAULT_LEVELS = 128
 
@@ -62,6 +63,8 @@ class Farm(PopulationModel):
         super().__init_subclass__(**kwargs)
         if "measures" in vars(cls):
             raise TypeError(f"{cls.__name__} must override `summarise`, not `measures`.")
+        if "transitions" in vars(cls) and "vector_field" not in vars(cls):
+            cls.vector_field = PopulationModel.vector_field  # type: ignore[assignment,method-assign]
 
     def _convert(self, name: str, value: Any) -> Any:
         for slot, kind, example in (
@@ -122,11 +125,46 @@ class Farm(PopulationModel):
         equations = "vector_field", "transitions", "arrivals", "repairs"
         return all(getattr(type(self), name) is getattr(Farm, name) for name in equations)
 
+    def measures_hold(self, state: Tails) -> Real:
+        """Whether the measures that a subclass inherits fit its own equations, at `state`.
+
+        The response time assumes that jobs come and go as in `Farm.vector_field`, and the
+        failure frequency that servers go down and up so.
+        """
+        if type(self).vector_field is Farm.vector_field:
+            return True
+        own, usual = self.vector_field(state), Farm.vector_field(self, state)
+        change = jax.tree.map(jnp.subtract, own, usual)
+        to_working, to_failed, served, breakdowns, repairs = self._flows(state)
+        job_flows, server_flows = to_working + to_failed + served, breakdowns + repairs
+        rounding = 100 * epsilon(state)
+        jobs_agree = abs(jnp.add(*change).sum(-1)) <= rounding * (job_flows + server_flows).sum(-1)
+        down_agrees = abs(change.failed[..., 0]) <= rounding * (to_failed + server_flows)[..., 0]
+
+        moments = self.moments(state)
+        reported, inherited = self.summarise(moments), Farm.summarise(self, moments)
+
+        def is_replaced(name: str) -> Real:
+            return name not in reported or reported[name] != inherited[name]
+
+        holds = jobs_agree.all() | is_replaced("mean_response_time")
+        return holds & (down_agrees.all() | is_replaced("failure_frequency"))
+
+    def _warn_of_inherited_capacity(self) -> None:
+        if not self.is_described:
+            warnings.warn(
+                f"{type(self).__name__} has equations of its own, and this is the capacity of "
+                "those that it replaces. Override `capacity`, or look for it with `sweep`.",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+
     def load(self) -> Real | None:
         return self.arrival_rate / self.capacity() if self.is_described else None
 
     def server_capacity(self) -> Real:
         """The throughput of a server that always has work, for each class."""
+        self._warn_of_inherited_capacity()
 
         def availability(odds: Array) -> Array:
             def surplus(down: Array) -> Array:
@@ -192,7 +230,8 @@ class Farm(PopulationModel):
     def moments(self, state: Tails) -> Moments:
         tail = state.working + state.failed
         odd = jnp.arange(1, 2 * state.levels, 2, dtype=tail.dtype)
-        return Moments(state.working[..., 0], state.failed[..., 0], tail.sum(-1), tail @ odd)
+        squares = jnp.dot(tail, odd, precision="highest")
+        return Moments(state.working[..., 0], state.failed[..., 0], tail.sum(-1), squares)
 
     def summarise(self, moments: Moments) -> Mapping[str, Real]:
         jobs = self.pool(moments.jobs)

@@ -27,7 +27,7 @@ class Fleet(Farm):
     a_k and b_k come from the share-weighted tails; each class has its own repairmen.
     Results have each measure for the whole fleet, and as `class_mean_queue` and so on.
 
-    Args:
+    Attributes:
         arrival_rate: λ, jobs per server of the whole fleet.
         share: The share of the servers in each class. They sum to 1.
         service_rate: μ for each class, or one for all.

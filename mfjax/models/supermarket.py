@@ -13,7 +13,7 @@ class Supermarket(Farm):
     w_k and r_k are the shares of servers that work, or are failed, and hold at least k
     jobs. The routing policy gives a_k and b_k, and the repair policy I_k.
 
-    Args:
+    Attributes:
         arrival_rate: λ, jobs per server and unit of time.
         service_rate: μ, of a working server.
         failure_rate: α, of a busy server.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mfjax.numerics.lanes import one_kernel
+from mfjax.numerics.lanes import batchable_kernel
 from mfjax.numerics.tracing import PyTree, Real, float_type
 
 Function = Callable[[PyTree], PyTree]
@@ -53,7 +53,7 @@ def through_forward_mode(function: Function, quick: Function | None = None) -> F
         )
 
     def next_order(inputs: PyTree) -> PyTree:
-        return through_forward_mode(with_jacobian, one_kernel(with_jacobian))(inputs)
+        return through_forward_mode(with_jacobian, batchable_kernel(with_jacobian))(inputs)
 
     return with_derivative(quick or function, next_order)
 

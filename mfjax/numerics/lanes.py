@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from mfjax.numerics.tracing import PyTree, select
+from mfjax.numerics.tracing import PyTree, equations, select
 
 Patience = Callable[[Array, Array], Array]
 """From whether a loop has more to do, and its step number, to whether it goes on."""
@@ -22,6 +22,9 @@ Patience = Callable[[Array, Array], Array]
 LANES = 128  # a block's arrays then fit the first-level cache
 _STRAGGLERS = LANES // 16  # this many cost as much one by one as a block does
 _GRACE = 64
+
+# From 4,096 entries XLA hands a reduction of floats to a library, which one routine cannot call.
+_LARGE_REDUCTION = 1024
 
 _PLAIN = set(
     """
@@ -56,21 +59,33 @@ def one_kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return jax.tree.map(lambda x: jnp.where(never, jnp.zeros_like(x), x), function(*args))
 
     def marked(*args: PyTree) -> PyTree:
-        if not _is_plain(anchored.trace(*args).jaxpr):
+        if not all(map(_is_plain, equations(anchored.trace(*args).jaxpr))):
             return anchored(*args)
         return set_xla_metadata(anchored(*args), xla_cpu_small_call="true", inlineable="false")
 
     return lambda *args: lax.platform_dependent(*args, cpu=marked, default=anchored)
 
 
-def _is_plain(jaxpr: Any) -> bool:
-    def inner(equation: Any) -> list[Any]:
-        return [x for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns")]
+def batchable_kernel(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+    """`one_kernel` for a function that may be vmapped later, when its arrays are larger."""
+    kernel = jax.custom_batching.custom_vmap(one_kernel(function))
 
-    return all(
-        equation.primitive.name in _PLAIN and all(map(_is_plain, inner(equation)))
-        for equation in jaxpr.eqns
-    )
+    @kernel.def_vmap
+    def batched(size: int, in_batched: list[PyTree], inputs: PyTree) -> tuple[PyTree, PyTree]:
+        axes = jax.tree.map(lambda mapped: 0 if mapped else None, in_batched[0])
+        outputs = batchable_kernel(jax.vmap(function, (axes,), axis_size=size))(inputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return kernel
+
+
+def _is_plain(equation: Any) -> bool:
+    if equation.primitive.name.startswith("reduce_"):
+        operand = equation.invars[0].aval
+        is_large = operand.size >= _LARGE_REDUCTION and operand.size > equation.outvars[0].aval.size
+        if is_large and jnp.issubdtype(operand.dtype, jnp.floating):
+            return False
+    return equation.primitive.name in _PLAIN
 
 
 def patiently(busy: Array, step: Array) -> Array:

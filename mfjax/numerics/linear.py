@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from mfjax.numerics.tracing import epsilon
+from mfjax.numerics.tracing import epsilon, exact_products
 
 
 def inverse_of(matrix: Array) -> Callable[[Array], Array]:
@@ -31,6 +31,7 @@ def lyapunov(matrix: Array, source: Array) -> Array:
     )
 
 
+@exact_products
 def _doubling(matrix: Array, source: Array) -> tuple[Array, Array]:
     """Smith's iteration for A W + W Aᵀ + Q = 0, and whether it converged.
 

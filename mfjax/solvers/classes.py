@@ -14,7 +14,7 @@ from jax import Array, lax
 from mfjax.models.farm import Tails
 from mfjax.models.fleet import Fleet
 from mfjax.numerics.derivatives import implicit_root
-from mfjax.numerics.tracing import Real, epsilon
+from mfjax.numerics.tracing import Real, epsilon, exact_products
 from mfjax.solvers.status import Code, first_of
 
 _PATIENCE, _MAX_STEPS = 40, 500
@@ -22,6 +22,7 @@ _STRIDE = 0.25  # the change in a tail that a damped step aims at
 
 
 @partial(jax.jit, static_argnums=1)
+@exact_products
 def rest_point(fleet: Fleet, levels: int) -> tuple[Tails, Array]:
     """The equilibrium of the fleet cut at `levels`, and a status."""
     frozen = lax.stop_gradient(fleet)

@@ -35,13 +35,14 @@ def check_cut(model: Farm, state: Tails, code: Array, refined: bool) -> tuple[Ar
         enough &= (last <= eps**0.5).all()
 
     swamped = None
-    if isinstance(model, Fleet):
+    if isinstance(model, Fleet) and model.is_described:
         swamped = jnp.where(code == Code.UNSTABLE, model.swamped(), model.swamped(state) & ~enough)
     return first_of(
         (code != Code.OK, code),
         (swamped is not None and swamped.any(), Code.UNSTABLE),
         (piles_up & repaired_in_time & (not model.is_described), Code.NO_EQUILIBRIUM),
         (~enough, Code.TOO_FEW_LEVELS),
+        (jnp.logical_not(model.measures_hold(state)), Code.INHERITED_MEASURES),
     ), swamped
 
 

@@ -13,12 +13,12 @@ from mfjax.display import Table
 from mfjax.models.base import Model, PopulationModel
 from mfjax.models.farm import DEFAULT_LEVELS, Farm, Tails
 from mfjax.models.supermarket import Supermarket
-from mfjax.numerics.tracing import PyTree, Real, epsilon, visible
+from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products, visible
 from mfjax.solvers import classes, ode
 from mfjax.solvers import levels as recursion
 from mfjax.solvers.cut import check_cut
 from mfjax.solvers.inspection import prepared
-from mfjax.solvers.plan import Plan, deepening, make_plan
+from mfjax.solvers.plan import Plan, deepening, depth_advice, make_plan
 from mfjax.solvers.refined import refine
 from mfjax.solvers.result import Result, measure_tables, summary
 from mfjax.solvers.status import Code, Status, first_of
@@ -37,7 +37,7 @@ class Equilibrium(Result):
     @property
     def status(self) -> Status:
         """Why there is no answer, and what to do about it."""
-        return Status(self.code, self.model, super().status.levels, self._swamped)
+        return dataclasses.replace(super().status, swamped=self._swamped)
 
     def blocks(self) -> list[str | Table]:
         return [*self.status.remarks(), *measure_tables(self.measures, self.by_class, self.model)]
@@ -81,6 +81,8 @@ def equilibrium(
     model = prepared(model)
     result, plan = deepening(partial(solve, model), make_plan(model, method, levels, servers))
     result = with_whole_tail(result, plan)
+    if advice := depth_advice(result.status, plan):
+        result = dataclasses.replace(result, _explanation=advice)
     return result.enforced() if throw else result
 
 
@@ -98,12 +100,14 @@ def solve(model: Model, plan: Plan) -> Equilibrium:
 
 
 @partial(jax.jit, static_argnums=1)
+@exact_products
 def _by_recursion(model: Supermarket, levels: int) -> Equilibrium:
     moments, reached, code = recursion.whole_tail(model)
     return _report(model, recursion.tails(model, levels), moments, code, reached)
 
 
 @partial(jax.jit, static_argnums=1)
+@exact_products
 def _cut_recursion(model: Supermarket, levels: int) -> tuple[Tails, Array]:
     state = recursion.tails(model, levels)
     first = jax.tree.map(lambda tail: tail[0], state)
@@ -111,6 +115,7 @@ def _cut_recursion(model: Supermarket, levels: int) -> tuple[Tails, Array]:
 
 
 @jax.jit
+@exact_products
 def _from_state(model: Model, state: PyTree, code: Array, servers: Real | None) -> Equilibrium:
     swamped, levels = None, 0
     if isinstance(model, Farm):
@@ -135,7 +140,7 @@ def _report(
 ) -> Equilibrium:
     code = first_of((~jnp.asarray(model.valid()), Code.INVALID), (True, code))
     values = summary(model, moments)
-    if isinstance(model, Farm):  # a gap that is only rounding would have a wild elasticity
+    if isinstance(model, Farm) and "flow_gap" in values:  # mere rounding has a wild elasticity
         noise = abs(values["flow_gap"]) <= 1000 * epsilon(model) * model.arrival_rate
         values["flow_gap"] = jnp.where(noise, 0, values["flow_gap"])
     values, state = Status(code, model).mask((values, state))

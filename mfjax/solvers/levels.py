@@ -20,7 +20,7 @@ from mfjax.numerics.derivatives import through_forward_mode, with_derivative
 from mfjax.numerics.elementary import ratio
 from mfjax.numerics.lanes import Patience, in_blocks, patiently
 from mfjax.numerics.roots import falling_root
-from mfjax.numerics.tracing import PyTree, Real, epsilon
+from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
 from mfjax.solvers.status import MAX_DEPTH, Code, first_of
 
 
@@ -101,6 +101,7 @@ def _next_level(model: Supermarket, down: Real, level: Tails) -> Tails:
     return Tails(working, failed)
 
 
+@exact_products
 def _values(blank: Supermarket, inputs: PyTree, patience: Patience) -> tuple[Sums, Array]:
     model = blank.assign(inputs)
     first = _first_level(model)
@@ -112,6 +113,7 @@ def _values(blank: Supermarket, inputs: PyTree, patience: Patience) -> tuple[Sum
     return sums, waiting
 
 
+@exact_products
 def _values_and_jacobian(blank: Supermarket, inputs: PyTree, patience: Patience) -> PyTree:
     """Run the recursion with one tangent for each input.
 

@@ -12,9 +12,9 @@ from mfjax.models.base import Model, PopulationModel
 from mfjax.models.farm import DEFAULT_LEVELS, Farm
 from mfjax.models.supermarket import Supermarket
 from mfjax.numerics.tracing import Real, can_see, visible, visible_tree
-from mfjax.solvers.inspection import check_levels
+from mfjax.solvers.inspection import check_levels, start_of
 from mfjax.solvers.levels import whole_tail
-from mfjax.solvers.status import Code
+from mfjax.solvers.status import Code, Status
 
 T = TypeVar("T")
 
@@ -66,7 +66,7 @@ def make_plan(
     if method == "levels" and not has_levels:
         raise InputError(
             f"method='levels' does not apply to {type(model).__name__}, whose equations are "
-            "not made of a routing and a repair policy. Use method='ode' or 'auto'."
+            "not made of a routing and a repair policy. Use method='ode' or method='auto'."
         )
     if servers is not None:
         check_population(model, "servers=")
@@ -117,6 +117,36 @@ def _first_depth(model: Farm, plan: Plan) -> tuple[int, bool]:
     return (rungs[0], True) if rungs else (LADDER[0], False)
 
 
+def jacobian_entries(model: Model, plan: Plan) -> int:
+    """The size of the matrices that one solve holds."""
+    state = jax.eval_shape(lambda model: start_of(model, plan.levels), model)
+    size = sum(leaf.size for leaf in jax.tree.leaves(state))
+    by_class = isinstance(model, Farm) and plan.method == "levels" and plan.servers is None
+    return size**2 // (np.size(model.service_rate) if by_class else 1)
+
+
+def depth_advice(status: Status, plan: Plan) -> str:
+    """What to do about too few levels, if that is seen to be the status."""
+    model = visible_tree(status.model)
+    if visible(status.code) != Code.TOO_FEW_LEVELS or model is None or plan.levels is None:
+        return ""
+    if plan.method == "levels" and plan.servers is None:
+        return ""
+    most, needed = _most_levels(model, plan, plan.levels), plan.levels + 1
+    has_recursion = isinstance(model, Supermarket) and model.is_described
+    if has_recursion:
+        needed = max(needed, int(_depth_of_tail(model)))
+    if needed <= most:
+        levels = min(most, max(2 * plan.levels, needed + needed // 8))
+        return f"Too few levels to hold the tail of the queues. Pass `levels={levels}`."
+    option = "`method='ode'`" if plan.servers is None else "`servers`"
+    remedy = f"Leave out {option}" if model.is_described else "Lower the arrival rate"
+    return (
+        f"Too few levels: the tail of the queues needs {needed:,} or more, and {option} can hold "
+        f"{most:,}. {remedy}{'' if plan.servers is None else ', or use `simulate`'}."
+    )
+
+
 def check_population(model: Model, feature: str) -> None:
     """Refuse a model that has no finite system behind it."""
     if not isinstance(model, PopulationModel):
@@ -126,7 +156,7 @@ def check_population(model: Model, feature: str) -> None:
         )
     if isinstance(model, Farm) and not model.is_described:
         raise InputError(
-            f"{feature} does not apply to {type(model).__name__}: as_printed or overridden "
+            f"{feature} does not apply to {type(model).__name__}: `as_printed` or overridden "
             "equations describe no system of N servers. Use the described system."
         )
 

@@ -19,7 +19,7 @@ from mfjax.models.farm import Farm
 from mfjax.numerics.linear import lyapunov
 from mfjax.numerics.tracing import PyTree, Real, epsilon
 from mfjax.solvers.inspection import start_of
-from mfjax.solvers.ode import flat_field
+from mfjax.solvers.ode import flat_field, regular_field
 from mfjax.solvers.status import Code, first_of
 
 _ROUGH, _TOO_LARGE = 0.25, 0.5  # corrections, over the size of the state
@@ -29,7 +29,7 @@ _NEAR_KINK, _AT_KINK = 2.0, 0.25  # distances, in standard deviations of the flu
 def refine(model: PopulationModel, state: PyTree, servers: Real) -> tuple[PyTree, PyTree, Array]:
     """The mean state and moments of N servers, and how far they can be trusted."""
     centre, unravel = ravel_pytree(state)
-    field = flat_field(model, state if isinstance(model, Farm) else start_of(model))
+    field = regular_field(model, state if isinstance(model, Farm) else start_of(model), centre)
     jumps, rates = (jnp.asarray(part, centre.dtype) for part in model.transitions(state))
     servers = jnp.asarray(servers, centre.dtype)
 
@@ -52,7 +52,7 @@ def refine(model: PopulationModel, state: PyTree, servers: Real) -> tuple[PyTree
         distance = _distance_to_declared_kink(model, state, covariance)
         rough |= (model.routing.d1 > 1) & (model.routing.d1 < 1.5)
     else:
-        distance = _distance_to_any_kink(flat_field(model, start_of(model)), state, covariance)
+        distance = _distance_to_any_kink(flat_field(model, state), state, covariance)
     return (
         unravel(centre + shift),
         mean,
