@@ -1,11 +1,12 @@
 import itertools
+import re
 
 import jax
 import numpy as np
 import optax
 import pytest
 from scipy import optimize
-from support import close
+from support import close, slow
 
 import mfjax as mf
 
@@ -120,6 +121,81 @@ def test_what_cannot_be_had_is_said():
     assert f"{(np.sqrt(5 / 0.999) + 1) ** 2 - 1:.6g}"[:6] in poor.status
 
 
+@pytest.mark.parametrize("nines", [6, 9, 11])
+@pytest.mark.parametrize(("failure_rate", "most"), [(2, 1e13), (1e-6, 1e6), (1e-12, 10)])
+def test_many_nines(nines, failure_rate, most):
+    limit = 1 - 10.0**-nines
+    best = mf.optimize(
+        mf.paper_model("I", failure_rate=failure_rate, repair_rate=most / 1e5),
+        minimize="repair_rate",
+        vary={"repair_rate": (most / 1e16, most)},
+        subject_to=[mf.at_least("availability", limit)],
+    )
+    wanted = 5 / 9 * failure_rate / (1 - limit)
+    assert best.ok
+    close(best.objective, wanted, 1e-7 + 10.0 ** (nines - 15))
+    close(best.shadow_prices, wanted / (1 - limit), 10.0 ** (nines - 13) + 1e-5)
+
+
+def test_a_limit_out_of_reach_is_given_with_its_digits():
+    status = mf.optimize(
+        mf.paper_model("I", failure_rate=9e-9),
+        minimize="repair_rate",
+        vary={"repair_rate": (1e-3, 1)},
+        subject_to=[mf.at_least("availability", 1 - 1e-9)],
+    ).status
+    assert re.search(r"local.* >= 0\.999999999 cannot be met.* is 0\.999999995\.", status)
+
+
+@pytest.mark.parametrize("weight", [1, slow(2500)])
+def test_an_exact_fit_is_optimal(weight):
+    seen = mf.equilibrium(mf.paper_model())
+
+    def misfit(m, eq):
+        errors = eq.mean_queue - seen.mean_queue, eq.availability - seen.availability
+        return weight * (errors[0] ** 2 + errors[1] ** 2)
+
+    for start in {}, {"failure_rate": 1}, {"failure_rate": 3, "repair_rate": 30}:
+        vary = {"failure_rate": (0.1, 20), "repair_rate": (0.5, 50)}
+        best = mf.optimize(mf.paper_model(**start), minimize=misfit, vary=vary)
+        assert best.ok
+        close(best.parameters, {"failure_rate": 2, "repair_rate": 5}, 1e-5)
+
+
+def p99(m, eq):
+    return eq.quantile(0.99)
+
+
+def test_a_flat_constraint_is_not_called_infeasible():
+    problem = {"minimize": "repair_rate", "vary": {"repair_rate": (2.5, 40)}}
+    model = mf.paper_model(repair_rate=3)
+    best = mf.optimize(model, subject_to=[mf.at_most(p99, 3, "p99")], **problem)
+    assert (best.outcome, best.attained) == ("stalled", (3,))
+    assert re.search(r"p99 is flat.*P\(Q>=4\) <= 0.01", best.status)
+    close(best.objective, 3.9504, 1e-4)
+    smooth = mf.optimize(model, subject_to=[mf.at_most("P(Q>=4)", 0.01)], **problem)
+    assert smooth.ok
+    close(smooth.objective, 3.9504, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("objective", "outcome", "at_most"),
+    [
+        (p99, "stalled", 3),
+        slow(lambda m, eq: p99(m, eq) + 0.05 * m.repair_rate, "stalled", 3.2),
+        slow(lambda m, eq: jax.numpy.where(eq.mean_queue > 1, 1.0, 0.0), "stalled", 0),
+        slow(lambda m, eq: jax.numpy.maximum(eq.mean_queue - 2, 0) ** 2, "optimal", 0),
+        slow(lambda m, eq: jax.numpy.minimum(eq.mean_queue, 1.2), "optimal", 0.8),
+        slow("throughput", "optimal", 5),
+    ],
+)
+def test_a_slope_of_zero_is_no_proof(objective, outcome, at_most):
+    model = mf.paper_model(repair_rate=3)
+    best = mf.optimize(model, minimize=objective, vary={"repair_rate": (2.5, 40)})
+    assert best.outcome == outcome
+    assert best.objective <= at_most + 1e-12
+
+
 def test_a_trade_off_compiles_once(compilations):
     model, limits = mf.paper_model("II"), np.array([0.8, 0.9, 0.98, 0.999])
     problem = {"minimize": "repair_rate", **REPAIR}
@@ -230,6 +306,7 @@ def test_random_problems_agree_with_slsqp_in_any_unit(seed):
         ({"minimize": lambda m, eq: max(eq.mean_queue, 1)}, "jnp.maximum"),
         ({"maximize": "availability"}, "one objective"),
         ({"subject_to": ["availability>=0.9"]}, "mf.at_least"),
+        ({"optimizer": optax.lookahead(optax.adam(0.1), 5, 0.5)}, "optax.lookahead"),
         ({"starts": 0}, "starts=0"),
     ],
 )

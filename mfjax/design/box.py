@@ -13,6 +13,8 @@ from mfjax.models.base import Model
 from mfjax.models.parameters import checked_range
 from mfjax.numerics.tracing import Real
 
+_PROBES = 32
+
 
 class Layout(NamedTuple):
     """Where each parameter lies in the flat vector."""
@@ -93,3 +95,8 @@ def scatter(box: Box, count: int) -> np.ndarray:
     from scipy.stats import qmc
 
     return np.asarray(box.position(qmc.Halton(len(box.lower), seed=0).random(count))[0])
+
+
+def probes(box: Box) -> np.ndarray:
+    """Where to look without a slope to follow: the middle, two corners, and then all over."""
+    return np.vstack([(box.lower + box.upper) / 2, box.lower, box.upper, scatter(box, _PROBES)])

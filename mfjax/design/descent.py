@@ -18,9 +18,10 @@ from mfjax.design.merit import LAST_PENALTY, Merit, Point
 from mfjax.design.problem import Goal, Problem
 from mfjax.design.steering import LONGEST_STEP, Course, Pilot
 from mfjax.models.base import Model
-from mfjax.numerics.tracing import Real, epsilon, select
+from mfjax.numerics.tracing import Real, epsilon, exact_products, select
 from mfjax.solvers.status import Code, has_answer
 
+_SHORTEST_TRIAL = 1e-4  # over less, a kink would pass for a curvature
 _HANDOVER = 1e-3  # how near a user's optimiser must come before L-BFGS finishes
 _OVERSHOOT = 2.0  # of the limit on the nearness to saturation, which is a logarithm
 
@@ -38,6 +39,7 @@ class Descent(NamedTuple):
     multipliers: Real
     violations: Real  # of each constraint, as a distance in the unit box
     error: Real  # in the optimality conditions, likewise
+    flat: Real  # for each output, whether it has no slope in any parameter
     steps: Real  # none if the start has no equilibrium
     finished: Real  # rather than out of steps
     wants_levels: Real
@@ -55,6 +57,7 @@ class _State(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=(1, 2))
+@exact_products
 def descend(
     problem: Problem,
     optimizer: optax.GradientTransformation | None,
@@ -102,7 +105,7 @@ class _Loop:
     def _blank(self, start: Array) -> _State:
         u, values = self.box.coordinates(start), 0 * self.limits
         zero, no, count = values[0], jnp.array(False), jnp.int32(0)
-        point = Point(u, values, jnp.outer(values, u), values)
+        point = Point(u, values, jnp.outer(values, u), values, values != 0)
         row = jnp.append(values[:2], start)
         return _State(
             point,
@@ -111,7 +114,18 @@ class _Loop:
             zero + LONGEST_STEP / 4,
             zero,
             count,
-            Descent(start, values, values[1:], values[1:], zero + jnp.inf, count, no, no, row),
+            Descent(
+                x=start,
+                outputs=values,
+                multipliers=values[1:],
+                violations=values[1:],
+                error=zero + jnp.inf,
+                flat=point.flat,
+                steps=count,
+                finished=no,
+                wants_levels=no,
+                history=row,
+            ),
         )
 
     def _look(self, u: Array) -> tuple[Point, Array, Array]:
@@ -122,7 +136,8 @@ class _Loop:
         x, dx = self.box.position(u)
         jacobian, (raw, code) = jax.jacrev(outputs, has_aux=True)(x)
         values = self.mixing @ raw
-        return Point(u, values - self.limits, self.mixing @ jacobian * dx, abs(values)), raw, code
+        slopes, flat = self.mixing @ jacobian * dx, (jacobian == 0).all(1)
+        return Point(u, values - self.limits, slopes, abs(values), flat), raw, code
 
     def _try(self, state: _State) -> _State:
         """Solve the model at the proposed step; take it, or propose a shorter one."""
@@ -140,12 +155,17 @@ class _Loop:
         rounding = 300 * self.eps * weights @ here.sizes
         coasting = bool(self.chosen) & (slope >= 0)  # on momentum: the optimiser's own business
         accept = usable & (first | coasting | (rise <= 1e-4 * jnp.minimum(slope, 0) + rounding))
-        stalled = ~first & (abs(there.u - here.u).max() <= 4 * self.eps)
+        stride = abs(there.u - here.u).max()
+        stalled = ~first & (stride <= 4 * self.eps)
 
         parabola = jnp.clip(slope / (2 * (slope - rise)), 0.01, 0.5)
         shorter = course.fraction * jnp.where(usable & (rise > slope), parabola, 0.3)
+        # A start at the optimum has only the steps that fail to tell its curvature by.
+        unknown = usable & (result.steps == 1) & (stride > _SHORTEST_TRIAL)
         retry = state._replace(
-            course=course._replace(fraction=shorter), result=result._replace(finished=first)
+            bend=jnp.where(unknown, _curvature(here, there), state.bend),
+            course=course._replace(fraction=shorter),
+            result=result._replace(finished=first),
         )
         point, outputs = select(stalled, (here, result.outputs), (there, outputs))
         moved = self._move(state._replace(result=result), point, outputs, stalled)
@@ -155,15 +175,19 @@ class _Loop:
         """Go to `point`, end the round if it is done, and set the next course."""
         first = state.result.steps == 0
         stride = abs(point.u - state.point.u).max()
-        bend = abs(point.slopes[0] - state.point.slopes[0]).max() / stride
-        bend = jnp.where(stride > self.eps**0.6, bend, state.bend)
+        bend = jnp.where(stride > self.eps**0.6, _curvature(state.point, point), state.bend)
         scales = point.scales(bend)
         merit = state.merit._replace(scales=jnp.where(first, scales, state.merit.scales))
 
         found = merit.conditions(point, scales)
         error = jnp.maximum(found.drift, found.residual)
         solved = stalled | (found.drift <= 0.1 * jnp.minimum(found.residual, 0.01))
-        outgrown = (abs(jnp.log(scales / merit.scales)) > 4).any()
+        noisy = merit.amplifies_rounding(found, self.target)
+        solved |= noisy
+        # The objective's scale only weighs it against active constraints. In a narrow valley it
+        # swings from step to step, and each change would wipe the optimiser's memory.
+        moved = abs(jnp.log(scales / merit.scales)) > 4
+        outgrown = moved[1:].any() | moved[0] & found.multipliers.any()
         merit = merit._replace(scales=jnp.where(outgrown, scales, merit.scales))
         merit = select(solved, merit.next_round(found, scales, self.target), merit)
 
@@ -181,8 +205,9 @@ class _Loop:
             multipliers=found.multipliers,
             violations=found.excess,
             error=error,
+            flat=point.flat,
             steps=state.result.steps + ~stalled,
-            finished=(error <= self.target) | stuck | (merit.penalty > LAST_PENALTY),
+            finished=(error <= self.target) & ~noisy | stuck | (merit.penalty > LAST_PENALTY),
             history=jnp.hstack([outputs[0], point.values[1:-1].max(initial=0), x]),
         )
         return _State(point, merit, course, stride, bend, stalls, result)
@@ -192,3 +217,8 @@ class _Loop:
         x, _ = self.box.position(jnp.where((u >= 0) & (u <= 1), u, jnp.clip(u, 0, 1)))
         value = merit(self.mixing @ self.problem.outputs(self.model, x)[0] - self.limits)
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+
+def _curvature(here: Point, there: Point) -> Array:
+    """Of the objective, between two points."""
+    return abs(there.slopes[0] - here.slopes[0]).max() / abs(there.u - here.u).max()

@@ -19,6 +19,8 @@ LAST_PENALTY = 1e9
 _FIRST_PENALTY = 100.0
 _FIRST_HEADROOM = 0.05
 _EDGE_SCALE = 10.0
+_AMPLE_PENALTY = 1e4  # it grows this far even if the rounds converge
+_MOST_ROUNDING = 1e-3  # that the optimality conditions are excused
 
 
 class Point(NamedTuple):
@@ -26,11 +28,14 @@ class Point(NamedTuple):
     values: Array  # the objective, then each constraint's excess over its limit
     slopes: Array  # their gradients in u
     sizes: Array  # their magnitudes with the limits put back, which set the rounding
+    flat: Array  # for each output, whether it has no slope in any parameter
 
     def scales(self, bend: Array) -> Array:
         """The natural unit of each value. At an optimum the objective's is its curvature."""
         scales = abs(self.slopes).max(1) + abs(self.values).at[0].set(0.1 * bend)
-        scales += epsilon(self.u) ** 0.5 * self.sizes
+        # A slope that is only rounding is no unit. But that of nine nines is more than rounding.
+        eps = epsilon(self.u)
+        scales += jnp.full_like(scales, eps**0.75).at[0].set(eps**0.5) * self.sizes
         return jnp.where(scales > 0, scales, 1).at[-1].set(_EDGE_SCALE)
 
 
@@ -41,6 +46,7 @@ class Conditions(NamedTuple):
     excess: Array  # of each constraint, scaled
     residual: Array  # of feasibility and complementarity
     drift: Array  # of stationarity within the bounds
+    rounding: Array  # of the active constraints, scaled; none of the above counts it
     held_back: Array  # whether caution about saturation is in play
 
 
@@ -73,13 +79,32 @@ class Merit(NamedTuple):
         pull = weights @ point.slopes / (scales[0] + multipliers @ abs(point.slopes[1:]).max(1))
         drift = abs(point.u - jnp.clip(point.u - pull, 0, 1)).max()
         held_back = (self.caution > 0) & (multipliers[-1] > 0)
-        return Conditions(multipliers, excess, residual, drift, held_back)
+
+        # Nine nines leave seven digits, and the penalty passes their rounding on to the drift.
+        roundings = 2 * epsilon(point.u) * point.sizes[1:] / scales[1:]
+        rounding = (roundings * (multipliers > 0))[:-1].max(initial=0)
+        outdated = (scales[1:] / self.scales[1:]) ** 2 * self.scales[0] / scales[0]
+        stiffness = self.penalty * (outdated * (multipliers > 0))[:-1].max(initial=0)
+        residual, drift = (
+            jnp.maximum(error - jnp.minimum(noise, _MOST_ROUNDING), 0)
+            for error, noise in [(residual, rounding), (drift, stiffness * rounding)]
+        )
+        excess -= jnp.clip(excess, -roundings, roundings)
+        return Conditions(multipliers, excess, residual, drift, rounding, held_back)
+
+    def amplifies_rounding(self, found: Conditions, target: Real) -> Array:
+        """Whether a penalty that grew on the way now turns only rounding into drift."""
+        nearly_feasible = found.residual < 100 * found.rounding
+        noisy = self.penalty * found.rounding > 100 * target
+        return nearly_feasible & noisy & (self.penalty > _FIRST_PENALTY)
 
     def next_round(self, found: Conditions, scales: Array, target: Real) -> "Merit":
         slow = ~found.held_back & (found.residual > jnp.maximum(0.1 * self.residual, target))
+        affordable = (self.penalty < _AMPLE_PENALTY) & (self.penalty * found.rounding < 10 * target)
+        penalty = self.penalty * jnp.where(slow | affordable, 10, 1)
         return Merit(
             found.multipliers.at[-1].multiply(~found.held_back),
-            self.penalty * jnp.where(slow, 10, jnp.where(self.penalty < 1e4, 10, 1)),
+            jnp.where(self.amplifies_rounding(found, target), _FIRST_PENALTY, penalty),
             scales,
             jnp.maximum(self.caution - found.held_back, 0),
             jnp.where(found.held_back, jnp.inf, found.residual),

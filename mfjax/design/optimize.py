@@ -16,11 +16,13 @@ from mfjax.design.problem import (
 )
 from mfjax.design.result import Design
 from mfjax.design.search import Search
+from mfjax.design.steering import check_optimizer
 from mfjax.design.task import Task
 from mfjax.errors import InputError, SolveError, check_count, check_names
 from mfjax.models.base import Model
 from mfjax.models.fleet import Fleet
 from mfjax.models.parameters import Domain
+from mfjax.numerics.tracing import float_type
 from mfjax.solvers.inspection import on_host
 from mfjax.solvers.plan import make_plan
 
@@ -56,8 +58,9 @@ def optimize(
             entry by entry, and its bounds may be arrays.
         subject_to: Constraints from `at_least` and `at_most`.
         integer: The varied parameters that must be whole numbers.
-        optimizer: Any optax transformation; by default L-BFGS. It sees coordinates that
-            run from 0 to 1 between the bounds, and gradients of about size 1.
+        optimizer: An optax transformation; by default L-BFGS. It sees one array of coordinates
+            that run from 0 to 1 between the bounds, and gradients of about size 1. So one that
+            needs parameters of its own kind, as `optax.lookahead` does, cannot work.
         starts: A number of starts, spread over the bounds, or a list of `{name: value}`.
         max_steps: The most equilibria to solve in one descent.
         headroom: The share of its capacity that a farm must keep spare.
@@ -85,8 +88,8 @@ def optimize(
         raise InputError("share cannot be varied, as it must sum to 1. Sweep it with `points=`.")
     whole = _whole_entries(layout, box, integer)
     Domain(maximum=0.5, positive=True).check("headroom", headroom)
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise InputError(f"optimizer={optimizer!r} is not valid: pass one as optax.adam(0.05).")
+    if optimizer is not None:
+        check_optimizer(optimizer, box.lower.astype(float_type(model)))
     max_steps = check_count("max_steps", max_steps)
     points = start_points(model, layout, box, starts)
     quantities = (objective, *(constraint.quantity for constraint in constraints))
@@ -100,6 +103,8 @@ def optimize(
         design = task.design(whole)
     if throw and not design.ok:
         raise SolveError(design.status)
+    if design.equilibrium is not None and design.equilibrium.ok:
+        design.equilibrium.enforced()  # which warns of an answer that is rough
     return design
 
 

@@ -14,7 +14,7 @@ from mfjax.design.box import Layout
 from mfjax.errors import InputError
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
-from mfjax.numerics.tracing import Real, Signature
+from mfjax.numerics.tracing import Real, Signature, equations
 from mfjax.solvers.equilibrium import Equilibrium, solve
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.quantities import quantity
@@ -42,7 +42,7 @@ class Constraint:
         return self.name or (str(self.quantity) if named else f"subject_to[{position}]")
 
     def label(self, position: int) -> str:
-        limit = f"{self.limit:.7g}" if np.ndim(self.limit) == 0 else "its limits"
+        limit = f"{self.limit:.15g}" if np.ndim(self.limit) == 0 else "its limits"
         return f"{self.subject(position)} {'<=' if self.sign > 0 else '>='} {limit}"
 
 
@@ -99,25 +99,44 @@ class Problem:
 
     def sizes(self, model: Model) -> tuple[int, ...]:
         """The number of entries in each quantity."""
-        return _sizes(self, Signature.of(model))
+        return _inspect(self, Signature.of(model)).sizes
+
+    def stepwise(self, model: Model) -> np.ndarray:
+        """For each output, whether it is computed from something that moves in steps."""
+        sizes, stepwise = _inspect(self, Signature.of(model))
+        return np.repeat([*stepwise, False], [*sizes, 1])
+
+
+class _Traits(NamedTuple):
+    sizes: tuple[int, ...]
+    stepwise: tuple[bool, ...]
 
 
 @functools.lru_cache(maxsize=64)
-def _sizes(problem: Problem, signature: Signature) -> tuple[int, ...]:
-    def quantities(model: Model) -> list[Array]:
-        result = solve(model, problem.plan)
-        return [jnp.asarray(evaluate(what, result)) for what in problem.quantities]
-
+def _inspect(problem: Problem, signature: Signature) -> _Traits:
+    result = jax.eval_shape(solve, signature.abstract(), problem.plan)
     try:
-        objective, *limited = jax.eval_shape(quantities, signature.abstract())
+        programs = [
+            jax.make_jaxpr(lambda result, what=what: jnp.asarray(evaluate(what, result)))(result)
+            for what in problem.quantities
+        ]
     except jax.errors.JAXTypeError as error:
         raise InputError(
             "Objectives and constraints must be written in JAX: use jnp.where for `if`, "
             "jnp.maximum for max, and jnp.log for math.log or np.log."
         ) from error
+    objective, *limited = (program.out_avals[0] for program in programs)
     if objective.size != 1:
         raise InputError(f"The objective has shape {objective.shape}. Reduce it to one number.")
-    return (1, *(part.size for part in limited))
+    stepwise = tuple(any(map(_makes_steps, equations(program))) for program in programs)
+    return _Traits((1, *(part.size for part in limited)), stepwise)
+
+
+def _makes_steps(equation: Any) -> bool:
+    """Rounding does, and so does counting how many comparisons hold, as `quantile` does."""
+    if equation.primitive.name == "convert_element_type":
+        return equation.invars[0].aval.dtype.kind == "b" != equation.params["new_dtype"].kind
+    return equation.primitive.name in ("floor", "ceil", "round")
 
 
 class Goal(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import optax
 
-from mfjax.design.box import Box
+from mfjax.design.box import Box, probes
 from mfjax.design.descent import Descent, accepted_error, descend
 from mfjax.design.problem import Goal, Problem
 from mfjax.design.stability import stable_start
@@ -32,6 +32,7 @@ class Candidate(NamedTuple):
     verdict: Verdict
     cost: float  # the objective as minimised; infinite unless the constraints are met
     descent: Descent
+    flat: tuple[int, ...] = ()  # the outputs whose slopes were found to mislead
 
     @property
     def rank(self) -> tuple[float, ...]:
@@ -53,6 +54,38 @@ class Search:
 
     def __call__(self, box: Box, goal: Goal, starts: np.ndarray) -> Candidate:
         """The best that a descent from any row of `starts` finds."""
+        found = self._local(box, goal, starts)
+        if not found.descent.steps or (box.lower == box.upper).all():
+            return found
+        # The objective counts always, and a constraint unless the optimum holds without it.
+        unmet = np.append(False, found.descent.violations > self.tolerance)
+        suspects = found.descent.flat | self.problem.stepwise(self.model)
+        suspects &= (goal.weights != 0) | unmet | (goal.signs != 0) & (found.verdict > 0)
+        suspects[-1] = False
+        return self._second_opinion(box, goal, found, suspects) if suspects.any() else found
+
+    def _second_opinion(
+        self, box: Box, goal: Goal, found: Candidate, suspects: np.ndarray
+    ) -> Candidate:
+        """A slope of zero proves nothing about an output that moves in steps. Look around."""
+        samples = [self._local(box._replace(lower=x, upper=x), goal, x) for x in probes(box)]
+        samples = [found, *(sample for sample in samples if sample.descent.steps)]
+        outputs = np.array([sample.descent.outputs for sample in samples])
+        varies = np.ptp(outputs, axis=0) > self.tolerance**2 * abs(outputs).max(0)
+        never_slopes = np.all([sample.descent.flat for sample in samples], axis=0)
+        in_steps = never_slopes | self.problem.stepwise(self.model)
+
+        best = min(samples, key=lambda sample: sample.rank)
+        if best.cost < found.cost:
+            found = self._local(box, goal, best.descent.x)
+            if best.cost < found.cost:
+                found = best._replace(verdict=Verdict.STALLED)
+        flat = suspects & varies & (in_steps | found.descent.flat & (found.verdict > 0))
+        if not flat.any():
+            return found
+        return found._replace(verdict=Verdict.STALLED, flat=tuple(np.flatnonzero(flat)))
+
+    def _local(self, box: Box, goal: Goal, starts: np.ndarray) -> Candidate:
         box, goal, starts = as_floats((box, goal, np.atleast_2d(starts)), float_type(self.model))
         while True:
             descents = self._descend(box, goal, starts)

@@ -8,15 +8,14 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from mfjax.design.box import Box, Layout, scatter
+from mfjax.design.box import Box, Layout, probes
 from mfjax.design.problem import Problem
 from mfjax.models.base import Model
-from mfjax.numerics.tracing import as_floats
+from mfjax.numerics.tracing import as_floats, exact_products
 from mfjax.solvers.equilibrium import solve
 
 _COMFORTABLE_LOAD = 0.9
 _STEPS = 400
-_PROBES = 32
 
 
 def stable_start(problem: Problem, model: Model, box: Box, start: np.ndarray) -> np.ndarray:
@@ -30,12 +29,11 @@ def stable_start(problem: Problem, model: Model, box: Box, start: np.ndarray) ->
         start, load = jax.device_get(_unload(problem.layout, model, box, start))
         if load >= 1 or solvable(start):
             return start
-    # With no load to follow, try the middle, the two extreme corners and then all over.
-    probes = np.vstack([(box.lower + box.upper) / 2, box.lower, box.upper, scatter(box, _PROBES)])
-    return next(filter(solvable, probes.astype(start.dtype)), start)
+    return next(filter(solvable, probes(box).astype(start.dtype)), start)
 
 
 @partial(jax.jit, static_argnums=0)
+@exact_products
 def _unload(layout: Layout, model: Model, box: Box, start: Array) -> tuple[Array, Array]:
     """Follow the load downhill until it is comfortable, or as low as it gets: x, and its load."""
     optimizer = optax.adam(optax.cosine_decay_schedule(0.05, _STEPS), b1=0.5, b2=0.9, eps=1e-30)

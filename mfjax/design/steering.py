@@ -5,14 +5,16 @@ curvature that the penalty is known to add. It is left to learn only the model's
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
 from mfjax.design.merit import Merit, Point
+from mfjax.errors import InputError
 from mfjax.numerics.tracing import epsilon, select
 
 LONGEST_STEP = 0.25
@@ -95,6 +97,26 @@ class Pilot:
         length = jnp.maximum(abs(direction).max(), epsilon(u) ** 2)
         wanted = jnp.where(lost, jnp.maximum(reach, length), length)
         return Course(frame, memory, direction, jnp.minimum(wanted, LONGEST_STEP) / length)
+
+
+def check_optimizer(optimizer: Any, x: np.ndarray) -> None:
+    """Refuse what cannot step one array from a value, a gradient and the function itself."""
+
+    def step(x: Array) -> Array:
+        chosen = optax.with_extra_args_support(optimizer)
+        extra = {"value": x.sum(), "grad": x, "value_fn": jnp.sum}
+        return x + chosen.update(x, chosen.init(x), x, **extra)[0]
+
+    if not hasattr(optimizer, "update"):
+        raise InputError(f"optimizer={optimizer!r} is not valid: pass one as optax.adam(0.05).")
+    try:
+        jax.eval_shape(step, x)
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"optimizer= cannot step a plain array ({error}). Transformations that keep "
+            "parameters of their own kind, as optax.lookahead does, or that need more than a "
+            "value and its gradient, cannot work. Pass one as optax.adam(0.05)."
+        ) from error
 
 
 def _strong(memory: optax.OptState) -> optax.OptState:

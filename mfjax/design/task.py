@@ -20,9 +20,11 @@ _ADVICE = {
     Verdict.STALLED: "Not proven optimal: the search stalled where the optimality conditions "
     "do not hold, as it does at a kink or where the model stops having an answer. Try other "
     "`starts`, or narrower bounds.",
-    Verdict.OUT_OF_STEPS: "Not optimal: the search ran out of steps. Raise `max_steps`, narrow "
-    "the bounds, or use the default optimizer.",
+    Verdict.OUT_OF_STEPS: "Not optimal: the search ran out of steps. Raise `max_steps`, or "
+    "narrow the bounds.",
 }
+_INFEASIBLE = "Infeasible, as far as a local search can tell"
+_REMEDY = "Relax a limit, widen the bounds, or try more `starts`."
 
 
 @dataclasses.dataclass
@@ -54,7 +56,7 @@ class Task:
         return dataclasses.replace(best, history=history, relaxed=relaxed)
 
     def _report(self, candidate: Candidate, whole: np.ndarray) -> Design:
-        (verdict, _, descent), problem = candidate, self.search.problem
+        verdict, descent, problem = candidate.verdict, candidate.descent, self.search.problem
         quantities, layout, plan = problem.quantities, problem.layout, problem.plan
         labels = tuple(constraint.label(i) for i, constraint in enumerate(self.constraints))
         model = self.search.model.assign({k: v[()] for k, v in layout.unpack(descent.x).items()})
@@ -80,7 +82,7 @@ class Task:
         history = {"objective": descent.history[:, 0], "violation": descent.history[:, 1]}
         return Design(
             outcome=verdict.name.lower(),
-            status=_ADVICE.get(verdict) or self._why_infeasible(candidate, whole, owners),
+            status=self._status(candidate, whole, owners),
             model=model,
             equilibrium=result,
             objective=float(flat[0]),
@@ -92,11 +94,28 @@ class Task:
             history=history | layout.unpack(descent.history[:, 2:]),
         )
 
-    def _why_infeasible(self, closest: Candidate, whole: np.ndarray, owners: np.ndarray) -> str:
-        """Name what cannot be met, and the best value that it can reach.
+    def _status(self, candidate: Candidate, whole: np.ndarray, owners: np.ndarray) -> str:
+        """`owners` holds, for each output, the position of its constraint or -1."""
+        if candidate.flat:
+            positions = dict.fromkeys(owners[list(candidate.flat)])
+            names = [
+                "the objective" if i < 0 else self.constraints[i].subject(i) for i in positions
+            ]
+            kind = "the best" if candidate.cost < np.inf else "the nearest to the limits"
+            return (
+                f"Not proven optimal: {' and '.join(names)} is flat here or moves in steps, so "
+                f"slopes cannot guide the search. This design is only {kind} that was tried. For "
+                "a quantile use the tail, which is smooth: a 99th percentile of 3 at most is "
+                "P(Q>=4) <= 0.01."
+            )
+        if candidate.verdict == Verdict.INFEASIBLE:
+            return self._why_infeasible(candidate, whole, owners)
+        if candidate.verdict == Verdict.OUT_OF_STEPS and self.search.optimizer is not None:
+            return f"{_ADVICE[candidate.verdict]} Or leave out `optimizer`."
+        return _ADVICE[candidate.verdict]
 
-        `owners` holds, for each output, the position of its constraint or -1.
-        """
+    def _why_infeasible(self, closest: Candidate, whole: np.ndarray, owners: np.ndarray) -> str:
+        """Name what cannot be met, and the best value that it can reach."""
         violations = np.append(0, closest.descent.violations)
         broken = [i for i in range(len(self.constraints)) if violations[owners == i].max() > 0]
 
@@ -113,13 +132,20 @@ class Task:
             if not constraint.sign * goal.limits[entry] < reach.cost < np.inf:
                 return ""
             condition = "by a stable design within the bounds" if alone else "with the other limits"
+            best = _beside(constraint.sign * reach.cost, goal.limits[entry])
             return (
                 f"{constraint.label(position)} cannot be met {condition}: the best value "
-                f"reachable is {constraint.sign * reach.cost:.7g}. "
+                f"reachable is {best}. "
             )
 
         for alone in True, False:
             if reasons := "".join(shortfall(position, alone) for position in broken):
-                return f"Infeasible: {reasons}Relax a limit, or widen the bounds."
+                return f"{_INFEASIBLE}: {reasons}{_REMEDY}"
         names = " and ".join(self.constraints[i].label(i) for i in broken) or "`headroom`"
-        return f"Infeasible: no design was found that meets {names}. Relax a limit."
+        return f"{_INFEASIBLE}: no design was found that meets {names}. {_REMEDY}"
+
+
+def _beside(value: float, limit: float) -> str:
+    """`value` in enough digits to show how far it is from `limit`, to three of them."""
+    cancelled = np.log10(max(abs(value / (value - limit)), 1))
+    return f"{value:.{np.clip(4 + int(cancelled), 7, 17)}g}"
