@@ -2,6 +2,7 @@ from .analysis.sensitivity import Sensitivities as Sensitivities
 from .analysis.sensitivity import sensitivities as sensitivities
 from .analysis.sobol import Sobol as Sobol
 from .analysis.sobol import sobol as sobol
+from .analysis.sweeps.files import load as load
 from .analysis.sweeps.files import save as save
 from .analysis.sweeps.sweep import sweep as sweep
 from .cli.runtime import run_script as run_script

@@ -24,7 +24,11 @@ def stored():
 @pytest.mark.parametrize("name", PRINTED)
 def test_a_pickle_prints_as_it_did_and_is_still_a_pytree(stored, name):
     leaves, structure = jax.tree.flatten(stored[name])
-    for value in stored[name], structure.unflatten(leaves), pickle.loads(pickle.dumps(stored[name])):
+    for value in (
+        stored[name],
+        structure.unflatten(leaves),
+        pickle.loads(pickle.dumps(stored[name])),
+    ):
         assert repr(value) == PRINTED[name]
 
 
@@ -68,7 +72,11 @@ def test_a_half_finished_store_resumes(tmp_path):
 
 def test_a_half_finished_store_with_awkward_names_resumes(tmp_path):
     store, before = half_finished("ode.zarr", tmp_path)
-    labels = {"cost/h": ["low", "high"] * 20, "plan name": ["a", "b"] * 20, "Status": ["draft"] * 40}
+    labels = {
+        "cost/h": ["low", "high"] * 20,
+        "plan name": ["a", "b"] * 20,
+        "Status": ["draft"] * 40,
+    }
     points = {"arrival_rate": np.linspace(1, 5, 40)} | labels
     model, measures = mf.paper_model("I"), ["mean_queue", "P(Q>=5)"]
     data = mf.sweep(model, points=points, measures=measures, method="ode", store=store)

@@ -1,3 +1,7 @@
+import datetime
+import io
+
+import openpyxl
 import pytest
 
 import mfjax as mf
@@ -37,6 +41,50 @@ def read(tmp_path):
 )
 def test_every_form_gives_the_clean_result(read, content):
     assert read(content) == [{"arrival_rate": [4.5, 1250], "d1": [2, 3]}, {"name": ["café", "big"]}]
+
+
+def workbook(**sheets):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        sheet.sheet_state = "hidden" if name == "hidden" else "visible"
+        for row in rows:
+            sheet.append(row)
+    book.save(file)
+    return file.getvalue()
+
+
+def test_a_workbook(read):
+    plans = [
+        ["Plans"],
+        [],
+        [None, "when", "λ", "D1", 2026],
+        [None, datetime.date(2026, 3, 1), 1.125, 2, 7],
+        [None, " soon ", "4,5", "3", 0.5],
+    ]
+    wanted = [
+        {"arrival_rate": [1.125, 4.5], "d1": [2, 3]},
+        {"when": ["2026-03-01", "soon"], "2026": ["7", "0.5"]},
+    ]
+    other = [["mu"], [9]]
+    assert read(workbook(notes=[["hello"]], plans=plans, hidden=other)) == wanted
+    assert read(workbook(other=other, plans=plans), sheet="plans") == wanted
+    with pytest.raises(mf.InputError, match=r"'other', 'plans'.*--sheet"):
+        read(workbook(other=other, plans=plans))
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        ("=1+1", "the cell is empty"),
+        (datetime.date(2026, 5, 4), "'2026-05-04' is not a number"),
+        (True, "'True' is not a number"),
+        ("1,250", "'1,250' is ambiguous"),
+    ],
+)
+def test_a_workbook_cell_that_is_no_number(read, cell, message):
+    with pytest.raises(mf.InputError, match=rf"Row 2, column 2 \(mu\): {message}"):
+        read(workbook(plans=[["d1", "mu"], [2, cell]]))
 
 
 def test_code_pages(read):

@@ -1,16 +1,20 @@
 import csv
 import os
+import re
 import shutil
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
 import xarray as xr
-from support import REFERENCE, close, lone_queue, slow
+from support import REFERENCE, close, lone_queue, slow, two_classes
 
 import mfjax as mf
 from mfjax.analysis.sweeps import schema
+from mfjax.analysis.sweeps.job import Job
+from mfjax.solvers.plan import make_plan
 
 MODEL = mf.paper_model("I")
 OPTIONS = {"measures": ["mean_queue"], "gradients": True}
@@ -158,6 +162,118 @@ def test_files_hold_the_sweep_and_are_not_overwritten(suffix, tmp_path):
         assert back.attrs == data.attrs
         assert back["name"].values.tolist() == labels["name"]
         np.testing.assert_array_equal(back["d_mean_queue"], data["d_mean_queue"])
+
+
+AWKWARD = [
+    *("Cost/h", "Cost_h", "cost_h", "Status", "status", "status_given", "MEAN_QUEUE", "plan name"),
+    *(
+        " padded ",
+        "why?",
+        "a:b",
+        "dot.",
+        "aux",
+        "zarr.json",
+        "__x",
+        "#1",
+        "é",
+        "e\u0301",
+        "x" * 300,
+    ),
+]
+
+
+@pytest.mark.filterwarnings("error::xarray.SerializationWarning")
+@pytest.mark.parametrize("way", ["out.nc", "out.zarr", "store"])
+def test_awkward_names_save_and_read_back(way, tmp_path):
+    points = {"arrival_rate": [5, 2]} | {name: [f"{i}", "x"] for i, name in enumerate(AWKWARD)}
+    options = {"points": points, "measures": ["mean_queue", "P(Q>=5)"], "gradients": False}
+    data, path = sweep(**options), tmp_path / way
+    if way == "store":
+        for _ in range(2):  # the second resumes
+            xr.testing.assert_equal(sweep(**options, store=path), data)
+    else:
+        mf.save(data, path)
+    assert len(data.coords) == len(points)
+    xr.testing.assert_equal(mf.load(path), data)
+    if path.is_dir():
+        folders = [entry.name for entry in path.iterdir()]
+        assert len({name.casefold() for name in folders}) == len(folders)
+        assert not any(re.search(r'[<>:"|?*]|[ .]$|^aux$', name) for name in folders)
+    else:
+        assert {"P(Q>=5)", "plan name", "Status"} <= {*xr.load_dataset(path).variables}
+
+
+def test_load_refuses_other_files(tmp_path):
+    mf.save(sweep(GRID), tmp_path / "out.csv")
+    mf.save(sweep(GRID).assign_attrs(format_version=99), tmp_path / "later.nc")
+    for name, message in {"out.csv": "read_csv", "later.nc": "later mfjax", "no.nc": "no "}.items():
+        with pytest.raises(mf.InputError, match=message):
+            mf.load(tmp_path / name)
+
+
+def test_a_carriage_return_does_not_split_a_row(tmp_path):
+    labels = {"na\r=me": ["safe\r=1+1", "plain"]}
+    mf.save(sweep(points={"arrival_rate": [5, 9]} | labels), tmp_path / "out.csv")
+    with (tmp_path / "out.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["na\r=me"] for row in rows] == labels["na\r=me"]
+    assert [row["status"] for row in rows] == ["ok", "unstable"]
+
+
+def test_accelerators_get_batches_by_their_memory():
+    def chunk(model, method, memory, size=10**6, levels=None):
+        plan = make_plan(model, method, levels, None, anywhere=True)
+        return Job(model, plan, None, True, None, size).chunk(plan, memory)
+
+    assert chunk(MODEL, "ode", None) == 8
+    assert chunk(MODEL, "ode", 2**34) == chunk(two_classes(), "auto", 2**34) == 4096
+    assert chunk(MODEL, "ode", 2**34, size=100) == 128
+    assert [chunk(MODEL, "ode", 2**n, levels=512) for n in (20, 34, 36)] == [1, 32, 128]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        ("mf.paper_model('I')", "method='ode'"),
+        ("mf.Fleet(5, np.linspace(8, 10, 16), 2, 5, share=np.full(16, 1 / 16))", "levels=32"),
+    ],
+)
+def test_threads_that_factor_matrices_do_not_deadlock(model, options):
+    script = f"""
+import numpy as np, mfjax as mf
+assert mf.sweep({model}, {{"arrival_rate": np.linspace(1, 5, 200)}}, {options})["ok"].all()
+"""
+    settings = os.environ | {"JAX_ENABLE_X64": "1"}
+    subprocess.run([sys.executable, "-c", script], env=settings, check=True, timeout=300)
+
+
+@pytest.mark.slow
+def test_workers_without_this_mfjax_are_refused_and_none_are_waited_for():
+    from distributed import Client, LocalCluster
+
+    def other_release():
+        import mfjax
+
+        mfjax.__version__ = "0.0.1"
+
+    def uninstalled():
+        import sys
+
+        sys.modules["mfjax"] = None
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as client:
+        client.register_worker_callbacks(other_release)
+        threading.Timer(4, cluster.scale, [1]).start()
+        with (
+            pytest.warns(UserWarning, match="Waiting for workers.*dask worker tcp://127.0.0.1"),
+            pytest.raises(mf.InputError, match=r"A Dask worker has mfjax 0\.0\.1"),
+        ):
+            sweep(GRID, client=client)
+        client.run(uninstalled)
+        with pytest.raises(mf.InputError, match=r"worker at tcp://127.* has no mfjax"):
+            sweep(GRID, client=client)
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):

@@ -7,13 +7,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from mfjax.errors import InputError
 from mfjax.numerics.tracing import PyTree, Signature
 
 _CPU_OPTIONS: Any = {"xla_cpu_prefer_vector_width": 512}
+
+USUAL_MEMORY = 8 * 2**30
+"""The bytes that an accelerator is taken to have, if it does not tell."""
+
+
+def memory_of(device: Any) -> int | None:
+    """The bytes of an accelerator, or None for a CPU."""
+    if device.platform == "cpu":
+        return None
+    return (device.memory_stats() or {}).get("bytes_limit", USUAL_MEMORY)
 
 
 def devices_of(device: Any) -> tuple[Any, ...]:
@@ -32,16 +42,21 @@ def devices_of(device: Any) -> tuple[Any, ...]:
 
 
 @functools.lru_cache(maxsize=32)
-def compiled(at: Callable[..., PyTree], signature: Signature, devices: tuple) -> Callable:
+def compiled(
+    at: Callable[..., PyTree], signature: Signature, devices: tuple, batched: bool
+) -> Callable:
     """A function of (model, plan, rows, order) that applies `at` to each row, in that order.
 
     `signature` is that of the first three for one device, and `order` counts within each.
+    Unless `batched`, a device takes its rows one by one.
     """
 
     def in_order(model: PyTree, plan: PyTree, rows: PyTree, order: Array) -> PyTree:
         def taken(tree: PyTree, index: Array) -> PyTree:
             return jax.tree.map(lambda x: x.at[index].get(mode="promise_in_bounds"), tree)
 
+        if not batched:
+            return lax.map(functools.partial(at, model, plan), rows)
         back = order.at[order].set(jnp.arange(len(order), dtype=order.dtype), unique_indices=True)
         return taken(jax.vmap(at, (None, None, 0))(model, plan, taken(rows, order)), back)
 

@@ -1,16 +1,19 @@
-"""Writing a sweep to a file, whole or not at all."""
+"""Writing a dataset to a file, whole or not at all, and opening it again."""
 
+import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import xarray as xr
 
+from mfjax.analysis.sweeps.names import as_given, storable, stored_names, unused
 from mfjax.errors import InputError, import_extra
 from mfjax.paths import replacing
 
+FORMAT_VERSION = 1
 SUFFIXES = ".csv", ".nc", ".zarr"
 
 _ROWS_AT_ONCE = 2**16
@@ -22,7 +25,7 @@ def save(data: xr.Dataset, path: str | Path, *, overwrite: bool = False) -> None
     """Write the dataset of a sweep as CSV (.csv), NetCDF (.nc) or Zarr (.zarr).
 
     The file appears only when it is complete. NetCDF and Zarr also hold the model, the
-    version of mfjax and that of the format; read them with `xarray.open_dataset`.
+    version of mfjax and that of the format; read them with `load`, or with xarray.
 
     Raises:
         InputError: If the path exists and `overwrite` is not set.
@@ -30,10 +33,10 @@ def save(data: xr.Dataset, path: str | Path, *, overwrite: bool = False) -> None
     suffix = check_suffix(path)
     with replacing(path, overwrite) as scratch:
         if suffix == ".nc":
-            storable(data).to_netcdf(scratch, engine="h5netcdf")
+            _storable(data, suffix).to_netcdf(scratch, engine="h5netcdf")
         elif suffix == ".zarr":
             import_extra("zarr", "cluster")
-            storable(data).to_zarr(scratch, consolidated=False, zarr_format=3)
+            _storable(data, suffix).to_zarr(scratch, consolidated=False, zarr_format=3)
         else:
             # Spreadsheets need the byte-order mark to show anything but ASCII.
             texts = [x.values for x in data.coords.values() if x.dtype.kind in "OUT"]
@@ -42,26 +45,59 @@ def save(data: xr.Dataset, path: str | Path, *, overwrite: bool = False) -> None
                 write_csv(data, file)
 
 
+def _storable(data: xr.Dataset, suffix: str) -> xr.Dataset:
+    names = map(str, [*data.dims, *data.data_vars, *data.coords])
+    return storable(data, stored_names(dict.fromkeys(names), suffix))
+
+
 def check_suffix(path: str | Path) -> str:
     if (suffix := Path(path).suffix.lower()) not in SUFFIXES:
         raise InputError(f"{path} names no format. End it in one of {', '.join(SUFFIXES)}.")
     return suffix
 
 
-def storable(data: xr.Dataset) -> xr.Dataset:
-    """With names and attributes that NetCDF and Zarr can hold."""
-    renamed = {name: re.sub(r"[/\\\x00-\x1f]|^\W|^__", "_", str(name)) for name in data.variables}
-    attrs = {key: int(x) if isinstance(x, bool) else x for key, x in data.attrs.items()}
-    return data.drop_encoding().rename(renamed).assign_attrs(attrs)
+def load(path: str | Path) -> xr.Dataset:
+    """Open a sweep that was stored as NetCDF (.nc) or Zarr (.zarr), under the names it was given.
+
+    A NetCDF file is read whole. A Zarr store is read as its values are used.
+    """
+    path = Path(path)
+    if not path.exists():
+        raise InputError(f"There is no {path}. Check the path.")
+    try:
+        if path.is_dir():
+            import_extra("zarr", "cluster")
+            data = xr.open_zarr(path, chunks=None, consolidated=False)
+        else:
+            data = xr.load_dataset(path, engine="h5netcdf")
+    except (OSError, KeyError, ValueError) as error:
+        raise InputError(
+            f"{path} is not a sweep in NetCDF or Zarr ({error}). For CSV, use pandas.read_csv."
+        ) from None
+    check_version(path, data.attrs)
+    return as_given(data)
+
+
+def check_version(path: Path, attrs: Mapping[str, Any]) -> None:
+    if attrs.get("format_version", 0) > FORMAT_VERSION:
+        raise InputError(f"{path} was written by a later mfjax. Upgrade, or use another path.")
 
 
 def write_csv(data: xr.Dataset, file: IO[str]) -> None:
     """Write one row for each point."""
     for number, frame in enumerate(frames(data)):
         frame = frame.rename(columns=_as_text)
-        for name in frame.select_dtypes(exclude=["number", "bool"]):
-            frame[name] = frame[name].map(_as_text)
-        frame.to_csv(file, header=not number, index=False, lineterminator="\n")
+        texts = frame.select_dtypes(exclude=["number", "bool"]).map(_as_text)
+        frame[texts.columns] = texts
+        # Python quotes a cell for the line ending in use, but a carriage return ends a row too.
+        splits = any("\r" in str(cell) for cell in [*frame.columns, *texts.to_numpy().flat])
+        frame.to_csv(
+            file,
+            header=not number,
+            index=False,
+            lineterminator="\n",
+            quoting=csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL,
+        )
 
 
 def frames(data: xr.Dataset) -> Iterator[Any]:
@@ -75,14 +111,14 @@ def frames(data: xr.Dataset) -> Iterator[Any]:
     for start in range(0, points.size, _ROWS_AT_ONCE):
         flat = np.arange(start, min(start + _ROWS_AT_ONCE, points.size))
         at = dict(zip(points.dims, np.unravel_index(flat, points.shape or 1), strict=False))
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for array in [*kept, *data.data_vars.values()]:
             own = [dim for dim in points.dims if dim in array.dims]
             array = array.transpose(*own, ...)
             rows = array.values[tuple(at[dim] for dim in own)]
             rows = np.broadcast_to(rows, (len(flat), *array.shape[len(own) :]))
             for index in np.ndindex(rows.shape[1:]):
-                columns[_heading(array, index)] = rows[:, *index]
+                columns[unused(_heading(array, index), columns)] = rows[:, *index]
         frame = pd.DataFrame(columns)
         yield frame.assign(status=frame["status"].map(words)) if words else frame
 

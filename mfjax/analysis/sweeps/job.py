@@ -1,5 +1,6 @@
 """Solving rows of parameters in chunks of one size, so that one compilation serves all."""
 
+import contextlib
 import dataclasses
 import functools
 import threading
@@ -10,20 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.analysis.sweeps.devices import compiled, devices_of
+from mfjax.analysis.sweeps.devices import compiled, devices_of, memory_of
 from mfjax.models.base import Model
+from mfjax.models.fleet import Fleet
 from mfjax.numerics.lanes import LANES
 from mfjax.numerics.tracing import PyTree, Signature, as_floats
 from mfjax.solvers.equilibrium import solve
-from mfjax.solvers.plan import Plan
+from mfjax.solvers.plan import Plan, jacobian_entries
 from mfjax.solvers.quantities import quantity
 from mfjax.solvers.status import Code
 
 Rows = dict[str, np.ndarray]
 
 _RECURSION_CHUNK = 256 * LANES
-_MATRIX_CHUNK = 8  # for solvers that hold a Jacobian for each point
+# For solvers that hold Jacobians: the rows in a call on a CPU, and the most on an accelerator.
+_MATRIX_CHUNK, _LARGEST_MATRIX_CHUNK = 8, 4096
+_JACOBIAN_COPIES = 64  # in one solve with its gradients, with as much again to spare
 _compiling = threading.Lock()
+
+# jaxlib spreads a batch of LAPACK calls over XLA's threads, and blocks one of them to wait. With
+# as many such batches at once as there are cores, all wait for ever. So on a CPU rows that factor
+# matrices are not batched, and fleets, which factor a batch of blocks, are solved one at a time.
+_factoring_blocks = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,11 +72,17 @@ class Job:
     outputs: Outputs
     x64: bool
     device: Any
+    size: int  # of the whole sweep
 
-    @property
-    def chunk(self) -> int:
-        """The rows that one device solves in one call."""
-        return _RECURSION_CHUNK if self.plan.sums_whole_tail(self.model) else _MATRIX_CHUNK
+    def chunk(self, plan: Plan, memory: int | None) -> int:
+        """The rows that one device solves in one call. `memory` is None for a CPU."""
+        if plan.sums_whole_tail(self.model):
+            return _RECURSION_CHUNK
+        if memory is None:
+            return _MATRIX_CHUNK
+        each = _JACOBIAN_COPIES * jacobian_entries(self.model, plan) * (8 if self.x64 else 4)
+        rows = min(memory // each, _LARGEST_MATRIX_CHUNK, 2 * self.size - 1)
+        return 2 ** (max(rows, 1).bit_length() - 1)  # few sizes, since each compiles anew
 
     def __call__(self, rows: Rows) -> PyTree:
         """The outputs for each row, on axis 0."""
@@ -80,12 +95,16 @@ class Job:
 
     def _solve(self, rows: Rows, plan: Plan) -> PyTree:
         devices = devices_of(self.device)
-        size, chunk = len(next(iter(rows.values()))), self.chunk * len(devices)
+        memory = memory_of(devices[0])
+        each = self.chunk(plan, memory)
+        size, chunk = len(next(iter(rows.values()))), each * len(devices)
+        batched = memory is not None or plan.sums_whole_tail(self.model)
+        exclusive = not batched and isinstance(self.model, Fleet)
         model = as_floats(self.model, dtype := jax.dtypes.canonicalize_dtype(float))
-        empty = {name: np.empty((self.chunk, *x.shape[1:]), dtype) for name, x in rows.items()}
+        empty = {name: np.empty((each, *x.shape[1:]), dtype) for name, x in rows.items()}
         signature = Signature.of((model, plan := as_floats(plan, dtype), empty))
         with _compiling:
-            kernel = compiled(self.outputs, signature, devices)
+            kernel = compiled(self.outputs, signature, devices, batched)
 
         parts = []
         for start in range(0, size, chunk):
@@ -95,7 +114,8 @@ class Job:
             # A block is as slow as its deepest point, so each device takes its rows by depth.
             keys = self._depth_ranks(part, chunk).reshape(len(devices), -1)
             order = np.argsort(keys, kind="stable").astype(np.uint32).ravel()
-            solved = kernel(model, plan, part, order)
+            with _factoring_blocks if exclusive else contextlib.nullcontext():
+                solved = jax.block_until_ready(kernel(model, plan, part, order))
             parts.append(jax.tree.map(lambda x, count=size - start: np.asarray(x)[:count], solved))
         return parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concat(x), *parts)
 

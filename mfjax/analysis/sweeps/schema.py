@@ -8,13 +8,14 @@ import jax
 import numpy as np
 
 import mfjax
+from mfjax.analysis.sweeps.files import FORMAT_VERSION
 from mfjax.analysis.sweeps.job import Job
+from mfjax.analysis.sweeps.names import unused
 from mfjax.analysis.sweeps.points import Piece, Points, entry_dims
 from mfjax.display import entry_name
 from mfjax.numerics.tracing import PyTree
 from mfjax.solvers.status import Code, has_answer
 
-FORMAT_VERSION = 1
 PENDING = -1
 """The status of a point that a store has not reached yet."""
 
@@ -84,9 +85,10 @@ def make_schema(job: Job, points: Points, examples: list[jax.ShapeDtypeStruct]) 
 
     taken = {*variables, "point", "parameter"}
     taken |= {"class"} if any("class" in v.dims for v in variables.values()) else set()
+    given = points.coordinates()
     coordinates = {
-        f"{name}_given" if name in taken else name: value
-        for name, value in points.coordinates().items()
+        unused(f"{name}_given", taken | {*given}) if name in taken else name: value
+        for name, value in given.items()
     }
     if entries:
         coordinates["parameter"] = ("parameter", np.array(entries, object))

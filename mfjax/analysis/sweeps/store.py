@@ -14,12 +14,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfjax.analysis.sweeps.files import storable
+from mfjax.analysis.sweeps.files import check_version, load
 from mfjax.analysis.sweeps.job import Job
+from mfjax.analysis.sweeps.names import GIVEN_NAME, storable, stored_names
 from mfjax.analysis.sweeps.points import Piece
-from mfjax.analysis.sweeps.schema import FORMAT_VERSION, PENDING, Schema
+from mfjax.analysis.sweeps.schema import PENDING, Schema
 from mfjax.errors import InputError, import_extra
 from mfjax.paths import replacing
+from mfjax.solvers.status import has_answer
 
 
 class Store:
@@ -37,12 +39,13 @@ class Store:
             found = self._zarr.open_group(path, mode="r").attrs
         except (OSError, ValueError):
             found = {}
-        if found.get("format_version", 0) > FORMAT_VERSION:
-            raise InputError(f"{path} was written by a later mfjax. Upgrade, or use another path.")
+        check_version(path, found)
         if found.get("fingerprint") != fingerprint:
             raise self._foreign()
         self._group = self._zarr.open_group(path, mode="r+")
-        self.arrays = {name: self._group[name] for name in schema.variables}
+        stored = {x.attrs.get(GIVEN_NAME, name): x for name, x in self._group.arrays()}
+        self.arrays = {name: stored[name] for name in schema.variables}
+        self.arrays["status"].attrs.update(schema.variables["status"].attrs)  # codes get added
         self.piece_shape = self.arrays["status"].chunks
 
     def unfinished(self, job: Job) -> Iterator[Piece]:
@@ -52,14 +55,14 @@ class Store:
             status = self.arrays["status"][piece].ravel()
             if (status == PENDING).any():
                 yield piece
-            elif not checked and (status == 0).any():
-                self._check_equations(job, piece, np.flatnonzero(status == 0)[:1])
+            elif not checked and has_answer(status).any():
+                self._check_equations(job, piece, np.flatnonzero(has_answer(status))[:1])
                 checked = True
 
     def finish(self) -> xr.Dataset:
         """Mark the store complete, and open it lazily."""
         self._group.attrs["complete"] = True
-        return xr.open_zarr(self._path, chunks=None, consolidated=False)
+        return load(self._path)
 
     def _check_equations(self, job: Job, piece: Piece, at: np.ndarray) -> None:
         values, _, _ = job({name: x[at] for name, x in self._schema.points.rows(piece).items()})
@@ -78,18 +81,20 @@ class Store:
     def _create(self, path: Path, piece_shape: tuple[int, ...], fingerprint: str) -> None:
         schema = self._schema
         attrs = schema.attrs | {"fingerprint": fingerprint, "complete": False}
-        frame = storable(xr.Dataset(coords=schema.coordinates, attrs=attrs))
+        every = [*schema.points.dims, *schema.variables, *schema.coordinates]
+        names = stored_names(dict.fromkeys(every), ".zarr")
+        frame = storable(xr.Dataset(coords=schema.coordinates, attrs=attrs), names)
         frame.to_zarr(path, consolidated=False, zarr_format=3)
         group: Any = self._zarr.open_group(path, mode="r+")
         for name, variable in schema.variables.items():
             group.create_array(
-                name,
+                names[name],
                 shape=(*schema.points.shape, *variable.shape),
                 chunks=(*piece_shape, *variable.shape),
                 dtype=variable.dtype,
                 fill_value={"ok": False, "status": PENDING}.get(name, np.nan),
-                dimension_names=(*schema.points.dims, *variable.dims),
-                attributes=variable.attrs,
+                dimension_names=(*map(names.get, schema.points.dims), *variable.dims),
+                attributes=variable.attrs | ({} if names[name] == name else {GIVEN_NAME: name}),
             )
 
 

@@ -11,10 +11,11 @@ import jax
 import numpy as np
 import xarray as xr
 
-from mfjax.analysis.sweeps.devices import devices_of
+from mfjax.analysis.sweeps.cluster import on_cluster
+from mfjax.analysis.sweeps.devices import USUAL_MEMORY, devices_of, memory_of
 from mfjax.analysis.sweeps.job import Job, Outputs
 from mfjax.analysis.sweeps.points import Piece, make_points
-from mfjax.analysis.sweeps.running import on_cluster, on_threads
+from mfjax.analysis.sweeps.running import on_threads
 from mfjax.analysis.sweeps.schema import Schema, make_schema
 from mfjax.analysis.sweeps.store import Store
 from mfjax.display import progress_bar
@@ -25,6 +26,7 @@ from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.inspection import on_host
 from mfjax.solvers.plan import Plan, make_plan
 from mfjax.solvers.quantities import quantity
+from mfjax.solvers.status import Code, Status
 
 _CHUNKS_IN_A_FAR_PIECE = 4  # one that crosses a network or goes to disk
 
@@ -83,11 +85,15 @@ def sweep(
         where = make_points(model, grid, points)
         plan = make_plan(model, method, levels, servers, anywhere=True)
         outputs, examples = _outputs(model, plan, measures, gradients)
-    job = Job(model, plan, outputs, x64, device)
+    job = Job(model, plan, outputs, x64, device, where.size)
     schema = make_schema(job, where, examples)
     far = client is not None or store is not None
-    devices = 1 if client is not None else len(devices_of(device))
-    shape = where.piece_shape(job.chunk * devices * (_CHUNKS_IN_A_FAR_PIECE if far else 1))
+    if client is None:
+        devices = devices_of(device)
+        rows = job.chunk(plan, memory_of(devices[0])) * len(devices)
+    else:  # whose devices cannot be seen from here
+        rows = job.chunk(plan, None if device in (None, "cpu") else USUAL_MEMORY)
+    shape = where.piece_shape(rows * (_CHUNKS_IN_A_FAR_PIECE if far else 1))
 
     pieces: Iterable[Piece]
     if store is None:
@@ -98,18 +104,21 @@ def sweep(
         left = sum(np.prod([part.stop - part.start for part in piece]) for piece in pieces)
 
     with progress_bar(f"{where.size:,} points", progress) as report:
-        counting = threading.Lock()
+        counting, inherited = threading.Lock(), []
 
         def deliver(piece: Piece, results: PyTree) -> None:
             nonlocal left
             schema.write(arrays, piece, results)
             with counting:
                 left -= len(results[-1])
+                inherited.append((results[-1] == Code.INHERITED_MEASURES).any())
                 report(1 - left / where.size)
 
         run = on_threads if client is None else functools.partial(on_cluster, client)
         run(job, where, pieces, deliver)
 
+    if any(inherited):  # a fault of the model, not of one point
+        Status(np.int8(Code.INHERITED_MEASURES), model).enforce(None)
     if store is not None:
         return disk.finish()
     data = {n: ((*where.dims, *v.dims), arrays[n], v.attrs) for n, v in schema.variables.items()}
@@ -157,7 +166,7 @@ def _allocated(schema: Schema) -> dict[str, np.ndarray]:
         raise InputError(
             f"The {schema.points.size:,} points of this sweep need {schema.bytes / 1e9:,.1f} GB, "
             f"and there is room for {room / 1e9:.1f} GB in memory. Stream it to a Zarr store "
-            "(store='sweep.zarr', or --output sweep.zarr), or ask for fewer points or measures."
+            "(`store='sweep.zarr'`), or ask for fewer points or measures."
         )
     return schema.allocate()
 
