@@ -24,6 +24,7 @@ def main(
         service_price: Of a unit of service rate.
         repair_price: Of a unit of repair rate.
     """
+    mf.plot.check_path(plot, overwrite=True)
     if min(budget, service_price, repair_price) <= 0:
         raise mf.InputError(f"{budget=}, {service_price=} and {repair_price=} must be above 0.")
     farm = mf.paper_model(model, arrival_rate=arrival_rate, failure_rate=failure_rate)

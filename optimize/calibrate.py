@@ -33,6 +33,7 @@ def main(
         histogram: How many independent looks at a server found 0, 1, 2, ... jobs, with commas.
         noise: The relative standard error of an observed measure.
     """
+    mf.plot.check_path(plot, overwrite=True)
     rates = {"service_rate": service_rate, "failure_rate": failure_rate, "repair_rate": repair_rate}
     farm, names = mf.paper_model(model, arrival_rate=arrival_rate, **rates), fit.split(",")
     observed = observed or ({} if histogram else EXAMPLE)

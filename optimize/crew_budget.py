@@ -26,6 +26,7 @@ def main(
         small_price: Of a unit of repair rate from small repairmen.
         large_price: Of a unit of repair rate from the large one.
     """
+    mf.plot.check_path(plot, overwrite=True)
     if min(budget, small_price, large_price) <= 0:
         raise mf.InputError(f"{budget=}, {small_price=} and {large_price=} must be above 0.")
     farm = mf.Supermarket(

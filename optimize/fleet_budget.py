@@ -23,6 +23,7 @@ def main(
         budget: The mean repair rate of a server.
         seed: For the classes' rates.
     """
+    mf.plot.check_path(plot, overwrite=True)
     if classes < 1 or seed < 0:
         raise mf.InputError(f"{classes=} must be 1 or more, and {seed=} 0 or more.")
     random = np.random.default_rng(seed)

@@ -21,6 +21,7 @@ def main(
     Args:
         response_time: The longest mean response time allowed.
     """
+    mf.plot.check_path(plot, overwrite=True)
     farm = mf.paper_model(
         model, service_rate=service_rate, failure_rate=failure_rate, repair_rate=repair_rate
     )

@@ -23,6 +23,7 @@ def main(
         d2_price: Of a repair probe, in queued jobs.
         most: The most probes of each kind.
     """
+    mf.plot.check_path(plot, overwrite=True)
     farm = mf.paper_model(
         arrival_rate=arrival_rate,
         service_rate=service_rate,

@@ -25,6 +25,7 @@ def main(
         price: Of a unit of repair rate, in queued jobs.
         bounds: The least and the greatest repair rate.
     """
+    mf.plot.check_path(plot, overwrite=True)
     farm = mf.paper_model(
         model,
         arrival_rate=arrival_rate,

@@ -25,6 +25,7 @@ def main(
         response_time: The longest mean response time allowed.
         bounds: The least and the greatest repair rate.
     """
+    mf.plot.check_path(plot, overwrite=True)
     farm = mf.paper_model(
         model, arrival_rate=arrival_rate, service_rate=service_rate, failure_rate=failure_rate
     )

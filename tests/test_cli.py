@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -30,8 +31,8 @@ def test_solve(cli):
     document = json.loads(out)
     assert (code, err, list(document)) == (0, "", ["parameters", "measures", "gradients"])
     close(document["gradients"]["mean_queue"]["repair_rate"], -0.09262182703291, 1e-9)
-    assert "1.073707" in cli("solve --plot tornado.png")[1]
-    assert Path("tornado.png").stat().st_size > 5000
+    assert "1.073707" in cli("solve --plot tornado.PNG")[1]
+    assert Path("tornado.PNG").stat().st_size > 5000
 
 
 @pytest.mark.slow
@@ -67,6 +68,12 @@ def test_compiled_code_is_kept_and_an_unwritable_cache_does_no_harm(tmp_path):
 
     solve(tmp_path / "cache")
     assert any("differentiate" in file.name for file in (tmp_path / "cache").iterdir())
+    entries = {file: file.stat().st_size for file in (tmp_path / "cache").glob("*-cache")}
+    for position, (file, size) in enumerate(entries.items()):
+        os.truncate(file, 0 if position % 2 else size // 2)
+    solve(tmp_path / "cache")
+    (main,) = (file for file in entries if "differentiate" in file.name)
+    assert main.stat().st_size > 0.9 * entries[main]
     (tmp_path / "file").touch()
     solve(tmp_path / "file" / "cache")
 
@@ -108,6 +115,9 @@ def test_simulate(cli):
     document = json.loads(cli("simulate --servers 20 --json")[1])
     close(document["measures"]["mean_queue"], 1.1322, 0, 2 * document["half_width"]["mean_queue"])
     assert cli("simulate --servers 20 --lambda 7.3 --horizon 1")[0] == 1
+    code, _, err = cli("simulate --servers 100 --alpha 1e-6 --beta 1e-4")
+    assert code == 1
+    assert re.search(r"--warmup \S+ and --horizon \S+,.*`mfjax solve` with --servers", err)
 
 
 @pytest.mark.parametrize(
@@ -121,8 +131,22 @@ def test_simulate(cli):
         ("solve --model V", 2, "Unknown model"),
         ("solve --routing fastest", 2, "Unknown routing"),
         ("solve --crew-share 0.2", 2, "--repair crew"),
-        ("solve --as-printed --servers 20", 2, "as_printed"),
+        ("solve --as-printed --servers 20", 2, "--as-printed"),
         ("solve --fleet missing.csv", 2, "missing.csv"),
+        ("solve --mu 0", 2, "(--service-rate)"),
+        ("solve --levels 1", 2, "--levels 1 is not valid"),
+        ("solve --as-printed --method levels", 2, "Use --method ode"),
+        ("solve --lambda 9 --plot out.pgn", 2, "picture format 'pgn'"),
+        (
+            "solve --model I --d1 1 --lambda 6.4 --servers 200",
+            1,
+            "out --servers, or use `mfjax sim",
+        ),
+        ("optimize --minimize beta --vary beta=0.1:1 --plot out", 2, "picture format"),
+        ("optimize --minimize mean_queue --vary beta=1:9 --max-steps 1", 1, "Raise --max-steps"),
+        ("sweep --lambda 1,2 --plot out.txt", 2, "picture format"),
+        ("simulate --servers 10000000000", 2, "--servers 10000000000 is more than"),
+        ("simulate --servers 10 --seed -1", 2, "--seed -1"),
         ("optimize --minimize mean_queue", 2, "nothing to optimise"),
         ("optimize --vary beta=1:9", 2, "one objective"),
         ("optimize --minimize mean_queue --vary beta=9:1", 2, "reversed"),
@@ -137,7 +161,7 @@ def test_simulate(cli):
         ("sweep --lambda 1,2 -o out.xlsx", 2, ".csv, .nc, .zarr"),
         ("sweep --lambda 1,2 -o nowhere/out.csv", 2, "Cannot write"),
         ("simulate --servers 10 --d1 1.5", 2, "d1=1.5"),
-        ("simulate --servers 10 --as-printed", 2, "as_printed"),
+        ("simulate --servers 10 --as-printed", 2, "--as-printed"),
         ("simulate --servers 10 --lambda 9", 1, "unstable"),
     ],
 )
@@ -145,3 +169,4 @@ def test_errors(cli, line, code, message):
     found, out, err = cli(line)
     assert (found, out) == (code, "")
     assert message in err
+    assert not re.search(r"`(times|trajectory)`|\b(levels|servers|method|store)=", err)

@@ -72,6 +72,13 @@ def test_no_script_is_left_out():
     assert scripts == {line.split()[0] for line, _ in RUNS} | {"examples/hyperexponential.py"}
 
 
+@pytest.mark.parametrize("script", sorted((ROOT / "optimize").glob("*.py")), ids=lambda p: p.name)
+def test_a_study_checks_its_plot_before_it_solves(run, script):
+    code, out, errors = run(f"optimize/{script.name} --plot out.pgn")
+    assert (code, out) == (2, "")
+    assert "picture format" in errors
+
+
 def test_a_study_refuses_bad_input_plainly(run):
     assert run("optimize/max_load.py --service-rate -1") == (
         2,

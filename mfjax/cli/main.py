@@ -7,6 +7,7 @@ from cyclopts import App, Parameter
 import mfjax
 from mfjax.cli import optimize, paper, simulate, solve, sweep
 from mfjax.cli.runtime import exit_code
+from mfjax.cli.wording import for_command_line
 
 app = App(
     name="mfjax",
@@ -32,4 +33,4 @@ for command in solve.solve, optimize.optimize, sweep.sweep, simulate.simulate, p
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
-    return exit_code(app, arguments)
+    return exit_code(app, arguments, for_command_line)

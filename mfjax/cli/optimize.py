@@ -10,8 +10,8 @@ from cyclopts import Parameter
 import mfjax as mf
 from mfjax.cli.options import ModelFlags, SolverFlags, flat_name, number
 from mfjax.cli.runtime import print_json, start_jax
+from mfjax.cli.wording import for_command_line
 from mfjax.errors import InputError, SolveError
-from mfjax.paths import check_output
 
 Repeated = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 
@@ -34,6 +34,8 @@ def optimize(
     require: Repeated = None,
     integer: Repeated = None,
     starts: int = 1,
+    max_steps: int = 5_000,
+    headroom: float = 1e-3,
     json: bool = False,
     plot: Path | None = None,
     overwrite: bool = False,
@@ -58,6 +60,8 @@ def optimize(
         require: NAME>=LIMIT or NAME<=LIMIT.
         integer: The varied parameters that must be whole numbers.
         starts: How many starts to search from.
+        max_steps: The most equilibria to solve in one search; 5,000 by default.
+        headroom: The share of its capacity that the farm must keep spare; 0.001 by default.
         json: Print only JSON.
         plot: Draw the objective and the parameters along the search to this file.
         overwrite: Replace that file if it exists.
@@ -72,7 +76,7 @@ def optimize(
     if (minimize is None) == (maximize is None):
         raise InputError("Give one objective, as --minimize mean_queue or --maximize arrival_rate.")
     if plot:
-        check_output(plot, overwrite)
+        mf.plot.check_path(plot, overwrite)
 
     def named(name: str) -> Any:
         if name == "cost" and not prices:
@@ -98,6 +102,8 @@ def optimize(
         subject_to=limits,
         integer=[flat_name(name) for names in integer or () for name in names.split(",")],
         starts=starts,
+        max_steps=max_steps,
+        headroom=headroom,
         **vars(solver or SolverFlags()),
     )
     if json:
@@ -144,7 +150,7 @@ def _document(best: Any) -> dict[str, Any]:
     return {
         "ok": best.ok,
         "outcome": best.outcome,
-        "status": best.status,
+        "status": for_command_line(best.status),
         "objective": best.objective,
         "design": best.parameters,
         "parameters": best.model and best.model.parameters,

@@ -51,9 +51,11 @@ class ModelFlags:
     as_printed: bool = False
     """Use the paper's printed equations, not the system that it describes."""
     fleet: Path | None = None
-    """A CSV of server classes, with a share and any rates for each."""
+    """A CSV or .xlsx file of server classes, with a share and any rates for each."""
     encoding: str | None = None
     """Of the CSV files that are read, if it is not Unicode."""
+    sheet: str | None = None
+    """Of the .xlsx files that are read, if several of their sheets name parameters."""
 
     def given(self) -> dict[str, str]:
         """The parameters that have a flag, as typed."""
@@ -92,7 +94,7 @@ class ModelFlags:
         from mfjax.analysis.sweeps.spreadsheet import read_sheet
         from mfjax.models.fleet import BY_CLASS
 
-        rates, others = read_sheet(path, ["share", *PARAMETERS], self.encoding)
+        rates, others = read_sheet(path, ["share", *PARAMETERS], self.encoding, self.sheet)
         for name in rates:
             if name not in BY_CLASS:
                 raise InputError(f"{path}: {name} is the same for all classes. Give it as a flag.")

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 from cyclopts import App, CycloptsError
 
+from mfjax.cli import cache
 from mfjax.errors import InputError, SolveError
 
 
@@ -21,24 +22,27 @@ def run_script(function: Callable[..., None]) -> NoReturn:
     sys.exit(exit_code(app, None))
 
 
-def exit_code(app: App, arguments: Sequence[str] | None) -> int:
+def exit_code(app: App, arguments: Sequence[str] | None, reword: Callable[[str], str] = str) -> int:
     """Run a command. Bad input gives 2, a question with no answer 1, and neither a traceback."""
 
     def note(message: Warning | str, *_: Any, **__: Any) -> None:
-        print(f"mfjax: note: {message}", file=sys.stderr)
+        # The cache only saves time, so one that cannot be used is not worth a word.
+        if "persistent compilation cache" in str(message):
+            cache.remove_damaged(str(message))
+        else:
+            print(f"mfjax: note: {reword(str(message))}", file=sys.stderr)
 
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
         sys.stdout.reconfigure(encoding="utf-8")  # names from a file may be in any script
     with warnings.catch_warnings():
         warnings.showwarning = note
-        # The cache only saves time, so one that cannot be used is not worth a word.
-        warnings.filterwarnings("ignore", message=".*persistent compilation cache.*")
+        warnings.filterwarnings("always", message=".*persistent compilation cache.*")
         try:
             app(arguments, exit_on_error=False, print_error=False)
         except BrokenPipeError:  # the reader, such as `head`, has had enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except (CycloptsError, InputError, ImportError, OSError, SolveError, MemoryError) as error:
-            print(f"mfjax: {error}", file=sys.stderr)
+            print(f"mfjax: {reword(str(error))}", file=sys.stderr)
             return 1 if isinstance(error, SolveError) else 2
         except KeyboardInterrupt:
             return 130
@@ -46,16 +50,13 @@ def exit_code(app: App, arguments: Sequence[str] | None) -> int:
 
 
 def start_jax() -> None:
-    """Turn on float64, and keep compiled code between runs unless told where already."""
+    """Turn on float64, and keep compiled code between runs."""
     # Our matrices are many and small. OpenBLAS's threads only spin, and badly on a busy machine.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import jax
-    import platformdirs
 
     jax.config.update("jax_enable_x64", True)
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("mfjax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    cache.keep_compiled_code()
 
 
 def print_json(document: Any) -> None:

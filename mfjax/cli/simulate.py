@@ -5,7 +5,7 @@ import warnings
 import mfjax as mf
 from mfjax.cli.options import ModelFlags
 from mfjax.cli.runtime import print_json, start_jax
-from mfjax.errors import AccuracyWarning, SolveError
+from mfjax.errors import AccuracyWarning, SolveError, check_count
 
 
 def simulate(
@@ -17,6 +17,7 @@ def simulate(
     precision: float | None = None,
     warmup: float | None = None,
     replications: int | None = None,
+    max_events: float = 2e9,
     json: bool = False,
 ) -> None:
     """Simulate a farm of a given size exactly, and print its measures with 95% intervals.
@@ -33,6 +34,7 @@ def simulate(
         precision: The half width to reach, as a share of the mean queue; 0.01 by default.
         warmup: The time to discard; by default until the runs have settled.
         replications: The number of independent runs.
+        max_events: Where to give up on a warm-up or a precision; 2e9 by default.
         json: Print only JSON.
     """
     start_jax()
@@ -46,6 +48,7 @@ def simulate(
             precision=precision,
             warmup=warmup,
             replications=replications,
+            max_events=check_count("max_events", max_events),
         )
     if json:
         about = "servers", "replications", "warmup", "horizon", "events", "ok", "measures"
@@ -54,6 +57,7 @@ def simulate(
             {"parameters": model.parameters} | {key: getattr(run, key) for key in about} | tails
         )
     else:
-        print(f"{model!r}\n\n{run}")
+        # The remarks go to standard error below, in the words of the command line.
+        print(model, *run.blocks()[len(run.status.remarks()) :], sep="\n\n")
     if not run.ok:
         raise SolveError(str(run.status))

@@ -5,7 +5,6 @@ from pathlib import Path
 import mfjax as mf
 from mfjax.cli.options import ModelFlags, SolverFlags
 from mfjax.cli.runtime import print_json, start_jax
-from mfjax.paths import check_output
 
 
 def solve(
@@ -33,7 +32,7 @@ def solve(
     start_jax()
     model = (flags or ModelFlags()).build()
     if plot:
-        check_output(plot, overwrite)
+        mf.plot.check_path(plot, overwrite)
     result = mf.sensitivities(model, **vars(solver or SolverFlags()))
     if plot:
         mf.plot.save(mf.plot.tornado(result), plot, overwrite)

@@ -42,7 +42,7 @@ def sweep(
         mfjax sweep --lambda 1:7:5000 --beta 2:9:2000 --output big.zarr
 
     Args:
-        scenarios: A CSV with one design a row. Its other columns pass through.
+        scenarios: A CSV or .xlsx file with one design a row. Its other columns pass through.
         measures: The measures to report; by default all.
         gradients: Add the derivatives in every parameter.
         output: A .csv, .nc or .zarr to write. A .zarr is streamed into, and resumes.
@@ -66,8 +66,10 @@ def sweep(
     if plot and not 1 <= len(swept) <= 2:
         raise InputError(f"--plot draws a grid of one or two parameters, not of {len(swept)}.")
     streams = output is not None and check_suffix(output) == ".zarr"
-    for path in filter(None, [None if streams else output, plot]):
-        check_output(path, overwrite)
+    if output and not streams:
+        check_output(output, overwrite)
+    if plot:
+        mf.plot.check_path(plot, overwrite)
 
     names = [flat_name(name) for text in measures or () for name in text.split(",")]
     data = mf.sweep(
@@ -116,7 +118,7 @@ def _axis(name: str, text: str) -> Any:
 def _scenarios(path: Path, model: Any, flags: ModelFlags) -> dict[str, Any]:
     from mfjax.analysis.sweeps.spreadsheet import read_sheet
 
-    parameters, others = read_sheet(path, PARAMETERS, flags.encoding)
+    parameters, others = read_sheet(path, PARAMETERS, flags.encoding, flags.sheet)
     for name in parameters:
         if name not in model.parameters:
             raise InputError(

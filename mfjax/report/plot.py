@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.colors import LogNorm
 from matplotlib.patches import Patch
 from mpl_toolkits.axes_grid1 import make_axes_locatable
@@ -16,7 +17,7 @@ from mfjax.design.result import Design
 from mfjax.design.trade_off import TradeOff
 from mfjax.display import entry_name
 from mfjax.errors import InputError, check_names
-from mfjax.paths import replacing
+from mfjax.paths import check_output, replacing
 from mfjax.solvers.status import Code
 
 _MOST_BARS = 20
@@ -109,10 +110,17 @@ def history(design: Design, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def check_path(path: str | Path, overwrite: bool = False) -> None:
+    """Refuse a path that `save` could not write, before any work is spent on the figure."""
+    formats = FigureCanvasBase.get_supported_filetypes()
+    check_names([Path(path).suffix[1:].lower()], formats, "picture format")
+    check_output(path, overwrite)
+
+
 def save(figure: Any, path: str | Path, overwrite: bool = False) -> None:
     """Write a figure, or that of some axes, whole or not at all; and close it."""
     figure = figure.figure
-    check_names([Path(path).suffix[1:]], figure.canvas.get_supported_filetypes(), "picture format")
+    check_path(path, overwrite)
     with replacing(path, overwrite) as scratch:
         figure.savefig(scratch, dpi=130)
     plt.close(figure)

@@ -1,0 +1,41 @@
+"""The library's messages in the words of the command line."""
+
+import re
+
+from mfjax.cli.options import PARAMETERS
+
+_OPTIONS = """
+    as_printed device dtype headroom horizon levels max_events max_steps measures method
+    precision replications servers starts warmup
+""".split()  # noqa: SIM905
+_FLAGS = {name: f"--{name.replace('_', '-')}" for name in _OPTIONS} | {
+    "key": "--seed",
+    "store": "--output",
+}
+_COMMANDS = {"equilibrium": "solve", "simulate": "simulate", "sweep": "sweep"}
+
+_NAMES = "|".join(_FLAGS)
+_QUOTED_OPTION = re.compile(rf"`({_NAMES})(?:=([^`]*))?`")
+_BARE_OPTION = re.compile(rf"(?<![\w'/.-])({_NAMES})=(?:'(\w*)'|([^\s,:\[]*))")
+_PARAMETER = re.compile(rf"({'|'.join(PARAMETERS)})=\S+(?= )")
+_PYTHON_ONLY = re.compile(r"`(?:trajectory|times|optimizer|jit|summarise)`")
+
+
+def for_command_line(message: str) -> str:
+    """Spell options as flags and verbs as commands, and leave out advice that has neither."""
+    first, *advice = re.split(r"(?<=\.) (?=[A-Z])", message)
+    message = " ".join([first, *(part for part in advice if not _PYTHON_ONLY.search(part))])
+    for pattern in _QUOTED_OPTION, _BARE_OPTION:
+        message = pattern.sub(_as_flag, message)
+    for verb, command in _COMMANDS.items():
+        message = message.replace(f"`{verb}`", f"`mfjax {command}`")
+    # Tables, files and --vary go by a parameter's name, so that stays.
+    if named := _PARAMETER.match(message):
+        return f"{named[0]} (--{named[1].replace('_', '-')}){message[named.end() :]}"
+    return message
+
+
+def _as_flag(match: re.Match) -> str:
+    name, *values = match.groups("")
+    value = "".join(values).strip("'")
+    return _FLAGS[name] if value in ("", "True") else f"{_FLAGS[name]} {value}"
