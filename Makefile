@@ -2,17 +2,27 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-all lint docs benchmark
+OLDEST := .venv-oldest
+PYTEST := pytest -n 2 --dist loadfile
+
+.PHONY: run test test-slow test-all test-oldest lint docs benchmark
 
 run: $(VENV)/.core
 	$(BIN)/mfjax solve --model IV
 	$(BIN)/python optimize/repair_capacity.py
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/$(PYTEST) -m slow
 
 test-all: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/$(PYTEST)
+
+# Every test, with each dependency at its lower bound. pip cannot resolve that way; uv can.
+test-oldest: $(OLDEST)/.test
+	$(OLDEST)/bin/$(PYTEST)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -24,6 +34,12 @@ docs: $(VENV)/.dev
 
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks
+
+$(OLDEST)/.test: pyproject.toml
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet uv
+	$(OLDEST)/bin/uv pip install --quiet --python $(OLDEST) --resolution lowest-direct --editable ".[test]"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

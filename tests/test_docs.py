@@ -73,16 +73,8 @@ def test_docstring(name, cli, capsys):
 
 
 def test_the_site_builds_with_every_name_and_its_mathematics(tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "mkdocs",
-        "build",
-        "--strict",
-        "--quiet",
-        "--site-dir",
-        tmp_path,
-    ]
+    pytest.importorskip("mkdocs", reason="`make test-oldest` leaves the manual's tools out")
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
     subprocess.run(command, cwd=ROOT, check=True)
     page = (tmp_path / "models" / "index.html").read_text(encoding="utf-8")
     assert "<mfrac>" in page

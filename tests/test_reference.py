@@ -29,7 +29,7 @@ def test_level_recursion(row):
 
 
 def ode_case(row):
-    """Every pair of policies compiles anew, and so does every depth. CI takes one pair."""
+    """Every pair of policies compiles anew, and so does every depth. `make test` takes one pair."""
     shallow = row["queue_variance"] < 5.85 and row["d1"] > 1
     return row if shallow and (row["routing"], row["repair"]) == ("shortest", "own") else slow(row)
 
