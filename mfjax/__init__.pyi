@@ -2,8 +2,6 @@ from .analysis.sensitivity import Sensitivities as Sensitivities
 from .analysis.sensitivity import sensitivities as sensitivities
 from .analysis.sobol import Sobol as Sobol
 from .analysis.sobol import sobol as sobol
-from .analysis.sweeps.files import load as load
-from .analysis.sweeps.files import save as save
 from .analysis.sweeps.sweep import sweep as sweep
 from .cli.runtime import run_script as run_script
 from .design.optimize import optimize as optimize
@@ -15,6 +13,8 @@ from .design.trade_off import trade_off as trade_off
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError
 from .errors import SolveError as SolveError
+from .files.datasets import load as load
+from .files.datasets import save as save
 from .models.base import Model as Model
 from .models.base import PopulationModel as PopulationModel
 from .models.farm import Tails as Tails

@@ -11,7 +11,7 @@ import zipfile
 from support import ROOT
 
 LAYERS = [
-    *("errors", "display", "paths", "numerics", "models", "solvers"),
+    *("errors", "display", "numerics", "models", "solvers", "files"),
     *("analysis", "design", "report", "cli", "__main__"),
 ]
 

@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 
 import mfjax as mf
-from mfjax.analysis.sweeps.spreadsheet import read_sheet
+from mfjax.files.tables import read_sheet
 
 KNOWN = list(mf.paper_model().parameters)
 CLEAN = "name,arrival_rate,d1\ncafé,4.5,2\nbig,1250,3\n"

@@ -91,7 +91,7 @@ class ModelFlags:
         return model if self.fleet is None else self._with_classes(model, self.fleet)
 
     def _with_classes(self, model: Any, path: Path) -> Any:
-        from mfjax.analysis.sweeps.spreadsheet import read_sheet
+        from mfjax.files.tables import read_sheet
         from mfjax.models.fleet import BY_CLASS
 
         rates, others = read_sheet(path, ["share", *PARAMETERS], self.encoding, self.sheet)
@@ -133,7 +133,7 @@ def number(name: str, text: str) -> float:
 
 def flat_name(text: str) -> str:
     """The library's name for what was typed: `repair-rate` and `beta` are `repair_rate`."""
-    from mfjax.analysis.sweeps.headers import ALIASES
+    from mfjax.files.headers import ALIASES
 
     text = text.strip().replace("-", "_")
     return next((name for name, aliases in ALIASES.items() if text in aliases), text)

@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 import mfjax as mf
 from mfjax.cli.runtime import start_jax
-from mfjax.paths import check_output, replacing
+from mfjax.files.paths import check_output, replacing
 
 
 def paper(

@@ -11,7 +11,7 @@ import mfjax as mf
 from mfjax.cli.options import PARAMETERS, ModelFlags, SolverFlags, flat_name, number
 from mfjax.cli.runtime import print_json, start_jax
 from mfjax.errors import InputError, check_count
-from mfjax.paths import check_output
+from mfjax.files.paths import check_output
 
 _LONGEST_AXIS = 10**8
 
@@ -54,7 +54,7 @@ def sweep(
         scheduler: The address of a Dask scheduler to run on.
     """
     start_jax()
-    from mfjax.analysis.sweeps.files import check_suffix, frames, write_csv
+    from mfjax.files.datasets import check_suffix, frames, write_csv
 
     flags = flags or ModelFlags()
     swept = {
@@ -116,7 +116,7 @@ def _axis(name: str, text: str) -> Any:
 
 
 def _scenarios(path: Path, model: Any, flags: ModelFlags) -> dict[str, Any]:
-    from mfjax.analysis.sweeps.spreadsheet import read_sheet
+    from mfjax.files.tables import read_sheet
 
     parameters, others = read_sheet(path, PARAMETERS, flags.encoding, flags.sheet)
     for name in parameters:

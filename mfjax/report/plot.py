@@ -17,7 +17,7 @@ from mfjax.design.result import Design
 from mfjax.design.trade_off import TradeOff
 from mfjax.display import entry_name
 from mfjax.errors import InputError, check_names
-from mfjax.paths import check_output, replacing
+from mfjax.files.paths import check_output, replacing
 from mfjax.solvers.status import Code
 
 _MOST_BARS = 20

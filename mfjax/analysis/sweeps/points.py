@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mfjax.analysis.sweeps.headers import check_not_misspelt
 from mfjax.errors import InputError, check_names
+from mfjax.files.headers import check_not_misspelt
 from mfjax.models.base import Model
 
 Piece = tuple[slice, ...]

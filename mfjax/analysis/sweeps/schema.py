@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 import mfjax
-from mfjax.analysis.sweeps.files import FORMAT_VERSION
 from mfjax.analysis.sweeps.job import Job
-from mfjax.analysis.sweeps.names import unused
 from mfjax.analysis.sweeps.points import Piece, Points, entry_dims
 from mfjax.display import entry_name
+from mfjax.files.datasets import FORMAT_VERSION
+from mfjax.files.names import unused
 from mfjax.numerics.tracing import PyTree
 from mfjax.solvers.status import Code, has_answer
 

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mfjax.analysis.sweeps.files import check_version, load
 from mfjax.analysis.sweeps.job import Job
-from mfjax.analysis.sweeps.names import GIVEN_NAME, storable, stored_names
 from mfjax.analysis.sweeps.points import Piece
 from mfjax.analysis.sweeps.schema import PENDING, Schema
 from mfjax.errors import InputError, import_extra
-from mfjax.paths import replacing
+from mfjax.files.datasets import check_version, load
+from mfjax.files.names import GIVEN_NAME, storable, stored_names
+from mfjax.files.paths import replacing
 from mfjax.solvers.status import has_answer
 
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfjax.analysis.sweeps.cells import Cells, Number, read_cells
-from mfjax.analysis.sweeps.headers import check_not_misspelt, parameter_named
-from mfjax.analysis.sweeps.names import unused
 from mfjax.errors import InputError
+from mfjax.files.cells import Cells, Number, read_cells
+from mfjax.files.headers import check_not_misspelt, parameter_named
+from mfjax.files.names import unused
 
 _DECIMAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
 _GROUPED = re.compile(

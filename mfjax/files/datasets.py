@@ -9,9 +9,9 @@ from typing import IO, Any
 import numpy as np
 import xarray as xr
 
-from mfjax.analysis.sweeps.names import as_given, storable, stored_names, unused
 from mfjax.errors import InputError, import_extra
-from mfjax.paths import replacing
+from mfjax.files.names import as_given, storable, stored_names, unused
+from mfjax.files.paths import replacing
 
 FORMAT_VERSION = 1
 SUFFIXES = ".csv", ".nc", ".zarr"

@@ -1,0 +1,1 @@
+"""What users bring and keep: tables to read, and datasets to write."""
