@@ -8,7 +8,7 @@ from typing import Literal
 import cyclopts
 import jax
 
-from mfjax.numerics.lanes import cores
+from mfjax.numerics.threads import cores
 
 Section = Literal["gradients", "design", "finite", "commands"]
 

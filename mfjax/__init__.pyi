@@ -4,9 +4,9 @@ from .analysis.sobol import Sobol as Sobol
 from .analysis.sobol import sobol as sobol
 from .analysis.sweeps.sweep import sweep as sweep
 from .cli.runtime import run_script as run_script
+from .design.formulation import at_least as at_least
+from .design.formulation import at_most as at_most
 from .design.optimize import optimize as optimize
-from .design.problem import at_least as at_least
-from .design.problem import at_most as at_most
 from .design.result import Design as Design
 from .design.trade_off import TradeOff as TradeOff
 from .design.trade_off import trade_off as trade_off
@@ -17,7 +17,6 @@ from .files.datasets import load as load
 from .files.datasets import save as save
 from .models.base import Model as Model
 from .models.base import PopulationModel as PopulationModel
-from .models.farm import Tails as Tails
 from .models.fleet import Fleet as Fleet
 from .models.paper import paper_model as paper_model
 from .models.parameters import parameter as parameter
@@ -34,9 +33,10 @@ from .models.sampling import all_of as all_of
 from .models.sampling import any_of as any_of
 from .models.sampling import best_of as best_of
 from .models.supermarket import Supermarket as Supermarket
+from .models.tails import Tails as Tails
 from .report import plot as plot
-from .solvers.equilibrium import Equilibrium as Equilibrium
 from .solvers.equilibrium import equilibrium as equilibrium
+from .solvers.result import Equilibrium as Equilibrium
 from .solvers.result import Path as Path
 from .solvers.simulation.result import SimulatedPath as SimulatedPath
 from .solvers.simulation.result import Simulation as Simulation

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mfjax.models.paper import paper_model
-from mfjax.numerics.lanes import cores
-from mfjax.numerics.tracing import in_this_precision
+from mfjax.numerics.threads import cores, in_this_precision
 from mfjax.solvers.equilibrium import equilibrium
 from mfjax.solvers.simulation.simulate import simulate
 from mfjax.solvers.status import Code

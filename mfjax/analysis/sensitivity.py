@@ -16,8 +16,8 @@ from mfjax.errors import InputError
 from mfjax.models.base import Model
 from mfjax.numerics.tracing import PyTree, Real, epsilon
 from mfjax.solvers.equilibrium import solve
-from mfjax.solvers.inspection import prepared
-from mfjax.solvers.plan import Plan, deepening, depth_advice, make_plan
+from mfjax.solvers.methods import make_plan, method_for, prepared
+from mfjax.solvers.plan import Plan, with_retries
 from mfjax.solvers.result import measure_tables
 from mfjax.solvers.status import Status
 
@@ -147,9 +147,9 @@ def sensitivities(
         raise InputError(f"order={order!r} is not valid: pass 1, or 2 for second derivatives.")
     model = prepared(model)
     plan = make_plan(model, method, levels, servers)
-    result, plan = deepening(lambda plan: _differentiate(model, plan, order), plan)
-    if advice := depth_advice(result.status, plan):
-        status = dataclasses.replace(result.status, explanation=advice)
+    result, plan = with_retries(lambda plan: _differentiate(model, plan, order), plan)
+    if explanation := method_for(model).explanation(result.status, plan):
+        status = dataclasses.replace(result.status, explanation=explanation)
         result = dataclasses.replace(result, status=status)
     if throw:
         parts = result._values, result._gradient, result._hessian
@@ -173,5 +173,6 @@ def _differentiate(model: Model, plan: Plan, order: int) -> Sensitivities:
     if order == 2:
         second, (first, values, status) = jax.jacfwd(gradient, has_aux=True)(model.parameters)
     else:
-        second, (first, values, status) = None, gradient(model.parameters)[1]
+        second = None
+        _, (first, values, status) = gradient(model.parameters)
     return Sensitivities(status, tuple(names), values, first, second)

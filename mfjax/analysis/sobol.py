@@ -11,7 +11,7 @@ from mfjax.display import Printable, Table
 from mfjax.errors import InputError, SolveError, check_count, import_extra
 from mfjax.models.base import Model
 from mfjax.models.parameters import checked_range
-from mfjax.solvers.inspection import prepared
+from mfjax.solvers.methods import prepared
 from mfjax.solvers.status import Code
 
 Indices = dict[str, dict[str, float]]

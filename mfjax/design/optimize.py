@@ -1,30 +1,30 @@
 """`optimize`: the parameters that are best for an objective, within limits."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import optax
 
-from mfjax.design.box import Box, Layout, make_box, start_points
-from mfjax.design.problem import (
+from mfjax.design.branch_and_bound import whole_design
+from mfjax.design.diagnosis import Diagnosis
+from mfjax.design.formulation import (
     Constraint,
     Problem,
     Quantity,
     check_quantity,
-    make_goal,
+    standard_form,
 )
-from mfjax.design.result import Design
-from mfjax.design.search import Search
-from mfjax.design.steering import check_optimizer
-from mfjax.design.task import Task
+from mfjax.design.multistart import Multistart
+from mfjax.design.result import Design, report
+from mfjax.design.scaling import Box, Layout, make_box, start_points
+from mfjax.design.step_direction import check_optimizer
 from mfjax.errors import InputError, SolveError, check_count, check_names
 from mfjax.models.base import Model
-from mfjax.models.fleet import Fleet
 from mfjax.models.parameters import Domain
 from mfjax.numerics.tracing import float_type
-from mfjax.solvers.inspection import on_host
-from mfjax.solvers.plan import make_plan
+from mfjax.solvers.methods import make_plan, method_for, on_host
 
 
 def optimize(
@@ -84,8 +84,7 @@ def optimize(
     sense, objective = _objective(minimize, maximize)
     constraints = _constraints(subject_to)
     layout, box = make_box(model, vary or {})
-    if isinstance(model, Fleet) and "share" in layout.names:
-        raise InputError("share cannot be varied, as it must sum to 1. Sweep it with `points=`.")
+    method_for(model).check_varied(layout.names)
     whole = _whole_entries(layout, box, integer)
     Domain(maximum=0.5, positive=True).check("headroom", headroom)
     if optimizer is not None:
@@ -93,19 +92,34 @@ def optimize(
     max_steps = check_count("max_steps", max_steps)
     points = start_points(model, layout, box, starts)
     quantities = (objective, *(constraint.quantity for constraint in constraints))
-    problem = Problem(quantities, layout, make_plan(model, method, levels, servers, anywhere=True))
+    problem = Problem(
+        quantities, layout, make_plan(model, method, levels, servers, values_vary=True)
+    )
 
-    goal = make_goal(sense, constraints, problem.sizes(model), headroom)
-    task = Task(Search(problem, model, optimizer, max_steps), box, goal, constraints, points)
-    design = task.design(whole)
-    if task.stale:
-        task.search.problem = problem.recompiled()
-        design = task.design(whole)
+    form = standard_form(sense, constraints, problem.sizes(model), headroom)
+    search = Multistart(problem, model, optimizer, max_steps)
+    diagnosis = Diagnosis(search, box, form, constraints, points)
+    design, stale = _best_design(diagnosis, whole)
+    if stale:
+        search.problem = problem.recompiled()
+        design, _ = _best_design(diagnosis, whole)
     if throw and not design.ok:
         raise SolveError(design.status)
     if design.equilibrium is not None and design.equilibrium.ok:
         design.equilibrium.enforced()  # which warns of an answer that is rough
     return design
+
+
+def _best_design(diagnosis: Diagnosis, whole: np.ndarray) -> tuple[Design, bool]:
+    """The best design whose entries marked `whole` are whole; and whether it is stale."""
+    search, box, form = diagnosis.search, diagnosis.box, diagnosis.form
+    candidate = search(box, form, diagnosis.starts)
+    relaxed, stale = report(candidate, diagnosis, np.zeros_like(whole))
+    if not whole.any() or relaxed.model is None:
+        return relaxed, stale
+    best, also_stale = report(whole_design(search, box, form, whole, candidate), diagnosis, whole)
+    history = {name: np.concat([relaxed.history[name], x]) for name, x in best.history.items()}
+    return dataclasses.replace(best, history=history, relaxed=relaxed), stale or also_stale
 
 
 def _objective(minimize: Quantity | None, maximize: Quantity | None) -> tuple[int, Quantity]:

@@ -1,12 +1,16 @@
-"""The result of `optimize`."""
+"""The result of `optimize`, and how it is made from the best candidate."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
+from mfjax.design.diagnosis import Diagnosis
+from mfjax.design.formulation import evaluate
+from mfjax.design.multistart import Candidate, Verdict
 from mfjax.display import Printable, Table
 from mfjax.numerics.tracing import Real
+from mfjax.solvers.methods import method_for
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -61,3 +65,45 @@ class Design(Printable):
             limits = zip(self.constraints, self.attained, binds, self.shadow_prices, strict=True)
             blocks.append(Table(["constraint", "value", "binds", "shadow price"], list(limits)))
         return blocks
+
+
+def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tuple[Design, bool]:
+    """The design, and whether the compiled search was stale.
+
+    It is if a user's function no longer gives what its compiled code does, because something
+    that it closes over has changed.
+    """
+    search, form, descent = diagnosis.search, diagnosis.form, candidate.descent
+    layout, plan = search.problem.layout, search.problem.plan
+    model = search.model.assign({name: x[()] for name, x in layout.unpack(descent.x).items()})
+    method = method_for(model)
+    result = method.completed(method.solve(model, plan), plan)
+    status = diagnosis.explain(candidate, result, whole)
+    labels = tuple(constraint.label(i) for i, constraint in enumerate(diagnosis.constraints))
+    if candidate.verdict == Verdict.UNSTABLE:
+        return Design("unstable", status, shadow_prices=(np.nan,) * len(labels)), False
+
+    dtype = descent.x.dtype
+    values = [np.asarray(evaluate(what, result), dtype)[()] for what in search.problem.quantities]
+    outputs, rounding = np.hstack([np.ravel(x) for x in values]), np.finfo(dtype).eps ** 0.7
+    stale = (abs(outputs - descent.outputs[:-1]) > rounding * (abs(outputs) + rounding)).any()
+
+    owners = diagnosis.owners
+    prices = -form.weights[0] * form.signs * np.append(0, descent.multipliers)
+    prices += 0 if candidate.verdict == Verdict.OPTIMAL else np.nan
+    binds = abs(np.append(1, descent.violations)) <= search.tolerance
+    history = {"objective": descent.history[:, 0], "violation": descent.history[:, 1]}
+    design = Design(
+        outcome=candidate.verdict.name.lower(),
+        status=status,
+        model=model,
+        equilibrium=result,
+        objective=float(outputs[0]),
+        parameters={name: model.parameters[name] for name in layout.names},
+        constraints=labels,
+        attained=tuple(values[1:]),
+        binding=tuple(bool(binds[owners == i].any()) for i in range(len(labels))),
+        shadow_prices=tuple(float(prices[owners == i].sum()) for i in range(len(labels))),
+        history=history | layout.unpack(descent.history[:, 2:]),
+    )
+    return design, bool(stale)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from mfjax.design.formulation import Constraint
 from mfjax.design.optimize import optimize
-from mfjax.design.problem import Constraint
 from mfjax.design.result import Design
 from mfjax.display import Printable, Table
 from mfjax.errors import InputError

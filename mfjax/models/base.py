@@ -1,7 +1,8 @@
 """The two base classes: a model given by its drift, and one given by its transitions."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
@@ -56,9 +57,53 @@ class Model(Parametrised):
     def load(self) -> Real | None:
         """A number that is below 1 just when the system is stable, if one is known.
 
-        `optimize` follows its gradient into the stable region.
+        mfjax then reports a value of 1 or more as unstable without solving, and `optimize`
+        follows its gradient into the stable region.
         """
         return None
+
+    def has_one_attractor(self) -> bool:
+        """Whether every start is known to end in the same stable point, if there is any.
+
+        The way there then need not be followed closely, and the point is not tested.
+        """
+        return False
+
+    def conserved_directions(self, state: PyTree) -> Real | None:
+        """A row c for each conserved total c · x of the flattened state; there may be no rows.
+
+        With None, the totals are inferred. They are checked, unless there is one attractor.
+        """
+        return None
+
+    def jacobian_solver(self, state: PyTree, shift: Real = 0) -> Callable[[PyTree], PyTree] | None:
+        """A linear function that solves (J - shift) y = b, for the Jacobian J at `state`.
+
+        With None, J is formed and factored whole. So it is too if anything is conserved.
+        """
+        return None
+
+    def cut_off_loss(self, state: PyTree) -> tuple[Real, Real] | None:
+        """If the state is cut off: the rate at which that loses objects, and how many it holds.
+
+        A result in which the loss matters then has the status `too_few_levels`.
+        """
+        return None
+
+    def kink_gaps(self, state: PyTree) -> Real | None:
+        """Smooth quantities that are zero where the vector field has a kink; there may be none.
+
+        With None, `servers=N` looks for kinks.
+        """
+        return None
+
+    def state_distribution(self, state: PyTree) -> Any:
+        """What results offer beside the measures: for a farm, its queue lengths."""
+        return None
+
+    def diagnose(self, status: Any) -> str:
+        """What the model can add to the message of a `Status` that has no answer."""
+        return ""
 
 
 class PopulationModel(Model):

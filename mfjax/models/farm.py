@@ -1,4 +1,4 @@
-"""What every server farm shares: its state, its equations and its measures."""
+"""What every server farm shares: its equations and its measures."""
 
 import abc
 import warnings
@@ -12,41 +12,30 @@ from jax import Array
 
 from mfjax.errors import AccuracyWarning, InputError
 from mfjax.models.base import PopulationModel
+from mfjax.models.distribution import QueueDistribution
 from mfjax.models.parameters import parameter
 from mfjax.models.repair import OwnRepairman, Repair
 from mfjax.models.response_time import light_traffic, little
-from mfjax.models.routing import Level, Routing, ShortestQueue
+from mfjax.models.routing import Routing, ShortestQueue
+from mfjax.models.tails import Moments, Tails, levels_of, masses
 from mfjax.numerics.roots import falling_root
 from mfjax.numerics.tracing import Real, epsilon, float_type, visible
 
 DEFAULT_LEVELS = 128
+"""The depth of the state if nothing tells a better one."""
+
+MAX_DEPTH = 500_000
+"""The most levels that are summed."""
 
 
-class Tails(NamedTuple):
-    """The state of a farm: w_k and r_k for k = 1, ..., K along the last axis."""
+class Flows(NamedTuple):
+    """The rates at which each tail changes, by cause."""
 
-    working: Real
-    failed: Real
-
-    @property
-    def levels(self) -> int:
-        return self.working.shape[-1]
-
-    def from_zero(self) -> tuple[Array, Array]:
-        """The tails for k = 0, ..., K, with w_0 = 1 - r_1 and r_0 = r_1."""
-        down = self.failed[..., :1]
-        return jnp.concat([1 - down, self.working], axis=-1), jnp.concat(
-            [down, self.failed], axis=-1
-        )
-
-
-class Moments(NamedTuple):
-    """The linear functions of the tails from which all measures follow."""
-
-    busy: Real  # w_1
-    down: Real  # r_1
-    jobs: Real  # E[Q]
-    jobs_squared: Real  # E[Q²]
+    to_working: Real
+    to_failed: Real
+    served: Real
+    failures: Real
+    repairs: Real
 
 
 class Farm(PopulationModel):
@@ -93,7 +82,8 @@ class Farm(PopulationModel):
 
     def check(self) -> None:
         super().check()
-        if (places := visible(self.routing.places_every_job())) is not None and not places:
+        places = visible(self.routing.places_every_job())
+        if places is not None and not places:
             raise InputError(
                 f"{type(self.routing).__name__} loses or invents jobs: its `intensities`, times "
                 "the shares of servers that they apply to, must add up to 1 over all levels, and "
@@ -135,11 +125,14 @@ class Farm(PopulationModel):
             return True
         own, usual = self.vector_field(state), Farm.vector_field(self, state)
         change = jax.tree.map(jnp.subtract, own, usual)
-        to_working, to_failed, served, breakdowns, repairs = self._flows(state)
-        job_flows, server_flows = to_working + to_failed + served, breakdowns + repairs
+        flows = self._flows(state)
+        job_flows = flows.to_working + flows.to_failed + flows.served
+        server_flows = flows.failures + flows.repairs
         rounding = 100 * epsilon(state)
         jobs_agree = abs(jnp.add(*change).sum(-1)) <= rounding * (job_flows + server_flows).sum(-1)
-        down_agrees = abs(change.failed[..., 0]) <= rounding * (to_failed + server_flows)[..., 0]
+        down_agrees = (
+            abs(change.failed[..., 0]) <= rounding * (flows.to_failed + server_flows)[..., 0]
+        )
 
         moments = self.moments(state)
         reported, inherited = self.summarise(moments), Farm.summarise(self, moments)
@@ -162,6 +155,30 @@ class Farm(PopulationModel):
     def load(self) -> Real | None:
         return self.arrival_rate / self.capacity() if self.is_described else None
 
+    def has_one_attractor(self) -> bool:
+        return True
+
+    def conserved_directions(self, state: Tails) -> Real:
+        return np.zeros((0, 2 * state.working.size))
+
+    def cut_off_loss(self, state: Tails) -> tuple[Real, Real]:
+        return self.arrival_rate * self.turned_away(state), self.pool(jnp.add(*state).sum(-1))
+
+    def kink_gaps(self, state: Tails) -> Real:
+        gaps = self.repair.kink(state.failed[..., 0])
+        return jnp.zeros(0) if gaps is None else gaps
+
+    def state_distribution(self, state: Tails) -> QueueDistribution:
+        return QueueDistribution(state, self.pool_tails)
+
+    def diagnose(self, status: Any) -> str:
+        if status.name == "unstable":
+            return self.explain_overload(status.swamped)
+        return {
+            "too_few_levels": f"This solve had levels={status.levels}.",
+            "too_deep": f"The limit is {MAX_DEPTH:,} levels.",
+        }.get(status.name, "")
+
     def server_capacity(self) -> Real:
         """The throughput of a server that always has work, for each class."""
         self._warn_of_inherited_capacity()
@@ -181,14 +198,14 @@ class Farm(PopulationModel):
 
     def vector_field(self, state: Tails, farm: Tails | None = None) -> Tails:
         """The mean-field equations. `farm` stands in for the tails that routing sees."""
-        to_working, to_failed, served, breakdowns, repairs = self._flows(state, farm)
+        to_working, to_failed, served, failures, repairs = self._flows(state, farm)
         # Rounded once, so that fast failures and repairs cancel exactly in the sum of the two.
-        net = breakdowns - repairs
+        net = failures - repairs
         return Tails(to_working - served - net, to_failed + net)
 
     def transitions(self, state: Tails) -> tuple[Real, Real]:
-        to_working, to_failed, served, breakdowns, repairs = self._flows(state)
-        rates = [to_working, to_failed, served, _masses(breakdowns), _masses(repairs)]
+        to_working, to_failed, served, failures, repairs = self._flows(state)
+        rates = [to_working, to_failed, served, masses(failures), masses(repairs)]
         # A failure or repair at level k moves every tail up to k.
         one = jnp.eye(state.working.size, dtype=state.working.dtype)
         up_to = jnp.kron(jnp.eye(len(one) // state.levels), jnp.tri(state.levels)).astype(one.dtype)
@@ -212,17 +229,17 @@ class Farm(PopulationModel):
         """I_k: the rate of repairs, over β, among servers with at least k jobs."""
         return self.repair.repairs(state.failed, state.failed[..., :1])
 
-    def _flows(self, state: Tails, farm: Tails | None = None) -> tuple[Real, ...]:
+    def _flows(self, state: Tails, farm: Tails | None = None) -> Flows:
         # Where an integrator overshoots below zero, jobs must keep flowing or it stays there.
         a, b = self.arrivals(state, jax.tree.map(abs, farm or self.pool_tails(state)))
         mu, alpha, beta = (
             jnp.asarray(rate)[..., None]
             for rate in (self.service_rate, self.failure_rate, self.repair_rate)
         )
-        return (
+        return Flows(
             self.arrival_rate * a,
             self.arrival_rate * b,
-            mu * _masses(state.working),
+            mu * masses(state.working),
             alpha * state.working,
             beta * self.repairs(state),
         )
@@ -243,8 +260,12 @@ class Farm(PopulationModel):
             "failure_frequency": self.pool(self.failure_rate * moments.busy),
             "throughput": throughput,
             "flow_gap": self.arrival_rate - throughput,
-            "mean_response_time": little(jobs, throughput, light_traffic(self, throughput)[0]),
+            "mean_response_time": little(jobs, throughput, self._light_traffic(throughput)[0]),
         }
+
+    def _light_traffic(self, throughput: Real) -> tuple[Real, Real]:
+        rates = self.service_rate, self.failure_rate, self.repair_rate
+        return light_traffic(rates, self.routing, self.repair, self.pool, throughput)
 
     def measures(self, state: Tails) -> Mapping[str, Real]:
         summary = self.summarise(self.moments(state))
@@ -252,13 +273,3 @@ class Farm(PopulationModel):
 
 
 compiled_capacity = jax.jit(lambda farm: farm.capacity())
-
-
-def levels_of(state: Tails) -> Level:
-    """The farm as seen from each queue length 0, ..., K - 1."""
-    working, failed = state.from_zero()
-    return Level(working[..., :-1], failed[..., :-1], *state, down=failed[..., :1])
-
-
-def _masses(tail: Real) -> Array:
-    return tail - jnp.concat([tail[..., 1:], jnp.zeros_like(tail[..., :1])], axis=-1)

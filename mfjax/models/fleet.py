@@ -1,6 +1,6 @@
 """A farm of several classes of servers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,14 +10,17 @@ import numpy as np
 from jax import Array
 
 from mfjax.errors import InputError
-from mfjax.models.farm import Farm, Moments, Tails, compiled_capacity
+from mfjax.models.farm import Farm, compiled_capacity
 from mfjax.models.parameters import as_parameter, parameter
-from mfjax.models.response_time import light_traffic, little
+from mfjax.models.response_time import little
+from mfjax.models.tails import Moments, Tails, joined, split
+from mfjax.numerics.linear import inverse_of_coupled_blocks
 from mfjax.numerics.tracing import Real, visible
 
 BY_CLASS = "share", "service_rate", "failure_rate", "repair_rate"
-_SHARE_TOLERANCE = 1e-5
-_MOST_NAMED = 12
+_SHARE_TOLERANCE = 1e-5  # shares typed with six digits add up
+_MOST_NAMED = 12  # classes in one message
+_BORDERLINE = 1e-12  # of the capacity: a class that is just at its own is unstable too
 
 
 class Fleet(Farm):
@@ -98,7 +101,7 @@ class Fleet(Farm):
     def summarise(self, moments: Moments) -> Mapping[str, Real]:
         whole = super().summarise(moments)
         throughput = self.service_rate * moments.busy
-        when_empty = light_traffic(self, whole["throughput"])[1]
+        when_empty = self._light_traffic(whole["throughput"])[1]
         return {
             **whole,
             "class_mean_queue": moments.jobs,
@@ -109,6 +112,23 @@ class Fleet(Farm):
             "class_mean_response_time": little(moments.jobs, throughput, when_empty),
         }
 
+    def jacobian_solver(self, state: Tails, shift: Real = 0) -> Callable[[Tails], Tails] | None:
+        return self.block_solver(state, shift) if self.is_described else None
+
+    def block_solver(self, state: Tails, shift: Real = 0) -> Callable[[Tails], Tails]:
+        """Classes meet only through the two pooled tails: one block each, and a low-rank term."""
+
+        def field(x: Array, pooled: Array) -> Array:
+            return joined(self.vector_field(split(x), split(pooled)))
+
+        x = joined(state)
+        pooled, identity = self.shares() @ x, jnp.eye(x.shape[1], dtype=x.dtype)
+        # One change, applied to every class at once, gives a column of every block.
+        blocks = jax.jacfwd(lambda change: field(x + change, pooled))(jnp.zeros_like(pooled))
+        couplings = jax.jacfwd(field, 1)(x, pooled)
+        solve = inverse_of_coupled_blocks(blocks - shift * identity, couplings, self.shares())
+        return lambda right: split(solve(joined(right)))
+
     def capacity(self) -> Real:
         """The arrival rate at which some set of classes gets more jobs than it can serve.
 
@@ -116,13 +136,14 @@ class Fleet(Farm):
         other classes bring that about sooner, and this is only an upper bound.
         """
         _, supply, chance = self._bottlenecks()
-        return (supply / jnp.maximum(chance, supply * 1e-30)).min()
+        least = supply * 1e-30  # a chance that underflows would give a NaN derivative
+        return (supply / jnp.maximum(chance, least)).min()
 
     def swamped(self, state: Tails | None = None) -> Array:
         """The classes whose queues grow without bound; `state` tells how the others fare."""
         order, supply, chance = self._bottlenecks(state)
         excess = self.arrival_rate * chance - supply
-        return (jnp.argsort(order) <= excess.argmax()) & (excess.max() >= -1e-12 * supply[-1])
+        return (jnp.argsort(order) <= excess.argmax()) & (excess.max() >= -_BORDERLINE * supply[-1])
 
     def _bottlenecks(self, state: Tails | None = None) -> tuple[Array, Array, Array]:
         """For the weakest 1, 2, ... classes: what they can serve, and their least share of jobs.
@@ -133,10 +154,14 @@ class Fleet(Farm):
         order = jnp.argsort(capacity if state is None else -self.moments(state).jobs)
         working = shares * capacity / self.service_rate
         down = 0 * shares if state is None else shares * state.failed[:, 0]
-        supply, working, failed, within = (
-            jnp.cumsum(x[order]) for x in (shares * capacity, working, shares - working, down)
-        )
-        return order, supply, self.routing.overflow(working, failed, failed + down.sum() - within)
+
+        def cumulative(values: Array) -> Array:
+            return jnp.cumsum(values[order])
+
+        failed = cumulative(shares - working)
+        down_overall = failed + down.sum() - cumulative(down)
+        chance = self.routing.overflow(cumulative(working), failed, down_overall)
+        return order, cumulative(shares * capacity), chance
 
     def explain_overload(self, swamped: Real | None) -> str:
         indices = np.flatnonzero(self.swamped() if swamped is None else swamped).tolist()

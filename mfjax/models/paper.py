@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 
 from mfjax.errors import check_names
-from mfjax.models.farm import Tails, levels_of
 from mfjax.models.repair import OwnRepairman, SuperRepairman
 from mfjax.models.routing import PreferWorking, ShortestQueue
 from mfjax.models.sampling import best_of
 from mfjax.models.supermarket import Supermarket
+from mfjax.models.tails import Tails, levels_of
 from mfjax.numerics.tracing import Real
 
 _POLICIES = {

@@ -1,16 +1,14 @@
 """The mean response time of a farm: Little's law, and its limit when the farm is empty."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mfjax.models.routing import Level
-from mfjax.numerics.tracing import Real, float_type
-
-if TYPE_CHECKING:
-    from mfjax.models.farm import Farm
+from mfjax.models.repair import Repair
+from mfjax.models.routing import Level, Routing
+from mfjax.numerics.tracing import Real
 
 
 def little(jobs: Real, throughput: Real, when_empty: Real) -> Array:
@@ -20,23 +18,40 @@ def little(jobs: Real, throughput: Real, when_empty: Real) -> Array:
     return jnp.where(flowing, time, jnp.where(jobs > 0, jnp.inf, when_empty))
 
 
-def light_traffic(farm: "Farm", throughput: Real) -> tuple[Real, Real]:
+def light_traffic(
+    rates: tuple[Real, Real, Real],
+    routing: Routing,
+    repair: Repair,
+    pool: Callable[[Real], Real],
+    throughput: Real,
+) -> tuple[Real, Real]:
     """The mean response time to first order in the throughput: overall, and by class.
 
     Little's law is 0/0 in an empty farm; this is its limit, with the right slope.
+
+    Args:
+        rates: Of service, failure and repair, for each class.
+        routing: The farm's policy.
+        repair: Likewise.
+        pool: The average over all servers of a value for each class.
+        throughput: Of the whole farm.
     """
-    zero = jnp.zeros((), float_type(farm))
-    routing, repair = lax.stop_gradient((farm.routing, farm.repair))
-    bend = jax.jacfwd(jax.jacfwd(lambda r: repair.repairs(r, r)))(zero)
-    speed = jax.jacfwd(lambda r: farm.repair.repairs(r, r))(zero)
+    service_rate, failure_rate, repair_rate = rates
+    zero = jnp.zeros((), jnp.result_type(throughput))
+    slope = jax.jacfwd(lambda r: repair.repairs(r, r))(zero)
+    # What follows is multiplied by the throughput, so its own derivatives vanish with that.
+    routing, frozen = lax.stop_gradient((routing, repair))
+    curvature = jax.jacfwd(jax.jacfwd(lambda r: frozen.repairs(r, r)))(zero)
     to_working, to_failed = routing.intensities(Level(zero, zero, zero, zero, zero))
-    service, mending = 1 / farm.service_rate, 1 / (farm.repair_rate * speed)
-    outage = service * farm.failure_rate * mending
-    alone = service + outage
+
+    service_time, repair_time = 1 / service_rate, 1 / (repair_rate * slope)
+    outage = service_time * failure_rate * repair_time
+    alone = service_time + outage
     # How often a job joins a lone job, and how long it then waits in addition.
-    joins = to_working * service + to_failed * outage
-    waiting = joins * alone + to_failed * outage * mending - bend / (2 * speed) * outage**2
+    joins = to_working * service_time + to_failed * outage
+    slower_repairs = -curvature / (2 * slope) * outage**2
+    waiting = joins * alone + to_failed * outage * repair_time + slower_repairs
     by_class = alone + throughput * waiting
     # Classes that hold a job for longer turn more jobs away to the others.
     avoided = alone - joins
-    return farm.pool(by_class * (1 + throughput * (farm.pool(avoided) - avoided))), by_class
+    return pool(by_class * (1 + throughput * (pool(avoided) - avoided))), by_class

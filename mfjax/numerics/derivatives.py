@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mfjax.numerics.lanes import batchable_kernel
 from mfjax.numerics.tracing import PyTree, Real, float_type
+from mfjax.numerics.xla import batchable_kernel
 
 Function = Callable[[PyTree], PyTree]
+
+_REFINEMENTS = 3  # each gains the digits of one solve, of which rates 1e9 apart leave seven
 
 
 def with_derivative(function: Function, with_jacobian: Function) -> Function:
@@ -72,7 +74,7 @@ def implicit_root(residual: Function, root: PyTree, solve: Function) -> PyTree:
         def improve(_: int, x: PyTree) -> PyTree:
             return jax.tree.map(jnp.add, x, solve(jax.tree.map(jnp.subtract, right, apply(x))))
 
-        return lax.fori_loop(0, 3, improve, jax.tree.map(jnp.zeros_like, right))
+        return lax.fori_loop(0, _REFINEMENTS, improve, jax.tree.map(jnp.zeros_like, right))
 
     def transposed(right: PyTree) -> PyTree:
         return jax.linear_transpose(solve, root)(right)[0]

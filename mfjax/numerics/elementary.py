@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mfjax.numerics import xla
 from mfjax.numerics.tracing import Real
 
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_SERIES_REACH = 0.1  # below this, nine terms of exp(y) - 1 are exact to rounding
 
 
 def floor_of(x: Real) -> float:
@@ -52,8 +54,10 @@ def _geometric_sum(q: Real, d: Real) -> Array:
 @jax.jit
 def _geometric_jvp(primals: tuple[Real, Real], tangents: tuple[Real, Real]) -> tuple[Array, Array]:
     d = primals[1]
-    total, (_, q, last_term, log) = _geometric_sum(*primals), _geometric_parts(*primals)
+    total = _geometric_sum(*primals)
+    _, q, last_term, log = _geometric_parts(*primals)
     u = q - 1
+    # There the error of three terms of a series equals that of the cancellation.
     near = abs(d * u) < np.finfo(q.dtype).eps ** 0.25
     gap = jnp.where(near, 1, u)
     series = d * (d - 1) * (1 / 2 + (d - 2) * u * (1 / 3 + (d - 3) * u * (1 / 8)))
@@ -70,8 +74,9 @@ def _geometric_parts(q: Real, d: Real) -> tuple[Array, Array, Array, Array]:
     last_term = jnp.exp((d - 1) * log)
     y = d * log
     series = y * _polynomial(y, [1 / math.factorial(n) for n in range(1, 10)])
-    rise = jnp.where(abs(y) < 0.1, series, q * last_term - 1)
-    return jnp.where(q == 1, d, rise) / jnp.where(q == 1, 1, q - 1), q, last_term, log
+    rise = jnp.where(abs(y) < _SERIES_REACH, series, q * last_term - 1)
+    total = jnp.where(q == 1, d, rise) / jnp.where(q == 1, 1, q - 1)
+    return total, q, last_term, log
 
 
 def _at_least_floor(x: Real) -> Array:
@@ -87,15 +92,15 @@ def _log(x: Array) -> Array:
     loop around it from being vectorised. This one is plain arithmetic: x = 2^e m with
     m near 1, and log m = 2 artanh((m - 1) / (m + 1)) by its series.
     """
-    if x.dtype != jnp.float64:
+    if x.dtype != jnp.float64 or not xla.TUNING:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     e = (bits - _ROOT_HALF_BITS) >> 52
     m = lax.bitcast_convert_type(bits - (e << 52), jnp.float64)
     z = (m - 1) / (m + 1)
     series = z * _polynomial(z * z, [2 / n for n in range(1, 20, 2)])
-    # x / x carries a NaN through, and makes the result too dear for XLA to recompute.
-    return (e.astype(jnp.int32).astype(x.dtype) * math.log(2) + series) * x / x
+    log = e.astype(jnp.int32).astype(x.dtype) * math.log(2) + series
+    return xla.computed_once(log, x)  # which also carries a NaN through
 
 
 _log.defjvps(lambda tangent, _, x: tangent * (1 / x))

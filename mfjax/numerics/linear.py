@@ -1,6 +1,8 @@
 """Dense linear algebra that runs on any device and never raises."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,6 +15,25 @@ def inverse_of(matrix: Array) -> Callable[[Array], Array]:
     """Factor a matrix once. If it is singular, the solutions are not finite."""
     factors = lu_factor(matrix)
     return lambda right: lu_solve(factors, right)
+
+
+def inverse_of_coupled_blocks(
+    blocks: Array, couplings: Array, weights: Array
+) -> Callable[[Array], Array]:
+    """Solve blocks[c] x[c] + couplings[c] (weights @ x) = right[c], by the Woodbury identity.
+
+    Its time is linear in the number of blocks.
+    """
+    inverses = jnp.linalg.inv(blocks)
+    pooled = jnp.einsum("cij,cjk->ik", weights[:, None, None] * inverses, couplings)
+    capacitance = jnp.linalg.inv(jnp.eye(len(pooled), dtype=pooled.dtype) + pooled)
+    by_block = partial(jnp.einsum, "cij,cj->ci", inverses)
+
+    def solve(right: Array) -> Array:
+        total = capacitance @ (weights @ by_block(right))
+        return by_block(right - couplings @ total)
+
+    return solve
 
 
 def is_stable(matrix: Array) -> Array:
@@ -31,6 +52,12 @@ def lyapunov(matrix: Array, source: Array) -> Array:
     )
 
 
+class _Series(NamedTuple):
+    power: Array
+    total: Array
+    terms: Array
+
+
 @exact_products
 def _doubling(matrix: Array, source: Array) -> tuple[Array, Array]:
     """Smith's iteration for A W + W Aᵀ + Q = 0, and whether it converged.
@@ -43,15 +70,21 @@ def _doubling(matrix: Array, source: Array) -> tuple[Array, Array]:
     shift = jnp.sqrt(jnp.linalg.norm(matrix) / jnp.linalg.norm(jnp.linalg.inv(matrix)))
     resolvent = jnp.linalg.inv(shift * identity - matrix)
 
-    def double(carry: tuple) -> tuple:
-        power, total, terms = carry
-        return power @ power, total + power @ total @ power.T, 2 * terms
+    def double(series: _Series) -> _Series:
+        power, total, terms = series
+        return _Series(power @ power, total + power @ total @ power.T, 2 * terms)
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
+    def converged(series: _Series) -> Array:
+        return jnp.sum(series.power**2) <= eps**2
+
+    def unfinished(series: _Series) -> Array:
         # Beyond 1/eps terms, rounding alone would shrink a neutral direction.
-        return (jnp.sum(carry[0] ** 2) > eps**2) & (carry[2] < 0.01 / eps)
+        return ~converged(series) & (series.terms < 0.01 / eps)
 
-    first = 2 * shift * resolvent @ source @ resolvent.T
-    start = 2 * shift * resolvent - identity, first, jnp.ones_like(shift)
-    power, total, _ = lax.while_loop(unfinished, double, start)
-    return total, jnp.sum(power**2) <= eps**2
+    first = _Series(
+        power=2 * shift * resolvent - identity,
+        total=2 * shift * resolvent @ source @ resolvent.T,
+        terms=jnp.ones_like(shift),
+    )
+    last = lax.while_loop(unfinished, double, first)
+    return last.total, converged(last)

@@ -1,6 +1,7 @@
 """The root of a monotone scalar function, with implicit derivatives."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,16 @@ from mfjax.numerics.tracing import Real, epsilon
 
 Function = Callable[[Array], Array]
 
-_PATIENCE, _MAX_STEPS = 10, 126  # enough for 53 bisections
+_NEWTON_STEPS = 10  # a smooth function needs fewer; after these, every other step bisects
+_MAX_STEPS = 126  # enough for 53 bisections, and within an int8
+
+
+class _Bracket(NamedTuple):
+    x: Array
+    low: Array
+    high: Array
+    moving: Real
+    steps: Array
 
 
 def falling_root(function: Function, guess: Real, upper: Real, scale: Real = 0) -> Array:
@@ -31,21 +41,25 @@ def falling_root(function: Function, guess: Real, upper: Real, scale: Real = 0) 
     tolerance, negligible = 100 * epsilon(guess), floor_of(guess) ** 4
 
     def solve(function: Function, guess: Array) -> Array:
-        def step(carry: tuple) -> tuple:
-            x, low, high, _, count = carry
-            value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        def step(last: _Bracket) -> _Bracket:
+            value, slope = jax.jvp(function, (last.x,), (jnp.ones_like(last.x),))
             change = value / slope
-            low, high = jnp.where(change < 0, x, low), jnp.where(change > 0, x, high)
-            x = jnp.maximum(x - change, 0)
+            low = jnp.where(change < 0, last.x, last.low)
+            high = jnp.where(change > 0, last.x, last.high)
+            x = jnp.maximum(last.x - change, 0)
             # The error after a Newton step is about its square, over the scale.
             moving = change**2 > tolerance * x * jnp.maximum(x, scale) + negligible
-            # Across a kink Newton's method can cycle, so a slow search bisects every other step.
-            astray = (x < low) | (x >= high) | (count > _PATIENCE) & (count & 1 == 1)
-            x = jnp.where(moving & astray, (low + high) / 2, x)
-            return x, low, high, moving, count + 1
+            # Across a kink Newton's method can cycle.
+            cycling = (last.steps > _NEWTON_STEPS) & (last.steps & 1 == 1)
+            bisect = moving & ((x < low) | (x >= high) | cycling)
+            return _Bracket(
+                jnp.where(bisect, (low + high) / 2, x), low, high, moving, last.steps + 1
+            )
 
-        start = guess, jnp.zeros_like(guess), jnp.full_like(guess, upper), True, jnp.int8(0)
-        x, _, _, moving, _ = lax.while_loop(lambda c: c[3] & (c[4] < _MAX_STEPS), step, start)
-        return jnp.where(moving, jnp.nan, x)
+        whole = _Bracket(
+            guess, jnp.zeros_like(guess), jnp.full_like(guess, upper), True, jnp.int8(0)
+        )
+        last = lax.while_loop(lambda last: last.moving & (last.steps < _MAX_STEPS), step, whole)
+        return jnp.where(last.moving, jnp.nan, last.x)
 
     return lax.custom_root(function, guess, solve, lambda g, y: y / g(jnp.ones_like(y)))

@@ -55,17 +55,6 @@ def as_floats(tree: PyTree, dtype: np.dtype | None = None) -> PyTree:
     return jax.tree.map(convert, tree)
 
 
-def in_this_precision(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, for a new thread, which does not inherit JAX's precision."""
-    x64 = jax.config.read("jax_enable_x64")
-
-    def wrapped(*args: Any) -> Any:
-        with jax.enable_x64(x64):
-            return function(*args)
-
-    return wrapped
-
-
 def exact_products(function: Function) -> Function:
     """Trace a function with matrix products in full precision.
 

@@ -1,4 +1,4 @@
-"""What results share: measures as attributes, and the distribution of a queue's length."""
+"""The results of solves: a state, its measures as attributes, and a status."""
 
 import dataclasses
 from collections import OrderedDict
@@ -11,11 +11,10 @@ import numpy as np
 from jax import Array
 
 from mfjax.display import Printable, Table, show
-from mfjax.errors import InputError, check_count, check_names
+from mfjax.errors import InputError, check_names
 from mfjax.models.base import Model
-from mfjax.models.farm import Farm, Tails
-from mfjax.numerics.tracing import PyTree, Real, epsilon, float_type, visible
-from mfjax.solvers.status import Status
+from mfjax.numerics.tracing import PyTree, Real, float_type
+from mfjax.solvers.status import Code, Status, first_failure, first_of
 
 
 def summary(model: Model, moments: PyTree) -> OrderedDict[str, Array]:
@@ -58,7 +57,7 @@ class Result(Printable, eqx.Module):
     @property
     def status(self) -> Status:
         """Why there is no answer, and what to do about it."""
-        levels = self.state.levels if isinstance(self.state, Tails) else None
+        levels = getattr(self.model.state_distribution(self.state), "levels", None)
         return Status(self.code, self.model, levels, explanation=self._explanation)
 
     @property
@@ -87,41 +86,30 @@ class Result(Printable, eqx.Module):
     @property
     def working(self) -> Array:
         """w_k from k = 0: the share of servers that work and hold at least k jobs."""
-        return self._tails()[0]
+        return self._array("working")
 
     @property
     def failed(self) -> Array:
         """r_k from k = 0: the share of servers that are failed and hold at least k jobs."""
-        return self._tails()[1]
+        return self._array("failed")
 
     def tail(self, k: int) -> Array:
         """P(Q ≥ k): the share of servers that hold at least k jobs. It is differentiable."""
-        k, tail = check_count("k", k, minimum=0), self._distribution()
-        if k < tail.shape[-1]:
-            return tail[..., k]
-        last = visible(tail[..., -1])
-        if last is None or (last > min(1e6 * epsilon(tail), 1e-5)).any():
-            raise InputError(f"k={k} is beyond the levels that were kept. Pass levels={k}.")
-        return 0 * tail[..., -1]
+        return self._distribution().tail(k)
 
     def quantile(self, probability: Real) -> Array:
         """The least k with P(Q ≤ k) ≥ `probability`; NaN if it is beyond the kept levels."""
-        seen, tail = visible(probability), self._distribution()
-        if seen is not None and not ((seen >= 0) & (seen < 1)).all():
-            raise InputError(f"probability={probability} is not valid: pass 0 or more, below 1.")
-        exceeded = tail[..., 1:] > 1 - jnp.asarray(probability)[..., None]
-        return jnp.where(exceeded[..., -1] | jnp.isnan(tail[..., 0]), jnp.nan, exceeded.sum(-1))
+        return self._distribution().quantile(probability)
 
-    def _distribution(self) -> Array:
-        if not isinstance(self.model, Farm):
+    def _distribution(self) -> Any:
+        if (distribution := self.model.state_distribution(self.state)) is None:
             raise InputError(f"{type(self.model).__name__} has no queues. Use one of its measures.")
-        return self.working + self.failed
+        return distribution
 
-    def _tails(self) -> tuple[Array, Array]:
-        if not isinstance(self.model, Farm):
-            raise AttributeError
-        working, failed = self.model.pool_tails(self.state).from_zero()
-        return working, failed
+    def _array(self, name: str) -> Array:
+        if (distribution := self.model.state_distribution(self.state)) is None:
+            raise AttributeError  # and so on to `__getattr__`, since a measure may have the name
+        return distribution.arrays()[name]
 
     def __getattr__(self, name: str) -> Any:
         # Also reached while unpickling, before there are any fields.
@@ -135,6 +123,40 @@ class Result(Printable, eqx.Module):
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self.values]
+
+
+class Equilibrium(Result):
+    """A model at rest. Its measures are attributes: `eq.mean_queue`, `eq.availability`, ...
+
+    Attributes:
+        depth: For a farm, the number of levels that the measures include.
+    """
+
+    depth: Array
+    _swamped: Array | None
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        state: PyTree,
+        values: OrderedDict[str, Array],
+        code: Array,
+        depth: Real = 0,
+        swamped: Array | None = None,
+    ) -> Self:
+        """The result of a solve, with NaN for all numbers unless it has an answer."""
+        code = first_failure(first_of((~jnp.asarray(model.valid()), Code.INVALID)), code)
+        values, state = Status(code, model).mask((values, state))
+        return cls(values, state, model, code, jnp.int32(depth), swamped)
+
+    @property
+    def status(self) -> Status:
+        """Why there is no answer, and what to do about it."""
+        return dataclasses.replace(super().status, swamped=self._swamped)
+
+    def blocks(self) -> list[str | Table]:
+        return [*self.status.remarks(), *measure_tables(self.measures, self.by_class, self.model)]
 
 
 class Path(Result):

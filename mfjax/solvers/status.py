@@ -13,11 +13,7 @@ from jax import Array
 
 from mfjax.errors import AccuracyWarning, InputError, SolveError
 from mfjax.models.base import Model
-from mfjax.models.farm import Farm
 from mfjax.numerics.tracing import PyTree, Real, visible, visible_tree
-
-MAX_DEPTH = 500_000
-"""The most levels that the level recursion sums."""
 
 
 class Code(enum.IntEnum):
@@ -65,9 +61,10 @@ _MESSAGES = {
     "rate, or add service or repair capacity.",
     Code.NO_EQUILIBRIUM: "These equations have no equilibrium here: queues grow without bound. "
     "Lower the arrival rate; or, for the printed equations, use the described system.",
-    Code.TOO_DEEP: f"The system is so close to saturation that its tail needs more than "
-    f"{MAX_DEPTH:,} levels, which is the depth limit. Lower the arrival rate, or raise d1.",
-    Code.TOO_FEW_LEVELS: "Too few levels to hold the tail of the queues. Pass a larger `levels`.",
+    Code.TOO_DEEP: "The system is so close to saturation that its tail needs more levels than "
+    "the depth limit. Lower the arrival rate, or raise d1.",
+    Code.TOO_FEW_LEVELS: "Too few levels to hold the tail of the queues. Pass a larger `levels`, "
+    "or for a model of your own, lengthen its state.",
     Code.NOT_SETTLED: "The state does not settle: it cycles, or converges too slowly for this "
     "precision. Look at its `trajectory`.",
     Code.DIVERGED: "The state diverges, or the vector field is not finite along its way. Look "
@@ -90,6 +87,11 @@ def first_of(*cases: tuple[Real, Real]) -> Array:
     for condition, candidate in reversed(cases):
         code = jnp.where(condition, jnp.int8(candidate), code)
     return code
+
+
+def first_failure(*codes: Real) -> Array:
+    """The first of the codes that is not `Code.OK`, if any."""
+    return first_of(*((code != Code.OK, code) for code in codes))
 
 
 def has_answer(code: Real) -> Real:
@@ -146,8 +148,8 @@ class Status(eqx.Module):
 
     def remarks(self) -> list[str]:
         """What to print above a result: nothing, if all is well."""
-        fine = (code := visible(self.code)) is not None and not code.any()
-        return [] if fine else [str(self)]
+        code = visible(self.code)
+        return [] if code is not None and not code.any() else [str(self)]
 
     def _explain(self) -> str:
         code, model = Code(int(self.code)), self.model
@@ -158,11 +160,11 @@ class Status(eqx.Module):
                 model.check()
             except InputError as error:
                 return str(error)
-        if code == Code.UNSTABLE and isinstance(model, Farm):
-            return f"{_MESSAGES[code]} {model.explain_overload(self.swamped)}"
-        if code == Code.TOO_FEW_LEVELS:
-            return f"{_MESSAGES[code]} This solve had levels={self.levels}."
-        return _MESSAGES[code]
+        return (
+            _MESSAGES[code]
+            if has_answer(code)
+            else f"{_MESSAGES[code]} {model.diagnose(self)}".strip()
+        )
 
     def enforce(self, values: PyTree) -> PyTree:
         """Raise unless there is an answer. Under `jit`, using `values` does so."""
@@ -181,7 +183,8 @@ class Status(eqx.Module):
 
     def mask(self, values: PyTree) -> PyTree:
         """Where there is no answer, make the values NaN, and all their derivatives too."""
-        poison = jnp.where(self.ok, 0, jnp.nan)
-        everything = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(self.model))
-        spoiled = poison * jnp.exp(poison * everything)
-        return jax.tree.map(lambda value: value + spoiled.astype(value.dtype), values)
+        zero_or_nan = jnp.where(self.ok, 0, jnp.nan)
+        # Every derivative of this, in every parameter, has that factor too.
+        parameters = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(self.model))
+        term = zero_or_nan * jnp.exp(zero_or_nan * parameters)
+        return jax.tree.map(lambda value: value + term.astype(value.dtype), values)

@@ -1,6 +1,7 @@
 """`trajectory`: how a model's state moves in time."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,18 +10,14 @@ from jax import Array
 
 from mfjax.errors import InputError, check_count
 from mfjax.models.base import Model
-from mfjax.models.farm import DEFAULT_LEVELS, Farm
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.numerics.tracing import PyTree, Real, can_see, float_type, visible
-from mfjax.solvers.inspection import prepared
-from mfjax.solvers.integration import integrate
+from mfjax.solvers.general.schedule import Schedule, converted, refuse_near
+from mfjax.solvers.general.transient import integrate
+from mfjax.solvers.methods import method_for, prepared
 from mfjax.solvers.result import Path
-from mfjax.solvers.schedule import Schedule, converted, refuse_near
-from mfjax.solvers.starts import fits, padded, starting_state
 from mfjax.solvers.status import Code
 
-_MAX_LEVELS = 8192
-_FIRST_STIFF_LEVELS, _MAX_STIFF_LEVELS = 32, 1024
 _OUT_OF_IMPLICIT_STEPS = (
     "The implicit integrator ran out of steps, or the state diverged. Try earlier `times`; or for "
     "a long run, raise `max_steps`."
@@ -68,28 +65,22 @@ def trajectory(
     model = prepared(model)
     times = checked_times(times, model)
     changes = converted(model, schedule, times)
-    start = starting_state(model, initial, levels)
+    method = method_for(model)
+    start = method.starting_state(model, initial, levels)
     max_steps = check_count("max_steps", max_steps)
 
     def run(start: PyTree, implicit: bool) -> Path:
-        path, invalid_at = integrate(model, times, start, changes, implicit, max_steps)
-        if changes is not None and (t := visible(invalid_at)) is not None and not np.isnan(t):
+        path, invalid_at = integrate(method, model, times, start, changes, implicit, max_steps)
+        t = visible(invalid_at)
+        if changes is not None and t is not None and not np.isnan(t):
             refuse_near(model, changes, float(t), times)
         return path
 
     def attempt(implicit: bool) -> Path:
-        if not isinstance(model, Farm) or levels is not None:
+        if levels is not None:
             return run(start, implicit)
-        depth, limit = max(DEFAULT_LEVELS, start.levels), _MAX_LEVELS
-        if implicit:  # each step factors a dense matrix, so begin shallow if that can be undone
-            limit = _MAX_STIFF_LEVELS
-            if can_see((model, times, start, changes)) and fits(start, _FIRST_STIFF_LEVELS):
-                depth = _FIRST_STIFF_LEVELS
-        while True:
-            path = run(padded(start, depth), implicit)
-            if visible(path.code) != Code.TOO_FEW_LEVELS or depth >= limit:
-                return path
-            depth = min(4 * depth, limit)
+        can_retry = can_see((model, times, start, changes))
+        return method.deep_enough(partial(run, implicit=implicit), start, implicit, can_retry)
 
     path = attempt(bool(stiff))
     if stiff is None and visible(path.code) == Code.OUT_OF_STEPS:

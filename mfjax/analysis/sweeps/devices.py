@@ -11,9 +11,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from mfjax.errors import InputError
+from mfjax.numerics import xla
 from mfjax.numerics.tracing import PyTree, Signature
-
-_CPU_OPTIONS: Any = {"xla_cpu_prefer_vector_width": 512}
 
 USUAL_MEMORY = 8 * 2**30
 """The bytes that an accelerator is taken to have, if it does not tell."""
@@ -69,19 +68,15 @@ def compiled(
         shard = jax.export.export(jax.jit(in_order), platforms=[_platform(devices[0])])(
             *shared, *split
         )
-        mesh, whole, by_row = (
-            Mesh(np.array(devices), "rows"),
-            PartitionSpec(),
-            PartitionSpec("rows"),
-        )
+        mesh = Mesh(np.array(devices), "rows")
+        whole, by_row = PartitionSpec(), PartitionSpec("rows")
         specs = whole, whole, by_row, by_row
         function = jax.jit(
             jax.shard_map(shard.call, mesh=mesh, in_specs=specs, out_specs=by_row, check_vma=False),
             in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
         )
         split = jax.tree.map(lambda x: x.update(shape=(len(x) * len(devices), *x.shape[1:])), split)
-    options = _CPU_OPTIONS if devices[0].platform == "cpu" else None
-    return function.lower(*shared, *split).compile(options)
+    return function.lower(*shared, *split).compile(xla.compiler_options(devices[0]))
 
 
 def _platform(device: Any) -> str:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,26 +13,30 @@ from jax import Array
 
 from mfjax.analysis.sweeps.devices import compiled, devices_of, memory_of
 from mfjax.models.base import Model
-from mfjax.models.fleet import Fleet
-from mfjax.numerics.lanes import LANES
+from mfjax.numerics import xla
+from mfjax.numerics.batching import LANES
 from mfjax.numerics.tracing import PyTree, Signature, as_floats
 from mfjax.solvers.equilibrium import solve
-from mfjax.solvers.plan import Plan, jacobian_entries
+from mfjax.solvers.methods import method_for
+from mfjax.solvers.plan import Plan
 from mfjax.solvers.quantities import quantity
 from mfjax.solvers.status import Code
 
 Rows = dict[str, np.ndarray]
 
-_RECURSION_CHUNK = 256 * LANES
+_RECURSION_CHUNK = 256 * LANES  # some ten milliseconds, beside which a call costs little
 # For solvers that hold Jacobians: the rows in a call on a CPU, and the most on an accelerator.
 _MATRIX_CHUNK, _LARGEST_MATRIX_CHUNK = 8, 4096
 _JACOBIAN_COPIES = 64  # in one solve with its gradients, with as much again to spare
 _compiling = threading.Lock()
 
-# jaxlib spreads a batch of LAPACK calls over XLA's threads, and blocks one of them to wait. With
-# as many such batches at once as there are cores, all wait for ever. So on a CPU rows that factor
-# matrices are not batched, and fleets, which factor a batch of blocks, are solved one at a time.
-_factoring_blocks = threading.Lock()
+
+class Results(NamedTuple):
+    """For each measure its values, and its derivatives in each entry of each parameter."""
+
+    values: list
+    slopes: list[list]
+    code: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,8 +46,7 @@ class Outputs:
     measures: tuple[str, ...]
     parameters: tuple[str, ...]  # to differentiate in
 
-    def __call__(self, model: Model, plan: Plan, row: PyTree) -> tuple[list, list[list], Array]:
-        """The measures, their derivatives in each entry of each parameter, and the status."""
+    def __call__(self, model: Model, plan: Plan, row: PyTree) -> Results:
         base = model.parameters
         model = model.assign({k: jnp.broadcast_to(v, np.shape(base[k])) for k, v in row.items()})
 
@@ -54,13 +57,13 @@ class Outputs:
 
         if not self.parameters:
             values, code = measures([])[1]
-            return values, [], code
+            return Results(values, [], code)
         point = [model.parameters[name] for name in self.parameters]
         slopes, (values, code) = jax.jacrev(measures, has_aux=True)(point)
         flat = [
             [x.reshape((*v.shape, -1)) for x in by] for v, by in zip(values, slopes, strict=True)
         ]
-        return values, flat, code
+        return Results(values, flat, code)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,63 +79,53 @@ class Job:
 
     def chunk(self, plan: Plan, memory: int | None) -> int:
         """The rows that one device solves in one call. `memory` is None for a CPU."""
-        if plan.sums_whole_tail(self.model):
+        entries = method_for(self.model).workload(self.model, plan).matrix_entries
+        if not entries:
             return _RECURSION_CHUNK
         if memory is None:
             return _MATRIX_CHUNK
-        each = _JACOBIAN_COPIES * jacobian_entries(self.model, plan) * (8 if self.x64 else 4)
+        each = _JACOBIAN_COPIES * entries * (8 if self.x64 else 4)
         rows = min(memory // each, _LARGEST_MATRIX_CHUNK, 2 * self.size - 1)
         return 2 ** (max(rows, 1).bit_length() - 1)  # few sizes, since each compiles anew
 
-    def __call__(self, rows: Rows) -> PyTree:
+    def __call__(self, rows: Rows) -> Results:
         """The outputs for each row, on axis 0."""
         with jax.enable_x64(self.x64):  # neither threads nor workers inherit the precision
-            results = self._solve(rows, plan := self.plan)
-            while (again := results[-1] == Code.TOO_FEW_LEVELS).any() and (deeper := plan.deeper()):
-                redone = self._solve({name: x[again] for name, x in rows.items()}, plan := deeper)
+            results, plan = self._solve(rows, self.plan), self.plan.deeper()
+            while plan is not None and (again := results.code == Code.TOO_FEW_LEVELS).any():
+                redone = self._solve({name: x[again] for name, x in rows.items()}, plan)
                 results = jax.tree.map(functools.partial(_patched, again), results, redone)
+                plan = plan.deeper()
         return results
 
-    def _solve(self, rows: Rows, plan: Plan) -> PyTree:
-        devices = devices_of(self.device)
+    def _solve(self, rows: Rows, plan: Plan) -> Results:
+        devices, dtype = devices_of(self.device), jax.dtypes.canonicalize_dtype(float)
         memory = memory_of(devices[0])
         each = self.chunk(plan, memory)
-        size, chunk = len(next(iter(rows.values()))), each * len(devices)
-        batched = memory is not None or plan.sums_whole_tail(self.model)
-        exclusive = not batched and isinstance(self.model, Fleet)
-        model = as_floats(self.model, dtype := jax.dtypes.canonicalize_dtype(float))
+        model, plan = as_floats((self.model, plan), dtype)
+        workload = method_for(model).workload(model, plan)
+        # A CPU gains nothing from a batch of matrices, and can hang on several.
+        batched = memory is not None or not workload.matrix_entries
+        exclusive = memory is None and workload.factors_batches
         empty = {name: np.empty((each, *x.shape[1:]), dtype) for name, x in rows.items()}
-        signature = Signature.of((model, plan := as_floats(plan, dtype), empty))
         with _compiling:
-            kernel = compiled(self.outputs, signature, devices, batched)
+            kernel = compiled(self.outputs, Signature.of((model, plan, empty)), devices, batched)
 
+        size, chunk = len(next(iter(rows.values()))), each * len(devices)
         parts = []
         for start in range(0, size, chunk):
-            part = {
-                name: _filled(x[start : start + chunk], chunk, dtype) for name, x in rows.items()
-            }
-            # A block is as slow as its deepest point, so each device takes its rows by depth.
-            keys = self._depth_ranks(part, chunk).reshape(len(devices), -1)
-            order = np.argsort(keys, kind="stable").astype(np.uint32).ravel()
-            with _factoring_blocks if exclusive else contextlib.nullcontext():
+            part = {k: _filled(x[start : start + chunk], chunk, dtype) for k, x in rows.items()}
+            order = self._order(part, chunk, len(devices))
+            with xla.BATCHED_FACTORISATION if exclusive else contextlib.nullcontext():
                 solved = jax.block_until_ready(kernel(model, plan, part, order))
             parts.append(jax.tree.map(lambda x, count=size - start: np.asarray(x)[:count], solved))
         return parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concat(x), *parts)
 
-    def _depth_ranks(self, rows: Rows, size: int) -> np.ndarray:
-        """A rough guess at how deep each row's tail goes, as a byte."""
-        if not self.plan.sums_whole_tail(self.model):
-            return np.zeros(size, np.uint8)
-        with np.errstate(all="ignore"):
-            p = {
-                name: np.asarray(x, np.float32)
-                for name, x in (self.model.parameters | rows).items()
-            }
-            odds = p["failure_rate"] / (p["repair_rate"] * p.get("d2", 1))
-            decay = np.maximum(-np.log(p["arrival_rate"] / p["service_rate"] * (1 + odds)), 0.01)
-            growth = p["d1"] - np.float32(0.999)
-            depth = np.log(1 + 20 * growth / decay) / np.log(1 + growth)
-            return np.broadcast_to((24 * np.log(1 + depth)).astype(np.uint8), size)
+    def _order(self, rows: Rows, size: int, devices: int) -> np.ndarray:
+        """A block is as slow as its slowest point, so each device takes its rows by effort."""
+        effort = method_for(self.model).effort(self.model.parameters | rows)
+        by_device = np.broadcast_to(effort, size).reshape(devices, -1)
+        return np.argsort(by_device, kind="stable").astype(np.uint32).ravel()
 
 
 def _patched(where: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 
 from mfjax.analysis.sweeps.job import Job
 from mfjax.analysis.sweeps.points import Piece, Points
-from mfjax.numerics.lanes import cores
+from mfjax.numerics.threads import cores
 from mfjax.numerics.tracing import PyTree
 
 Deliver = Callable[[Piece, PyTree], None]

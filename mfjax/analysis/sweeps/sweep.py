@@ -13,7 +13,7 @@ import xarray as xr
 
 from mfjax.analysis.sweeps.cluster import on_cluster
 from mfjax.analysis.sweeps.devices import USUAL_MEMORY, devices_of, memory_of
-from mfjax.analysis.sweeps.job import Job, Outputs
+from mfjax.analysis.sweeps.job import Job, Outputs, Results
 from mfjax.analysis.sweeps.points import Piece, make_points
 from mfjax.analysis.sweeps.running import on_threads
 from mfjax.analysis.sweeps.schema import Schema, make_schema
@@ -21,14 +21,14 @@ from mfjax.analysis.sweeps.store import Store
 from mfjax.display import progress_bar
 from mfjax.errors import InputError, check_names
 from mfjax.models.base import Model
-from mfjax.numerics.tracing import PyTree, Signature, as_floats, float_type
+from mfjax.numerics.tracing import Signature, as_floats, float_type
 from mfjax.solvers.equilibrium import solve
-from mfjax.solvers.inspection import on_host
-from mfjax.solvers.plan import Plan, make_plan
+from mfjax.solvers.methods import make_plan, on_host
+from mfjax.solvers.plan import Plan
 from mfjax.solvers.quantities import quantity
 from mfjax.solvers.status import Code, Status
 
-_CHUNKS_IN_A_FAR_PIECE = 4  # one that crosses a network or goes to disk
+_CHUNKS_IN_A_SENT_PIECE = 4  # one that crosses a network or goes to disk has a cost of its own
 
 
 def sweep(
@@ -83,17 +83,17 @@ def sweep(
     with jax.enable_x64(x64):
         model = on_host(model, "sweep")
         where = make_points(model, grid, points)
-        plan = make_plan(model, method, levels, servers, anywhere=True)
+        plan = make_plan(model, method, levels, servers, values_vary=True)
         outputs, examples = _outputs(model, plan, measures, gradients)
     job = Job(model, plan, outputs, x64, device, where.size)
     schema = make_schema(job, where, examples)
-    far = client is not None or store is not None
+    sent = client is not None or store is not None
     if client is None:
         devices = devices_of(device)
         rows = job.chunk(plan, memory_of(devices[0])) * len(devices)
     else:  # whose devices cannot be seen from here
         rows = job.chunk(plan, None if device in (None, "cpu") else USUAL_MEMORY)
-    shape = where.piece_shape(rows * (_CHUNKS_IN_A_FAR_PIECE if far else 1))
+    shape = where.piece_shape(rows * (_CHUNKS_IN_A_SENT_PIECE if sent else 1))
 
     pieces: Iterable[Piece]
     if store is None:
@@ -106,12 +106,12 @@ def sweep(
     with progress_bar(f"{where.size:,} points", progress) as report:
         counting, inherited = threading.Lock(), []
 
-        def deliver(piece: Piece, results: PyTree) -> None:
+        def deliver(piece: Piece, results: Results) -> None:
             nonlocal left
             schema.write(arrays, piece, results)
             with counting:
-                left -= len(results[-1])
-                inherited.append((results[-1] == Code.INHERITED_MEASURES).any())
+                left -= len(results.code)
+                inherited.append((results.code == Code.INHERITED_MEASURES).any())
                 report(1 - left / where.size)
 
         run = on_threads if client is None else functools.partial(on_cluster, client)

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from mfjax.errors import InputError
-from mfjax.models.farm import Farm, Moments, Tails
-from mfjax.numerics.lanes import cores
-from mfjax.numerics.tracing import in_this_precision
+from mfjax.models.farm import Farm
+from mfjax.models.tails import Moments, Tails
+from mfjax.numerics.threads import cores, in_this_precision
 from mfjax.solvers.simulation.process import Sample, TimeScales
 from mfjax.solvers.simulation.rounding import whole_counts
 from mfjax.solvers.simulation.steps import Attempts, Servers, advance, words

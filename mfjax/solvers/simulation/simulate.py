@@ -11,25 +11,21 @@ import numpy as np
 from mfjax.display import progress_bar
 from mfjax.errors import AccuracyWarning, InputError, SolveError, check_count
 from mfjax.models.base import Model
-from mfjax.models.farm import Farm
-from mfjax.models.fleet import Fleet
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.numerics.tracing import Real
 from mfjax.solvers.equilibrium import equilibrium
-from mfjax.solvers.inspection import on_host
-from mfjax.solvers.plan import check_population
+from mfjax.solvers.methods import method_for, on_host
 from mfjax.solvers.result import Result
-from mfjax.solvers.simulation.jumps import JumpProcess
 from mfjax.solvers.simulation.lengths import Limits, Run, path_shortfall, steady_state
 from mfjax.solvers.simulation.process import Process
 from mfjax.solvers.simulation.result import SimulatedPath, Simulation
-from mfjax.solvers.simulation.servers import ServerProcess
 from mfjax.solvers.simulation.statistics import aligned, estimate
-from mfjax.solvers.starts import starting_state
 from mfjax.solvers.status import Code, Status
 from mfjax.solvers.trajectory import checked_times
 
 _DEFAULT_PRECISION = 0.01
+# Each replication pays for its own warm-up, which in a large system is most of the run.
+_REPLICATIONS, _FEW_REPLICATIONS, _MANY_SERVERS = 32, 8, 2000
 _MOST_REPLICATIONS = 10**6
 
 
@@ -75,10 +71,12 @@ def simulate(
         ```
     """
     model = on_host(model, "simulate")
-    check_population(model, "simulate")
+    method = method_for(model)
+    method.check_finite(model, "simulate")
     model.check()
     servers, max_events = check_count("servers", servers), check_count("max_events", max_events)
-    replications = (32 if servers <= 2000 else 8) if replications is None else replications
+    if replications is None:
+        replications = _REPLICATIONS if servers <= _MANY_SERVERS else _FEW_REPLICATIONS
     replications = check_count("replications", replications, minimum=2 if times is None else 1)
     if replications > _MOST_REPLICATIONS:
         raise InputError(
@@ -91,9 +89,8 @@ def simulate(
         if value is not None:
             Domain(0, positive=name != "warmup").check(name, as_parameter(name, value))
 
-    kind: Any = ServerProcess if isinstance(model, Farm) else JumpProcess
-    start = starting_state(model, initial, None)
-    process = kind(model, servers, start, jax.random.split(_as_key(key), replications))
+    start = method.starting_state(model, initial, None)
+    process = method.process(model, servers, start, jax.random.split(_as_key(key), replications))
     result: Result
     with progress_bar("simulating", progress) as report:
         if times is not None:
@@ -143,7 +140,7 @@ def _as_key(key: Any) -> jax.Array:
 
 
 def _refuse_unstable(model: Model) -> None:
-    if isinstance(model, Fleet):  # whose load is only a bound
+    if not method_for(model).load_is_exact:
         status = equilibrium(model, throw=False).status
     else:
         load = _load(model)

@@ -2,16 +2,26 @@
 
 from collections import OrderedDict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy import stats
 
 from mfjax.models.base import Model
-from mfjax.models.farm import Farm
 from mfjax.numerics.tracing import PyTree, as_floats, exact_products, float_type
 from mfjax.solvers.result import summary
 from mfjax.solvers.simulation.process import Sample
+
+
+class _Strictness(NamedTuple):
+    false_alarms: float  # the chance of seeing a drift that is not there
+    correlation: float  # the most between neighbouring segments
+
+
+_STRICT = _Strictness(0.02, 0.5)  # when a false alarm only doubles the warm-up
+_LENIENT = _Strictness(0.001, 0.9)  # when it would condemn the warm-up that the caller chose
+_ROUNDING = 1e-6  # of a moment that does not vary, summed in float32
 
 _summaries = jax.jit(jax.vmap(exact_products(summary), in_axes=(None, 0)))
 
@@ -34,9 +44,8 @@ def estimate(model: Model, sample: Sample) -> tuple[OrderedDict, PyTree, dict[st
     state, moments = jax.tree.map(leave_one_out, (sample.state, sample.moments))
     values = jax.device_get(_summaries(model, as_floats(moments, float_type(model))))
     spread = dict(values)
-    if isinstance(model, Farm):
-        tails = jax.device_get(model.pool_tails(state).from_zero())
-        spread |= dict(zip(("working", "failed"), tails, strict=True))
+    if (distribution := model.state_distribution(state)) is not None:
+        spread |= jax.device_get(distribution.arrays())
     values, state = jax.tree.map(lambda rows: rows[0], (values, state))
     return values, state, {name: half_width(rows) for name, rows in spread.items()}
 
@@ -45,15 +54,16 @@ def has_settled(segments: Sequence[Sample], strict: bool) -> bool:
     """Whether consecutive stretches of a run neither drift nor remember each other."""
     series = np.stack([flattened(segment.moments) for segment in segments])
     half, count = len(series) // 2, series.shape[1]
-    rounding = 1e-6 * abs(series).mean((0, 1))
+    rounding = _ROUNDING * abs(series).mean((0, 1))
     change = series[half:].mean(0) - series[:half].mean(0)
-    chance = (0.02 if strict else 0.001) / series.shape[2]
+    strictness = _STRICT if strict else _LENIENT
+    chance = strictness.false_alarms / series.shape[2]
     error = stats.t.isf(chance / 2, count - 1) * change.std(0, ddof=1) / np.sqrt(count)
     drifts = abs(change.mean(0)) > error + rounding
 
     noise = series - series.mean(1, keepdims=True)
     memory = (noise[1:] * noise[:-1]).mean((0, 1))
-    remembers = memory > (0.5 if strict else 0.9) * (noise**2).mean((0, 1)) + rounding**2
+    remembers = memory > strictness.correlation * (noise**2).mean((0, 1)) + rounding**2
     return not (drifts | remembers).any()
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mfjax.models.farm import Farm
-from mfjax.numerics.lanes import one_kernel
 from mfjax.numerics.tracing import Real, exact_products, float_type
+from mfjax.numerics.xla import one_kernel, read_at, written_at
 
 ARRIVAL, SERVICE, FAILURE, REPAIR = range(4)
 
@@ -53,52 +53,73 @@ def advance(
     )
 
 
+class _Change(NamedTuple):
+    """A server's new code, and the new number down in its class."""
+
+    server: Array
+    code: Array
+    server_class: Array
+    down: Array
+
+
+class _Carry(NamedTuple):
+    """A change is written at the start of the next step.
+
+    If a step read the servers before it wrote them, XLA would copy them all.
+    """
+
+    servers: Servers
+    pending: _Change
+    left: Array
+    entered: Array
+
+
 def _run(d1: int, d2: int, model: Farm, attempts: Attempts, lane: tuple) -> tuple:
     servers, bits, steps = lane
     classes = len(servers.down)
 
-    def step(t: Array, carry: tuple) -> tuple:
-        # A change is written at the start of the next step. If a step read the servers
-        # before it wrote them, XLA would copy them all.
-        servers, (left, entered) = _written(*carry[:2]), carry[2]
-        first, picks, coins = jnp.split(_at(bits, t), [1, 1 + max(d1, d2)])
-        which = (first >= attempts.thresholds).sum(dtype=jnp.uint32)
-        kind, size = _at(attempts.kinds, which), _at(attempts.sizes, which)
-        sampled = _at(attempts.firsts, which) + lax.rem(picks, size)
-        coins = (coins >> 8).astype(jnp.float32) / 2**24
+    def step(t: Array, carry: _Carry) -> _Carry:
+        servers = _applied(carry.servers, carry.pending)
+        before, change = _attempt(d1, d2, model, attempts, servers, read_at(bits, t))
+        left = written_at(carry.left, t, before * classes + change.server_class)
+        entered = written_at(carry.entered, t, change.code * classes + change.server_class)
+        return _Carry(servers, change, left, entered)
 
-        codes = jnp.stack([_at(servers.codes, server) for server in sampled])
-        jobs, failed = codes >> 1, codes & 1 == 1
-        joined = model.routing.choose(jobs[:d1], failed[:d1], coins[0])
-        down = _at(servers.down, _at(attempts.class_of, sampled[0]))
-        down = down.astype(float_type(model)) / size  # in the precision of any threshold
-        mended = model.repair.choose(jobs[:d2], failed[:d2], down, coins)
-        position = jnp.where(kind == ARRIVAL, joined, jnp.where(kind == REPAIR, mended, 0))
-
-        server, before = _at(sampled, position), _at(codes, position)
-        broken = before & 1 == 1
-        busy, fixed = (before > 0) & ~broken, broken & (position >= 0)
-        flip = ((kind == FAILURE) & busy).astype(jnp.int32) - ((kind == REPAIR) & fixed)
-        queued = (kind == ARRIVAL).astype(jnp.int32) - ((kind == SERVICE) & busy)
-        after, group = before + 2 * queued + flip, _at(attempts.class_of, server)
-        log = _put(left, t, before * classes + group), _put(entered, t, after * classes + group)
-        return servers, (server, after, group, _at(servers.down, group) + flip), log
-
-    nothing = jnp.uint32(0), servers.codes[0], jnp.int32(0), servers.down[0]
-    log = (jnp.zeros(len(bits), jnp.int32),) * 2
-    servers, change, log = lax.fori_loop(jnp.int32(0), steps, step, (servers, nothing, log))
-    return _written(servers, change), log
+    no_change = _Change(jnp.uint32(0), servers.codes[0], jnp.int32(0), servers.down[0])
+    log = jnp.zeros(len(bits), jnp.int32)
+    last = lax.fori_loop(jnp.int32(0), steps, step, _Carry(servers, no_change, log, log))
+    return _applied(last.servers, last.pending), (last.left, last.entered)
 
 
-def _written(servers: Servers, change: tuple[Array, ...]) -> Servers:
-    server, code, group, down = change
-    return Servers(_put(servers.codes, server, code), _put(servers.down, group, down))
+def _attempt(
+    d1: int, d2: int, model: Farm, attempts: Attempts, servers: Servers, words: Array
+) -> tuple[Array, _Change]:
+    """The code of the server that one attempt comes to, and what becomes of it."""
+    first, picks, coins = jnp.split(words, [1, 1 + max(d1, d2)])
+    which = (first >= attempts.thresholds).sum(dtype=jnp.uint32)
+    kind, size = read_at(attempts.kinds, which), read_at(attempts.sizes, which)
+    sampled = read_at(attempts.firsts, which) + lax.rem(picks, size)
+    coins = (coins >> 8).astype(jnp.float32) / 2**24  # the 24 bits that float32 holds exactly
+
+    codes = jnp.stack([read_at(servers.codes, server) for server in sampled])
+    jobs, failed = codes >> 1, codes & 1 == 1
+    joined = model.routing.choose(jobs[:d1], failed[:d1], coins[0])
+    down = read_at(servers.down, read_at(attempts.class_of, sampled[0]))
+    down = down.astype(float_type(model)) / size  # in the precision of any threshold
+    repaired = model.repair.choose(jobs[:d2], failed[:d2], down, coins)
+    position = jnp.where(kind == ARRIVAL, joined, jnp.where(kind == REPAIR, repaired, 0))
+
+    server, before = read_at(sampled, position), read_at(codes, position)
+    is_down = before & 1 == 1
+    busy = (before > 0) & ~is_down
+    fails, recovers = (kind == FAILURE) & busy, (kind == REPAIR) & is_down & (position >= 0)
+    more_down = fails.astype(jnp.int32) - recovers
+    more_jobs = (kind == ARRIVAL).astype(jnp.int32) - ((kind == SERVICE) & busy)
+    server_class = read_at(attempts.class_of, server)
+    now_down = read_at(servers.down, server_class) + more_down
+    return before, _Change(server, before + 2 * more_jobs + more_down, server_class, now_down)
 
 
-# Indexing without the scatters that `one_kernel` cannot hold, or tests for negative indices.
-def _at(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def _put(array: Array, index: Array, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+def _applied(servers: Servers, change: _Change) -> Servers:
+    codes = written_at(servers.codes, change.server, change.code)
+    return Servers(codes, written_at(servers.down, change.server_class, change.down))

@@ -13,15 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mfjax.models.farm import Moments, Tails
+from mfjax.models.farm import MAX_DEPTH
 from mfjax.models.routing import Level
 from mfjax.models.supermarket import Supermarket
+from mfjax.models.tails import Moments, Tails
+from mfjax.numerics.batching import StoppingRule, in_blocks, until_done
 from mfjax.numerics.derivatives import through_forward_mode, with_derivative
 from mfjax.numerics.elementary import ratio
-from mfjax.numerics.lanes import Patience, in_blocks, patiently
 from mfjax.numerics.roots import falling_root
 from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
-from mfjax.solvers.status import MAX_DEPTH, Code, first_of
+from mfjax.solvers.status import Code, first_of
 
 
 class Sums(NamedTuple):
@@ -41,19 +42,35 @@ def whole_tail(model: Supermarket) -> tuple[Moments, Array, Array]:
     busy = inputs["arrival_rate"]
     inputs["arrival_rate"] += jnp.where(model.valid(), 0, jnp.nan)  # such a point takes no steps
 
-    blank = jax.tree.map(lambda _: 1.0, model)
-    values, with_jacobian = partial(_values, blank), partial(_values_and_jacobian, blank)
+    template = jax.tree.map(lambda _: 1.0, model)
+    values, with_jacobian = partial(_values, template), partial(_values_and_jacobian, template)
     first_order = through_forward_mode(
-        lambda inputs: with_jacobian(inputs, patiently)[0], quick=in_blocks(with_jacobian)
+        lambda inputs: with_jacobian(inputs, until_done)[0], quick=in_blocks(with_jacobian)
     )
     sums = with_derivative(in_blocks(values), first_order)(inputs)
 
     code = first_of(
-        (~is_stable(Tails(busy, sums.down)), Code.UNSTABLE),
+        (~_is_stable(Tails(busy, sums.down)), Code.UNSTABLE),
         (~jnp.isfinite(sums.jobs), Code.NOT_SETTLED),
         (sums.depth >= MAX_DEPTH, Code.TOO_DEEP),
     )
-    return Moments(busy, *sums[:3]), sums.depth.astype(jnp.int32), code
+    return (
+        Moments(busy, sums.down, sums.jobs, sums.jobs_squared),
+        sums.depth.astype(jnp.int32),
+        code,
+    )
+
+
+depth_of_tail = jax.jit(lambda model: whole_tail(model)[1])
+
+
+@partial(jax.jit, static_argnums=1)
+@exact_products
+def cut_off(model: Supermarket, levels: int) -> tuple[Tails, Array]:
+    """The first `levels` levels of the equilibrium, and a status."""
+    state = tails(model, levels)
+    first = jax.tree.map(lambda tail: tail[0], state)
+    return state, first_of((~_is_stable(first), Code.UNSTABLE))
 
 
 def tails(model: Supermarket, levels: int, after: Tails | None = None) -> Tails:
@@ -72,7 +89,7 @@ def _first_level(model: Supermarket) -> Tails:
     return Tails(busy, model.repair.down(demand))
 
 
-def is_stable(first: Tails) -> Array:
+def _is_stable(first: Tails) -> Array:
     return first.working + first.failed < 1
 
 
@@ -102,19 +119,19 @@ def _next_level(model: Supermarket, down: Real, level: Tails) -> Tails:
 
 
 @exact_products
-def _values(blank: Supermarket, inputs: PyTree, patience: Patience) -> tuple[Sums, Array]:
-    model = blank.assign(inputs)
+def _values(template: Supermarket, inputs: PyTree, rule: StoppingRule) -> tuple[Sums, Array]:
+    model = template.assign(inputs)
     first = _first_level(model)
 
     def step(levels: list[Tails]) -> list[Tails]:
         return [_next_level(model, first.failed, *levels)]
 
-    (sums,), waiting = _sum_levels(step, [first], patience)
-    return sums, waiting
+    (sums,), unfinished = _sum_levels(step, [first], rule)
+    return sums, unfinished
 
 
 @exact_products
-def _values_and_jacobian(blank: Supermarket, inputs: PyTree, patience: Patience) -> PyTree:
+def _values_and_jacobian(template: Supermarket, inputs: PyTree, rule: StoppingRule) -> PyTree:
     """Run the recursion with one tangent for each input.
 
     Each step finds its few partial derivatives once, and the tangents only combine them.
@@ -122,9 +139,10 @@ def _values_and_jacobian(blank: Supermarket, inputs: PyTree, patience: Patience)
     names = list(inputs)
 
     def of_inputs(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-        return lambda inputs, *rest: function(blank.assign(inputs), *rest)
+        return lambda inputs, *rest: function(template.assign(inputs), *rest)
 
-    first, d_first = of_inputs(_first_level)(inputs), jax.jacrev(of_inputs(_first_level))(inputs)
+    first = of_inputs(_first_level)(inputs)
+    d_first = jax.jacrev(of_inputs(_first_level))(inputs)
     down, d_down = first.failed, d_first.failed
 
     def chain(partials: Any, name: str, tangent: Tails) -> Real:
@@ -145,36 +163,48 @@ def _values_and_jacobian(blank: Supermarket, inputs: PyTree, patience: Patience)
         return result
 
     start = [first, *(Tails(d_first.working[name], d_down[name]) for name in names)]
-    (sums, *columns), waiting = _sum_levels(step, start, patience)
+    (sums, *columns), unfinished = _sum_levels(step, start, rule)
     jacobian = jax.tree.map(lambda *row: dict(zip(names, row, strict=True)), *columns)
-    return (sums, jacobian._replace(depth=dict.fromkeys(names, 0 * down))), waiting
+    return (sums, jacobian._replace(depth=dict.fromkeys(names, 0 * down))), unfinished
+
+
+class _Summation(NamedTuple):
+    """Each list holds the value, and then any tangents."""
+
+    k: Array
+    levels: list[Tails]
+    jobs: list[Real]
+    squares: list[Real]
+    unfinished: Array
+    goes_on: Array
 
 
 def _sum_levels(
-    step: Callable[[list[Tails]], list[Tails]], start: list[Tails], patience: Patience
+    step: Callable[[list[Tails]], list[Tails]], start: list[Tails], rule: StoppingRule
 ) -> tuple[list[Sums], Array]:
     """Sum the tails, and any tangents that follow them in the list, until all converge.
 
     The failed tail and the tangents are tested apart from the mean: with rare failures
     and slow repairs they are small, but fall much more slowly.
     """
+    # Twelve digits in float64, which spares a level or so; all that there are in float32.
     tolerance = min(4000 * epsilon(start), 1e-7)
 
-    def body(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        k, levels, jobs, squares, _, _ = carry
-        k, deeper = k + 1, step(levels)
+    def add_level(last: _Summation) -> _Summation:
+        k, deeper = last.k + 1, step(last.levels)
         terms = [sum(level) for level in deeper]
-        jobs = [total + term for total, term in zip(jobs, terms, strict=True)]
-        squares = [total + (2 * k - 1) * term for total, term in zip(squares, terms, strict=True)]
-        watched = [*zip(map(sum, levels), terms, jobs, strict=True)]
-        watched.append((levels[0].failed, deeper[0].failed, start[0].failed))
-        # The next term is at most last² / before, and k of those outweigh all that follow.
-        more = [k * last**2 > tolerance * abs(before * total) for before, last, total in watched]
-        busy = reduce(jnp.logical_or, more) & (k < MAX_DEPTH)
-        return k, deeper, jobs, squares, busy, patience(busy, k)
+        jobs = [total + term for total, term in zip(last.jobs, terms, strict=True)]
+        squares = [total + (2 * k - 1) * x for total, x in zip(last.squares, terms, strict=True)]
+        watched = [*zip(map(sum, last.levels), terms, jobs, strict=True)]
+        watched.append((last.levels[0].failed, deeper[0].failed, start[0].failed))
+        # The next term is at most term² / before, and k of those outweigh all that follow.
+        more = [k * term**2 > tolerance * abs(before * total) for before, term, total in watched]
+        unfinished = reduce(jnp.logical_or, more) & (k < MAX_DEPTH)
+        return _Summation(k, deeper, jobs, squares, unfinished, rule(unfinished, k))
 
-    terms, stable = [sum(level) for level in start], is_stable(start[0])
-    carry = jnp.ones_like(terms[0]), start, terms, terms, stable, stable
-    depth, _, jobs, squares, busy, _ = lax.while_loop(lambda carry: carry[-1], body, carry)
-    rows = zip(start, jobs, squares, strict=True)
-    return [Sums(first.failed, total, square, depth) for first, total, square in rows], busy
+    terms, stable = [sum(level) for level in start], _is_stable(start[0])
+    first = _Summation(jnp.ones_like(terms[0]), start, terms, terms, stable, stable)
+    last = lax.while_loop(lambda last: last.goes_on, add_level, first)
+    rows = zip(start, last.jobs, last.squares, strict=True)
+    sums = [Sums(level.failed, jobs, squares, last.k) for level, jobs, squares in rows]
+    return sums, last.unfinished

@@ -3,19 +3,27 @@
 import heapq
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from mfjax.design.box import Box
-from mfjax.design.problem import Goal
-from mfjax.design.search import Candidate, Search, Verdict
+from mfjax.design.formulation import StandardForm
+from mfjax.design.multistart import Candidate, Multistart, Verdict
+from mfjax.design.scaling import Box
 
-MAX_BRANCHES = 2_000
+MAX_BRANCHES = 2_000  # some seconds for a supermarket
 _ALL_NEIGHBOURS_UP_TO = 3  # whole-number parameters; beyond that, one changes at a time
 
 
+class _Node(NamedTuple):
+    bound: float  # on the cost of any design within it
+    number: int  # in the order of making, which breaks ties
+    box: Box
+    start: np.ndarray
+
+
 def whole_design(
-    search: Search, box: Box, goal: Goal, whole: np.ndarray, relaxed: Candidate
+    search: Multistart, box: Box, form: StandardForm, whole: np.ndarray, relaxed: Candidate
 ) -> Candidate:
     """The best design whose entries marked `whole` are whole numbers.
 
@@ -31,7 +39,7 @@ def whole_design(
         x = np.where(whole, np.clip(x.round(), box.lower, box.upper), x)
         if (key := tuple(x[whole])) not in tried:
             lower, upper = (np.where(whole, x, bound) for bound in (box.lower, box.upper))
-            tried[key] = search(box._replace(lower=lower, upper=upper), goal, x)
+            tried[key] = search(box._replace(lower=lower, upper=upper), form, x)
         return tried[key]
 
     def best() -> Candidate:
@@ -39,22 +47,23 @@ def whole_design(
 
     fixed(relaxed.descent.x)
     order = itertools.count()
-    queue = [(-np.inf, next(order), box, relaxed.descent.x)]
-    while queue and queue[0][0] < best().cost:
-        _, number, part, start = heapq.heappop(queue)
-        if number > MAX_BRANCHES:
+    queue = [_Node(-np.inf, next(order), box, relaxed.descent.x)]
+    while queue and queue[0].bound < best().cost:
+        node = heapq.heappop(queue)
+        if node.number > MAX_BRANCHES:
             return best()._replace(verdict=Verdict.OUT_OF_STEPS)
-        node = search(part, goal, start)
-        if node.verdict >= Verdict.INFEASIBLE:
+        relaxation = search(node.box, form, node.start)
+        if relaxation.verdict >= Verdict.INFEASIBLE:
             continue
-        x = np.clip(node.descent.x, part.lower, part.upper)
+        x = np.clip(relaxation.descent.x, node.box.lower, node.box.upper)
         fixed(x)
         # A relaxation bounds what lies within it only if it was solved.
-        solved = node.verdict <= Verdict.EDGE_OF_STABILITY
-        fraction = whole * (abs(x - x.round()) if solved else part.upper - part.lower)
+        solved = relaxation.verdict <= Verdict.EDGE_OF_STABILITY
+        bound = relaxation.cost if solved else -np.inf
+        fraction = whole * (abs(x - x.round()) if solved else node.box.upper - node.box.lower)
         if fraction.max() > 0:
-            for half in _halves(part, int(fraction.argmax()), x):
-                heapq.heappush(queue, (node.cost if solved else -np.inf, next(order), half, x))
+            for half in _halves(node.box, int(fraction.argmax()), x):
+                heapq.heappush(queue, _Node(bound, next(order), half, x))
 
     # Relaxations are solved locally, so for a problem that is not convex the bounds may err.
     centre = None

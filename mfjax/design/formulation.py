@@ -1,4 +1,4 @@
-"""What a design problem asks: an objective and constraints, as one vector of outputs."""
+"""The formulation of a design problem: an objective and constraints, in standard form."""
 
 import dataclasses
 import functools
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.design.box import Layout
+from mfjax.design.scaling import Layout
 from mfjax.errors import InputError
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
@@ -86,8 +86,8 @@ class Problem:
 
     def outputs(self, model: Model, x: Array) -> tuple[Array, Array]:
         """The quantities at the design x, then its nearness to saturation; and a status."""
-        result = solve(model := model.assign(self.layout.unpack(x)), self.plan)
-        load = model.load()
+        model = model.assign(self.layout.unpack(x))
+        result, load = solve(model, self.plan), model.load()
         nearness = -jnp.inf if load is None else -jnp.log1p(-load)
         parts = [*(evaluate(what, result) for what in self.quantities), jnp.maximum(nearness, 0)]
         return jnp.concat([jnp.ravel(jnp.asarray(part, x.dtype)) for part in parts]), result.code
@@ -102,7 +102,7 @@ class Problem:
         return _inspect(self, Signature.of(model)).sizes
 
     def stepwise(self, model: Model) -> np.ndarray:
-        """For each output, whether it is computed from something that moves in steps."""
+        """For each output, whether it is computed from something that may move in steps."""
         sizes, stepwise = _inspect(self, Signature.of(model))
         return np.repeat([*stepwise, False], [*sizes, 1])
 
@@ -139,7 +139,7 @@ def _makes_steps(equation: Any) -> bool:
     return equation.primitive.name in ("floor", "ceil", "round")
 
 
-class Goal(NamedTuple):
+class StandardForm(NamedTuple):
     """Minimise `weights @ outputs`, subject to `signs * (outputs - limits) <= 0`."""
 
     weights: np.ndarray
@@ -147,9 +147,14 @@ class Goal(NamedTuple):
     limits: np.ndarray
 
 
-def make_goal(
+def owners_of(sizes: Sequence[int]) -> np.ndarray:
+    """For each output, the position of its constraint; -1 for the objective and saturation."""
+    return np.repeat([-1, *range(len(sizes) - 1), -1], [*sizes, 1])
+
+
+def standard_form(
     sense: int, constraints: Sequence[Constraint], sizes: Sequence[int], headroom: float
-) -> Goal:
+) -> StandardForm:
     limits = [np.zeros(1)]
     for position, (constraint, size) in enumerate(zip(constraints, sizes[1:], strict=True)):
         if np.size(constraint.limit) not in (1, size):
@@ -159,4 +164,6 @@ def make_goal(
             )
         limits.append(np.broadcast_to(np.ravel(constraint.limit), size))
     signs = np.repeat([0.0, *(constraint.sign for constraint in constraints), 1], [*sizes, 1])
-    return Goal(sense * np.eye(len(signs))[0], signs, np.concat([*limits, [-np.log(headroom)]]))
+    weights = np.zeros_like(signs)
+    weights[0] = sense
+    return StandardForm(weights, signs, np.concat([*limits, [-np.log(headroom)]]))

@@ -15,29 +15,44 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from mfjax.models.base import PopulationModel
-from mfjax.models.farm import Farm
 from mfjax.numerics.linear import lyapunov
 from mfjax.numerics.tracing import PyTree, Real, epsilon
-from mfjax.solvers.inspection import start_of
-from mfjax.solvers.ode import flat_field, regular_field
+from mfjax.solvers.general.conserved import flat_field
+from mfjax.solvers.general.newton import System
 from mfjax.solvers.status import Code, first_of
 
 _ROUGH, _TOO_LARGE = 0.25, 0.5  # corrections, over the size of the state
 _NEAR_KINK, _AT_KINK = 2.0, 0.25  # distances, in standard deviations of the fluctuations
+_KINK_GRID = 16  # points on each side of the equilibrium, along each axis
+_SLIGHT_KINK = 0.02  # a jump in the slope, over the largest slope, below which it is ignored
 
 
-def refine(model: PopulationModel, state: PyTree, servers: Real) -> tuple[PyTree, PyTree, Array]:
-    """The mean state and moments of N servers, and how far they can be trusted."""
+def refine(
+    model: PopulationModel,
+    start: PyTree,
+    state: PyTree,
+    servers: Real,
+    weights: Array | None = None,
+) -> tuple[PyTree, PyTree, Array]:
+    """The mean state and moments of N servers, and how far they can be trusted.
+
+    Args:
+        model: The model.
+        start: Where it began, which sets any conserved totals.
+        state: Its equilibrium.
+        servers: N.
+        weights: From 0 to 1 for each entry of the state: how far its fluctuations count.
+    """
     centre, unravel = ravel_pytree(state)
-    field = regular_field(model, state if isinstance(model, Farm) else start_of(model), centre)
+    system = System.at(model, start, centre)
     jumps, rates = (jnp.asarray(part, centre.dtype) for part in model.transitions(state))
     servers = jnp.asarray(servers, centre.dtype)
 
-    jacobian = jax.jacfwd(field)(centre)
+    jacobian = jax.jacfwd(system.field)(centre)
     covariance = lyapunov(jacobian, jumps.T * rates @ jumps) / servers
-    if isinstance(model, Farm):
-        covariance = _without_empty_levels(covariance, state)
-    shift = -jnp.linalg.solve(jacobian, _curvature(field, centre, covariance))
+    if weights is not None:
+        covariance *= jnp.outer(weights, weights)
+    shift = -jnp.linalg.solve(jacobian, _curvature(system.field, centre, covariance))
 
     def moments(x: Array) -> PyTree:
         return jax.tree.map(lambda m: jnp.asarray(m, x.dtype), model.moments(unravel(x)))
@@ -47,23 +62,18 @@ def refine(model: PopulationModel, state: PyTree, servers: Real) -> tuple[PyTree
 
     model, state, covariance = lax.stop_gradient((model, state, covariance))
     size = lax.stop_gradient(abs(shift).sum() / jnp.maximum(abs(centre).sum(), 1e-30))
-    rough = size > _ROUGH
-    if isinstance(model, Farm):
-        distance = _distance_to_declared_kink(model, state, covariance)
-        rough |= (model.routing.d1 > 1) & (model.routing.d1 < 1.5)
-    else:
+    if model.kink_gaps(state) is None:
         distance = _distance_to_any_kink(flat_field(model, state), state, covariance)
-    return (
-        unravel(centre + shift),
-        mean,
-        first_of(
-            (~(servers >= 1), Code.INVALID),
-            (distance < _AT_KINK, Code.KINK),
-            (~(size <= _TOO_LARGE), Code.LARGE_CORRECTION),
-            (distance < _NEAR_KINK, Code.NEAR_KINK),
-            (rough, Code.ROUGH),
-        ),
+    else:
+        distance = _distance_to_declared_kink(model, state, covariance)
+    trust = first_of(
+        (~(servers >= 1), Code.INVALID),
+        (distance < _AT_KINK, Code.KINK),
+        (~(size <= _TOO_LARGE), Code.LARGE_CORRECTION),
+        (distance < _NEAR_KINK, Code.NEAR_KINK),
+        (size > _ROUGH, Code.ROUGH),
     )
+    return unravel(centre + shift), mean, trust
 
 
 def _curvature(function: Callable[[Array], PyTree], x: Array, covariance: Array) -> PyTree:
@@ -76,20 +86,15 @@ def _curvature(function: Callable[[Array], PyTree], x: Array, covariance: Array)
     return jax.tree.map(lambda term: term.sum(0) / 2, terms)
 
 
-def _without_empty_levels(covariance: Array, state: PyTree) -> Array:
-    """Fade out the levels that no server reaches, where s^d bends without bound if d < 2."""
-    tail = abs(sum(state))
-    weight = jnp.tile((tail / (tail + epsilon(state) ** 1.25)).ravel(), 2)
-    return covariance * jnp.outer(weight, weight)
+def _distance_to_declared_kink(model: PopulationModel, state: PyTree, covariance: Array) -> Array:
+    centre, unravel = ravel_pytree(state)
 
+    def gaps(x: Array) -> Array:
+        return jnp.ravel(jnp.asarray(model.kink_gaps(unravel(x)), x.dtype))
 
-def _distance_to_declared_kink(model: Farm, state: PyTree, covariance: Array) -> Real:
-    down = state.failed[..., 0]
-    if model.repair.kink(down) is None:
-        return jnp.inf
-    gap, slope = jax.jvp(model.repair.kink, (down,), (jnp.ones_like(down),))
-    variance = jnp.diag(covariance).reshape(2, *state.failed.shape)[1, ..., 0]
-    return jnp.nanmin(jnp.append(abs(gap) / (abs(slope) * jnp.sqrt(abs(variance))), jnp.inf))
+    slopes = jax.jacrev(gaps)(centre)
+    deviations = jnp.sqrt(abs((slopes @ covariance * slopes).sum(1)))
+    return jnp.nanmin(jnp.append(abs(gaps(centre)) / deviations, jnp.inf))
 
 
 def _distance_to_any_kink(field: Callable, state: PyTree, covariance: Array) -> Array:
@@ -100,20 +105,22 @@ def _distance_to_any_kink(field: Callable, state: PyTree, covariance: Array) -> 
     centre = ravel_pytree(state)[0]
     variances, axes = jnp.linalg.eigh(covariance)
     axes = (axes * jnp.sqrt(jnp.maximum(variances, 0))).T
-    grid = jnp.arange(-16, 17, dtype=centre.dtype) * _NEAR_KINK / 16.01
+    # A little short of the reach, so that no point falls on a kink at a round distance.
+    steps = jnp.arange(-_KINK_GRID, _KINK_GRID + 1, dtype=centre.dtype)
+    grid = steps * _NEAR_KINK / (_KINK_GRID + 0.01)
 
     def scan(axis: Array) -> tuple[Array, Array, Array]:
         def slope(t: Array) -> Array:
             return jax.jvp(field, (centre + t * axis,), (axis,))[1]
 
-        slopes, bends = jax.vmap(lambda t: jax.jvp(slope, (t,), (jnp.ones_like(t),)))(grid)
+        slopes, curvatures = jax.vmap(lambda t: jax.jvp(slope, (t,), (jnp.ones_like(t),)))(grid)
         step = grid[1] - grid[0]
-        smooth = step * jnp.maximum(abs(bends[1:]), abs(bends[:-1]))
+        smooth = step * jnp.maximum(abs(curvatures[1:]), abs(curvatures[:-1]))
         jump = abs(jnp.diff(slopes, axis=0)) - 2 * smooth
         # Beyond zero a share has no meaning, and a guard there is no kink.
         inside = ((centre + grid[:, None] * axis) * centre >= -epsilon(centre)).all(1)
         return jump.max(1), inside[1:] & inside[:-1], abs(slopes[len(grid) // 2]).max()
 
-    jumps, inside, pulls = lax.map(scan, axes)
-    kinked = inside & (jumps > 0.02 * pulls.max())
+    jumps, inside, restoring = lax.map(scan, axes)
+    kinked = inside & (jumps > _SLIGHT_KINK * restoring.max())
     return jnp.where(kinked, abs(grid[1:] + grid[:-1]) / 2, jnp.inf).min()

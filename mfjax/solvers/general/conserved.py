@@ -1,7 +1,7 @@
 """Finding the quantities that a vector field conserves, such as a total population.
 
-They are inferred from samples, so they are only conjectures. Each later state that is added as
-a sample can refute one.
+Unless the model declares them they are inferred from samples, and so are only conjectures: each
+later state that is added as a sample can refute one.
 """
 
 from collections.abc import Callable
@@ -11,12 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
-from mfjax.numerics.tracing import epsilon
+from mfjax.errors import InputError
+from mfjax.models.base import Model
+from mfjax.numerics.tracing import PyTree, epsilon
 
 Field = Callable[[Array], Array]
 
 _SAMPLES = 4
+_CLOSER = 0.2  # each sample's distance from the start, over the last one's
 
 
 class Conservation(NamedTuple):
@@ -35,11 +39,11 @@ class Conservation(NamedTuple):
         # Projected twice, so that rounding too lies along the conserved directions.
         return self.rates * (self.projector @ (self.projector @ (change / self.rates)))
 
-    def pull(self, change: Array) -> Array:
+    def correction(self, change: Array) -> Array:
         """A drift that undoes that part, about as quickly as the slowest entry moves.
 
-        A law makes the Jacobian singular. A field with this pull has the same path and rest
-        point, but a Jacobian that can be inverted; and since the pull is differentiable,
+        A law makes the Jacobian singular. A field with this term has the same path and rest
+        point, but a Jacobian that can be inverted; and since the term is differentiable,
         derivatives see how the parameters move what is conserved.
         """
         return -self.rates.min() * self.excess(change)
@@ -49,26 +53,57 @@ class Conservation(NamedTuple):
         return self.rates * (abs(self.projector) @ (sizes / self.rates))
 
 
-def motions_at(field: Field, point: Array, start: Array) -> Array:
+def laws_from(model: Model, start: PyTree) -> Callable[[Array | None], Conservation | None]:
+    """The laws that hold around `start`, as a function of a state at which they must hold too.
+
+    It gives None if the model declares that nothing is conserved.
+    """
+    field, origin = flat_field(model, start), ravel_pytree(start)[0]
+    declared = model.conserved_directions(start)
+    if declared is None:
+        around = _motions_around(field, origin)
+        return lambda x: _unchanged_by(
+            around, *([] if x is None else [_motions_at(field, x, origin)])
+        )
+    if not len(declared):
+        return lambda _: None
+    directions = jnp.atleast_2d(jnp.asarray(declared, origin.dtype))
+    if directions.shape[1:] != origin.shape:
+        raise InputError(
+            f"{type(model).__name__}.conserved_directions returns shape {directions.shape}. "
+            f"Return a row of {origin.size} weights for each total."
+        )
+    rate = lax.stop_gradient(jnp.linalg.norm(_motions_at(field, origin, origin)))
+    rates = jnp.full_like(origin, jnp.where((rate > 0) & (rate < jnp.inf), rate, 1))
+    return lambda _: Conservation(jnp.linalg.pinv(directions) @ directions, rates)
+
+
+def flat_field(model: Model, like: PyTree) -> Field:
+    """The vector field on flat arrays."""
+    unravel = ravel_pytree(like)[1]
+    return jax.jit(lambda x: ravel_pytree(model.vector_field(unravel(x)))[0].astype(x.dtype))
+
+
+def _motions_at(field: Field, point: Array, start: Array) -> Array:
     """Columns that span every motion from `point` and from the states beside it."""
     slopes, value = jax.jacfwd(lambda x: (field(x),) * 2, has_aux=True)(lax.stop_gradient(point))
     return jnp.column_stack([slopes, value / _typical_size(start)])
 
 
-def motions_around(field: Field, start: Array) -> Array:
+def _motions_around(field: Field, start: Array) -> Array:
     """The same for a few states near the start, side by side."""
     shape = 2, _SAMPLES, start.size
     shrink, grow = np.random.default_rng(0).random(shape).astype(start.dtype)
-    reach = 0.2 ** np.arange(_SAMPLES, dtype=start.dtype)[:, None]
+    reach = _CLOSER ** np.arange(_SAMPLES, dtype=start.dtype)[:, None]
     points = lax.stop_gradient(start * (1 - reach * shrink) + _typical_size(start) * reach * grow)
     # A point outside the field's domain gives way to one inside.
     inside = jax.vmap(lambda x: jnp.isfinite(field(x)).all())(points)
     fallback = jnp.where(inside.any(), points[inside.argmax()], start)
     points = jnp.where(inside[:, None], points, fallback)
-    return jnp.hstack([*jax.vmap(lambda x: motions_at(field, x, start))(points)])
+    return jnp.hstack([*jax.vmap(lambda x: _motions_at(field, x, start))(points)])
 
 
-def conservation(*motions: Array) -> Conservation:
+def _unchanged_by(*motions: Array) -> Conservation:
     """What no combination of the columns of `motions` can change."""
     columns = jnp.hstack(motions)
     columns = jnp.where(jnp.isfinite(columns), columns, 0)
@@ -80,12 +115,6 @@ def conservation(*motions: Array) -> Conservation:
     projector = jnp.eye(size, dtype=columns.dtype) - moving
     # With nothing conserved, it is only rounding.
     return Conservation(projector * (jnp.trace(projector) > 0.5), rates)
-
-
-def pinned(field: Field, start: Array, root: Array) -> Field:
-    """`field`, pulled back to the totals of `start` that are conserved there and at `root`."""
-    laws = conservation(motions_around(field, start), motions_at(field, root, start))
-    return lambda x: field(x) + laws.pull(x - start)
 
 
 def _typical_size(start: Array) -> Array:

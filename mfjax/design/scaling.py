@@ -1,4 +1,4 @@
-"""The parameters that may vary, as one flat vector within bounds."""
+"""The parameters that may vary: one flat vector, scaled to a unit box."""
 
 import math
 from collections.abc import Mapping
@@ -13,7 +13,8 @@ from mfjax.models.base import Model
 from mfjax.models.parameters import checked_range
 from mfjax.numerics.tracing import Real
 
-_PROBES = 32
+_PROBES = 32  # scattered points; each costs a solve
+_LINEAR_SHARE = 1 / 20  # of the way from a bound to the model's value: steps are linear within it
 
 
 class Layout(NamedTuple):
@@ -74,9 +75,10 @@ def make_box(model: Model, vary: Mapping[str, Any]) -> tuple[Layout, Box]:
     layout = Layout(tuple(vary), tuple(np.shape(values[name]) for name in vary))
     lower, upper = (layout.pack({name: pair[i] for name, pair in bounds.items()}) for i in (0, 1))
     # From a positive bound that is log x. From others, the model's own value sets the scale.
-    above = (layout.pack(values) - lower) / 20
+    above = (layout.pack(values) - lower) * _LINEAR_SHARE
     span = np.where(upper > lower, upper - lower, 1)
-    return layout, Box(lower, upper, np.where(lower > 0, lower, np.where(above > 0, above, span)))
+    offset = np.where(lower > 0, lower, np.where(above > 0, above, span))
+    return layout, Box(lower, upper, offset)
 
 
 def start_points(model: Model, layout: Layout, box: Box, starts: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A continuous search from start to verdict: stable starts, enough levels, the best descent."""
+"""A continuous search: descents from several starts, with enough levels, and a verdict."""
 
 import dataclasses
 import enum
@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import optax
 
-from mfjax.design.box import Box, probes
-from mfjax.design.descent import Descent, accepted_error, descend
-from mfjax.design.problem import Goal, Problem
-from mfjax.design.stability import stable_start
+from mfjax.design.formulation import Problem, StandardForm
+from mfjax.design.line_search import Descent, accepted_error, descend
+from mfjax.design.phase_one import stable_start
+from mfjax.design.scaling import Box, probes
 from mfjax.models.base import Model
 from mfjax.numerics.tracing import as_floats, epsilon, float_type
 
@@ -40,8 +40,8 @@ class Candidate(NamedTuple):
 
 
 @dataclasses.dataclass
-class Search:
-    """Searches of one problem. They differ in bounds and goal, and share compiled code."""
+class Multistart:
+    """Searches of one problem. They differ in bounds and form, and share compiled code."""
 
     problem: Problem
     model: Model
@@ -52,61 +52,64 @@ class Search:
     def tolerance(self) -> float:
         return accepted_error(epsilon(self.model))
 
-    def __call__(self, box: Box, goal: Goal, starts: np.ndarray) -> Candidate:
+    def __call__(self, box: Box, form: StandardForm, starts: np.ndarray) -> Candidate:
         """The best that a descent from any row of `starts` finds."""
-        found = self._local(box, goal, starts)
+        found = self._local(box, form, starts)
         if not found.descent.steps or (box.lower == box.upper).all():
             return found
         # The objective counts always, and a constraint unless the optimum holds without it.
         unmet = np.append(False, found.descent.violations > self.tolerance)
         suspects = found.descent.flat | self.problem.stepwise(self.model)
-        suspects &= (goal.weights != 0) | unmet | (goal.signs != 0) & (found.verdict > 0)
+        suspects &= (
+            (form.weights != 0) | unmet | (form.signs != 0) & (found.verdict != Verdict.OPTIMAL)
+        )
         suspects[-1] = False
-        return self._second_opinion(box, goal, found, suspects) if suspects.any() else found
+        return self._with_probes(box, form, found, suspects) if suspects.any() else found
 
-    def _second_opinion(
-        self, box: Box, goal: Goal, found: Candidate, suspects: np.ndarray
+    def _with_probes(
+        self, box: Box, form: StandardForm, found: Candidate, suspects: np.ndarray
     ) -> Candidate:
         """A slope of zero proves nothing about an output that moves in steps. Look around."""
-        samples = [self._local(box._replace(lower=x, upper=x), goal, x) for x in probes(box)]
+        samples = [self._local(box._replace(lower=x, upper=x), form, x) for x in probes(box)]
         samples = [found, *(sample for sample in samples if sample.descent.steps)]
         outputs = np.array([sample.descent.outputs for sample in samples])
         varies = np.ptp(outputs, axis=0) > self.tolerance**2 * abs(outputs).max(0)
         never_slopes = np.all([sample.descent.flat for sample in samples], axis=0)
-        in_steps = never_slopes | self.problem.stepwise(self.model)
 
         best = min(samples, key=lambda sample: sample.rank)
-        if best.cost < found.cost:
-            found = self._local(box, goal, best.descent.x)
-            if best.cost < found.cost:
+        beaten = best.cost < found.cost - self.tolerance * abs(best.cost)
+        if beaten:
+            found = self._local(box, form, best.descent.x)
+            if best.cost < found.cost - self.tolerance * abs(best.cost):
                 found = best._replace(verdict=Verdict.STALLED)
-        flat = suspects & varies & (in_steps | found.descent.flat & (found.verdict > 0))
+        misled = found.descent.flat | beaten & self.problem.stepwise(self.model)
+        flat = suspects & varies & (never_slopes | misled & (found.verdict != Verdict.OPTIMAL))
         if not flat.any():
             return found
         return found._replace(verdict=Verdict.STALLED, flat=tuple(np.flatnonzero(flat)))
 
-    def _local(self, box: Box, goal: Goal, starts: np.ndarray) -> Candidate:
-        box, goal, starts = as_floats((box, goal, np.atleast_2d(starts)), float_type(self.model))
+    def _local(self, box: Box, form: StandardForm, starts: np.ndarray) -> Candidate:
+        box, form, starts = as_floats((box, form, np.atleast_2d(starts)), float_type(self.model))
         while True:
-            descents = self._descend(box, goal, starts)
+            descents = self._descend(box, form, starts)
             if not all(descent.steps for descent in descents):
                 moved = [
                     start if descent.steps else stable_start(self.problem, self.model, box, start)
                     for start, descent in zip(starts, descents, strict=True)
                 ]
-                descents = self._descend(box, goal, starts := np.stack(moved))
-            best = self._best([self._judge(descent, goal) for descent in descents])
+                descents = self._descend(box, form, np.stack(moved))
+            best = self._best([self._judge(descent, form) for descent in descents])
             plan = self.problem.plan.deeper()
             if best.verdict == Verdict.OPTIMAL or not best.descent.wants_levels or plan is None:
                 return best
             self.problem = dataclasses.replace(self.problem, plan=plan)
             starts = np.stack([descent.x for descent in descents])
 
-    def _descend(self, box: Box, goal: Goal, starts: np.ndarray) -> list[Descent]:
+    def _descend(self, box: Box, form: StandardForm, starts: np.ndarray) -> list[Descent]:
         def run(
             optimizer: optax.GradientTransformation | None, starts: np.ndarray
         ) -> list[Descent]:
-            batch = descend(self.problem, optimizer, self.max_steps, self.model, box, goal, starts)
+            batch = descend(self.problem, optimizer, self.max_steps, self.model, box, form, starts)
             rows = [Descent(*row) for row in zip(*map(np.asarray, batch), strict=True)]
             return [row._replace(history=row.history[: row.steps]) for row in rows]
 
@@ -122,7 +125,7 @@ class Search:
             for rough, fine in zip(descents, polished, strict=True)
         ]
 
-    def _judge(self, descent: Descent, goal: Goal) -> Candidate:
+    def _judge(self, descent: Descent, form: StandardForm) -> Candidate:
         feasible = descent.steps > 0 and descent.violations[:-1].max(initial=0) <= self.tolerance
         at_edge = descent.violations[-1] > -(self.tolerance**0.5)
         if not descent.steps:
@@ -135,7 +138,7 @@ class Search:
             verdict = Verdict.EDGE_OF_STABILITY if at_edge else Verdict.STALLED
         else:
             verdict = Verdict.INFEASIBLE
-        return Candidate(verdict, goal.weights @ descent.outputs if feasible else np.inf, descent)
+        return Candidate(verdict, form.weights @ descent.outputs if feasible else np.inf, descent)
 
     def _best(self, candidates: list[Candidate]) -> Candidate:
         """The cheapest; of those that are as cheap to rounding, one that is proven optimal."""

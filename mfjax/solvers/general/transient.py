@@ -10,14 +10,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from mfjax.models.base import Model
-from mfjax.models.farm import Farm
 from mfjax.numerics.closures import Closure
 from mfjax.numerics.sensitivity_control import Wrap, with_controlled_derivatives
 from mfjax.numerics.stiff import Stiff
 from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
+from mfjax.solvers.general.method import Method
+from mfjax.solvers.general.schedule import applied
 from mfjax.solvers.result import Path, summary
-from mfjax.solvers.schedule import applied
-from mfjax.solvers.starts import valid_start
 from mfjax.solvers.status import Code, Status, first_of
 
 # Two integrals follow the flat state: what a cut-off has lost, and the time for which the
@@ -32,35 +31,38 @@ class _Solution(NamedTuple):
     invalid_at: Array  # the end of the step in which the schedule was not valid, or NaN
 
 
-@partial(jax.jit, static_argnames=("stiff", "max_steps"))
+@partial(jax.jit, static_argnames=("method", "stiff", "max_steps"))
 @exact_products
 def integrate(
-    given: Model, times: Array, start: PyTree, changes: Closure | None, stiff: bool, max_steps: int
+    method: Method,
+    given: Model,
+    times: Array,
+    start: PyTree,
+    changes: Closure | None,
+    stiff: bool,
+    max_steps: int,
 ) -> tuple[Path, Array]:
     """The path, and the time near which the schedule was not valid, or NaN."""
-    valid = given.valid() & valid_start(given, start) & (jnp.diff(times, prepend=0) >= 0).all()
+    valid = given.valid() & method.is_valid_state(start) & (jnp.diff(times, prepend=0) >= 0).all()
     # An invalid point takes no steps, and gets harmless values: an implicit step of its batch
     # would raise on a NaN.
     model = jax.tree.map(lambda x: jnp.where(valid, x, 1), given)
     start, stops = jax.tree.map(lambda x: jnp.where(valid, x, 0), (start, times))
 
     args, structure = jax.tree.flatten((model, changes))
-    solve = with_controlled_derivatives(partial(_solve, structure, stiff, max_steps))
+    solve = with_controlled_derivatives(partial(_solve, method, structure, stiff, max_steps))
     states, lost, finished, invalid_at = solve(args, (start, stops))
     models, valid_at_times = lax.map(lambda t: applied(model, changes, t), times)
     values = jax.vmap(lambda now, x: summary(now, now.moments(x)))(models, states)
 
-    limit = 10 * _tolerance(times)
-    cut_short = (
-        isinstance(model, Farm)
-        and lost > limit * model.pool(jax.vmap(model.moments)(states).jobs).max()
-    )
-    hold = not isinstance(model, Farm) or jax.vmap(Farm.measures_hold)(models, states).all()
+    cut_off = jax.vmap(model.cut_off_loss)(states)
+    cut_short = cut_off is not None and lost > 10 * _tolerance(times) * cut_off[1].max()
+    hold = jnp.all(jax.vmap(method.measures_hold)(models, states))
     code = first_of(
         (~(valid & valid_at_times.all() & jnp.isnan(invalid_at)), Code.INVALID),
         (~finished, Code.OUT_OF_STEPS),
         (cut_short, Code.TOO_FEW_LEVELS),
-        (jnp.logical_not(hold), Code.INHERITED_MEASURES),
+        (~hold, Code.INHERITED_MEASURES),
     )
     values, states = Status(code, given).mask((values, states))
     return Path(values, states, given, code, times), invalid_at
@@ -68,9 +70,16 @@ def integrate(
 
 @exact_products
 def _solve(
-    structure: Any, stiff: bool, max_steps: int, args: list, rest: tuple, wrap: Wrap | None
+    method: Method,
+    structure: Any,
+    stiff: bool,
+    max_steps: int,
+    args: list,
+    rest: tuple,
+    wrap: Wrap | None,
 ) -> _Solution:
-    (start, times), (model, changes) = rest, structure.unflatten(args)
+    start, times = rest
+    _, changes = structure.unflatten(args)
     flat, unravel = ravel_pytree(start)
     stops = lax.stop_gradient(times)
 
@@ -80,7 +89,7 @@ def _solve(
         given, schedule = structure.unflatten(args)
         now, valid = applied(given, schedule, t)
         state = unravel(y[:_LOST])
-        lost = now.arrival_rate * now.turned_away(state) if isinstance(now, Farm) else 0
+        lost, _ = now.cut_off_loss(state) or (0, 0)
         return jnp.hstack([ravel_pytree(now.vector_field(state))[0], lost, ~valid], dtype=y.dtype)
 
     def norm(error: Array) -> Array:
@@ -89,7 +98,7 @@ def _solve(
         return jnp.where((error[_INVALID] != 0) & jnp.isfinite(error).all(), 0, size)
 
     rtol = _tolerance(times)
-    tolerances = diffrax.PIDController(rtol, rtol * _smallness(model, start), norm=norm)
+    tolerances = diffrax.PIDController(rtol, rtol * method.negligible(start), norm=norm)
     loops: Any = "lax" if wrap is None else "bounded"  # only the latter has a reverse mode
     solver = Stiff(rtol, tolerances.atol, loops) if stiff else diffrax.Tsit5(scan_kind=loops)
     solution = diffrax.diffeqsolve(
@@ -107,7 +116,8 @@ def _solve(
         max_steps=max_steps,
         throw=False,
     )
-    (saved, (last,)), end = solution.ys, solution.ts[1][0].astype(times.dtype)
+    saved, (last,) = solution.ys
+    end = solution.ts[1][0].astype(times.dtype)
     return _Solution(
         states=jax.vmap(unravel)(saved[:, :_LOST]),
         lost=last[_LOST],
@@ -117,12 +127,5 @@ def _solve(
 
 
 def _tolerance(times: Array) -> float:
+    """Relative, for each step. It leaves about seven digits along a path."""
     return max(1e-9, 10 * epsilon(times))
-
-
-def _smallness(model: Model, start: PyTree) -> Real:
-    """The size below which an entry of the state is as good as zero."""
-    if isinstance(model, Farm):
-        return 1e-3
-    sizes = lax.stop_gradient(abs(ravel_pytree(start)[0]))
-    return 1e-3 * jnp.where(sizes > 0, sizes, 1).min().clip(epsilon(start) ** 2, 1)

@@ -1,0 +1,50 @@
+"""The distribution of a queue's length, which the results of a farm offer."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from mfjax.errors import InputError, check_count
+from mfjax.models.tails import Tails
+from mfjax.numerics.tracing import Real, epsilon, visible
+
+_LARGEST_NEGLIGIBLE = 1e-5  # a tail that may be taken for 0 beyond the kept levels, in float32
+
+
+@dataclasses.dataclass(frozen=True)
+class QueueDistribution:
+    """Of one server in `state`. `pool` gives the tails of the whole farm."""
+
+    state: Tails
+    pool: Callable[[Tails], Tails]
+
+    @property
+    def levels(self) -> int:
+        return self.state.levels
+
+    def arrays(self) -> dict[str, Array]:
+        """Both tails from k = 0, by their names in results."""
+        working, failed = self.pool(self.state).from_zero()
+        return {"working": working, "failed": failed}
+
+    def tail(self, k: int) -> Array:
+        k, tail = check_count("k", k, minimum=0), self._both()
+        if k < tail.shape[-1]:
+            return tail[..., k]
+        last = visible(tail[..., -1])
+        if last is None or (last > min(1e6 * epsilon(tail), _LARGEST_NEGLIGIBLE)).any():
+            raise InputError(f"k={k} is beyond the levels that were kept. Pass levels={k}.")
+        return 0 * tail[..., -1]
+
+    def quantile(self, probability: Real) -> Array:
+        seen, tail = visible(probability), self._both()
+        if seen is not None and not ((seen >= 0) & (seen < 1)).all():
+            raise InputError(f"probability={probability} is not valid: pass 0 or more, below 1.")
+        exceeded = tail[..., 1:] > 1 - jnp.asarray(probability)[..., None]
+        unknown = exceeded[..., -1] | jnp.isnan(tail[..., 0])
+        return jnp.where(unknown, jnp.nan, exceeded.sum(-1))
+
+    def _both(self) -> Array:
+        return jnp.add(*self.arrays().values())

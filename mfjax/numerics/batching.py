@@ -1,0 +1,88 @@
+"""Batching a loop of unknown length, so that one slow point does not delay the others.
+
+Under `vmap` a loop runs until its slowest lane is done.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mfjax.numerics.tracing import PyTree, select
+from mfjax.numerics.xla import one_kernel
+
+StoppingRule = Callable[[Array, Array], Array]
+"""From whether a loop has more to do, and its step number, to whether it goes on."""
+
+LANES = 128  # a block's arrays then fit the first-level cache
+_FEW_LANES = LANES // 16  # this many cost as much one by one as a block does
+_SHARED_STEPS = 64  # a lane that is left starts again alone, so short loops are seen through
+
+
+class _Block(NamedTuple):
+    outputs: PyTree
+    unfinished: Array
+
+
+def until_done(unfinished: Array, step: Array) -> Array:
+    """The stopping rule of a loop that runs alone."""
+    return unfinished
+
+
+def _block_rule(unfinished: Array, step: Array) -> Array:
+    many_left = lax.psum(unfinished.astype(jnp.int32), "lanes") > _FEW_LANES
+    return unfinished & (many_left | (step < _SHARED_STEPS))
+
+
+def in_blocks(
+    loop: Callable[[PyTree, StoppingRule], tuple[PyTree, Array]],
+) -> Callable[..., PyTree]:
+    """Make a loop over scalars quick, also under `vmap`. The result is not differentiable.
+
+    On a CPU a batch runs in blocks of `LANES`. A block leaves its last few lanes
+    unfinished, and those are solved alone.
+
+    Args:
+        loop: Takes the inputs and a `StoppingRule`; returns the outputs, and whether the
+            rule stopped it before it was done.
+    """
+
+    @jax.jit
+    def alone(inputs: PyTree) -> PyTree:
+        return loop(inputs, until_done)[0]
+
+    def block(inputs: PyTree) -> PyTree:
+        def finish_one(block: _Block) -> _Block:
+            lane = jnp.argmax(block.unfinished)
+            chosen = jnp.arange(block.unfinished.size) == lane
+            solved = alone(jax.tree.map(lambda x: x[lane], inputs))
+            return _Block(select(chosen, solved, block.outputs), block.unfinished & ~chosen)
+
+        together = _Block(*jax.vmap(lambda x: loop(x, _block_rule), axis_name="lanes")(inputs))
+        return lax.while_loop(lambda block: block.unfinished.any(), finish_one, together).outputs
+
+    def blocks(inputs: PyTree) -> PyTree:
+        size = len(jax.tree.leaves(inputs)[0])
+        if not size:
+            return jax.vmap(alone)(inputs)
+        if size <= _FEW_LANES:
+            return one_kernel(partial(lax.map, alone))(inputs)
+
+        def split(x: Array) -> Array:
+            return jnp.pad(x, (0, -size % LANES), constant_values=jnp.nan).reshape(-1, LANES)
+
+        outputs = one_kernel(partial(lax.map, block))(jax.tree.map(split, inputs))
+        return jax.tree.map(lambda x: x.ravel()[:size], outputs)
+
+    solve = jax.custom_batching.custom_vmap(one_kernel(alone))
+
+    @solve.def_vmap
+    def batched(size: int, _: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
+        inputs = jax.tree.map(lambda x: jnp.broadcast_to(x, size), inputs)
+        outputs = lax.platform_dependent(inputs, cpu=blocks, default=jax.vmap(alone))
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return solve

@@ -1,0 +1,1 @@
+"""All that solvers know of queues: the level recursion, fleets, depths and starts."""

@@ -1,0 +1,139 @@
+"""The equilibrium of any model: integrate until it is near, then polish it by Newton.
+
+What Newton's method finds is only a candidate. If the state would not stay there, or if it was
+sought under a conservation law that has turned out false, the integration goes on.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from mfjax.models.base import Model
+from mfjax.numerics.derivatives import implicit_root
+from mfjax.numerics.linear import is_stable
+from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
+from mfjax.solvers.general.approach import ROUGH, Departure, approach, faithful, handover
+from mfjax.solvers.general.conserved import Conservation, laws_from
+from mfjax.solvers.general.newton import System, polish
+from mfjax.solvers.status import Code, first_failure, first_of
+
+_MOST_CANDIDATES = 8  # each is an unstable point on the way, or a law that did not hold
+_COLLAPSE = 1e-4  # of a determinant, over the last short distance to a root
+
+
+class _Candidate(NamedTuple):
+    """The outcome of one integration and one polish."""
+
+    state: Array  # where the integration stopped
+    elapsed: Array  # in all integrations so far
+    laws: Conservation | None
+    root: Array
+    code: Array
+    goes_on: Array
+    number: Array
+
+
+def rest_point(model: Model, start: PyTree) -> tuple[PyTree, Array]:
+    """Where the state comes to rest from `start`, and a status."""
+    # Compiled apart, so that values and derivatives share the costly part.
+    root, code = _search(*lax.stop_gradient((model, start)))
+    return _with_derivatives(model, start, root), code
+
+
+def is_cut_short(model: Model, start: PyTree, state: PyTree) -> Real:
+    """Whether the model's cut-off loses a share that matters, in the time it takes to relax."""
+    if (cut_off := model.cut_off_loss(state)) is None:
+        return False
+    (loss, held), root = cut_off, ravel_pytree(state)[0]
+    relaxation = abs(System.at(model, start, root).inverse(root)(root)).sum() / abs(root).sum()
+    return loss * relaxation > epsilon(root) ** 0.5 * held
+
+
+@jax.jit
+@exact_products
+def _with_derivatives(model: Model, start: PyTree, root: Array) -> PyTree:
+    system = System.at(model, start, root)
+    frozen_model, frozen_start, laws = lax.stop_gradient((model, start, system.laws))
+    inverse = System(frozen_model, frozen_start, laws).inverse(root)
+    return system.unravel(implicit_root(system.field, root, inverse))
+
+
+@jax.jit
+@exact_products
+def _search(model: Model, start: PyTree) -> tuple[Array, Array]:
+    load = model.load()
+    stable = jnp.asarray(True if load is None else load < 1)
+    search = _only_root if model.has_one_attractor() else _first_stable_root
+    root, code = search(model, start, stable & model.valid())
+    return root, first_failure(first_of((~stable, Code.UNSTABLE)), code)
+
+
+def _only_root(model: Model, start: PyTree, should_solve: Array) -> tuple[Array, Array]:
+    system = System(model, start, laws_from(model, start)(None))
+    departure = Departure(system.start, jnp.array(False), False, system.start)
+    state, _, code = approach(system, departure, ROUGH, should_solve)
+    root, converged = polish(system, state)
+    return root, first_of(((code != Code.OK) | ~converged, Code.NOT_SETTLED))
+
+
+def _first_stable_root(model: Model, start: PyTree, should_solve: Array) -> tuple[Array, Array]:
+    laws_at, origin = laws_from(model, start), ravel_pytree(start)[0]
+
+    def search(last: _Candidate) -> _Candidate:
+        unstable = last.code == Code.UNSTABLE_POINT
+        departure = Departure(last.state, last.number > 0, unstable, last.root)
+        before = System(model, start, last.laws)
+        state, time, code = approach(before, departure, faithful(origin), should_solve)
+        system = System(model, start, laws_at(state))
+        root, converged = polish(system, state)
+        verdict = _judge(system, state, root, converged, last.elapsed + time)
+        final = (verdict == Code.OK) | (verdict == Code.NOT_CONSERVED) | (root == state).all()
+        return _Candidate(
+            state=state,
+            elapsed=last.elapsed + time,
+            laws=system.laws,
+            root=root,
+            code=first_failure(code, verdict),
+            goes_on=should_solve & (code == Code.OK) & ~final,
+            number=last.number + 1,
+        )
+
+    first = _Candidate(
+        state=origin,
+        elapsed=jnp.zeros((), origin.dtype),
+        laws=laws_at(None),
+        root=origin,
+        code=jnp.int8(Code.OK),
+        goes_on=jnp.array(True),
+        number=jnp.int32(0),
+    )
+    last = lax.while_loop(lambda c: c.goes_on & (c.number < _MOST_CANDIDATES), search, first)
+    return last.root, last.code
+
+
+def _judge(system: System, state: Array, root: Array, converged: Array, elapsed: Array) -> Array:
+    """Whether `root` is where the model's own field leads from `state`, and rests."""
+    start, laws, eps = system.start, system.laws, epsilon(root)
+    sizes = abs(root) + system.floor(root)
+    at_state, at_root = jax.vmap(jax.jacfwd(system.field))(jnp.stack([state, root]))
+    # Beside a line of equilibria the Jacobian is regular, and collapses as the line is reached.
+    before, after = (jnp.linalg.slogdet(jacobian)[1] for jacobian in (at_state, at_root))
+    regular = after > before + math.log(_COLLAPSE)
+
+    # The flows that cancel in each entry. Their rounding is all that a true law may lose.
+    own = at_root if laws is None else at_root - jax.jacfwd(laws.correction)(root)
+    flows = jnp.where(jnp.isfinite(own), abs(own), 0) @ sizes
+    rounding = eps**0.6 * (abs(start) + abs(state)) + 10 * eps * elapsed * flows
+    leaked = laws is not None and (abs(laws.excess(state - start)) > laws.bound(rounding)).any()
+    vanishes = (abs(system.own(root)) <= eps**0.45 * flows).all()
+    beside = (abs(root - state) <= 10 * (handover(root) * sizes + faithful(start).atol)).all()
+    return first_of(
+        (leaked, Code.NOT_CONSERVED),
+        (~(converged & regular), Code.DEGENERATE),
+        (~(vanishes & beside), Code.NOT_SETTLED),
+        (~is_stable(at_root), Code.UNSTABLE_POINT),
+    )

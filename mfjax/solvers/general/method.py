@@ -1,0 +1,174 @@
+"""What the verbs ask of a method, and the answers that suit any model."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from mfjax.errors import InputError
+from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products, visible, visible_tree
+from mfjax.solvers.general import fixed_point, inspection
+from mfjax.solvers.general.refined import refine
+from mfjax.solvers.general.starts import like_start, start_of
+from mfjax.solvers.plan import Plan
+from mfjax.solvers.result import Equilibrium, Path, Result, summary
+from mfjax.solvers.status import Code, Status, first_failure, first_of
+
+if TYPE_CHECKING:
+    from mfjax.solvers.simulation.process import Process
+
+NEGLIGIBLE_SHARE = 1e-3
+"""Below this share of a typical entry, the errors of a trajectory count as absolute."""
+
+
+class Workload(NamedTuple):
+    """What one solve takes, for those who batch many.
+
+    Attributes:
+        matrix_entries: The size of the Jacobians that it holds; 0 for a loop over scalars.
+        factors_batches: Whether it factors a batch of matrices in one call.
+    """
+
+    matrix_entries: int
+    factors_batches: bool = False
+
+
+class Method:
+    """How the verbs treat a kind of model. A subclass overrides what its kind can do better."""
+
+    load_is_exact = True
+    """Whether a `load` below 1 proves that the model is stable."""
+
+    valid_states = "be finite"
+    """What `is_valid_state` asks, in words."""
+
+    # Checking what a verb was given.
+
+    def check_shapes(self, model: Any) -> None:
+        """Refuse a model whose methods do not fit together. Its values are abstract."""
+        jax.eval_shape(inspection.check_equations, model)
+
+    def check_finite(self, model: Any, feature: str) -> None:
+        """Refuse a model that has no system of N objects behind it."""
+        raise InputError(
+            f"{feature} needs transitions, and {type(model).__name__} has only a vector field. "
+            "Derive it from mf.PopulationModel."
+        )
+
+    def check_varied(self, names: Collection[str]) -> None:
+        """Refuse parameters that `optimize` cannot choose entry by entry."""
+
+    def checked_levels(self, levels: Any) -> int | None:
+        if levels is not None:
+            raise InputError(f"levels={levels} applies only to farms. Leave it out.")
+        return None
+
+    # Equilibria.
+
+    def has_level_method(self, model: Any) -> bool:
+        return False
+
+    def with_depth(self, model: Any, plan: Plan, levels: int | None, values_vary: bool) -> Plan:
+        """The plan, with the depths to try."""
+        return plan
+
+    def solve(self, model: Any, plan: Plan) -> Equilibrium:
+        """The equilibrium as a pure function: one depth, and no errors."""
+        state, code = fixed_point.rest_point(model, _start(model))
+        return _from_state(model, state, code, plan.servers)
+
+    def completed(self, result: Equilibrium, plan: Plan) -> Equilibrium:
+        """The result, with what can be added to it once its values are seen."""
+        return result
+
+    def explanation(self, status: Status, plan: Plan) -> str:
+        """A message that fits the case better than the status's own, if there is one."""
+        return ""
+
+    def workload(self, model: Any, plan: Plan) -> Workload:
+        size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(_start, model)))
+        return Workload(size**2)
+
+    def effort(self, parameters: Mapping[str, Real]) -> Real:
+        """A byte for each of many points, which orders them by how long they take."""
+        return np.uint8(0)
+
+    # Paths in time.
+
+    def starting_state(self, model: Any, initial: Any, levels: Any) -> PyTree:
+        """The state that `initial` stands for, with `levels` levels if that is given."""
+        if isinstance(initial, Path):
+            initial = jax.tree.map(lambda x: x[-1], initial.state)
+        elif isinstance(initial, Result):
+            initial = initial.state
+        state = self.as_state(model, initial, self.checked_levels(levels))
+        if initial is not None and visible(_is_valid_state(self, state)) == np.False_:
+            raise InputError(
+                f"initial={visible_tree(initial)!r} is not a valid state: it must "
+                f"{self.valid_states}."
+            )
+        return state
+
+    def as_state(self, model: Any, initial: Any, levels: int | None) -> PyTree:
+        return start_of(model) if initial is None else like_start(model, initial)
+
+    def is_valid_state(self, state: Any) -> Array:
+        return jnp.isfinite(ravel_pytree(state)[0]).all()
+
+    def negligible(self, start: Any) -> Real:
+        """The size below which an entry of the state is as good as zero."""
+        sizes = lax.stop_gradient(abs(ravel_pytree(start)[0]))
+        smallest = jnp.where(sizes > 0, sizes, 1).min()
+        return NEGLIGIBLE_SHARE * smallest.clip(epsilon(start) ** 2, 1)
+
+    def measures_hold(self, model: Any, state: Any) -> Real:
+        """Whether the measures that the model inherits fit its equations at `state`."""
+        return True
+
+    def deep_enough(
+        self, integrate: Callable[[PyTree], Path], start: Any, stiff: bool, can_retry: bool
+    ) -> Path:
+        """The path from `start`, when the depth of the state is left to us."""
+        return integrate(start)
+
+    def process(self, model: Any, servers: int, start: Any, keys: Array) -> "Process":
+        """Replications of the finite system, if `check_finite` allows one."""
+        raise NotImplementedError
+
+
+class PopulationMethod(Method):
+    """For models that are given by their transitions."""
+
+    def check_shapes(self, model: Any) -> None:
+        jax.eval_shape(inspection.check_transitions, model)
+        super().check_shapes(model)
+
+    def check_finite(self, model: Any, feature: str) -> None:
+        """Transitions are all that it takes."""
+
+    def process(self, model: Any, servers: int, start: Any, keys: Array) -> "Process":
+        from mfjax.solvers.simulation.jumps import JumpProcess  # SciPy's statistics load slowly
+
+        return JumpProcess(model, servers, start, keys)
+
+
+_start = jax.jit(start_of)
+_is_valid_state = jax.jit(lambda method, state: method.is_valid_state(state), static_argnums=0)
+
+
+@jax.jit
+@exact_products
+def _from_state(model: Any, state: PyTree, code: Array, servers: Real | None) -> Equilibrium:
+    start = start_of(model)
+    cut_short = fixed_point.is_cut_short(*lax.stop_gradient((model, start, state)))
+    code = first_failure(code, first_of((cut_short, Code.TOO_FEW_LEVELS)))
+    if servers is None:
+        moments = model.moments(state)
+    else:
+        state, moments, trust = refine(model, start, state, servers)
+        code = first_failure(code, trust)
+    return Equilibrium.of(model, state, summary(model, moments), code)

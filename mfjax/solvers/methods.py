@@ -1,0 +1,67 @@
+"""The one table from a kind of model to its method, and the checks that every verb begins with."""
+
+import functools
+from typing import Any
+
+from mfjax.errors import InputError, check_count, check_names
+from mfjax.models.base import Model, PopulationModel
+from mfjax.models.fleet import Fleet
+from mfjax.models.supermarket import Supermarket
+from mfjax.numerics.tracing import Signature, as_floats, visible, visible_tree
+from mfjax.solvers.farm.method import FleetMethod, SupermarketMethod
+from mfjax.solvers.general.method import Method, PopulationMethod
+from mfjax.solvers.plan import Plan
+
+METHODS: dict[type, Method] = {
+    Supermarket: SupermarketMethod(),
+    Fleet: FleetMethod(),
+    PopulationModel: PopulationMethod(),
+    Model: Method(),
+}
+
+
+def method_for(model: Model) -> Method:
+    """That of the model's class, or of its nearest base that has one."""
+    return next(METHODS[kind] for kind in type(model).__mro__ if kind in METHODS)
+
+
+def prepared(model: Model) -> Model:
+    """The model in one precision, once its shapes are known to be right."""
+    if not isinstance(model, Model):
+        raise InputError(f"model={model!r} is not valid: pass a model, as mf.paper_model('IV').")
+    model = as_floats(model)
+    _check_shapes(Signature.of(model))
+    return model
+
+
+def on_host(model: Model, verb: str) -> Model:
+    """The prepared model with NumPy values, for verbs that run programs of their own."""
+    if (seen := visible_tree(prepared(model))) is None:
+        raise InputError(f"{verb} cannot run under jit or vmap: it compiles and batches itself.")
+    return as_floats(seen)
+
+
+def make_plan(
+    model: Model, method: str, levels: int | None, servers: Any, values_vary: bool = False
+) -> Plan:
+    """Check a verb's options. If `values_vary`, the plan must not rely on the model's own."""
+    check_names([method], ["auto", "ode", "levels"], "method")
+    chosen = method_for(model)
+    has_levels = chosen.has_level_method(model)
+    if method == "levels" and not has_levels:
+        raise InputError(
+            f"method='levels' does not apply to {type(model).__name__}, whose equations are "
+            "not made of a routing and a repair policy. Use method='ode' or method='auto'."
+        )
+    if servers is not None:
+        chosen.check_finite(model, "servers=")
+        seen = visible(servers)
+        servers = servers if seen is None else float(check_count("servers", seen))
+    plan = Plan("levels" if has_levels and method != "ode" else "ode", servers)
+    return chosen.with_depth(model, plan, chosen.checked_levels(levels), values_vary)
+
+
+@functools.lru_cache(maxsize=256)
+def _check_shapes(signature: Signature) -> None:
+    model = signature.abstract()
+    method_for(model).check_shapes(model)
