@@ -29,23 +29,24 @@ def _bounded_code():
     jax.clear_caches()
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def compilations():
     """A context that collects the programs compiled within it."""
+    watching = []
+
+    def listen(event, duration, **details):
+        if watching and event.endswith("jaxpr_to_mlir_module_duration"):
+            watching[-1].append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)  # JAX 0.8 cannot remove one
 
     @contextlib.contextmanager
     def watch():
-        seen = []
-
-        def listen(event, duration, **details):
-            if event.endswith("jaxpr_to_mlir_module_duration"):
-                seen.append(details.get("fun_name"))
-
-        jax.monitoring.register_event_duration_secs_listener(listen)
+        watching.append([])
         try:
-            yield seen
+            yield watching[-1]
         finally:
-            jax.monitoring.unregister_event_duration_listener(listen)
+            watching.pop()
 
     return watch
 

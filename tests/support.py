@@ -90,6 +90,55 @@ class Exchange(mf.Model):
         return self.total / (1 + self.weight * self.rate)
 
 
+def queue(model, method="levels"):
+    return mf.equilibrium(model, method=method, throw=False).mean_queue
+
+
+class Machines(mf.PopulationModel):
+    """Up, jobs, down. The jobs are an infinite-server queue, which keeps the run busy."""
+
+    fail: float
+    repair: float
+    arrivals: float = 5
+
+    def initial_state(self):
+        return jnp.array([1.0, 0, 0])
+
+    def transitions(self, x):
+        jumps = [[-1, 0, 1], [1, 0, -1], [0, 1, 0], [0, -1, 0]]
+        return jumps, jnp.array([self.fail * x[0], self.repair * x[2], self.arrivals, x[1]])
+
+    def measures(self, x):
+        return {"jobs": x[1], "up": x[0], "total": x[0] + x[2]}
+
+
+class Tank(mf.Model):
+    inflow: float = 2
+    drain: float = 2
+
+    def initial_state(self):
+        return jnp.ones(1)
+
+    def vector_field(self, state):
+        return self.inflow - self.drain * state
+
+    def measures(self, state):
+        return {"level": state[0]}
+
+
+SWEEP_OPTIONS = {"measures": ["mean_queue"], "gradients": True}
+
+
+GRID = {"arrival_rate": [1, 5, 7, -1], "d1": [1, 2]}
+
+
+BIG = {"arrival_rate": np.linspace(0, 6.5, 901), "d1": np.linspace(1.5, 4, 700)}
+
+
+def sweep(grid=None, model=None, **options):
+    return mf.sweep(model or mf.paper_model("I"), grid, **SWEEP_OPTIONS | options)
+
+
 def slow(*values):
     """A case that `make test` leaves to `make test-slow`."""
     return pytest.param(*values, marks=pytest.mark.slow)

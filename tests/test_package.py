@@ -1,7 +1,9 @@
 """The package as a new user gets it, and the direction of its imports."""
 
 import ast
+import graphlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -16,12 +18,50 @@ LAYERS = [
 ]
 
 
-def test_imports_point_one_way():
-    for path in (ROOT / "mfjax").rglob("*.py"):
-        layer = path.relative_to(ROOT / "mfjax").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("mfjax."):
-                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
+def name_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+TREES = {name_of(p): ast.parse(p.read_text(encoding="utf-8")) for p in ROOT.glob("mfjax/**/*.py")}
+
+
+def imported_by(module):
+    """The package's modules that one imports: at its top, in a function, or only for types."""
+    names = set()
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.ImportFrom):
+            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+        elif isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+    return names & {*TREES} - {"mfjax", module}
+
+
+def test_imports_point_one_way_and_make_no_circle():
+    graph = {module: imported_by(module) for module in TREES if module != "mfjax"}
+    for module, others in graph.items():
+        for other in others:
+            assert LAYERS.index(other.split(".")[1]) <= LAYERS.index(module.split(".")[1]), module
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_general_solvers_reach_nothing_of_farms():
+    reached, waiting = set(), {name for name in TREES if name.startswith("mfjax.solvers.general")}
+    while waiting:
+        reached |= waiting
+        waiting = set().union(*map(imported_by, waiting)) - reached
+    assert {name for name in reached if name.startswith("mfjax.models.")} == {
+        "mfjax.models.base",
+        "mfjax.models.parameters",
+    }
+    assert not any(name.startswith("mfjax.solvers.farm") for name in reached)
+
+
+def test_only_the_table_asks_for_a_models_kind():
+    kinds = {"Farm", "Fleet", "Supermarket", "PopulationModel"}
+    for module, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
+                assert not kinds & {*re.findall(r"\w+", ast.unparse(node.args[1]))}, module
 
 
 def test_install_from_a_wheel_and_from_git_with_no_extras(tmp_path):

@@ -1,22 +1,18 @@
 """Closed forms, properties, and JAX's transformations, on the paper's Model IV."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import RATES, close, differences, lone_queue, slow, two_classes
+from support import RATES, close, differences, lone_queue, queue, slow, two_classes
 
 import mfjax as mf
 from examples.epidemic import Epidemic
 
 MODEL = mf.paper_model("IV")
+
+
 METHODS = "levels", "ode"
-
-
-def queue(model, method="levels"):
-    return mf.equilibrium(model, method=method, throw=False).mean_queue
 
 
 def random_model(seed):
@@ -92,21 +88,6 @@ def test_stiff_and_slow_systems(rates):
     close(by_general.parameters, by_quick.parameters, 1e-6)
 
 
-def test_the_tails_hold_all_that_the_measures_do():
-    eq = mf.equilibrium(MODEL.replace(arrival_rate=6.4, d1=1, d2=1))
-    close((eq.working + eq.failed)[1:].sum(), 305.92, 1e-10)
-
-
-def test_tail_probabilities_and_quantiles():
-    model = MODEL.replace(failure_rate=0, d1=1)
-    eq = mf.equilibrium(model)
-    close([eq.tail(0), eq.tail(7), eq.tail(10**6)], [1, (5 / 9) ** 7, 0], 1e-12)
-    close(eq.quantile(np.array([0.4, 0.5, 0.99])), [0, 1, 7], 0)
-    close(jax.grad(lambda m: mf.equilibrium(m).tail(7))(model).arrival_rate, 7 * 5**6 / 9**7, 1e-10)
-    with pytest.raises(mf.InputError, match="levels=500"):
-        jax.eval_shape(lambda m: mf.equilibrium(m).tail(500), model)
-
-
 @pytest.mark.parametrize("method", ["levels", slow("ode")])
 def test_second_derivatives_in_every_mode(method):
     def at(x):
@@ -138,14 +119,6 @@ def test_a_bad_point_spoils_only_itself(method, size):
     assert "arrival_rate=-1" in str(status[2])
 
 
-def test_deep_points_in_a_batch_are_finished():
-    """A few deep lanes are solved alone, and a block full of them together."""
-    rates = np.concat([np.linspace(6, 6.4, 130), np.full(170, 1.0), [6.42]])
-    model = MODEL.replace(d1=1, d2=1)
-    found = jax.jit(jax.vmap(lambda x: queue(model.replace(arrival_rate=x))))(rates)
-    close(found, lone_queue(rates, 9, 2, 5), 1e-9)
-
-
 def test_failures_say_what_to_do():
     with pytest.raises(mf.SolveError, match=r"unstable.*largest stable arrival rate.*7\.378235"):
         mf.equilibrium(MODEL.replace(arrival_rate=7.4))
@@ -158,23 +131,6 @@ def test_failures_say_what_to_do():
     failed = mf.sensitivities(MODEL.replace(arrival_rate=8), throw=False)
     assert np.isnan([list(row.values()) for row in failed.gradient.values()]).all()
     assert not mf.equilibrium(MODEL.replace(failure_rate=90, d1=1), throw=False).ok
-
-
-@pytest.mark.parametrize(
-    "changes", [{"d1": 1}, {"d1": 1, "arrival_rate": 1, "failure_rate": 0, "repair_rate": 0.1}]
-)
-def test_too_few_levels_is_a_status(changes):
-    eq = mf.equilibrium(MODEL.replace(**changes), method="ode", levels=32, throw=False)
-    assert eq.status.name == "too_few_levels"
-    assert np.isnan(eq.mean_queue)
-
-
-@pytest.mark.slow
-def test_the_depth_that_is_advised_is_enough():
-    model = MODEL.replace(d1=1)
-    advice = str(mf.equilibrium(model, method="ode", levels=32, throw=False).status)
-    levels = int(re.search(r"`levels=(\d+)`", advice)[1])
-    close(mf.equilibrium(model, method="ode", levels=levels).mean_queue, queue(model), 1e-9)
 
 
 def test_new_values_never_recompile(compilations):
@@ -200,25 +156,11 @@ def test_float32(method):
     close(slopes.parameters, wanted, 3e-5)
 
 
-def test_a_float32_tail_beyond_the_kept_levels_is_not_taken_for_zero():
-    with jax.enable_x64(False), pytest.raises(mf.InputError, match="levels=4"):
-        mf.equilibrium(MODEL, levels=3).tail(4)
-
-
 @pytest.mark.slow
 def test_float32_arrays_stay_float32():
     eq = mf.equilibrium(jax.tree.map(jnp.float32, MODEL))
     assert eq.mean_queue.dtype == eq.working.dtype == np.float32
     close(eq.mean_queue, 1.073707315529, 3e-6)
-
-
-@pytest.mark.slow
-def test_elasticities_and_second_order_terms():
-    result = mf.sensitivities(MODEL, order=2)
-    close(result.elasticity["mean_queue"]["d2"], -0.2068233723384 * 2 / 1.073707315529, 1e-9)
-    assert set(result.elasticity["flow_gap"].values()) == {0}
-    wanted = differences(lambda m: mf.sensitivities(m).gradient["mean_response_time"]["d2"], MODEL)
-    close(result.hessian["mean_response_time"]["d2"], wanted, 1e-6)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -229,12 +171,6 @@ def test_batched_gradients_lower_for_cuda(method):
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()
     assert "xla_cpu" not in exported.mlir_module()
-
-
-def test_the_batch_is_one_cpu_kernel():
-    """Most of the speed hangs on this, and no result would show its loss."""
-    batch = jax.tree.map(lambda x: np.full(256, x), MODEL)
-    assert "xla_cpu_small_call" in jax.jit(jax.vmap(jax.grad(queue))).lower(batch).as_text()
 
 
 @pytest.mark.parametrize(

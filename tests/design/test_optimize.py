@@ -186,6 +186,7 @@ def test_a_flat_constraint_is_not_called_infeasible():
         slow(lambda m, eq: jax.numpy.where(eq.mean_queue > 1, 1.0, 0.0), "stalled", 0),
         slow(lambda m, eq: jax.numpy.maximum(eq.mean_queue - 2, 0) ** 2, "optimal", 0),
         slow(lambda m, eq: jax.numpy.minimum(eq.mean_queue, 1.2), "optimal", 0.8),
+        slow(lambda m, eq: (m.d1 > 1) * eq.mean_queue, "optimal", 0.8),
         slow("throughput", "optimal", 5),
     ],
 )

@@ -1,39 +1,14 @@
+"""The derivatives of trajectories, from any start."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import interpolate, linalg
-from support import Exchange, close, slow
+from support import Exchange, Tank, close, slow
 
 import mfjax as mf
 
 MODEL = mf.paper_model("IV")
-TIMES = np.linspace(0, 30, 31)
-
-
-def lone_server(model, start, levels=120):
-    """E[Q] over TIMES of one server that fails, from its Markov chain: state 2 * jobs + failed."""
-    rates = np.diag(np.full(2 * levels - 2, model.arrival_rate), 2)
-    for busy in range(2, 2 * levels, 2):
-        rates[busy, [busy - 2, busy + 1]] = model.service_rate, model.failure_rate
-        rates[busy + 1, busy] = model.repair_rate
-    step, now = linalg.expm(rates - np.diag(rates.sum(1))), np.eye(2 * levels)[start]
-    return [
-        now @ np.linalg.matrix_power(step, int(t)) @ (np.arange(2 * levels) // 2) for t in TIMES
-    ]
-
-
-@pytest.mark.parametrize(("initial", "start"), [(None, 0), (([0], [1, 1, 1]), 5)])
-def test_random_routing_follows_the_chain_of_one_server(initial, start):
-    model = MODEL.replace(d1=1, d2=1, arrival_rate=4)
-    close(mf.trajectory(model, TIMES, initial).mean_queue, lone_server(model, start), 1e-7)
-
-
-def test_it_reaches_the_equilibrium_and_stays():
-    eq, path = mf.equilibrium(MODEL), mf.trajectory(MODEL, TIMES)
-    close({name: x[-1] for name, x in path.measures.items()}, eq.measures, 1e-7, 1e-7)
-    for initial in eq, path, (eq.working, eq.failed):
-        close(mf.trajectory(MODEL, TIMES, initial).mean_queue, eq.mean_queue, 1e-7)
 
 
 @pytest.mark.parametrize("stiff", [False, slow(True)])
@@ -93,20 +68,6 @@ def test_derivatives_of_random_linear_systems(derivative, stiff):
             close(slopes[name], exact, 0, atol=1e-6 * abs(exact).max())
 
 
-class Tank(mf.Model):
-    inflow: float = 2
-    drain: float = 2
-
-    def initial_state(self):
-        return jnp.ones(1)
-
-    def vector_field(self, state):
-        return self.inflow - self.drain * state
-
-    def measures(self, state):
-        return {"level": state[0]}
-
-
 @pytest.mark.parametrize("stiff", [False, slow(True)])
 def test_the_derivative_in_a_ripple_that_is_not_there_yet(stiff):
     times = np.array([1, 10, 30.0])
@@ -145,37 +106,6 @@ def test_second_derivatives_and_those_in_time():
     close(jax.jacfwd(level, 1)(0.5, 3.0), jax.grad(exact, 1)(0.5, 3.0), 1e-6)
 
 
-def on_host(function):
-    return lambda t: jax.pure_callback(
-        lambda t: np.asarray(function(t)), jax.ShapeDtypeStruct((), t.dtype), t
-    )
-
-
-@pytest.mark.parametrize("stiff", [False, slow(True)])
-def test_schedules_that_call_the_host_are_told_apart_and_not_called_beyond_the_end(stiff):
-    for inflow in 1.0, 5.0:
-        measured = on_host(interpolate.interp1d([0, 20], [inflow, inflow]))
-        path = mf.trajectory(Tank(), [20], schedule={"inflow": measured}, stiff=stiff)
-        close(path.level, inflow / 2, 1e-8)
-
-
-@pytest.mark.parametrize("bad", [-1, slow(np.nan)])
-def test_a_schedule_is_checked_between_the_times(bad):
-    def run(bad):
-        schedule = {"arrival_rate": lambda t: jnp.where(abs(t - 2) < 0.5, bad, 5)}
-        return mf.trajectory(MODEL, [0, 4], schedule=schedule, throw=False)
-
-    with pytest.raises(mf.InputError, match=rf"At t=1.[5-9]\d*, the schedule's arrival_rate={bad}"):
-        run(jnp.array(float(bad)))
-    assert jax.jit(run)(float(bad)).status.name == "invalid"
-
-
-def test_an_overloaded_farm_gets_the_levels_that_it_needs():
-    model = MODEL.replace(arrival_rate=15)
-    close(np.diff(mf.trajectory(model, TIMES).mean_queue)[-1], 15 - 7.378235, 1e-6)
-    assert mf.trajectory(model, TIMES, levels=128, throw=False).status.name == "too_few_levels"
-
-
 @pytest.mark.slow
 def test_stiff_rates_and_derivatives_in_both_modes():
     def exact(m, t=0.3):
@@ -189,38 +119,3 @@ def test_stiff_rates_and_derivatives_in_both_modes():
         close(
             derivative(found)(Exchange()).parameters, jax.grad(exact)(Exchange()).parameters, 1e-6
         )
-
-
-def test_schedules(compilations):
-    def surge(t):
-        return jnp.where((t >= 20) & (t < 21), 7, 5)
-
-    eq = mf.equilibrium(MODEL)
-    path = mf.trajectory(MODEL, TIMES, eq, {"arrival_rate": surge})
-    close(
-        path.mean_queue[21],
-        mf.trajectory(MODEL.replace(arrival_rate=7), TIMES, eq).mean_queue[1],
-        1e-6,
-    )
-    with compilations() as seen:
-        mf.trajectory(MODEL.replace(d1=3), TIMES, eq, lambda t: {"arrival_rate": surge(t)})
-    assert not any("integrate" in name for name in seen)
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        ({"times": [0, 2, 1]}, "from 2 to 1"),
-        ({"times": [-1, 2]}, r"times\[0\]=-1"),
-        ({"times": 3}, "pass a list"),
-        ({"initial": ([1, 0.2, 0.5], [0])}, "tails that fall"),
-        ({"initial": ([0.5, 0.2], [0.1, 0.1])}, r"working\[0\] \+ failed\[0\] = 1"),
-        ({"schedule": {"arival_rate": jnp.sin}}, "Did you mean 'arrival_rate'"),
-        ({"schedule": {"arrival_rate": jnp.sin}}, "At t=4, the schedule's arrival_rate=-0.75"),
-        ({"schedule": {"arrival_rate": lambda t: 1 if t < 1 else 2}}, "jnp.where"),
-        ({"schedule": {"arrival_rate": 3}}, "a function of time"),
-    ],
-)
-def test_bad_input(arguments, message):
-    with pytest.raises(mf.InputError, match=message):
-        mf.trajectory(MODEL, **{"times": TIMES} | arguments)

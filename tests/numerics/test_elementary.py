@@ -1,0 +1,24 @@
+"""Powers and geometric sums, against NumPy and their polynomials."""
+
+import jax
+import numpy as np
+import pytest
+from support import close
+
+import mfjax as mf
+from mfjax.numerics.elementary import geometric_sum, power
+
+
+def test_powers_match_the_library():
+    random = np.random.default_rng(0)
+    x, d = np.exp(random.uniform(-100, 1, 2000)), random.uniform(1, 3, 2000)
+    close(power(x, d), x**d, 2e-13)
+    share = np.exp(random.uniform(-40, 0, 2000))
+    close(mf.any_of(share, d), -np.expm1(d * np.log1p(-share)), 1e-14)
+
+
+@pytest.mark.parametrize("q", [0.0, 1e-9, 0.5, 1 - 1e-3, 1 - 1e-5, 1 - 1e-12, 1.0, 1.001])
+def test_geometric_sum_has_the_derivatives_of_its_polynomial(q):
+    first = jax.grad(geometric_sum)
+    found = geometric_sum(q, 4.0), first(q, 4.0), jax.grad(first)(q + 1e-30, 4.0)
+    close(found, [1 + q + q**2 + q**3, 1 + 2 * q + 3 * q**2, 2 + 6 * q], 1e-8)
