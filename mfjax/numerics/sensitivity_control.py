@@ -2,8 +2,8 @@
 
 Differentiating a solver gives the derivatives of its steps. Those are accurate only if the
 steps resolve the sensitivity equations too, and a state at rest allows steps that do not.
-So whenever a solution is differentiated, sensitivities are advanced beside it, and their local
-errors can reject a step, as in CVODES (Hindmarsh et al., SUNDIALS, 2005):
+So before a solution is differentiated, a first pass finds its steps. There sensitivities are
+advanced beside the state, and their local errors can reject a step too:
 
 - one for each input that is differentiated in; for an array, along a random direction;
 - one for the start, along a random direction. It excites every mode, and is never left to vanish.
@@ -25,19 +25,25 @@ from mfjax.numerics.tracing import PyTree, Real, epsilon
 Wrap = Callable[[diffrax.AbstractSolver, diffrax.PIDController, int], diffrax.AbstractSolver]
 """From a solver, its tolerances and the number of leading entries that are the state."""
 
+_LOOSER = 30  # than the state's tolerance: that halves the steps, and leaves about seven digits
+_LOOSEST = 1e-6  # which float32 is at already
 _SMALL_ENTRY = 1e-3  # of the largest in its sensitivity; below that, errors count as absolute
 _SHORTEST_STEP = 64  # in roundings of the time; a jump in a schedule can be placed no better
 
 
 def with_controlled_derivatives(
-    solve: Callable[[list[Array], PyTree, Wrap | None], PyTree],
+    solve: Callable[[list[Array], PyTree, PyTree | None], PyTree],
+    find_steps: Callable[[list[Array], PyTree, Wrap], PyTree],
 ) -> Callable[[list[Array], PyTree], PyTree]:
-    """Make `solve(args, rest, wrap)` choose its steps for its derivatives, if any are taken.
+    """Have `solve` take steps that suit its derivatives, if any are taken.
+
+    Both functions integrate a flat state. Their first argument goes to diffrax as its `args`,
+    and the second is all else that is traced.
 
     Args:
-        solve: Integrates a flat state, and passes `args` to diffrax as they are. `rest` is all
-            else that is traced. If `wrap` is given, it must be applied to the solver, and
-            the solution must be differentiable in both modes.
+        solve: Chooses its own steps if it is given None. Otherwise it keeps to those given,
+            and is differentiable in both modes.
+        find_steps: Gives the steps of a solver to which it has applied the `Wrap`.
     """
     wrapped = jax.custom_jvp(lambda args, rest: solve(args, rest, None))
 
@@ -50,9 +56,12 @@ def with_controlled_derivatives(
         def wrap(solver: Any, tolerances: Any, size: int) -> diffrax.AbstractSolver:
             return _WithSensitivities(solver, tolerances.rtol, tolerances.atol, varied_args, size)
 
+        args, rest = lax.stop_gradient(primals)
+        steps = find_steps(args, rest, wrap)
+
         def of_varied(*chosen: Array) -> PyTree:
             args, rest = jax.tree.unflatten(structure, _replaced(values, varied, chosen))
-            return solve(args, rest, wrap)
+            return solve(args, rest, steps)
 
         return jax.jvp(of_varied, [values[i] for i in varied], [changes[i] for i in varied])
 
@@ -78,7 +87,7 @@ class _WithSensitivities(diffrax.AbstractAdaptiveSolver):
     """A solver whose error estimate is also no less than that of any sensitivity."""
 
     solver: Any
-    rtol: Real
+    rtol: float = eqx.field(static=True)
     atol: Real
     varied: tuple[int, ...] = eqx.field(static=True)
     size: int = eqx.field(static=True)
@@ -106,9 +115,8 @@ class _WithSensitivities(diffrax.AbstractAdaptiveSolver):
         y1, y_error, dense, inner, result = self.solver.step(
             terms, t0, t1, y0, args, state.solver, jumped
         )
-        frozen = lax.stop_gradient((t0, t1, y0, args, state.sensitivities))
-        sensitivities, excess = self._advance(terms, *frozen)
-        allowed = self.atol + self.rtol * lax.stop_gradient(jnp.maximum(abs(y0), abs(y1)))
+        sensitivities, excess = self._advance(terms, t0, t1, y0, args, state.sensitivities)
+        allowed = self.atol + self.rtol * jnp.maximum(abs(y0), abs(y1))
         y_error = jnp.maximum(abs(y_error), excess * allowed * (jnp.arange(len(y0)) < self.size))
         return y1, y_error, dense, _State(inner, sensitivities), result
 
@@ -137,7 +145,8 @@ class _WithSensitivities(diffrax.AbstractAdaptiveSolver):
         eps = epsilon(y0)
         least = jnp.where(jnp.arange(len(before))[:, None] == 0, eps**1.5, self.atol)
         sizes = jnp.maximum(abs(before), abs(after))
-        allowed = least + self.rtol * (sizes + _SMALL_ENTRY * sizes.max(1, keepdims=True))
+        sizes += _SMALL_ENTRY * sizes.max(1, keepdims=True)
+        allowed = least + max(self.rtol, min(_LOOSER * self.rtol, _LOOSEST)) * sizes
         excess = jnp.sqrt(jnp.mean((errors / allowed)[:, : self.size] ** 2, axis=1))
         # Shorter steps cure neither a derivative that does not exist, nor a jump in time.
         curable = ~jnp.isnan(excess) & (t1 - t0 > _SHORTEST_STEP * eps * abs(t1))

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from mfjax.numerics.tracing import PyTree, Real, epsilon
 
-_NEGLIGIBLE_CORRECTION = 0.1  # of the tolerance, as in CVODES
+_NEGLIGIBLE_CORRECTION = 0.1  # of the tolerance; a smaller one may be only rounding
 
 
 def chord_method(rtol: Real, atol: Real) -> diffrax.VeryChord:

@@ -1,5 +1,6 @@
 """The compiled part of `trajectory`: one integration, at one depth, with one method."""
 
+import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,6 +23,15 @@ from mfjax.solvers.status import Code, Status, first_of
 # Two integrals follow the flat state: what a cut-off has lost, and the time for which the
 # schedule was not valid.
 _LOST, _INVALID = -2, -1
+
+# Steps that were found beforehand meet the tolerance. Checking them against a looser one keeps
+# rounding from splitting them, and still rejects one whose implicit stages do not converge.
+_LOOSER = 1000
+
+
+class _Steps(NamedTuple):
+    ends: Array  # padded with infinity
+    finished: Array
 
 
 class _Solution(NamedTuple):
@@ -50,7 +60,8 @@ def integrate(
     start, stops = jax.tree.map(lambda x: jnp.where(valid, x, 0), (start, times))
 
     args, structure = jax.tree.flatten((model, changes))
-    solve = with_controlled_derivatives(partial(_solve, method, structure, stiff, max_steps))
+    integrator = _Integrator(method, structure, stiff, max_steps)
+    solve = with_controlled_derivatives(integrator.solve, integrator.find_steps)
     states, lost, finished, invalid_at = solve(args, (start, stops))
     models, valid_at_times = lax.map(lambda t: applied(model, changes, t), times)
     values = jax.vmap(lambda now, x: summary(now, now.moments(x)))(models, states)
@@ -68,62 +79,92 @@ def integrate(
     return Path(values, states, given, code, times), invalid_at
 
 
-@exact_products
-def _solve(
-    method: Method,
-    structure: Any,
-    stiff: bool,
-    max_steps: int,
-    args: list,
-    rest: tuple,
-    wrap: Wrap | None,
-) -> _Solution:
-    start, times = rest
-    _, changes = structure.unflatten(args)
-    flat, unravel = ravel_pytree(start)
-    stops = lax.stop_gradient(times)
+@dataclasses.dataclass(frozen=True)
+class _Integrator:
+    """`args` are the leaves of a model and its schedule, and `rest` is the start and the times."""
 
-    def field(t: Real, y: Array, args: list) -> Array:
-        # Some stages lie beyond their step, and a schedule need not reach past the last time.
-        t = jnp.where(t > stops[-1], stops[-1], t).astype(y.dtype)
-        given, schedule = structure.unflatten(args)
-        now, valid = applied(given, schedule, t)
-        state = unravel(y[:_LOST])
-        lost, _ = now.cut_off_loss(state) or (0, 0)
-        return jnp.hstack([ravel_pytree(now.vector_field(state))[0], lost, ~valid], dtype=y.dtype)
+    method: Method
+    structure: Any
+    stiff: bool
+    max_steps: int
 
-    def norm(error: Array) -> Array:
-        """A step that met an invalid value is accepted, so that the event sees it."""
-        size = jnp.sqrt(jnp.mean(error[:_LOST] ** 2))
-        return jnp.where((error[_INVALID] != 0) & jnp.isfinite(error).all(), 0, size)
+    def solve(self, args: list, rest: tuple, steps: _Steps | None) -> _Solution:
+        start, times = rest
+        saveat = diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)])
+        solution = self._run(args, start, times, saveat, steps=steps)
+        saved, (last,) = solution.ys
+        end = lax.stop_gradient(solution.ts[1][0]).astype(times.dtype)
+        return _Solution(
+            states=jax.vmap(ravel_pytree(start)[1])(saved[:, :_LOST]),
+            lost=last[_LOST],
+            finished=_finished(solution) & (steps is None or steps.finished),
+            invalid_at=jnp.where(abs(last[_INVALID]) > 0, end, jnp.nan),
+        )
 
-    rtol = _tolerance(times)
-    tolerances = diffrax.PIDController(rtol, rtol * method.negligible(start), norm=norm)
-    loops: Any = "lax" if wrap is None else "bounded"  # only the latter has a reverse mode
-    solver = Stiff(rtol, tolerances.atol, loops) if stiff else diffrax.Tsit5(scan_kind=loops)
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
-        solver if wrap is None else wrap(solver, tolerances, len(flat)),
-        t0=0.0,
-        t1=times[-1],
-        dt0=None,
-        y0=jnp.pad(flat, (0, 2)),
-        args=args,
-        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)]),
-        stepsize_controller=diffrax.ClipStepSizeController(tolerances, stops),
-        event=None if changes is None else diffrax.Event(lambda t, y, *_, **__: y[_INVALID] != 0),
-        adjoint=diffrax.ForwardMode() if wrap is None else diffrax.DirectAdjoint(),
-        max_steps=max_steps,
-        throw=False,
-    )
-    saved, (last,) = solution.ys
-    end = solution.ts[1][0].astype(times.dtype)
-    return _Solution(
-        states=jax.vmap(unravel)(saved[:, :_LOST]),
-        lost=last[_LOST],
-        finished=solution.result == diffrax.RESULTS.successful,
-        invalid_at=jnp.where(abs(last[_INVALID]) > 0, lax.stop_gradient(end), jnp.nan),
-    )
+    def find_steps(self, args: list, rest: tuple, wrap: Wrap) -> _Steps:
+        start, times = rest
+        saveat = diffrax.SaveAt(steps=True, fn=lambda *_: None)
+        solution = self._run(args, start, times, saveat, wrap=wrap)
+        return _Steps(solution.ts, _finished(solution))
+
+    @exact_products
+    def _run(
+        self,
+        args: list,
+        start: PyTree,
+        times: Array,
+        saveat: diffrax.SaveAt,
+        steps: _Steps | None = None,
+        wrap: Wrap | None = None,
+    ) -> Any:
+        flat, unravel = ravel_pytree(start)
+        stops, (_, changes) = lax.stop_gradient(times), self.structure.unflatten(args)
+
+        def field(t: Real, y: Array, args: list) -> Array:
+            # Some stages lie beyond their step, and a schedule need not reach past the last time.
+            t = jnp.where(t > stops[-1], stops[-1], t).astype(y.dtype)
+            given, schedule = self.structure.unflatten(args)
+            now, valid = applied(given, schedule, t)
+            state = unravel(y[:_LOST])
+            lost, _ = now.cut_off_loss(state) or (0, 0)
+            rates, _ = ravel_pytree(now.vector_field(state))
+            return jnp.hstack([rates, lost, ~valid], dtype=y.dtype)
+
+        rtol = _tolerance(times)
+        atol = rtol * self.method.negligible(start)
+        differentiable = steps is not None
+        loops: Any = "bounded" if differentiable else "lax"  # the latter has no reverse mode
+        solver = Stiff(rtol, atol, loops) if self.stiff else diffrax.Tsit5(scan_kind=loops)
+        looser = _LOOSER if differentiable else 1
+        controller = diffrax.PIDController(looser * rtol, looser * atol, norm=_error_norm)
+        invalid = diffrax.Event(lambda t, y, *_, **__: y[_INVALID] != 0)
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            solver if wrap is None else wrap(solver, controller, len(flat)),
+            t0=0.0,
+            t1=times[-1],
+            dt0=None,
+            y0=jnp.pad(flat, (0, 2)),
+            args=args,
+            saveat=saveat,
+            stepsize_controller=diffrax.ClipStepSizeController(
+                controller, stops if steps is None else steps.ends
+            ),
+            event=None if changes is None else invalid,
+            adjoint=diffrax.DirectAdjoint() if differentiable else diffrax.ForwardMode(),
+            max_steps=self.max_steps,
+            throw=False,
+        )
+
+
+def _error_norm(error: Array) -> Array:
+    """A step that met an invalid value is accepted, so that the event sees it."""
+    size = jnp.sqrt(jnp.mean(error[:_LOST] ** 2))
+    return jnp.where((error[_INVALID] != 0) & jnp.isfinite(error).all(), 0, size)
+
+
+def _finished(solution: Any) -> Array:
+    return solution.result == diffrax.RESULTS.successful
 
 
 def _tolerance(times: Array) -> float:
