@@ -18,7 +18,7 @@ from mfjax.numerics.linear import inverse_of_coupled_blocks
 from mfjax.numerics.tracing import Real, visible
 
 BY_CLASS = "share", "service_rate", "failure_rate", "repair_rate"
-_SHARE_TOLERANCE = 1e-5  # shares typed with six digits add up
+SHARE_TOLERANCE = 1e-5  # shares typed with six digits add up
 _MOST_NAMED = 12  # classes in one message
 _BORDERLINE = 1e-12  # of the capacity: a class that is just at its own is unstable too
 
@@ -71,7 +71,7 @@ class Fleet(Farm):
 
     def check(self) -> None:
         super().check()
-        if (share := visible(self.share)) is not None and abs(share.sum() - 1) > _SHARE_TOLERANCE:
+        if (share := visible(self.share)) is not None and abs(share.sum() - 1) > SHARE_TOLERANCE:
             raise InputError(
                 f"share={share.tolist()} sums to {share.sum():g}, not to 1. Divide it by its sum."
             )
@@ -79,7 +79,7 @@ class Fleet(Farm):
             raise InputError(f"names={self.names} is not valid: pass {len(self.share)} names.")
 
     def valid(self) -> Real:
-        return super().valid() & (abs(self.share.sum() - 1) <= _SHARE_TOLERANCE)
+        return super().valid() & (abs(self.share.sum() - 1) <= SHARE_TOLERANCE)
 
     def check_shapes(self, by_class: Sequence[str] = BY_CLASS) -> None:
         super().check_shapes(by_class)

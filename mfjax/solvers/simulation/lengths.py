@@ -7,17 +7,24 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from mfjax.errors import InputError
 from mfjax.models.base import Model
 from mfjax.solvers.simulation.process import Process, Sample, TimeScales
 from mfjax.solvers.simulation.statistics import aligned, estimate, has_settled, mean_of
 
-_SEGMENTS = 8
+DEFAULT_MAX_EVENTS = 2 * 10**9
+"""A minute or two of a farm."""
+
+_SEGMENTS = 8  # of a stretch of the run, which are compared for drift and memory
 _RELAXATIONS = 5  # in the warm-up, and in the horizon
 _START_WEIGHT = 1e-3  # the most that the start may weigh in an average
 _RARE_EVENTS = 200  # of each kind in all replications, for their effect to be about normal
 _PATH_EVENTS = 5  # expected of each kind along a path; under 1% of such paths have none
 _FIRST_WARMUP, _FIRST_HORIZON = 80, 100  # transitions of one object
-_PILOT_STEPS = 2**20, 2**25  # the fewest before giving up, and the most before a first look
+_FEWEST_PILOT_STEPS = 2**20  # before a run is given up: a start can have time scales of its own
+_MOST_PILOT_STEPS = 2**25  # before the first look at them: a second or two
+_WARMUP_HORIZONS = 10  # the longest warm-up, if the horizon is fixed
+_OVERSHOOT, _MOST_GROWTH = 1.3, 16  # of the next horizon: over that wanted, and over the last
 _MARGIN = 1.5  # on lengths that are advised, since the time scales are estimates
 
 
@@ -37,6 +44,17 @@ class Run(NamedTuple):
     warmup: float
     horizon: float
     shortfall: str
+
+
+def check_reachable(servers: int, replications: int, max_events: int) -> None:
+    """Refuse a system so large that its shortest warm-up alone is beyond any usual run."""
+    events = _FIRST_WARMUP * servers * replications
+    if events > max(max_events, DEFAULT_MAX_EVENTS):
+        raise InputError(
+            f"servers={servers} is more than can be simulated to a steady state: the warm-up "
+            f"alone would take over {events:.2g} events. Raise `max_events`; or for so many, use "
+            "`equilibrium`."
+        )
 
 
 def steady_state(
@@ -59,8 +77,9 @@ def steady_state(
             break
         if (least - horizon) * process.step_rate > limits.max_events - process.work:
             break
-        # Aim past what is wanted, so as to stop few times.
-        goal = min(1.3 * wanted, horizon * min(16, 1.2 * limits.max_events / max(process.work, 1)))
+        # Aim past what is wanted, and past the budget, so as to stop few times.
+        affordable = _OVERSHOOT * horizon * limits.max_events / max(process.work, 1)
+        goal = min(_OVERSHOOT * wanted, _MOST_GROWTH * horizon, affordable)
 
     if process.absorbed and process.events:
         shortfall = (
@@ -95,8 +114,11 @@ def _warm_up(process: Process, limits: Limits) -> tuple[float, bool, TimeScales 
     if limits.warmup == 0:
         return 0.0, False, None
     shortest = _FIRST_WARMUP * process.time_scale
-    longest = 10 * limits.horizon if limits.horizon and not limits.precision else np.inf
-    elapsed = limits.warmup or min(shortest, _PILOT_STEPS[1] / process.step_rate)
+    fixed_horizon = None if limits.precision else limits.horizon
+    longest = _WARMUP_HORIZONS * fixed_horizon if fixed_horizon else np.inf
+    too_large = shortest * process.step_rate > limits.max_events
+    pilot = _FEWEST_PILOT_STEPS if too_large else _MOST_PILOT_STEPS
+    elapsed = limits.warmup or min(shortest, pilot / process.step_rate)
     process.average(elapsed / 2)
     while True:
         segments = [process.average(elapsed / 2 / _SEGMENTS) for _ in range(_SEGMENTS)]
@@ -105,10 +127,13 @@ def _warm_up(process: Process, limits: Limits) -> tuple[float, bool, TimeScales 
         if limits.warmup:
             return elapsed, settled, scales
         needed = max(shortest, _RELAXATIONS * scales.relaxation)
-        affordable = _within_budget(process, scales, max(elapsed, needed), limits)
+        if limits.precision:
+            affordable = _within_budget(process, scales, max(elapsed, needed), limits)
+        else:
+            affordable = needed <= max(longest, shortest)
         if (
             (settled and elapsed >= needed)
-            or (limits.precision and not affordable and process.work >= _PILOT_STEPS[0])
+            or (not affordable and process.work >= _FEWEST_PILOT_STEPS / 2)
             or elapsed > longest
             or 4 * process.work > limits.max_events
         ):

@@ -15,14 +15,16 @@ from jax import Array
 
 from mfjax.errors import InputError
 from mfjax.models.farm import Farm
+from mfjax.models.fleet import SHARE_TOLERANCE
 from mfjax.models.tails import Moments, Tails
 from mfjax.numerics.threads import cores, in_this_precision
 from mfjax.solvers.simulation.process import Sample, TimeScales
 from mfjax.solvers.simulation.rounding import whole_counts
 from mfjax.solvers.simulation.steps import Attempts, Servers, advance, words
 
-_BLOCK = 2**14  # steps in a call
+_BLOCK = 2**14  # steps in a call, whose random words then fit the second-level cache
 _CACHED_REPLICATIONS = 4  # whose random words a CPU holds at once
+_FIRST_CODES = 32  # in a histogram, which doubles when a queue outgrows it
 _MOST_SERVERS = 10**8  # a 32-bit random word picks among more too unevenly
 _MOST_IN_ALL_REPLICATIONS = 10**9  # at four bytes each
 _MOST_SAMPLES = 1000  # each is compiled apart, and takes a random word in every step
@@ -36,7 +38,8 @@ class ServerProcess:
     def __init__(self, model: Farm, servers: int, start: Tails, keys: Array) -> None:
         _check_size(servers, len(keys))
         self._model = model
-        self._sizes, self._classes = _class_sizes(model, servers), np.shape(model.service_rate)
+        self._sizes = _class_sizes(model, servers)
+        self._classes = np.shape(model.service_rate)
         widths = _whole("d1", float(model.routing.d1)), _whole("d2", float(model.repair.samples))
         attempts, self._rate = _attempts(model, self._sizes, bool(start.failed.any()))
         self.time_scale, self.work = servers / self._rate, 0
@@ -112,11 +115,13 @@ class _Group:
     def __init__(
         self, step: Any, words: int, codes: np.ndarray, class_of: np.ndarray, randoms: list
     ) -> None:
-        self._step, self._randoms, self.events = step, randoms, 0
+        self._step, self._randoms = step, randoms
+        self.events = 0
         self._bits = np.zeros((len(randoms), _BLOCK, words), np.uint32)
         down = np.bincount(class_of, codes % 2).astype(np.int32)
         self._servers = Servers(*(np.tile(x, (len(randoms), 1)) for x in (codes, down)))
-        self.counts = np.zeros((len(randoms), max(32, codes.max() // 2 * 2 + 2), len(down)))
+        width = max(_FIRST_CODES, codes.max() // 2 * 2 + 2)
+        self.counts = np.zeros((len(randoms), width, len(down)))
         for counts in self.counts:
             np.add.at(counts, (codes, class_of), 1)
 
@@ -125,10 +130,7 @@ class _Group:
         total = np.zeros_like(self.counts)
         while steps.any():
             now = np.minimum(steps, _BLOCK).astype(np.int32)
-            # JAX's generators would take twice as long on a CPU as all the rest of a step.
-            for bits, random, count in zip(self._bits, self._randoms, now, strict=True):
-                pairs = bits.reshape(-1).view(np.uint64)[: (count * bits.shape[1] + 1) // 2]
-                pairs[:] = random.bit_generator.random_raw(len(pairs))
+            self._draw(now)
             self._servers, log = self._step(self._servers, self._bits, now)
             left, entered = (np.asarray(cells)[:, : now.max()] for cells in log)
             while entered.max() >= self.counts[0].size:
@@ -137,14 +139,24 @@ class _Group:
             self.events += int(np.count_nonzero(left != entered))
             total += self.counts * now[:, None, None]
             for lane, count in enumerate(now):
-                counts, sums = self.counts[lane].reshape(-1), total[lane].reshape(-1)
-                lasting = np.arange(count - 1.0, -1, -1)
-                for sign, cells in (-1, left[lane, :count]), (1, entered[lane, :count]):
-                    cells = cells.astype(np.intp)
-                    counts += sign * np.bincount(cells, None, len(counts))
-                    sums += sign * np.bincount(cells, lasting, len(counts))
+                _tally(left[lane, :count], entered[lane, :count], self.counts[lane], total[lane])
             steps = steps - now
         return total
+
+    def _draw(self, steps: np.ndarray) -> None:
+        """JAX's generators would take twice as long on a CPU as all the rest of a step."""
+        for bits, random, count in zip(self._bits, self._randoms, steps, strict=True):
+            pairs = bits.reshape(-1).view(np.uint64)[: (count * bits.shape[1] + 1) // 2]
+            pairs[:] = random.bit_generator.random_raw(len(pairs))
+
+
+def _tally(left: np.ndarray, entered: np.ndarray, counts: np.ndarray, total: np.ndarray) -> None:
+    """Add a log of moves to a histogram, and to its sum over the steps that follow each."""
+    counts, total = counts.reshape(-1), total.reshape(-1)
+    steps_after = np.arange(len(left) - 1.0, -1, -1)
+    for sign, cells in (-1, left.astype(np.intp)), (1, entered.astype(np.intp)):
+        counts += sign * np.bincount(cells, None, len(counts))
+        total += sign * np.bincount(cells, steps_after, len(counts))
 
 
 def _attempts(model: Farm, sizes: np.ndarray, starts_failed: bool) -> tuple[Attempts, float]:
@@ -153,13 +165,14 @@ def _attempts(model: Farm, sizes: np.ndarray, starts_failed: bool) -> tuple[Atte
     repairs = model.repair_rate * model.repair.attempts * ever_failed
     by_class = [rate * sizes for rate in (model.service_rate, model.failure_rate, repairs)]
     rates = np.cumsum(np.hstack([model.arrival_rate * sizes.sum(), *by_class]), dtype=float)
-    return Attempts(
-        np.minimum(rates[:-1] / rates[-1] * 2.0**32, 2**32 - 1).astype(np.uint32),
-        np.repeat(np.arange(4, dtype=np.int32), [1, *[len(sizes)] * 3]),
-        np.hstack([0, *[np.cumsum(sizes) - sizes] * 3]).astype(np.uint32),
-        np.hstack([sizes.sum(), *[sizes] * 3]).astype(np.uint32),
-        np.repeat(np.arange(len(sizes), dtype=np.int32), sizes),
-    ), rates[-1]
+    attempts = Attempts(
+        thresholds=np.minimum(rates[:-1] / rates[-1] * 2.0**32, 2**32 - 1).astype(np.uint32),
+        kinds=np.repeat(np.arange(4, dtype=np.int32), [1, *[len(sizes)] * 3]),
+        firsts=np.hstack([0, *[np.cumsum(sizes) - sizes] * 3]).astype(np.uint32),
+        sizes=np.hstack([sizes.sum(), *[sizes] * 3]).astype(np.uint32),
+        class_of=np.repeat(np.arange(len(sizes), dtype=np.int32), sizes),
+    )
+    return attempts, rates[-1]
 
 
 @jax.jit
@@ -193,7 +206,7 @@ def _whole(name: str, value: float) -> int:
 
 def _class_sizes(model: Farm, servers: int) -> np.ndarray:
     sizes = np.atleast_1d(model.shares()).astype(float) * servers
-    if (abs(sizes - sizes.round()) > 1e-5 * servers).any() or not sizes.round().all():
+    if (abs(sizes - sizes.round()) > SHARE_TOLERANCE * servers).any() or not sizes.round().all():
         raise InputError(
             f"servers={servers} gives classes of {np.round(sizes, 3).tolist()} servers. "
             "Choose a number that every share divides into whole servers."

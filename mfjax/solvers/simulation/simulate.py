@@ -16,7 +16,14 @@ from mfjax.numerics.tracing import Real
 from mfjax.solvers.equilibrium import equilibrium
 from mfjax.solvers.methods import method_for, on_host
 from mfjax.solvers.result import Result
-from mfjax.solvers.simulation.lengths import Limits, Run, path_shortfall, steady_state
+from mfjax.solvers.simulation.lengths import (
+    DEFAULT_MAX_EVENTS,
+    Limits,
+    Run,
+    check_reachable,
+    path_shortfall,
+    steady_state,
+)
 from mfjax.solvers.simulation.process import Process
 from mfjax.solvers.simulation.result import SimulatedPath, Simulation
 from mfjax.solvers.simulation.statistics import aligned, estimate
@@ -40,7 +47,7 @@ def simulate(
     warmup: float | None = None,
     times: Real | None = None,
     initial: Any = None,
-    max_events: int = 2 * 10**9,
+    max_events: int = DEFAULT_MAX_EVENTS,
     progress: bool | None = None,
 ) -> Any:
     """Simulate the exact Markov process of N servers, and estimate its measures.
@@ -89,6 +96,8 @@ def simulate(
         if value is not None:
             Domain(0, positive=name != "warmup").check(name, as_parameter(name, value))
 
+    if times is None and warmup is None:
+        check_reachable(servers, replications, max_events)
     start = method.starting_state(model, initial, None)
     process = method.process(model, servers, start, jax.random.split(_as_key(key), replications))
     result: Result

@@ -38,6 +38,11 @@ def test_what_is_too_rare_or_slow_is_said_at_once(model, cause):
     assert run.half_width["up" if isinstance(model, Machines) else "availability"] > 0
 
 
+def test_a_short_horizon_does_not_wait_for_a_warm_up_that_cannot_end():
+    model = mf.paper_model("I", failure_rate=1e-7, repair_rate=1e-5)
+    assert untrusted(model, r"1e\+05 to relax", horizon=100).warmup < 100
+
+
 def test_a_start_that_is_repaired_slowly_is_not_taken_for_the_steady_state():
     model = mf.paper_model("I", arrival_rate=1, failure_rate=0, repair_rate=1e-7)
     untrusted(model, r"1e\+07 to relax", initial=([0.9], [0.1, 0.1]))

@@ -63,6 +63,7 @@ def test_two_servers_agree_with_their_markov_chain():
     within(run, "queue_variance", chances @ jobs**2 - (chances @ jobs) ** 2)
 
 
+@pytest.mark.slow
 def test_intervals_cover_a_closed_form():
     model, truth = mf.paper_model("I", d1=1, arrival_rate=3), lone_queue(3, 9, 2, 5)
     runs = [
@@ -131,10 +132,11 @@ def test_a_repair_rule_sees_the_share_that_is_down_exactly():
         (mf.paper_model(), {"servers": 10**8, "replications": 100}, "10,000,000 at most"),
         (mf.paper_model(), {"replications": 10**10}, "replications=10000000000"),
         (mf.paper_model(d1=10**6), {}, r"d1=1e\+06 .* 1,000 at most"),
+        (mf.paper_model(), {"servers": 10**8, "times": None}, "warm-up alone.*max_events"),
         (mf.paper_model(d2=1001), {}, "d2=1001"),
         (Machines(1, 1), {"servers": 10**10}, "1,000,000,000 at most"),
     ],
 )
 def test_limits(model, options, message):
     with pytest.raises(mf.InputError, match=message):
-        mf.simulate(model, **{"servers": 10} | options)
+        mf.simulate(model, **{"servers": 10, "times": [1]} | options)
