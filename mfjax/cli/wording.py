@@ -18,7 +18,7 @@ _NAMES = "|".join(_FLAGS)
 _QUOTED_OPTION = re.compile(rf"`({_NAMES})(?:=([^`]*))?`")
 _BARE_OPTION = re.compile(rf"(?<![\w'/.-])({_NAMES})=(?:'(\w*)'|([^\s,:\[]*))")
 _PARAMETER = re.compile(rf"({'|'.join(PARAMETERS)})=\S+(?= )")
-_PYTHON_ONLY = re.compile(r"`(?:trajectory|times|optimizer|jit|summarise)`")
+_PYTHON_ONLY = re.compile(r"`(?:trajectory|times|optimizer|jit|summarise|points=)`")
 
 
 def for_command_line(message: str) -> str:

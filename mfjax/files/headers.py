@@ -15,6 +15,10 @@ ALIASES = {
     "crew_share": ("gamma", "γ"),
 }
 
+# How alike a heading and a parameter must be, from 0 to 1, to suspect a misspelling. The lower
+# takes "lamda" for lambda, and still lets "repair cost" pass.
+_NEAR, _NEAR_ABOVE_NUMBERS = 0.85, 0.74
+
 
 def parameter_named(heading: str, known: Iterable[str]) -> str | None:
     """The parameter that a heading means, whatever its case, spacing or symbol."""
@@ -28,7 +32,9 @@ def parameter_named(heading: str, known: Iterable[str]) -> str | None:
 def check_not_misspelt(heading: str, known: Iterable[str], numeric: bool = False) -> None:
     """Refuse a heading that is no parameter but looks like one; more readily above numbers."""
     plain, spellings = _plain(heading), _spellings(known)
-    near = difflib.get_close_matches(plain, spellings, n=1, cutoff=0.74 if numeric else 0.85)
+    near = difflib.get_close_matches(
+        plain, spellings, n=1, cutoff=_NEAR_ABOVE_NUMBERS if numeric else _NEAR
+    )
     if numeric and not near:
         first_word = _plain(re.split(r"[(\[]", heading)[0])
         near = [

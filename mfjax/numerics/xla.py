@@ -26,6 +26,9 @@ jaxlib spreads such a batch over XLA's threads, and blocks one of them to wait f
 With as many batches at once as there are cores, all wait for ever.
 """
 
+SMALL_MATRIX_ENTRIES = 36 if TUNING else 0
+"""A batch of eight solves this small is not spread: it stays under jaxlib's 200,000 operations."""
+
 # From 4,096 entries XLA hands a reduction of floats to a library, which one routine cannot call.
 _LARGE_REDUCTION = 1024
 

@@ -63,8 +63,8 @@ _MESSAGES = {
     "Lower the arrival rate; or, for the printed equations, use the described system.",
     Code.TOO_DEEP: "The system is so close to saturation that its tail needs more levels than "
     "the depth limit. Lower the arrival rate, or raise d1.",
-    Code.TOO_FEW_LEVELS: "Too few levels to hold the tail of the queues. Pass a larger `levels`, "
-    "or for a model of your own, lengthen its state.",
+    Code.TOO_FEW_LEVELS: "Too few levels: the state is cut off where its tail still matters. "
+    "Give it more.",
     Code.NOT_SETTLED: "The state does not settle: it cycles, or converges too slowly for this "
     "precision. Look at its `trajectory`.",
     Code.DIVERGED: "The state diverges, or the vector field is not finite along its way. Look "

@@ -104,8 +104,8 @@ class Job:
         each = self.chunk(plan, memory)
         model, plan = as_floats((self.model, plan), dtype)
         workload = method_for(model).workload(model, plan)
-        # A CPU gains nothing from a batch of matrices, and can hang on several.
-        batched = memory is not None or not workload.matrix_entries
+        # A CPU gains little from a batch of large matrices, and can hang on several.
+        batched = memory is not None or workload.matrix_entries <= xla.SMALL_MATRIX_ENTRIES
         exclusive = memory is None and workload.factors_batches
         empty = {name: np.empty((each, *x.shape[1:]), dtype) for name, x in rows.items()}
         with _compiling:

@@ -68,7 +68,7 @@ def test_a_models_own_solver_and_cut_off():
     value, slopes = jax.value_and_grad(lambda m: mf.equilibrium(m).jobs)(Queue(0.4))
     close([value, slopes.arrivals], [0.4 / 0.6, 1 / 0.6**2], 1e-11)
     assert SOLVERS_ASKED
-    with pytest.raises(mf.SolveError, match="lengthen its state"):
+    with pytest.raises(mf.SolveError, match="cut off where its tail"):
         mf.equilibrium(Queue(0.9))
 
 
