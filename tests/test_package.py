@@ -10,6 +10,7 @@ import sys
 import venv
 import zipfile
 
+import pytest
 from support import ROOT
 
 LAYERS = [
@@ -64,6 +65,7 @@ def test_only_the_table_asks_for_a_models_kind():
                 assert not kinds & {*re.findall(r"\w+", ast.unparse(node.args[1]))}, module
 
 
+@pytest.mark.slow
 def test_install_from_a_wheel_and_from_git_with_no_extras(tmp_path):
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PYTHON")}
 

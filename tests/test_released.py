@@ -70,6 +70,7 @@ def test_a_half_finished_store_resumes(tmp_path):
     close(data["throughput"] / data["arrival_rate"], 1, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_half_finished_store_with_awkward_names_resumes(tmp_path):
     store, before = half_finished("ode.zarr", tmp_path)
     labels = {

@@ -5,7 +5,7 @@ import runpy
 from pathlib import Path
 
 import pytest
-from support import ROOT, close
+from support import ROOT, close, slow
 
 RUNS = [
     ("optimize/repair_capacity.py --repair-rate 1.1", "best repair rate is 6.285442"),
@@ -50,7 +50,14 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
-@pytest.mark.parametrize(("line", "answer"), RUNS, ids=[line.split()[0] for line, _ in RUNS])
+QUICK = "repair_capacity", "service_level", "budget_split", "max_load", "probes"
+
+
+@pytest.mark.parametrize(
+    ("line", "answer"),
+    [run if any(name in run[0] for name in QUICK) else slow(*run) for run in RUNS],
+    ids=[line.split()[0] for line, _ in RUNS],
+)
 def test_script(run, line, answer):
     code, out, _ = run(line)
     assert code == 0
@@ -58,6 +65,7 @@ def test_script(run, line, answer):
     assert line.startswith("examples") or Path(f"{Path(line.split()[0]).stem}.png").exists()
 
 
+@pytest.mark.slow
 def test_figures_of_hellemans(run):
     times = [
         float(line.split()[-1]) for line in run("examples/hyperexponential.py")[1].splitlines()

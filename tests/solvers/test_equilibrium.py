@@ -88,7 +88,7 @@ def test_stiff_and_slow_systems(rates):
     close(by_general.parameters, by_quick.parameters, 1e-6)
 
 
-@pytest.mark.parametrize("method", ["levels", slow("ode")])
+@pytest.mark.parametrize("method", [slow("levels"), slow("ode")])
 def test_second_derivatives_in_every_mode(method):
     def at(x):
         return queue(MODEL.replace(repair_rate=x[0], d1=x[1]), method)

@@ -19,7 +19,7 @@ FINITE = {
 }
 
 
-@pytest.mark.parametrize("name", ["I", slow("II"), slow("III"), "IV"])
+@pytest.mark.parametrize("name", ["I", slow("II"), slow("III"), slow("IV")])
 def test_reference_coefficients_and_simulations(name):
     model, (coefficient, *simulated) = mf.paper_model(name), FINITE[name]
     near, far = (mf.equilibrium(model, servers=n).mean_queue for n in (20, 40))
