@@ -10,10 +10,9 @@ import numpy as np
 import xarray as xr
 
 from mfjax.errors import InputError, import_extra
-from mfjax.files.names import as_given, storable, stored_names, unused
+from mfjax.files.names import FORMAT_VERSION, as_given, storable, stored_names, unused
 from mfjax.files.paths import replacing
 
-FORMAT_VERSION = 1
 SUFFIXES = ".csv", ".nc", ".zarr"
 
 _ROWS_AT_ONCE = 2**16
@@ -61,7 +60,10 @@ def load(path: str | Path) -> xr.Dataset:
 
     A NetCDF file is read whole. A Zarr store is read as its values are used.
     """
-    path = Path(path)
+    return as_given(open_as_stored(Path(path)))
+
+
+def open_as_stored(path: Path) -> xr.Dataset:
     if not path.exists():
         raise InputError(f"There is no {path}. Check the path.")
     try:
@@ -75,7 +77,7 @@ def load(path: str | Path) -> xr.Dataset:
             f"{path} is not a sweep in NetCDF or Zarr ({error}). For CSV, use pandas.read_csv."
         ) from None
     check_version(path, data.attrs)
-    return as_given(data)
+    return data
 
 
 def check_version(path: Path, attrs: Mapping[str, Any]) -> None:

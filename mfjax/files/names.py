@@ -6,6 +6,9 @@ from collections.abc import Callable, Container, Iterable
 
 import xarray as xr
 
+FORMAT_VERSION = 2
+"""The latest. A file is of version 1 unless it has a name that only version 2 can store."""
+
 GIVEN_NAME = "given_name"
 """The attribute of a variable that is stored under another name."""
 _IS_COORDINATE = "is_coordinate"
@@ -15,6 +18,7 @@ _FORBIDDEN = {
     # Each variable is a folder, which must be valid on Windows too.
     ".zarr": re.compile(r'[/\\\x00-\x1f\x7f<>:"|?*]|^\W|^__|^$|[\s.]$'),
 }
+_FORBIDDEN_IN_VERSION_1 = re.compile(r"[/\\\x00-\x1f]|^\W|^__")
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|zarr\.json", re.IGNORECASE)
 _LONGEST = 200  # bytes; file systems and NetCDF take 255
 
@@ -49,6 +53,8 @@ def stored_names(names: Iterable[str], suffix: str) -> dict[str, str]:
 def storable(data: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
     """With the variables renamed by `names`, and attributes that NetCDF and Zarr can hold."""
     attrs = {key: int(x) if isinstance(x, bool) else x for key, x in data.attrs.items()}
+    if not all(_is_of_version_1(*pair) for pair in names.items()):
+        attrs["format_version"] = FORMAT_VERSION
     data = data.drop_encoding().assign_attrs(attrs).copy()
     renamed = {name: names[name] for name in map(str, data.variables) if names[name] != name}
     for name in renamed:
@@ -60,12 +66,18 @@ def storable(data: xr.Dataset, names: dict[str, str]) -> xr.Dataset:
     return data.reset_coords(spaced).rename(renamed)
 
 
-def as_given(data: xr.Dataset) -> xr.Dataset:
-    """Undo `storable`."""
+def as_given(data: xr.Dataset, keep_version_1: bool = False) -> xr.Dataset:
+    """Undo `storable`; but if asked, not for the names that version 1 changed in the same way."""
     data = data.copy()
-    variables = data.variables
-    demoted = [name for name, x in variables.items() if x.attrs.pop(_IS_COORDINATE, False)]
-    renamed = {
-        name: x.attrs.pop(GIVEN_NAME) for name, x in variables.items() if GIVEN_NAME in x.attrs
-    }
+    demoted, renamed = [], {}
+    for name, variable in data.variables.items():
+        if variable.attrs.pop(_IS_COORDINATE, False):
+            demoted.append(name)
+        given = variable.attrs.get(GIVEN_NAME)
+        if given is not None and not (keep_version_1 and _is_of_version_1(given, str(name))):
+            renamed[name] = variable.attrs.pop(GIVEN_NAME)
     return data.set_coords(demoted).rename(renamed)
+
+
+def _is_of_version_1(given: str, stored: str) -> bool:
+    return stored == _FORBIDDEN_IN_VERSION_1.sub("_", given)

@@ -63,11 +63,14 @@ def test_awkward_names_save_and_read_back(way, tmp_path):
     data, path = sweep(**options), tmp_path / way
     if way == "store":
         for _ in range(2):  # the second resumes
-            xr.testing.assert_equal(sweep(**options, store=path), data)
+            streamed = sweep(**options, store=path)
+            xr.testing.assert_equal(streamed["P(Q>=5)"].variable, data["P(Q>=5)"].variable)
+            assert streamed["_1"].values.tolist() == points["#1"]  # as version 1 named it
     else:
         mf.save(data, path)
     assert len(data.coords) == len(points)
     xr.testing.assert_equal(mf.load(path), data)
+    assert mf.load(path).attrs["format_version"] == 2
     if path.is_dir():
         folders = [entry.name for entry in path.iterdir()]
         assert len({name.casefold() for name in folders}) == len(folders)

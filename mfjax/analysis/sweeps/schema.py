@@ -11,7 +11,6 @@ import mfjax
 from mfjax.analysis.sweeps.job import Job
 from mfjax.analysis.sweeps.points import Piece, Points, entry_dims
 from mfjax.display import entry_name
-from mfjax.files.datasets import FORMAT_VERSION
 from mfjax.files.names import unused
 from mfjax.numerics.tracing import PyTree
 from mfjax.solvers.status import Code, has_answer
@@ -99,6 +98,6 @@ def make_schema(job: Job, points: Points, examples: list[jax.ShapeDtypeStruct]) 
         **({} if job.plan.servers is None else {"servers": int(job.plan.servers)}),
         **({"levels": job.plan.levels} if job.plan.levels_given else {}),
         "mfjax_version": mfjax.__version__,
-        "format_version": FORMAT_VERSION,
+        "format_version": 1,  # until a name needs more; see `files.names`
     }
     return Schema(points, variables, coordinates, attrs)

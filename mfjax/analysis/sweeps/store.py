@@ -18,8 +18,8 @@ from mfjax.analysis.sweeps.job import Job
 from mfjax.analysis.sweeps.points import Piece
 from mfjax.analysis.sweeps.schema import PENDING, Schema
 from mfjax.errors import InputError, import_extra
-from mfjax.files.datasets import check_version, load
-from mfjax.files.names import GIVEN_NAME, storable, stored_names
+from mfjax.files.datasets import check_version, open_as_stored
+from mfjax.files.names import GIVEN_NAME, as_given, storable, stored_names
 from mfjax.files.paths import replacing
 from mfjax.solvers.status import has_answer
 
@@ -62,7 +62,8 @@ class Store:
     def finish(self) -> xr.Dataset:
         """Mark the store complete, and open it lazily."""
         self._group.attrs["complete"] = True
-        return load(self._path)
+        # Programs know the names that version 1 gave, such as "cost_h" for "cost/h".
+        return as_given(open_as_stored(self._path), keep_version_1=True)
 
     def _check_equations(self, job: Job, piece: Piece, at: np.ndarray) -> None:
         values, _, _ = job({name: x[at] for name, x in self._schema.points.rows(piece).items()})
