@@ -25,6 +25,7 @@ from mfjax.models.base import Model
 from mfjax.models.parameters import Domain
 from mfjax.numerics.tracing import float_type
 from mfjax.solvers.methods import make_plan, method_for, on_host
+from mfjax.solvers.status import Code
 
 
 def optimize(
@@ -105,7 +106,7 @@ def optimize(
         design, _ = _best_design(diagnosis, whole)
     if throw and not design.ok:
         raise SolveError(design.status)
-    if design.equilibrium is not None and design.equilibrium.ok:
+    if design.equilibrium is not None and Code.OK < int(design.equilibrium.code) < Code.INVALID:
         design.equilibrium.enforced()  # which warns of an answer that is rough
     return design
 

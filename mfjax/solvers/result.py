@@ -14,7 +14,7 @@ from mfjax.display import Printable, Table, show
 from mfjax.errors import InputError, check_names
 from mfjax.models.base import Model
 from mfjax.numerics.tracing import PyTree, Real, float_type
-from mfjax.solvers.status import Code, Status, first_failure, first_of
+from mfjax.solvers.status import Code, Status, first_failure, first_of, has_answer
 
 
 def summary(model: Model, moments: PyTree) -> OrderedDict[str, Array]:
@@ -57,13 +57,15 @@ class Result(Printable, eqx.Module):
     @property
     def status(self) -> Status:
         """Why there is no answer, and what to do about it."""
-        levels = getattr(self.model.state_distribution(self.state), "levels", None)
-        return Status(self.code, self.model, levels, explanation=self._explanation)
+        return Status(self.code, self.model, self._levels(), explanation=self._explanation)
+
+    def _levels(self) -> int | None:
+        return getattr(self.model.state_distribution(self.state), "levels", None)
 
     @property
     def ok(self) -> Array:
         """Whether there is an answer. If not, all values and gradients are NaN."""
-        return self.status.ok
+        return has_answer(self.code)
 
     def enforced(self) -> Self:
         """This result, if it has an answer; otherwise raise, as `throw=True` does."""
@@ -153,7 +155,7 @@ class Equilibrium(Result):
     @property
     def status(self) -> Status:
         """Why there is no answer, and what to do about it."""
-        return dataclasses.replace(super().status, swamped=self._swamped)
+        return Status(self.code, self.model, self._levels(), self._swamped, self._explanation)
 
     def blocks(self) -> list[str | Table]:
         return [*self.status.remarks(), *measure_tables(self.measures, self.by_class, self.model)]
