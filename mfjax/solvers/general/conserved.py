@@ -62,9 +62,12 @@ def laws_from(model: Model, start: PyTree) -> Callable[[Array | None], Conservat
     declared = model.conserved_directions(start)
     if declared is None:
         around = _motions_around(field, origin)
-        return lambda x: _unchanged_by(
-            around, *([] if x is None else [_motions_at(field, x, origin)])
-        )
+
+        def inferred(x: Array | None) -> Conservation:
+            there = [] if x is None else [_motions_at(field, x, origin)]
+            return _unchanged_by(around, *there)
+
+        return inferred
     if not len(declared):
         return lambda _: None
     directions = jnp.atleast_2d(jnp.asarray(declared, origin.dtype))

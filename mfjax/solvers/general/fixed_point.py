@@ -22,7 +22,6 @@ from mfjax.solvers.general.newton import System, polish
 from mfjax.solvers.status import Code, first_failure, first_of
 
 _MOST_CANDIDATES = 8  # each is an unstable point on the way, or a law that did not hold
-_COLLAPSE = 1e-4  # of a determinant, over the last short distance to a root
 
 
 class _Candidate(NamedTuple):
@@ -119,10 +118,15 @@ def _judge(system: System, state: Array, root: Array, converged: Array, elapsed:
     """Whether `root` is where the model's own field leads from `state`, and rests."""
     start, laws, eps = system.start, system.laws, epsilon(root)
     sizes = abs(root) + system.floor(root)
-    at_state, at_root = jax.vmap(jax.jacfwd(system.field))(jnp.stack([state, root]))
     # Beside a line of equilibria the Jacobian is regular, and collapses as the line is reached.
-    before, after = (jnp.linalg.slogdet(jacobian)[1] for jacobian in (at_state, at_root))
-    regular = after > before + math.log(_COLLAPSE)
+    # The integration may have come to within rounding, so a point above that is looked at too.
+    above_rounding = root + eps**0.6 * jnp.maximum(abs(root).max(), abs(start).max())
+    jacobians = jax.vmap(jax.jacfwd(system.field))(jnp.stack([state, above_rounding, root]))
+    *beside, at_root = jacobians
+    # One by one, since jaxlib can hang on a batch; see `xla.BATCHED_FACTORISATION`.
+    before = jnp.fmax(*(jnp.linalg.slogdet(jacobian)[1] for jacobian in beside))
+    # It has collapsed if it lost a quarter of the digits.
+    regular = jnp.linalg.slogdet(at_root)[1] > before + math.log(eps) / 4
 
     # The flows that cancel in each entry. Their rounding is all that a true law may lose.
     own = at_root if laws is None else at_root - jax.jacfwd(laws.correction)(root)
@@ -130,10 +134,10 @@ def _judge(system: System, state: Array, root: Array, converged: Array, elapsed:
     rounding = eps**0.6 * (abs(start) + abs(state)) + 10 * eps * elapsed * flows
     leaked = laws is not None and (abs(laws.excess(state - start)) > laws.bound(rounding)).any()
     vanishes = (abs(system.own(root)) <= eps**0.45 * flows).all()
-    beside = (abs(root - state) <= 10 * (handover(root) * sizes + faithful(start).atol)).all()
+    is_near = (abs(root - state) <= 10 * (handover(root) * sizes + faithful(start).atol)).all()
     return first_of(
         (leaked, Code.NOT_CONSERVED),
         (~(converged & regular), Code.DEGENERATE),
-        (~(vanishes & beside), Code.NOT_SETTLED),
+        (~(vanishes & is_near), Code.NOT_SETTLED),
         (~is_stable(at_root), Code.UNSTABLE_POINT),
     )

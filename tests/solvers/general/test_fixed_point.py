@@ -1,10 +1,12 @@
 """Where users' models come to rest."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import Exchange, close
+from support import Exchange, close, slow
 
 import mfjax as mf
 
@@ -65,6 +67,30 @@ def test_where_a_flow_ends(flow, start, outcome):
         assert np.isnan(eq.x)
     else:
         close(eq.x, outcome, 1e-12)
+
+
+class Outbreak(mf.Model):
+    """Susceptible, infected and recovered: their sum is conserved, and it burns out anywhere."""
+
+    contact: float
+    seed: float
+
+    def initial_state(self):
+        return jnp.array([1 - self.seed, self.seed, 0])
+
+    def vector_field(self, x):
+        infections = self.contact * x[0] * x[1]
+        return jnp.array([-infections, infections - x[1], x[1]])
+
+    def measures(self, x):
+        return {"spared": x[0]}
+
+
+@pytest.mark.parametrize("x64", [True, slow(False)])
+def test_a_line_of_equilibria_is_never_taken_for_a_point(x64):
+    for contact, seed in itertools.product([0.5, 1.5, 2, 3, 8], [0.2, 0.01, 1e-9]):
+        with jax.enable_x64(x64):
+            assert not mf.equilibrium(Outbreak(contact, seed), throw=False).ok
 
 
 class Spares(mf.Model):
