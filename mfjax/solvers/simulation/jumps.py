@@ -58,6 +58,8 @@ class _Replication(NamedTuple):
 class JumpProcess:
     """Replications of a population of N objects."""
 
+    steps_a_minute = 5 * 10**7
+
     def __init__(self, model: PopulationModel, servers: int, start: PyTree, keys: Array) -> None:
         flat = np.asarray(ravel_pytree(start)[0])
         if servers > (most := _MOST_OBJECTS[flat.dtype.name]):

@@ -10,7 +10,13 @@ import numpy as np
 from mfjax.errors import InputError
 from mfjax.models.base import Model
 from mfjax.solvers.simulation.process import Process, Sample, TimeScales
-from mfjax.solvers.simulation.statistics import aligned, estimate, has_settled, mean_of
+from mfjax.solvers.simulation.statistics import (
+    aligned,
+    estimate,
+    first_measure,
+    has_settled,
+    mean_of,
+)
 
 DEFAULT_MAX_EVENTS = 2 * 10**9
 """A minute or two of a farm."""
@@ -25,6 +31,7 @@ _FEWEST_PILOT_STEPS = 2**20  # before a run is given up: a start can have time s
 _MOST_PILOT_STEPS = 2**25  # before the first look at them: a second or two
 _WARMUP_HORIZONS = 10  # the longest warm-up, if the horizon is fixed
 _OVERSHOOT, _MOST_GROWTH = 1.3, 16  # of the next horizon: over that wanted, and over the last
+_UNASKED_GROWTH = 10  # of a large system's shortest run, for the sake of its time scales
 _MARGIN = 1.5  # on lengths that are advised, since the time scales are estimates
 
 
@@ -48,12 +55,11 @@ class Run(NamedTuple):
 
 def check_reachable(servers: int, replications: int, max_events: int) -> None:
     """Refuse a system so large that its shortest warm-up alone is beyond any usual run."""
-    events = _FIRST_WARMUP * servers * replications
-    if events > max(max_events, DEFAULT_MAX_EVENTS):
+    most = max(max_events, DEFAULT_MAX_EVENTS) // (_FIRST_WARMUP * replications)
+    if servers > most:
         raise InputError(
-            f"servers={servers} is more than can be simulated to a steady state: the warm-up "
-            f"alone would take over {events:.2g} events. Raise `max_events`; or for so many, use "
-            "`equilibrium`."
+            f"servers={servers} is more than can be simulated to a steady state: pass {most:,} at "
+            "most, or the warm-up alone would exceed `max_events`. For so many, use `equilibrium`."
         )
 
 
@@ -65,7 +71,6 @@ def steady_state(
     goal = limits.horizon or max(warmup, _FIRST_HORIZON * process.time_scale)
     if limits.precision and not _within_budget(process, scales, warmup, limits):
         goal = limits.horizon or warmup / 2
-        limits = limits._replace(precision=None)
 
     sample, horizon = None, 0.0
     while True:
@@ -75,7 +80,7 @@ def steady_state(
         wanted = max(least, _precise_horizon(model, sample, horizon, limits.precision))
         if wanted <= horizon or not limits.precision or process.work >= limits.max_events:
             break
-        if (least - horizon) * process.step_rate > limits.max_events - process.work:
+        if least > horizon and not _within_budget(process, scales, warmup, limits):
             break
         # Aim past what is wanted, and past the budget, so as to stop few times.
         affordable = _OVERSHOOT * horizon * limits.max_events / max(process.work, 1)
@@ -145,7 +150,11 @@ def _within_budget(
     process: Process, scales: TimeScales | None, warmup: float, limits: Limits
 ) -> bool:
     duration = 0 if scales is None else warmup + _least_horizon(scales, warmup)
-    return duration * process.step_rate <= limits.max_events
+    budget: float = limits.max_events
+    if budget <= DEFAULT_MAX_EVENTS:  # nobody has asked to wait long for rare events
+        usual = (_FIRST_WARMUP + _FIRST_HORIZON) * process.time_scale * process.step_rate
+        budget = min(budget, max(process.steps_a_minute, _UNASKED_GROWTH * usual))
+    return duration * process.step_rate <= budget
 
 
 def _least_horizon(scales: TimeScales, warmup: float) -> float:
@@ -165,7 +174,7 @@ def _precise_horizon(
     if precision is None:
         return 0
     values, _, half_widths = estimate(model, sample)
-    name = next(iter(values))
+    name = first_measure(model, sample)
     half_width, allowed = float(half_widths[name]), precision * abs(float(values[name]))
     if half_width <= allowed:
         return 0

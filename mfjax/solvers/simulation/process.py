@@ -38,12 +38,14 @@ class Process(Protocol):
         work: The steps so far, those in which nothing happened too.
         time_scale: About the time in which one object makes one transition.
         step_rate: About the steps that a unit of time takes, in all replications.
+        steps_a_minute: The order of those that a CPU takes in a minute.
         absorbed: Whether a replication has reached a state that it cannot leave.
     """
 
     work: int
     time_scale: float
     step_rate: float
+    steps_a_minute: int
     absorbed: bool
 
     @property

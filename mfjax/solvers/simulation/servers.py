@@ -34,6 +34,7 @@ class ServerProcess:
     """Replications of a farm of N servers."""
 
     absorbed = False
+    steps_a_minute = 2 * 10**9
 
     def __init__(self, model: Farm, servers: int, start: Tails, keys: Array) -> None:
         _check_size(servers, len(keys))

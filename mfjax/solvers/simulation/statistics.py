@@ -23,6 +23,7 @@ _STRICT = _Strictness(0.02, 0.5)  # when a false alarm only doubles the warm-up
 _LENIENT = _Strictness(0.001, 0.9)  # when it would condemn the warm-up that the caller chose
 _ROUNDING = 1e-6  # of a moment that does not vary, summed in float32
 
+_measures = jax.jit(lambda model, state: summary(model, model.moments(state)))
 _summaries = jax.jit(jax.vmap(exact_products(summary), in_axes=(None, 0)))
 
 
@@ -48,6 +49,12 @@ def estimate(model: Model, sample: Sample) -> tuple[OrderedDict, PyTree, dict[st
         spread |= jax.device_get(distribution.arrays())
     values, state = jax.tree.map(lambda rows: rows[0], (values, state))
     return values, state, {name: half_width(rows) for name, rows in spread.items()}
+
+
+def first_measure(model: Model, sample: Sample) -> str:
+    """The one that the model lists first. Averaged moments have lost the order of their dict."""
+    state = as_floats(jax.tree.map(lambda x: x[0], sample.state), float_type(model))
+    return next(iter(_measures.eval_shape(model, state)))
 
 
 def has_settled(segments: Sequence[Sample], strict: bool) -> bool:

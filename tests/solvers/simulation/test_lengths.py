@@ -29,6 +29,7 @@ def untrusted(model, cause, **options):
         (two_classes(failure_rate=[1, 1e-9]), "a failure in class 1"),
         (Machines(1e-7, 1e-5), r"transition 0.*9.9e\+04"),
         (Machines(1e-10, 1), "transition 0"),
+        (Machines(3e-6, 1), "transition 0"),  # within max_events, but many minutes
         (Machines(1e-9, 0), "to relax"),
     ],
 )
@@ -78,3 +79,12 @@ def test_a_path_that_missed_a_kind_of_event_says_so():
     untrusted(mf.paper_model("I", failure_rate=1e-6), "replications=", times=[0, 1])
     untrusted(Machines(1e-7, 1), "transition 0", times=[0, 1])
     assert mf.simulate(Machines(1e-7, 1), servers=10, times=[0, 1], replications=1).ok
+
+
+def test_the_precision_is_that_of_the_measure_listed_first():
+    class Reordered(Machines):
+        def measures(self, x):
+            return {"up": x[0], "all": x[0] + x[2]}
+
+    run = mf.simulate(Reordered(1, 1, 0), servers=10, precision=0.003)
+    assert run.half_width["up"] <= 0.003 * run.up
