@@ -59,10 +59,9 @@ class Multistart:
             return found
         # The objective counts always, and a constraint unless the optimum holds without it.
         unmet = np.append(False, found.descent.violations > self.tolerance)
+        unproven = (form.signs != 0) & (found.verdict != Verdict.OPTIMAL)
         suspects = found.descent.flat | self.problem.stepwise(self.model)
-        suspects &= (
-            (form.weights != 0) | unmet | (form.signs != 0) & (found.verdict != Verdict.OPTIMAL)
-        )
+        suspects &= (form.weights != 0) | unmet | unproven
         suspects[-1] = False
         return self._with_probes(box, form, found, suspects) if suspects.any() else found
 
@@ -92,7 +91,8 @@ class Multistart:
         box, form, starts = as_floats((box, form, np.atleast_2d(starts)), float_type(self.model))
         while True:
             descents = self._descend(box, form, starts)
-            if not all(descent.steps for descent in descents):
+            can_move = (box.lower < box.upper).any()
+            if can_move and not all(descent.steps for descent in descents):
                 moved = [
                     start if descent.steps else stable_start(self.problem, self.model, box, start)
                     for start, descent in zip(starts, descents, strict=True)

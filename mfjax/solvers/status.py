@@ -160,11 +160,8 @@ class Status(eqx.Module):
                 model.check()
             except InputError as error:
                 return str(error)
-        return (
-            _MESSAGES[code]
-            if has_answer(code)
-            else f"{_MESSAGES[code]} {model.diagnose(self)}".strip()
-        )
+        details = "" if has_answer(code) else model.diagnose(self)
+        return f"{_MESSAGES[code]} {details}".strip()
 
     def enforce(self, values: PyTree) -> PyTree:
         """Raise unless there is an answer. Under `jit`, using `values` does so."""
