@@ -67,18 +67,22 @@ def one_kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return jax.jit(function)
 
     @jax.jit
-    def using_all(*args: PyTree) -> PyTree:
-        # XLA aborts if such a routine ignores an argument, so each output reads them all.
+    def using_all(*args: PyTree) -> tuple[Array, PyTree]:
         total = sum(jnp.ravel(x)[0].astype(jnp.float32) for x in jax.tree.leaves(args))
-        never = jnp.cos(total) > 2
-        return jax.tree.map(lambda x: jnp.where(never, jnp.zeros_like(x), x), function(*args))
+        return jnp.cos(total) > 2, function(*args)
 
-    def marked(*args: PyTree) -> PyTree:
+    def marked(*args: PyTree) -> tuple[Array, PyTree]:
         if not all(map(_is_fusible, equations(using_all.trace(*args).jaxpr))):
             return using_all(*args)
         return set_xla_metadata(using_all(*args), xla_cpu_small_call="true", inlineable="false")
 
-    return lambda *args: lax.platform_dependent(*args, cpu=marked, default=using_all)
+    def kernel(*args: PyTree) -> PyTree:
+        # XLA aborts if such a routine ignores an argument, or if its only result is an array so
+        # large that threads would share it. One more result, which is kept in use, prevents both.
+        never, outputs = lax.platform_dependent(*args, cpu=marked, default=using_all)
+        return jax.tree.map(lambda x: jnp.where(never, jnp.zeros_like(x), x), outputs)
+
+    return kernel
 
 
 def batchable_kernel(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:

@@ -11,6 +11,7 @@ import pytest
 from support import close, queue, slow
 
 import mfjax as mf
+from mfjax.numerics import xla
 
 MODEL = mf.paper_model("IV")
 
@@ -70,3 +71,8 @@ print(data["mean_queue"].item(), data["d_mean_queue"].item(), run.mean_queue[0])
     printed = subprocess.check_output([sys.executable, "-c", script], env=settings)
     simulated = mf.simulate(MODEL, servers=20, times=[1]).mean_queue[0]
     close(list(map(float, printed.split())), [1.073707315529, -0.3025128014213, simulated], 1e-11)
+
+
+def test_a_kernel_may_return_one_large_array():
+    values = jnp.arange(2.0**18)
+    assert (jax.jit(xla.one_kernel(lambda x: jnp.exp(0 * x) + x))(values) == values + 1).all()
