@@ -32,6 +32,17 @@ def until_done(unfinished: Array, step: Array) -> Array:
     return unfinished
 
 
+@jax.custom_batching.custom_vmap
+def largest_in_batch(index: Array) -> Array:
+    """`index`; but under `vmap` the largest of all, so that a `lax.switch` runs one branch."""
+    return index
+
+
+@largest_in_batch.def_vmap
+def _largest(size: int, is_batched: list[bool], indices: Array) -> tuple[Array, bool]:
+    return largest_in_batch(indices.max(0, initial=0)), False
+
+
 def _block_rule(unfinished: Array, step: Array) -> Array:
     many_left = lax.psum(unfinished.astype(jnp.int32), "lanes") > _FEW_LANES
     return unfinished & (many_left | (step < _SHARED_STEPS))
