@@ -16,6 +16,7 @@ ROUTINGS = {
     "shortest": mf.ShortestQueue,
     "prefer_working": mf.PreferWorking,
     "avoid_failed": mf.AvoidFailed,
+    "health_checked": mf.HealthChecked,
 }
 
 
@@ -34,6 +35,33 @@ def farm_of(row, kind=mf.Supermarket, **more):
         "crew": mf.RepairCrew(row["d2"], row.get("crew_share", 0)),
     }[row["repair"]]
     return kind(*(row[name] for name in RATES), ROUTINGS[row["routing"]](row["d1"]), repair, **more)
+
+
+def real_farm(given):
+    """That of a row of servers.json."""
+    given = dict(given)
+    repairs = {"super": mf.SuperRepairman, "crew": mf.RepairCrew, "technicians": mf.Technicians}
+    given["routing"] = ROUTINGS[given.get("routing", "shortest")]()
+    given["repair"] = repairs.get(given.get("repair"), mf.OwnRepairman)()
+    for time in "service", "repair":
+        if name := given.pop(f"{time}_time", None):
+            shape = (
+                mf.Erlang(int(name[-1])) if name.startswith("erlang") else mf.Hyperexponential(1)
+            )
+            given[f"{time}_shape"] = shape
+    return mf.paper_model("I", **given)
+
+
+def web_servers(**changes):
+    """Jobs of 12 ms, a failure a month, and repairs of 4 hours, in seconds."""
+    return mf.Supermarket(60, 1 / 0.012, 1 / (30 * 86400), 1 / (4 * 3600)).replace(**changes)
+
+
+def integral_of_tail(result, start, end):
+    """The mean response time, by the trapezoidal rule in log t, which converges geometrically."""
+    logs = np.linspace(np.log(start), np.log(end), round(12 * np.log(end / start)))
+    times = np.exp(logs)
+    return start + np.trapezoid(times * result.response_time_tail(times), logs)
 
 
 def lone_queue(arrival_rate, service_rate, failure_rate, repair_rate):

@@ -36,7 +36,9 @@ def run_blocks(text, cli, capsys):
 
 
 @pytest.mark.parametrize(
-    "page", [slow(p) if p.stem in ("paper", "design") else p for p in PAGES], ids=lambda p: p.name
+    "page",
+    [slow(p) if p.stem in ("paper", "design", "servers") else p for p in PAGES],
+    ids=lambda p: p.name,
 )
 def test_page(page, cli, capsys):
     run_blocks(page.read_text(encoding="utf-8"), cli, capsys)

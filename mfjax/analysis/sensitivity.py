@@ -1,7 +1,9 @@
 """`sensitivities`: how every measure answers to every parameter."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+import itertools
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,6 +20,7 @@ from mfjax.numerics.tracing import PyTree, Real, epsilon
 from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.methods import make_plan, method_for, prepared
 from mfjax.solvers.plan import Plan, with_retries
+from mfjax.solvers.quantities import are_response_times, checked_names, code_with, quantity
 from mfjax.solvers.result import measure_tables
 from mfjax.solvers.status import Status
 
@@ -121,6 +124,7 @@ class Sensitivities(Printable, eqx.Module):
 def sensitivities(
     model: Model,
     *,
+    measures: Sequence[str] | None = None,
     order: int = 1,
     method: str = "auto",
     servers: int | None = None,
@@ -131,6 +135,8 @@ def sensitivities(
 
     Args:
         model: Any model.
+        measures: Names of measures; also "P(Q>=5)", "P(T>0.5)" or "p99". By default all the
+            measures of the whole system.
         order: 2 adds the second derivatives, as `hessian`.
         method: As for `equilibrium`.
         servers: As for `equilibrium`.
@@ -147,7 +153,8 @@ def sensitivities(
         raise InputError(f"order={order!r} is not valid: pass 1, or 2 for second derivatives.")
     model = prepared(model)
     plan = make_plan(model, method, levels, servers)
-    result, plan = with_retries(lambda plan: _differentiate(model, plan, order), plan)
+    names = None if measures is None else checked_names(measures)
+    result, plan = with_retries(lambda plan: _differentiate(model, plan, order, names), plan)
     if explanation := method_for(model).explanation(result.status, plan):
         status = dataclasses.replace(result.status, explanation=explanation)
         result = dataclasses.replace(result, status=status)
@@ -157,14 +164,19 @@ def sensitivities(
     return result
 
 
-@partial(jax.jit, static_argnums=2)
-def _differentiate(model: Model, plan: Plan, order: int) -> Sensitivities:
+@partial(jax.jit, static_argnums=(2, 3))
+def _differentiate(
+    model: Model, plan: Plan, order: int, wanted: tuple[str, ...] | None
+) -> Sensitivities:
     names: list[str] = []
 
     def measures(parameters: dict[str, Array]) -> tuple[PyTree, PyTree]:
         result = solve(model.assign(parameters), plan)
-        names[:] = result.measures
-        return result.measures, (result.values, result.status)
+        chosen = {name: quantity(result, name) for name in wanted or result.measures}
+        names[:] = chosen
+        times = itertools.compress(chosen.values(), are_response_times(names))
+        status = dataclasses.replace(result.status, code=code_with(result, list(times)))
+        return chosen, (OrderedDict(chosen | result.by_class), status)
 
     def gradient(parameters: dict[str, Array]) -> tuple[PyTree, PyTree]:
         first, rest = jax.jacrev(measures, has_aux=True)(parameters)

@@ -18,7 +18,7 @@ Repeated = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 _FORMS = {
     "vary": (r"([^=]+)=([^:]+):([^:]+)", "repair_rate=1:40"),
     "price": (r"([^=]+)=(.+)", "repair_rate=0.05"),
-    "require": (r"(.+)(>=|<=)([^()]+)", "'availability>=0.95' or 'P(Q>=5)<=0.01', in quotes"),
+    "require": (r"(.+)(>=|<=)([^()]+)", "'availability>=0.95' or 'P(T>0.5)<=0.01', in quotes"),
 }
 
 
@@ -48,12 +48,14 @@ def optimize(
 
         mfjax optimize --minimize mean_queue --vary repair_rate=1:40 --price repair_rate=0.05
         mfjax optimize --minimize beta --vary beta=1:40 --require 'availability>=0.95'
+        mfjax optimize --maximize lambda --vary lambda=1:7 --require 'p99<=1'
         mfjax optimize --minimize mean_queue --vary mu=1:9 d1=1:8 --price mu=1 d1=1 --budget 11
         mfjax optimize --minimize mean_queue --vary d1=1:8 --price d1=0.04 --integer d1
 
     Args:
         vary: NAME=LOW:HIGH, for each parameter to choose.
-        minimize: A measure, a parameter, a tail as 'P(Q>=5)', or cost.
+        minimize: A measure, a parameter, a percentile as p99, a tail as 'P(T>0.5)' or
+            'P(Q>=5)', or cost.
         maximize: Instead of --minimize.
         price: NAME=PRICE, for a unit of a parameter or a measure.
         budget: The most that the cost may be.
@@ -95,7 +97,7 @@ def optimize(
         objective = _priced({n: sign * p for n, p in prices.items()}, plus=goal)
 
     best = mf.optimize(
-        (flags or ModelFlags()).build(),
+        (flags or ModelFlags()).build(varied=bounds),
         minimize=objective if sign > 0 else None,
         maximize=objective if sign < 0 else None,
         vary=bounds,

@@ -22,6 +22,8 @@ def simulate(
 ) -> None:
     """Simulate a farm of a given size exactly, and print its measures with 95% intervals.
 
+    They include p50, p95 and p99 of the times that its jobs took.
+
     For example:
 
         mfjax simulate --servers 20
@@ -53,6 +55,7 @@ def simulate(
     if json:
         about = "servers", "replications", "warmup", "horizon", "events", "ok", "measures"
         tails = {"working": run.working, "failed": run.failed, "half_width": run.half_width}
+        tails["percentiles"] = run.percentiles
         print_json(
             {"parameters": model.parameters} | {key: getattr(run, key) for key in about} | tails
         )

@@ -8,7 +8,14 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 import mfjax as mf
-from mfjax.cli.options import PARAMETERS, ModelFlags, SolverFlags, flat_name, number
+from mfjax.cli.options import (
+    OPTIONAL_PARAMETERS,
+    PARAMETERS,
+    ModelFlags,
+    SolverFlags,
+    measure_names,
+    number,
+)
 from mfjax.cli.runtime import print_json, start_jax
 from mfjax.errors import InputError, check_count
 from mfjax.files.paths import check_output
@@ -43,7 +50,7 @@ def sweep(
 
     Args:
         scenarios: A CSV or .xlsx file with one design a row. Its other columns pass through.
-        measures: The measures to report; by default all.
+        measures: The measures to report; by default all. Also p99, 'P(T>0.5)' or 'P(Q>=5)'.
         gradients: Add the derivatives in every parameter.
         output: A .csv, .nc or .zarr to write. A .zarr is streamed into, and resumes.
         json: Print only JSON: a list of rows.
@@ -60,7 +67,9 @@ def sweep(
     swept = {
         name: _axis(name, text) for name, text in flags.given().items() if {*text} & {":", ","}
     }
-    model = flags.build({n: number(n, text) for n, text in flags.given().items() if n not in swept})
+    fixed = {name: number(name, text) for name, text in flags.given().items() if name not in swept}
+    columns, others = _read(scenarios, flags) if scenarios and not swept else ({}, {})
+    model = flags.build(fixed, varied=columns)
     if bool(swept) == bool(scenarios):
         raise InputError("Give either ranges and lists, as --arrival-rate 1:7:50, or --scenarios.")
     if plot and not 1 <= len(swept) <= 2:
@@ -71,12 +80,12 @@ def sweep(
     if plot:
         mf.plot.check_path(plot, overwrite)
 
-    names = [flat_name(name) for text in measures or () for name in text.split(",")]
+    names = measure_names(measures)
     data = mf.sweep(
         model,
         grid=swept or None,
-        points=_scenarios(scenarios, model, flags) if scenarios else None,
-        measures=names or None,
+        points=_scenarios(scenarios, model, flags, columns, others) if scenarios else None,
+        measures=names,
         gradients=gradients,
         dtype=dtype,
         device=device,
@@ -115,10 +124,15 @@ def _axis(name: str, text: str) -> Any:
     return np.linspace(parts[0], parts[1], count)
 
 
-def _scenarios(path: Path, model: Any, flags: ModelFlags) -> dict[str, Any]:
+def _read(path: Path, flags: ModelFlags) -> tuple[dict[str, Any], dict[str, Any]]:
     from mfjax.files.tables import read_sheet
 
-    parameters, others = read_sheet(path, PARAMETERS, flags.encoding, flags.sheet)
+    return read_sheet(path, PARAMETERS, flags.encoding, flags.sheet, exact=OPTIONAL_PARAMETERS)
+
+
+def _scenarios(
+    path: Path, model: Any, flags: ModelFlags, parameters: dict[str, Any], others: dict[str, Any]
+) -> dict[str, Any]:
     for name in parameters:
         if name not in model.parameters:
             raise InputError(

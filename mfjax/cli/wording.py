@@ -2,7 +2,7 @@
 
 import re
 
-from mfjax.cli.options import PARAMETERS
+from mfjax.cli.options import OPTIONAL_PARAMETERS, PARAMETERS
 
 _OPTIONS = """
     as_printed device dtype headroom horizon levels max_events max_steps measures method
@@ -17,7 +17,12 @@ _COMMANDS = {"equilibrium": "solve", "simulate": "simulate", "sweep": "sweep"}
 _NAMES = "|".join(_FLAGS)
 _QUOTED_OPTION = re.compile(rf"`({_NAMES})(?:=([^`]*))?`")
 _BARE_OPTION = re.compile(rf"(?<![\w'/.-])({_NAMES})=(?:'(\w*)'|([^\s,:\[]*))")
-_PARAMETER = re.compile(rf"({'|'.join(PARAMETERS)})=\S+(?= )")
+_FIELDS = *PARAMETERS, *OPTIONAL_PARAMETERS, "buffer", "service_shape", "repair_shape"
+_PARAMETER = re.compile(rf"({'|'.join(_FIELDS)})=\S+(?= )")
+_SPELLINGS = {
+    "repair=mf.OwnRepairman() or mf.Technicians(crew_share)": "--repair own or technicians",
+    "; None is no limit": "",
+}
 _PYTHON_ONLY = re.compile(r"`(?:trajectory|times|optimizer|jit|summarise|points=)`")
 
 
@@ -27,6 +32,8 @@ def for_command_line(message: str) -> str:
     message = " ".join([first, *(part for part in advice if not _PYTHON_ONLY.search(part))])
     for pattern in _QUOTED_OPTION, _BARE_OPTION:
         message = pattern.sub(_as_flag, message)
+    for words, spelling in _SPELLINGS.items():
+        message = message.replace(words, spelling)
     for verb, command in _COMMANDS.items():
         message = message.replace(f"`{verb}`", f"`mfjax {command}`")
     # Tables, files and --vary go by a parameter's name, so that stays.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,10 +15,11 @@ from mfjax.design.scaling import Layout
 from mfjax.errors import InputError
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
-from mfjax.numerics.tracing import Real, Signature, equations
+from mfjax.numerics.tracing import Real, Signature, epsilon, equations, float_type
 from mfjax.solvers.equilibrium import Equilibrium, solve
 from mfjax.solvers.plan import Plan
-from mfjax.solvers.quantities import quantity
+from mfjax.solvers.quantities import code_with, quantity
+from mfjax.solvers.result import RESPONSE_TIMES
 
 Quantity = str | Callable[[Any, Equilibrium], Real]
 
@@ -50,8 +52,8 @@ def at_least(quantity: Quantity, limit: Real, name: str | None = None) -> Constr
     """Require `quantity >= limit`, in every entry if it is an array.
 
     Args:
-        quantity: The name of a measure or parameter, a tail as "P(Q>=5)", or a JAX function
-            of the model and its equilibrium.
+        quantity: The name of a measure or parameter, a tail as "P(Q>=5)" or "P(T>0.5)", a
+            percentile as "p99", or a JAX function of the model and its equilibrium.
         limit: The least value allowed.
         name: What reports call it.
     """
@@ -86,11 +88,14 @@ class Problem:
 
     def outputs(self, model: Model, x: Array) -> tuple[Array, Array]:
         """The quantities at the design x, then its nearness to saturation; and a status."""
+        asks_times = self._traits(model).response_times
         model = model.assign(self.layout.unpack(x))
         result, load = solve(model, self.plan), model.load()
         nearness = -jnp.inf if load is None else -jnp.log1p(-load)
         parts = [*(evaluate(what, result) for what in self.quantities), jnp.maximum(nearness, 0)]
-        return jnp.concat([jnp.ravel(jnp.asarray(part, x.dtype)) for part in parts]), result.code
+        times = itertools.compress(parts, asks_times)
+        outputs = jnp.concat([jnp.ravel(jnp.asarray(part, x.dtype)) for part in parts])
+        return outputs, code_with(result, list(times))
 
     def recompiled(self) -> "Problem":
         """The same problem with new function objects, which no cache has seen."""
@@ -99,26 +104,39 @@ class Problem:
 
     def sizes(self, model: Model) -> tuple[int, ...]:
         """The number of entries in each quantity."""
-        return _inspect(self, Signature.of(model)).sizes
+        return self._traits(model).sizes
 
     def stepwise(self, model: Model) -> np.ndarray:
         """For each output, whether it is computed from something that may move in steps."""
-        sizes, stepwise = _inspect(self, Signature.of(model))
+        sizes, stepwise, _ = self._traits(model)
         return np.repeat([*stepwise, False], [*sizes, 1])
+
+    def roundings(self, model: Model) -> np.ndarray:
+        """For each output, its rounding over that of a measure. Inverting a transform adds some."""
+        sizes, _, asks_times = self._traits(model)
+        factors = np.where([*asks_times, False], epsilon(model) ** -0.25, 1)
+        return np.repeat(factors, [*sizes, 1]).astype(float_type(model))
+
+    def _traits(self, model: Model) -> "_Traits":
+        """They do not depend on the number of servers, which may be traced."""
+        servers = None if self.plan.servers is None else 1.0
+        plan = dataclasses.replace(self.plan, servers=servers)
+        return _inspect(self.quantities, plan, Signature.of(model))
 
 
 class _Traits(NamedTuple):
     sizes: tuple[int, ...]
     stepwise: tuple[bool, ...]
+    response_times: tuple[bool, ...]
 
 
 @functools.lru_cache(maxsize=64)
-def _inspect(problem: Problem, signature: Signature) -> _Traits:
-    result = jax.eval_shape(solve, signature.abstract(), problem.plan)
+def _inspect(quantities: tuple[Quantity, ...], plan: Plan, signature: Signature) -> _Traits:
+    result = jax.eval_shape(solve, signature.abstract(), plan)
     try:
         programs = [
             jax.make_jaxpr(lambda result, what=what: jnp.asarray(evaluate(what, result)))(result)
-            for what in problem.quantities
+            for what in quantities
         ]
     except jax.errors.JAXTypeError as error:
         raise InputError(
@@ -128,8 +146,13 @@ def _inspect(problem: Problem, signature: Signature) -> _Traits:
     objective, *limited = (program.out_avals[0] for program in programs)
     if objective.size != 1:
         raise InputError(f"The objective has shape {objective.shape}. Reduce it to one number.")
-    stepwise = tuple(any(map(_makes_steps, equations(program))) for program in programs)
-    return _Traits((1, *(part.size for part in limited)), stepwise)
+    stepwise = tuple(any(map(_makes_steps, equations(x, _asks_times))) for x in programs)
+    response_times = tuple(any(map(_asks_times, equations(x))) for x in programs)
+    return _Traits((1, *(part.size for part in limited)), stepwise, response_times)
+
+
+def _asks_times(equation: Any) -> bool:
+    return RESPONSE_TIMES in str(equation.source_info.name_stack)
 
 
 def _makes_steps(equation: Any) -> bool:

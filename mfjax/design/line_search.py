@@ -156,11 +156,8 @@ class _LineSearch:
         x, dx = self.box.position(u)
         jacobian, (raw, code) = jax.jacrev(outputs, has_aux=True)(x)
         values, slopes = self.mixing @ raw, self.mixing @ jacobian * dx
-        return (
-            Point(u, values - self.limits, slopes, abs(values), (jacobian == 0).all(1)),
-            raw,
-            code,
-        )
+        sizes = abs(self.mixing) @ (abs(raw) * self.problem.roundings(self.model))
+        return Point(u, values - self.limits, slopes, sizes, (jacobian == 0).all(1)), raw, code
 
     def _try_step(self, state: _State) -> _State:
         """Solve the model at the proposed step; take it, or propose a shorter one."""

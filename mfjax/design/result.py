@@ -86,7 +86,8 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
     dtype = descent.x.dtype
     values = [np.asarray(evaluate(what, result), dtype)[()] for what in search.problem.quantities]
     outputs, rounding = np.hstack([np.ravel(x) for x in values]), np.finfo(dtype).eps ** 0.7
-    stale = (abs(outputs - descent.outputs[:-1]) > rounding * (abs(outputs) + rounding)).any()
+    allowed = rounding * search.problem.roundings(search.model)[:-1] * (abs(outputs) + rounding)
+    stale = (abs(outputs - descent.outputs[:-1]) > allowed).any()
 
     owners = diagnosis.owners
     prices = -form.weights[0] * form.signs * np.append(0, descent.multipliers)

@@ -29,26 +29,33 @@ class Sheet(NamedTuple):
 
 
 def read_sheet(
-    path: str | Path, known: Collection[str], encoding: str | None = None, sheet: str | None = None
+    path: str | Path,
+    known: Collection[str],
+    encoding: str | None = None,
+    sheet: str | None = None,
+    exact: Collection[str] = (),
 ) -> Sheet:
     """Read the rows under the row that names the most `known` parameters.
+
+    The `exact` ones are read too, but a heading that is only like them is not taken for a slip.
 
     Raises:
         InputError: With the row, the column and the cause, for anything ambiguous.
     """
 
     def recognised(row: list[str]) -> int:
-        return sum(bool(parameter_named(cell, known)) for cell in row)
+        return sum(bool(parameter_named(cell, [*known, *exact])) for cell in row)
 
     try:
-        return _read(read_cells(Path(path).read_bytes(), recognised, encoding, sheet), known)
+        cells = read_cells(Path(path).read_bytes(), recognised, encoding, sheet)
+        return _read(cells, known, exact)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _read(table: Cells, known: Collection[str]) -> Sheet:
+def _read(table: Cells, known: Collection[str], exact: Collection[str]) -> Sheet:
     if table.header is None:
         raise InputError(f"No row names a parameter. Head the columns with: {', '.join(known)}.")
     header, header_row = table.rows[table.header], table.header + 1
@@ -73,7 +80,7 @@ def _read(table: Cells, known: Collection[str]) -> Sheet:
     others: dict[str, np.ndarray] = {}
     for index, heading in enumerate(header):
         cells = [row[index] if index < len(row) else "" for row in rows.values()]
-        name, place = parameter_named(heading, known), f"column {index + 1} ({heading})"
+        name, place = parameter_named(heading, [*known, *exact]), f"column {index + 1} ({heading})"
         where = f"Row {header_row}, {place}"
         if name in parameters or heading in others:
             raise InputError(f"{where}: {name or heading} is given twice. Remove one column.")

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from mfjax.models.parameters import Parametrised
+from mfjax.numerics.fluctuations import Fluctuations
 from mfjax.numerics.tracing import PyTree, Real
 
 
@@ -83,6 +84,10 @@ class Model(Parametrised):
         """
         return None
 
+    def has_jacobian_solver(self, state: PyTree) -> bool:
+        """Whether `jacobian_solver` gives one. Override it only to be quicker."""
+        return self.jacobian_solver(state) is not None
+
     def cut_off_loss(self, state: PyTree) -> tuple[Real, Real] | None:
         """If the state is cut off: the rate at which that loses objects, and how many it holds.
 
@@ -99,6 +104,13 @@ class Model(Parametrised):
 
     def state_distribution(self, state: PyTree) -> Any:
         """What results offer beside the measures: for a farm, its queue lengths."""
+        return None
+
+    def response_times(self, state: PyTree, fluctuations: Fluctuations | None) -> Any:
+        """The distribution of the response time at rest, with a `tail` and a `quantile`, or None.
+
+        `fluctuations` are those of a finite system, whose mean `state` then is.
+        """
         return None
 
     def diagnose(self, status: Any) -> str:

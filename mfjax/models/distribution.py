@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mfjax.errors import InputError, check_count
-from mfjax.models.tails import Tails
+from mfjax.models.tails import State, Tails
 from mfjax.numerics.tracing import Real, epsilon, visible
 
 _LARGEST_NEGLIGIBLE = 1e-5  # a tail that may be taken for 0 beyond the kept levels, in float32
@@ -15,10 +15,14 @@ _LARGEST_NEGLIGIBLE = 1e-5  # a tail that may be taken for 0 beyond the kept lev
 
 @dataclasses.dataclass(frozen=True)
 class QueueDistribution:
-    """Of one server in `state`. `pool` gives the tails of the whole farm."""
+    """Of one server in `state`. `pool` gives the tails of the whole farm.
 
-    state: Tails
+    If `is_whole`, no queue is longer than the state holds.
+    """
+
+    state: State
     pool: Callable[[Tails], Tails]
+    is_whole: bool
 
     @property
     def levels(self) -> int:
@@ -26,7 +30,7 @@ class QueueDistribution:
 
     def arrays(self) -> dict[str, Array]:
         """Both tails from k = 0, by their names in results."""
-        working, failed = self.pool(self.state).from_zero()
+        working, failed = self.pool(Tails(*self.state.from_zero()))
         return {"working": working, "failed": failed}
 
     def tail(self, k: int) -> Array:
@@ -34,7 +38,8 @@ class QueueDistribution:
         if k < tail.shape[-1]:
             return tail[..., k]
         last = visible(tail[..., -1])
-        if last is None or (last > min(1e6 * epsilon(tail), _LARGEST_NEGLIGIBLE)).any():
+        negligible = min(1e6 * epsilon(tail), _LARGEST_NEGLIGIBLE)
+        if not self.is_whole and (last is None or (last > negligible).any()):
             raise InputError(f"k={k} is beyond the levels that were kept. Pass levels={k}.")
         return 0 * tail[..., -1]
 
@@ -43,7 +48,7 @@ class QueueDistribution:
         if seen is not None and not ((seen >= 0) & (seen < 1)).all():
             raise InputError(f"probability={probability} is not valid: pass 0 or more, below 1.")
         exceeded = tail[..., 1:] > 1 - jnp.asarray(probability)[..., None]
-        unknown = exceeded[..., -1] | jnp.isnan(tail[..., 0])
+        unknown = exceeded[..., -1] & (not self.is_whole) | jnp.isnan(tail[..., 0])
         return jnp.where(unknown, jnp.nan, exceeded.sum(-1))
 
     def _both(self) -> Array:

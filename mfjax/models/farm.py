@@ -1,9 +1,11 @@
-"""What every server farm shares: its equations and its measures."""
+"""What every server farm shares: its fields, its equations and its measures."""
 
 import abc
+import inspect
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +13,23 @@ import numpy as np
 from jax import Array
 
 from mfjax.errors import AccuracyWarning, InputError
+from mfjax.models import jacobian, measures
 from mfjax.models.base import PopulationModel
 from mfjax.models.distribution import QueueDistribution
-from mfjax.models.parameters import parameter
-from mfjax.models.repair import OwnRepairman, Repair
-from mfjax.models.response_time import light_traffic, little
+from mfjax.models.flows import Flows, Server, field_of, flows_of
+from mfjax.models.level import ENDLESS, Level, lengths_read
+from mfjax.models.little import light_traffic
+from mfjax.models.options import MODULES, SWITCHES, Options, checked_buffer
+from mfjax.models.parameters import option, options_of, parameter
+from mfjax.models.repair import OwnRepairman, Repair, busy_availability
+from mfjax.models.response_time import ResponseTimes
 from mfjax.models.routing import Routing, ShortestQueue
-from mfjax.models.tails import Moments, Tails, levels_of, masses
-from mfjax.numerics.roots import falling_root
-from mfjax.numerics.tracing import Real, epsilon, float_type, visible
+from mfjax.models.service import ServiceSpeed
+from mfjax.models.shapes import Shape
+from mfjax.models.tails import Moments, PhaseTails, State, Tails, levels_of
+from mfjax.models.transitions import transitions_of
+from mfjax.numerics.fluctuations import Fluctuations
+from mfjax.numerics.tracing import Real, float_type, visible
 
 DEFAULT_LEVELS = 128
 """The depth of the state if nothing tells a better one."""
@@ -27,19 +37,12 @@ DEFAULT_LEVELS = 128
 MAX_DEPTH = 500_000
 """The most levels that are summed."""
 
-
-class Flows(NamedTuple):
-    """The rates at which each tail changes, by cause."""
-
-    to_working: Real
-    to_failed: Real
-    served: Real
-    failures: Real
-    repairs: Real
+EQUATIONS = "vector_field", "transitions", "arrivals", "repairs"
+"""The methods by which a subclass can change the equations."""
 
 
 class Farm(PopulationModel):
-    """Servers with a queue each, which fail while busy and are repaired."""
+    """Servers with a queue each, which fail and are repaired."""
 
     arrival_rate: Real = parameter(minimum=0)
     service_rate: Real = parameter(positive=True)
@@ -47,6 +50,12 @@ class Farm(PopulationModel):
     repair_rate: Real = parameter(positive=True)
     routing: Routing = ShortestQueue()
     repair: Repair = OwnRepairman()
+    service_shape: Shape | None = option(prefix="service_")
+    repair_shape: Shape | None = option(prefix="repair_")
+    service_speed: ServiceSpeed | None = option()
+    idle_failure_rate: Real = option(minimum=0)
+    on_failure: str = option("keep", setting=True)
+    buffer: int | None = option(setting=True)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -54,34 +63,34 @@ class Farm(PopulationModel):
             raise TypeError(f"{cls.__name__} must override `summarise`, not `measures`.")
         if "transitions" in vars(cls) and "vector_field" not in vars(cls):
             cls.vector_field = PopulationModel.vector_field  # type: ignore[assignment,method-assign]
+        for name in {*Options._fields} & {*inspect.get_annotations(cls)}:
+            warnings.warn(
+                f"{cls.__name__} has a field {name!r} of its own, so the option of that name is "
+                "off. For the option, remove the field and pass it as a keyword.",
+                stacklevel=4,
+            )
+
+    # Checking.
 
     def _convert(self, name: str, value: Any) -> Any:
-        for slot, kind, example in (
-            ("routing", Routing, "mf.ShortestQueue(d1=2)"),
-            ("repair", Repair, "mf.OwnRepairman()"),
-        ):
-            if name == slot and not isinstance(value, kind):
-                raise InputError(f"{name}={value!r} is not valid: pass a policy, as {example}.")
+        if name in MODULES and (name not in Options._fields or name in options_of(self)):
+            kind, remedy = MODULES[name]
+            if not isinstance(value, kind):
+                raise InputError(f"{name}={value!r} is not valid: pass {remedy}.")
         return super()._convert(name, value)
-
-    def shares(self) -> Array:
-        """The share of the servers that is in each class."""
-        return jnp.ones((), float_type(self))
-
-    def pool(self, values: Real) -> Real:
-        """The average over all servers, of a value for each class."""
-        return values
-
-    @abc.abstractmethod
-    def capacity(self) -> Real:
-        """The arrival rate at which the farm becomes unstable."""
-
-    def pool_tails(self, state: Tails) -> Tails:
-        """The tails of the whole farm."""
-        return state
 
     def check(self) -> None:
         super().check()
+        if given := options_of(self):
+            if "buffer" in given:
+                object.__setattr__(self, "buffer", checked_buffer(self.buffer))
+            self.server_options.check(self.repair)
+        if self._overrides("arrivals", "repairs") and not self.is_plain:
+            raise InputError(
+                f"{', '.join(given) or 'A policy that reads lengths'} has no meaning in "
+                f"{type(self).__name__}: `as_printed` or overridden flows know only the paper's "
+                "servers. Use the described system."
+            )
         places = visible(self.routing.places_every_job())
         if places is not None and not places:
             raise InputError(
@@ -90,8 +99,12 @@ class Farm(PopulationModel):
                 "agree with `overflow`. Build them from mf.best_of."
             )
 
+    def check_switched_on(self, names: Iterable[str]) -> None:
+        for name in {*names} & {*SWITCHES} - {*self.parameters}:
+            raise InputError(f"{name} is not a parameter of this model. {SWITCHES[name]}")
+
     def valid(self) -> Real:
-        return super().valid() & self.routing.places_every_job()
+        return super().valid() & self.routing.places_every_job() & self.server_options.valid()
 
     def check_shapes(self, by_class: Sequence[str] = ()) -> None:
         """Refuse parameters that are arrays, but for those with a value for each class."""
@@ -102,6 +115,99 @@ class Farm(PopulationModel):
                     "To solve many points use `mf.sweep` or `jax.vmap`."
                 )
 
+    # What kind of farm it is.
+
+    @property
+    def server_options(self) -> Options:
+        """The ways in which its servers differ from the paper's."""
+        return Options(**options_of(self))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has no options, and policies that only compare lengths."""
+        return not options_of(self) and self._lengths_read() is None
+
+    @property
+    def has_only_shapes(self) -> bool:
+        """Whether it would be plain without its shapes, and has some."""
+        given = {*options_of(self)}
+        only_shapes = bool(given) and given <= {"service_shape", "repair_shape"}
+        return only_shapes and self._lengths_read() is None and self.is_described
+
+    @property
+    def is_described(self) -> bool:
+        """Whether the equations are the policies' own, with none overridden."""
+        return not self._overrides(*EQUATIONS)
+
+    @property
+    def can_lose_jobs(self) -> bool:
+        options = self.server_options
+        return options.drops or options.buffer is not None or self.routing.samples_working_only
+
+    def _overrides(self, *methods: str, base: Any = None) -> bool:
+        return any(getattr(type(self), x) is not getattr(base or Farm, x) for x in methods)
+
+    def _lengths_read(self) -> int | None:
+        read = lengths_read(self.routing, "intensities"), lengths_read(self.repair, "speed_at")
+        return max((length for length in read if length is not None), default=None)
+
+    def holds_all(self, levels: int) -> bool:
+        """Whether no queue can be longer than `levels`."""
+        buffer = self.server_options.buffer
+        return buffer is not None and levels >= buffer
+
+    # Classes, of which a supermarket has one.
+
+    def shares(self) -> Array:
+        """The share of the servers that is in each class."""
+        return jnp.ones((), float_type(self))
+
+    def pool(self, values: Real) -> Real:
+        """The average over all servers, of a value for each class."""
+        return values
+
+    def pool_tails(self, state: Tails) -> Tails:
+        """The tails of the whole farm."""
+        return state
+
+    # Stability.
+
+    @abc.abstractmethod
+    def capacity(self) -> Real:
+        """The arrival rate at which the farm becomes unstable; infinite if it never does."""
+
+    def load(self) -> Real | None:
+        if not self.is_described or self.server_options.buffer is not None:
+            return None
+        return self.arrival_rate / self.capacity()
+
+    def server_capacity(self) -> Real:
+        """The most jobs that a server can take in a unit of time, for each class.
+
+        There is no limit if it has a buffer, or fails and drops its jobs.
+        """
+        if not self.is_described:
+            warnings.warn(
+                f"{type(self).__name__} has equations of its own, and this is the capacity of "
+                "those that it replaces. Override `capacity`, or look for it with `sweep`.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        options = self.server_options
+        loses_excess = options.buffer is not None or (options.drops and self.failure_rate > 0)
+        return jnp.where(loses_excess, jnp.inf, self.busy_throughput())
+
+    def busy_throughput(self) -> Real:
+        """The throughput of a server that always has a long queue, for each class."""
+        (factor,) = self.server_options.speed_factor(jnp.full(1, ENDLESS, float_type(self)))
+        return self.service_rate * factor * self.busy_availability()
+
+    def busy_availability(self) -> Real:
+        """The availability of such a server."""
+        return jnp.vectorize(partial(busy_availability, self.repair))(
+            self.failure_rate / self.repair_rate
+        )
+
     def explain_overload(self, swamped: Real | None) -> str:
         """What is known about an unstable farm, in words."""
         return (
@@ -109,67 +215,138 @@ class Farm(PopulationModel):
             f"is just below {compiled_capacity(self):.7g}."
         )
 
-    @property
-    def is_described(self) -> bool:
-        """Whether the equations are the policies' own, with none overridden."""
-        equations = "vector_field", "transitions", "arrivals", "repairs"
-        return all(getattr(type(self), name) is getattr(Farm, name) for name in equations)
+    # The equations.
 
-    def measures_hold(self, state: Tails) -> Real:
-        """Whether the measures that a subclass inherits fit its own equations, at `state`.
+    def initial_state(self, levels: int = DEFAULT_LEVELS) -> Any:
+        """The empty farm, with room for `levels` jobs in a queue, or for as many as its buffer."""
+        levels = min(levels, self.server_options.buffer or levels)
+        empty = jnp.zeros((*np.shape(self.service_rate), levels + 1), float_type(self))
+        return self.state_from(empty, empty)
 
-        The response time assumes that jobs come and go as in `Farm.vector_field`, and the
-        failure frequency that servers go down and up so.
-        """
-        if type(self).vector_field is Farm.vector_field:
-            return True
-        own, usual = self.vector_field(state), Farm.vector_field(self, state)
-        change = jax.tree.map(jnp.subtract, own, usual)
-        flows = self._flows(state)
-        job_flows = flows.to_working + flows.to_failed + flows.served
-        server_flows = flows.failures + flows.repairs
-        rounding = 100 * epsilon(state)
-        jobs_agree = abs(jnp.add(*change).sum(-1)) <= rounding * (job_flows + server_flows).sum(-1)
-        down_agrees = (
-            abs(change.failed[..., 0]) <= rounding * (flows.to_failed + server_flows)[..., 0]
+    def state_from(self, working: Real, failed: Real) -> State:
+        """The state with these tails from k = 0, with every service and repair just begun."""
+        if self.is_plain:
+            return Tails(working[..., 1:], failed[..., 1:])
+        return PhaseTails.fresh(working, failed, *self.server_options.laws(working.dtype))
+
+    def routing_view(self, state: State) -> Tails:
+        """The tails that routing sees. They begin at k = 0, unless the farm is plain."""
+        return self.pool_tails(state if isinstance(state, Tails) else Tails(*state.from_zero()))
+
+    def server_in(self, state: State, farm: Tails | None = None) -> Server:
+        """What happens to one server. `farm` stands in for the `routing_view`."""
+        # Where an integrator overshoots below zero, jobs must keep flowing or it stays there.
+        farm = jax.tree.map(abs, farm or self.routing_view(state))
+        seen = Level.of(*(farm.from_zero() if isinstance(state, Tails) else farm))
+        zero, options = jnp.zeros_like(seen.length), self.server_options
+        to_working, to_failed = self.routing.intensities(seen)
+        service, repair = options.laws(zero.dtype)
+
+        def by_length(rate: Real) -> Array:
+            return jnp.asarray(rate, zero.dtype)[..., None]
+
+        own_level = Level.of(*state.from_zero())
+        return Server(
+            arrival_rate=self.arrival_rate,
+            to_working=to_working + zero,
+            to_failed=to_failed + zero,
+            service_speed=by_length(self.service_rate) * options.speed_factor(seen.length),
+            repair_speed=by_length(self.repair_rate) * self.repair.speed_at(own_level),
+            failure_rate=by_length(self.failure_rate),
+            idle_failure_rate=by_length(options.idle_failure_rate),
+            service=service,
+            repair=repair,
+            drops=options.drops,
         )
 
-        moments = self.moments(state)
-        reported, inherited = self.summarise(moments), Farm.summarise(self, moments)
-
-        def is_replaced(name: str) -> Real:
-            return name not in reported or reported[name] != inherited[name]
-
-        holds = jobs_agree.all() | is_replaced("mean_response_time")
-        return holds & (down_agrees.all() | is_replaced("failure_frequency"))
-
-    def _warn_of_inherited_capacity(self) -> None:
-        if not self.is_described:
-            warnings.warn(
-                f"{type(self).__name__} has equations of its own, and this is the capacity of "
-                "those that it replaces. Override `capacity`, or look for it with `sweep`.",
-                AccuracyWarning,
-                stacklevel=4,
+    def flows_in(self, state: State, farm: Tails | None = None) -> tuple[Server, Flows]:
+        server = self.server_in(state, farm)
+        flows = flows_of(server, state.by_phase())
+        if isinstance(state, Tails):  # whose a_k, b_k and I_k a subclass may replace
+            a, b = self.arrivals(state, jax.tree.map(abs, farm or self.pool_tails(state)))
+            repairs = jnp.asarray(self.repair_rate)[..., None] * self.repairs(state)
+            flows = flows._replace(
+                to_working=self.arrival_rate * a[..., None, :],
+                to_failed=self.arrival_rate * b[..., None, None, :],
+                repair=repairs[..., None, None, :],
             )
+        return server, flows
 
-    def load(self) -> Real | None:
-        return self.arrival_rate / self.capacity() if self.is_described else None
+    def arrivals(self, state: Tails, farm: Tails) -> tuple[Real, Real]:
+        """a_k and b_k: the chances that a job becomes the k-th at a working or failed server."""
+        return self.routing.chances(levels_of(state), levels_of(farm))
+
+    def repairs(self, state: Tails) -> Real:
+        """I_k: the rate of repairs, over β, among servers with at least k jobs."""
+        return self.repair.repairs(state.failed, state.failed[..., :1])
+
+    def vector_field(self, state: State, farm: Tails | None = None) -> State:
+        """The mean-field equations. `farm` stands in for the `routing_view`."""
+        return state.from_phases(field_of(*self.flows_in(state, farm)))
+
+    def transitions(self, state: State) -> tuple[Real, Real]:
+        return transitions_of(*self.flows_in(state), state, self.shares())
+
+    def turned_away(self, state: State) -> Real:
+        """The share of arrivals that choose a queue at the last level, which is full."""
+        working, failed = self.pool_tails(Tails(*state.from_zero()))
+        if self._lengths_read() is None:
+            return self.routing.overflow(working[-1], failed[-1], failed[0])
+        server = self.server_in(state)
+        return working[-1] * server.to_working[-1] + failed[-1] * server.to_failed[-1]
+
+    # What the general solvers ask.
 
     def has_one_attractor(self) -> bool:
         return True
 
-    def conserved_directions(self, state: Tails) -> Real:
-        return np.zeros((0, 2 * state.working.size))
+    def conserved_directions(self, state: State) -> Real:
+        return np.zeros((0, sum(part.size for part in state)))
 
-    def cut_off_loss(self, state: Tails) -> tuple[Real, Real]:
-        return self.arrival_rate * self.turned_away(state), self.pool(jnp.add(*state).sum(-1))
+    def jacobian_structure(self) -> jacobian.Structure | None:
+        """None if the equations are a subclass's own, and may reach any level."""
+        if not self.is_described:
+            return None
+        services, _ = self.server_options.phase_counts()
+        by_length = self.server_options.service_speed is not None or not self.repair.is_even
+        reads_length = lengths_read(self.repair, "speed_at") is not None
+        return jacobian.Structure(
+            head_levels=1 + (self._lengths_read() or 0),
+            is_cumulative=reads_length or (by_length and services > 1),
+        )
 
-    def kink_gaps(self, state: Tails) -> Real:
-        gaps = self.repair.kink(state.failed[..., 0])
+    def jacobian_solver(self, state: State, shift: Real = 0) -> Callable[[State], State] | None:
+        if (structure := self.jacobian_structure()) is None:
+            return None
+        return jacobian.solver(self.vector_field, self.routing_view, state, shift, structure)
+
+    def has_jacobian_solver(self, state: State) -> bool:
+        if self._overrides("jacobian_solver"):
+            return super().has_jacobian_solver(state)
+        return self.jacobian_structure() is not None
+
+    def cut_off_loss(self, state: State) -> tuple[Real, Real] | None:
+        if self.holds_all(state.levels):
+            return None
+        jobs = jnp.add(*state.from_zero())[..., 1:].sum(-1)
+        return self.arrival_rate * self.turned_away(state), self.pool(jobs)
+
+    def kink_gaps(self, state: State) -> Real:
+        gaps = self.repair.kink(state.from_zero()[1][..., 0])
         return jnp.zeros(0) if gaps is None else gaps
 
-    def state_distribution(self, state: Tails) -> QueueDistribution:
-        return QueueDistribution(state, self.pool_tails)
+    def state_distribution(self, state: State) -> QueueDistribution:
+        return QueueDistribution(state, self.pool_tails, self.holds_all(state.levels))
+
+    def response_times(self, state: State, fluctuations: Fluctuations | None) -> ResponseTimes:
+        if not self.is_described:
+            raise InputError(
+                f"{type(self).__name__} has no response times but the mean: `as_printed` or "
+                "overridden equations do not tell the way of one job. Use the described system."
+            )
+        server_in = jax.tree_util.Partial(type(self).server_in, self)
+        is_whole = self.holds_all(state.levels)
+        return ResponseTimes.of(server_in, self.shares(), state, fluctuations, is_whole)
 
     def diagnose(self, status: Any) -> str:
         if status.name == "unstable":
@@ -179,95 +356,33 @@ class Farm(PopulationModel):
             "too_deep": f"The limit is {MAX_DEPTH:,} levels.",
         }.get(status.name, "")
 
-    def server_capacity(self) -> Real:
-        """The throughput of a server that always has work, for each class."""
-        self._warn_of_inherited_capacity()
+    # Measures.
 
-        def availability(odds: Array) -> Array:
-            def surplus(down: Array) -> Array:
-                return odds * (1 - down) - self.repair.repairs(down, down)
-
-            return 1 - falling_root(surplus, odds / (1 + odds), 1)
-
-        return self.service_rate * jnp.vectorize(availability)(self.failure_rate / self.repair_rate)
-
-    def initial_state(self, levels: int = DEFAULT_LEVELS) -> Tails:
-        """The empty farm, with room for `levels` jobs in a queue."""
-        empty = jnp.zeros((*np.shape(self.service_rate), levels), float_type(self))
-        return Tails(empty, empty)
-
-    def vector_field(self, state: Tails, farm: Tails | None = None) -> Tails:
-        """The mean-field equations. `farm` stands in for the tails that routing sees."""
-        to_working, to_failed, served, failures, repairs = self._flows(state, farm)
-        # Rounded once, so that fast failures and repairs cancel exactly in the sum of the two.
-        net = failures - repairs
-        return Tails(to_working - served - net, to_failed + net)
-
-    def transitions(self, state: Tails) -> tuple[Real, Real]:
-        to_working, to_failed, served, failures, repairs = self._flows(state)
-        rates = [to_working, to_failed, served, masses(failures), masses(repairs)]
-        # A failure or repair at level k moves every tail up to k.
-        one = jnp.eye(state.working.size, dtype=state.working.dtype)
-        up_to = jnp.kron(jnp.eye(len(one) // state.levels), jnp.tri(state.levels)).astype(one.dtype)
-        jumps = jnp.block(
-            [[one, 0 * one], [0 * one, one], [-one, 0 * one], [-up_to, up_to], [up_to, -up_to]]
-        )
-        # A class with a share f of the servers moves 1/f as far, and f as often.
-        shares = jnp.broadcast_to(self.shares()[..., None], (5, *state.working.shape)).ravel()
-        return jumps / shares[:, None], jnp.stack(rates).ravel() * shares
-
-    def arrivals(self, state: Tails, farm: Tails) -> tuple[Real, Real]:
-        """a_k and b_k: the chances that a job becomes the k-th at a working or failed server."""
-        return self.routing.chances(levels_of(state), levels_of(farm))
-
-    def turned_away(self, state: Tails) -> Real:
-        """The share of arrivals that choose a full queue, which a cut-off farm loses."""
-        working, failed = self.pool_tails(state)
-        return self.routing.overflow(working[-1], failed[-1], failed[0])
-
-    def repairs(self, state: Tails) -> Real:
-        """I_k: the rate of repairs, over β, among servers with at least k jobs."""
-        return self.repair.repairs(state.failed, state.failed[..., :1])
-
-    def _flows(self, state: Tails, farm: Tails | None = None) -> Flows:
-        # Where an integrator overshoots below zero, jobs must keep flowing or it stays there.
-        a, b = self.arrivals(state, jax.tree.map(abs, farm or self.pool_tails(state)))
-        mu, alpha, beta = (
-            jnp.asarray(rate)[..., None]
-            for rate in (self.service_rate, self.failure_rate, self.repair_rate)
-        )
-        return Flows(
-            self.arrival_rate * a,
-            self.arrival_rate * b,
-            mu * masses(state.working),
-            alpha * state.working,
-            beta * self.repairs(state),
-        )
-
-    def moments(self, state: Tails) -> Moments:
-        tail = state.working + state.failed
-        odd = jnp.arange(1, 2 * state.levels, 2, dtype=tail.dtype)
-        squares = jnp.dot(tail, odd, precision="highest")
-        return Moments(state.working[..., 0], state.failed[..., 0], tail.sum(-1), squares)
+    def moments(self, state: State) -> Moments:
+        moments = measures.moments_of(state)
+        if isinstance(state, Tails):
+            return moments
+        is_whole = self.holds_all(state.levels)
+        moments = measures.with_flows(moments, *self.flows_in(state), state, is_whole)
+        return moments._replace(turned_away=self.turned_away(state) if is_whole else None)
 
     def summarise(self, moments: Moments) -> Mapping[str, Real]:
-        jobs = self.pool(moments.jobs)
-        throughput = self.pool(self.service_rate * moments.busy)
-        return {
-            "mean_queue": jobs,
-            "queue_variance": self.pool(moments.jobs_squared) - jobs**2,
-            "availability": 1 - self.pool(moments.down),
-            "failure_frequency": self.pool(self.failure_rate * moments.busy),
-            "throughput": throughput,
-            "flow_gap": self.arrival_rate - throughput,
-            "mean_response_time": little(jobs, throughput, self._light_traffic(throughput)[0]),
-        }
+        return measures.of_farm(self._rates(moments), self.pool, self.can_lose_jobs)
 
-    def _light_traffic(self, throughput: Real) -> tuple[Real, Real]:
-        rates = self.service_rate, self.failure_rate, self.repair_rate
-        return light_traffic(rates, self.routing, self.repair, self.pool, throughput)
+    def _rates(self, moments: Moments) -> measures.Rates:
+        failures = self.failure_rate * moments.busy
+        if "idle_failure_rate" in options_of(self):
+            failures += self.idle_failure_rate * (1 - moments.down - moments.busy)
+        if moments.light_traffic is not None:
+            served, light = moments.served, moments.light_traffic
+        else:
+            served = self.service_rate * moments.busy
+            rates = self.service_rate, self.failure_rate, self.repair_rate
+            light = light_traffic(rates, self.routing, self.repair, self.pool, self.pool(served))
+        moments = moments._replace(served=served, light_traffic=light)
+        return measures.Rates(moments, self.arrival_rate, failures)
 
-    def measures(self, state: Tails) -> Mapping[str, Real]:
+    def measures(self, state: State) -> Mapping[str, Real]:
         summary = self.summarise(self.moments(state))
         return {name: value for name, value in summary.items() if jnp.ndim(value) == 0}
 

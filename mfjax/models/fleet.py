@@ -1,6 +1,6 @@
 """A farm of several classes of servers."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,14 +10,13 @@ import numpy as np
 from jax import Array
 
 from mfjax.errors import InputError
+from mfjax.models import measures
 from mfjax.models.farm import Farm, compiled_capacity
 from mfjax.models.parameters import as_parameter, parameter
-from mfjax.models.response_time import little
-from mfjax.models.tails import Moments, Tails, joined, split
-from mfjax.numerics.linear import inverse_of_coupled_blocks
+from mfjax.models.tails import Moments, State, Tails
 from mfjax.numerics.tracing import Real, visible
 
-BY_CLASS = "share", "service_rate", "failure_rate", "repair_rate"
+BY_CLASS = "share", "service_rate", "failure_rate", "repair_rate", "idle_failure_rate"
 SHARE_TOLERANCE = 1e-5  # shares typed with six digits add up
 _MOST_NAMED = 12  # classes in one message
 _BORDERLINE = 1e-12  # of the capacity: a class that is just at its own is unstable too
@@ -38,6 +37,8 @@ class Fleet(Farm):
         repair_rate: β for each class, or one for all.
         routing: Where arriving jobs go.
         repair: How each class is repaired.
+        idle_failure_rate: For each class, or one for all. The other options are those of
+            `Supermarket`, and hold for all classes.
         names: What messages and tables call the classes.
 
     Example:
@@ -99,35 +100,8 @@ class Fleet(Farm):
         return jax.tree.map(lambda tail: (shares * tail).sum(-2), state)
 
     def summarise(self, moments: Moments) -> Mapping[str, Real]:
-        whole = super().summarise(moments)
-        throughput = self.service_rate * moments.busy
-        when_empty = self._light_traffic(whole["throughput"])[1]
-        return {
-            **whole,
-            "class_mean_queue": moments.jobs,
-            "class_queue_variance": moments.jobs_squared - moments.jobs**2,
-            "class_availability": 1 - moments.down,
-            "class_failure_frequency": self.failure_rate * moments.busy,
-            "class_throughput": throughput,
-            "class_mean_response_time": little(moments.jobs, throughput, when_empty),
-        }
-
-    def jacobian_solver(self, state: Tails, shift: Real = 0) -> Callable[[Tails], Tails] | None:
-        return self.block_solver(state, shift) if self.is_described else None
-
-    def block_solver(self, state: Tails, shift: Real = 0) -> Callable[[Tails], Tails]:
-        """Classes meet only through the two pooled tails: one block each, and a low-rank term."""
-
-        def field(x: Array, pooled: Array) -> Array:
-            return joined(self.vector_field(split(x), split(pooled)))
-
-        x = joined(state)
-        pooled, identity = self.shares() @ x, jnp.eye(x.shape[1], dtype=x.dtype)
-        # One change, applied to every class at once, gives a column of every block.
-        blocks = jax.jacfwd(lambda change: field(x + change, pooled))(jnp.zeros_like(pooled))
-        couplings = jax.jacfwd(field, 1)(x, pooled)
-        solve = inverse_of_coupled_blocks(blocks - shift * identity, couplings, self.shares())
-        return lambda right: split(solve(joined(right)))
+        by_class = measures.of_classes(self._rates(moments))
+        return {**super().summarise(moments), **{f"class_{k}": x for k, x in by_class.items()}}
 
     def capacity(self) -> Real:
         """The arrival rate at which some set of classes gets more jobs than it can serve.
@@ -136,24 +110,31 @@ class Fleet(Farm):
         other classes bring that about sooner, and this is only an upper bound.
         """
         _, supply, chance = self._bottlenecks()
+        limited = supply < jnp.inf
+        supply = jnp.where(limited, supply, 1)
         least = supply * 1e-30  # a chance that underflows would give a NaN derivative
-        return (supply / jnp.maximum(chance, least)).min()
+        return jnp.where(limited, supply / jnp.maximum(chance, least), jnp.inf).min()
 
-    def swamped(self, state: Tails | None = None) -> Array:
+    def swamped(self, state: State | None = None) -> Array:
         """The classes whose queues grow without bound; `state` tells how the others fare."""
         order, supply, chance = self._bottlenecks(state)
         excess = self.arrival_rate * chance - supply
-        return (jnp.argsort(order) <= excess.argmax()) & (excess.max() >= -_BORDERLINE * supply[-1])
+        borderline = _BORDERLINE * self.pool(self.busy_throughput())
+        return (jnp.argsort(order) <= excess.argmax()) & (excess.max() >= -borderline)
 
-    def _bottlenecks(self, state: Tails | None = None) -> tuple[Array, Array, Array]:
+    def _bottlenecks(self, state: State | None = None) -> tuple[Array, Array, Array]:
         """For the weakest 1, 2, ... classes: what they can serve, and their least share of jobs.
 
         Even with endless queues, they get the jobs that find nothing better among their samples.
         """
         shares, capacity = self.shares(), self.server_capacity()
-        order = jnp.argsort(capacity if state is None else -self.moments(state).jobs)
-        working = shares * capacity / self.service_rate
-        down = 0 * shares if state is None else shares * state.failed[:, 0]
+        unlimited, working = capacity == jnp.inf, shares * self.busy_availability()
+        if state is None:
+            order, down = jnp.argsort(capacity), 0 * shares
+        else:
+            tails = state.from_zero()
+            order = jnp.argsort(jnp.where(unlimited, 0, -jnp.add(*tails).sum(-1)))
+            down = shares * tails[1][:, 0]
 
         def cumulative(values: Array) -> Array:
             return jnp.cumsum(values[order])
@@ -161,7 +142,8 @@ class Fleet(Farm):
         failed = cumulative(shares - working)
         down_overall = failed + down.sum() - cumulative(down)
         chance = self.routing.overflow(cumulative(working), failed, down_overall)
-        return order, cumulative(shares * capacity), chance
+        supply = cumulative(shares * jnp.where(unlimited, 0, capacity))
+        return order, jnp.where(cumulative(unlimited) > 0, jnp.inf, supply), chance
 
     def explain_overload(self, swamped: Real | None) -> str:
         indices = np.flatnonzero(self.swamped() if swamped is None else swamped).tolist()

@@ -5,6 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from mfjax.errors import check_names
+from mfjax.models.farm import EQUATIONS
+from mfjax.models.jacobian import Structure
 from mfjax.models.repair import OwnRepairman, SuperRepairman
 from mfjax.models.routing import PreferWorking, ShortestQueue
 from mfjax.models.sampling import best_of
@@ -37,6 +39,11 @@ class PrintedSupermarket(Supermarket):
         longer = jnp.pad(state.working[1:], (0, 1))
         return state.failed * best_of(1 - longer, 1 - longer - state.failed, self.repair.samples)
 
+    def jacobian_structure(self) -> Structure | None:
+        if self._overrides(*EQUATIONS, base=PrintedSupermarket):
+            return None
+        return Structure(head_levels=1, is_cumulative=False)
+
 
 def paper_model(name: str = "IV", *, as_printed: bool = False, **parameters: Any) -> Supermarket:
     """One of the paper's models, by default at λ = 5, μ = 9, α = 2, β = 5 and d1 = d2 = 2.
@@ -44,7 +51,8 @@ def paper_model(name: str = "IV", *, as_printed: bool = False, **parameters: Any
     Args:
         name: "I" (A.1 + R.1), "II" (A.1 + R.2), "III" (A.2 + R.1) or "IV" (A.2 + R.2).
         as_printed: Use the paper's printed equations, not the system that it describes.
-        **parameters: Values by flat name. Models I and III take `d2` and have no use for it.
+        **parameters: Values by flat name, and any options of `Supermarket`.
+            Models I and III take `d2` and have no use for it.
 
     Example:
         ```python
@@ -53,7 +61,7 @@ def paper_model(name: str = "IV", *, as_printed: bool = False, **parameters: Any
     """
     check_names([name], _POLICIES, "model")
     routing, repair = _POLICIES[name]
-    if repair is OwnRepairman and "d2" in parameters:
+    if "d2" in parameters and not hasattr(parameters.get("repair", repair), "d2"):
         SuperRepairman(parameters.pop("d2"))  # unused, but a bad value is still a mistake
     kind = PrintedSupermarket if as_printed else Supermarket
     return kind(5, 9, 2, 5, routing(), repair()).replace(**parameters)

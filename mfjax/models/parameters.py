@@ -1,10 +1,11 @@
 """Fields as parameters: converted to floats, checked, and reached by flat name."""
 
 import dataclasses
+import functools
 import inspect
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -59,6 +60,19 @@ def parameter(
     """
     domain = Domain(max(minimum, 0) if positive else minimum, maximum, positive)
     return dataclasses.field(metadata={"domain": domain}, **field)
+
+
+def option(default: Any = None, *, prefix: str = "", setting: bool = False, **limits: Any) -> Any:
+    """Declare a keyword field that, at its default, is no parameter and is not printed.
+
+    Args:
+        default: The value that switches it off.
+        prefix: For the flat names of its own parameters, if it holds a module.
+        setting: Whether it is a setting, which has no gradient.
+        **limits: As for `parameter`.
+    """
+    metadata = {**parameter(**limits).metadata, "option": True, "prefix": prefix}
+    return eqx.field(default=default, kw_only=True, static=setting, metadata=metadata)
 
 
 def as_parameter(name: str, value: Any) -> Real:
@@ -135,6 +149,7 @@ class Parametrised(eqx.Module):
         copy = _assigned(self, {name: changes.pop(name) for name in own if name in changes})
         if changes:
             Parametrised.__check_init__(copy)
+            copy.check_switched_on(changes)
             check_names(changes, dict.fromkeys([*copy.parameters, *own]), "parameter")
             copy = _assigned(copy, changes)
         Parametrised.__check_init__(copy)
@@ -144,48 +159,90 @@ class Parametrised(eqx.Module):
         """`replace` without conversions or checks, for solvers, which ask `valid` instead."""
         return _assigned(self, values)
 
+    def check_switched_on(self, names: Iterable[str]) -> None:
+        """Refuse, with the remedy, parameters that only an option would bring."""
+
     def _convert(self, name: str, value: Any) -> Any:
         if isinstance(value, Parametrised):
-            Parametrised.__check_init__(value)
+            try:
+                Parametrised.__check_init__(value)
+            except InputError as error:  # which names a parameter, here known by its flat name
+                raise InputError(_prefixes(type(self)).get(name, "") + str(error)) from None
             return value
         return as_parameter(name, value)
 
     def __getattr__(self, name: str) -> Any:
         """Reach the parameters of policies by flat name, as in `model.d1`."""
-        for value in vars(self).values():
-            if isinstance(value, Parametrised) and name in value.domains:
-                return getattr(value, name)
+        for field, value in vars(self).items():
+            if isinstance(value, Parametrised):
+                prefix = _prefixes(type(self)).get(field, "")
+                if name.startswith(prefix) and name.removeprefix(prefix) in value.domains:
+                    return getattr(value, name.removeprefix(prefix))
         raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before an option existed has it switched off."""
+        vars(self).update({f.name: f.default for f in _option_fields(type(self))} | state)
+
     def __repr__(self) -> str:
-        fields = (f"{f.name}={_show(getattr(self, f.name))}" for f in dataclasses.fields(self))
+        shown = (f.name for f in dataclasses.fields(self) if not _is_off(self, f))
+        fields = (f"{name}={_show(getattr(self, name))}" for name in shown)
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
+def options_of(owner: Parametrised) -> dict[str, Any]:
+    """The optional fields that are not at their defaults."""
+    values = vars(owner)
+    return {f.name: values[f.name] for f in _option_fields(type(owner)) if not _is_off(owner, f)}
+
+
+@functools.cache
+def _option_fields(kind: type) -> list[dataclasses.Field]:
+    return [field for field in dataclasses.fields(kind) if field.metadata.get("option")]
+
+
 def _assigned(owner: Any, values: Mapping[str, Any]) -> Any:
-    copy = object.__new__(type(owner))
+    copy, prefixes = object.__new__(type(owner)), _prefixes(owner.__class__)
     for name, value in vars(owner).items():
-        kept = _assigned(value, values) if isinstance(value, Parametrised) else value
-        object.__setattr__(copy, name, values.get(name, kept))
+        if isinstance(value, Parametrised):
+            prefix = prefixes.get(name, "")
+            inner = {k.removeprefix(prefix): v for k, v in values.items() if k.startswith(prefix)}
+            value = _assigned(value, inner)
+        object.__setattr__(copy, name, values.get(name, value))
     return copy
 
 
+@functools.cache
+def _prefixes(kind: Any) -> dict[str, str]:
+    return {field.name: field.metadata.get("prefix", "") for field in dataclasses.fields(kind)}
+
+
+def _is_off(owner: Parametrised, field: dataclasses.Field) -> bool:
+    if not field.metadata.get("option"):
+        return False
+    value = getattr(owner, field.name)
+    return value is field.default or (isinstance(value, str) and value == field.default)
+
+
 def _fields(owner: Parametrised) -> list[dataclasses.Field]:
-    return [field for field in dataclasses.fields(type(owner)) if not field.metadata.get("static")]
+    """Those that hold parameters."""
+    fields = dataclasses.fields(type(owner))
+    return [f for f in fields if not f.metadata.get("static") and not _is_off(owner, f)]
 
 
-def _leaves(owner: Parametrised) -> Iterator[tuple[str, Real, Domain]]:
+def _leaves(owner: Parametrised, prefix: str = "") -> Iterator[tuple[str, Real, Domain]]:
     """Not a method: equinox makes each call of one a pytree, which takes far longer."""
     values = vars(owner)
     for field in _fields(owner):
         if isinstance(value := values[field.name], Parametrised):
-            yield from _leaves(value)
+            yield from _leaves(value, prefix + field.metadata.get("prefix", ""))
         else:
-            yield field.name, value, field.metadata.get("domain", Domain())
+            yield prefix + field.name, value, field.metadata.get("domain", Domain())
 
 
 def checked_range(owner: Parametrised, name: str, bounds: Any) -> tuple[Real, Real]:
     """The (lower, upper) bounds of a parameter, in its shape, if they make sense."""
+    owner.check_switched_on([name])
     check_names([name], owner.domains, "parameter")
     shape = np.shape(owner.parameters[name])
     try:

@@ -1,20 +1,35 @@
 """Repair policies: how repair work is shared among the failed servers."""
 
 import abc
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mfjax.errors import InputError
+from mfjax.models.level import Level
 from mfjax.models.parameters import Parametrised, parameter
-from mfjax.models.sampling import any_of
+from mfjax.models.sampling import any_of, best_of
 from mfjax.numerics.elementary import floor_of
 from mfjax.numerics.roots import falling_root
-from mfjax.numerics.tracing import Real
+from mfjax.numerics.tracing import Real, epsilon
 
 
 class Repair(Parametrised):
     """A repair policy: a formula for the mean field, and a rule for the simulator."""
+
+    is_even: ClassVar[bool] = False
+    """Whether all failed servers are repaired at once and at one speed, whatever their queues."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # What a base knows of its own formula need not hold for a new one.
+        own = vars(cls)
+        if "is_even" not in own and {"repairs", "speed_at"} & {*own}:
+            cls.is_even = False
+        if "repairs" in own and "speed_at" not in own:
+            cls.speed_at = Repair.speed_at  # type: ignore[method-assign]
 
     @abc.abstractmethod
     def repairs(self, failed: Real, down: Real) -> Real:
@@ -22,8 +37,21 @@ class Repair(Parametrised):
 
         Args:
             failed: r_k, the share of servers that are failed and hold at least k jobs.
-            down: r_1, the share of servers that are failed.
+            down: r_0, the share of servers that are failed.
         """
+
+    def speed_at(self, level: Level) -> Real:
+        """The rate, over β, at which one failed server of a level is repaired.
+
+        The default is (I_k - I_{k+1}) / (r_k - r_{k+1}). Override it for a policy that reads
+        `level.length`; `repairs` then tells only how very long queues fare.
+        """
+        upper, lower, down = level.failed, level.failed_longer, level.down
+        middle, small = (upper + lower) / 2, epsilon(upper) ** (1 / 3)
+        slope = jax.jvp(lambda r: self.repairs(r, down), (middle,), (jnp.ones_like(middle),))[1]
+        near = upper - lower < small * jnp.maximum(down, small)
+        rise = self.repairs(upper, down) - self.repairs(lower, down)
+        return jnp.where(near, slope, rise / jnp.where(near, 1, upper - lower))
 
     def down(self, demand: Real) -> Real:
         """The share of failed servers at which repairs meet `demand`, a rate over β.
@@ -62,14 +90,28 @@ class Repair(Parametrised):
         raise InputError(f"To simulate {type(self).__name__}, give it a `choose` method.")
 
 
+def busy_availability(repair: Repair, odds: Array) -> Array:
+    """Of servers that are always busy, and fail at `odds` times the repair rate."""
+
+    def surplus(down: Array) -> Array:
+        return odds * (1 - down) - repair.repairs(down, down)
+
+    return 1 - falling_root(surplus, odds / (1 + odds), 1)
+
+
 class OwnRepairman(Repair):
     """Every server has a repairman of its own, who works at rate β (R.1).
 
     I_k = r_k.
     """
 
+    is_even: ClassVar[bool] = True
+
     def repairs(self, failed: Real, down: Real) -> Real:
         return failed
+
+    def speed_at(self, level: Level) -> Real:
+        return jnp.ones_like(level.down)
 
     def down(self, demand: Real) -> Real:
         return demand
@@ -92,17 +134,20 @@ class SuperRepairman(Repair):
     def repairs(self, failed: Real, down: Real) -> Real:
         return any_of(failed, self.d2)
 
+    def speed_at(self, level: Level) -> Real:
+        return best_of(1 - level.failed_longer, 1 - level.failed, self.d2)
+
     def down(self, demand: Real) -> Real:
         return any_of(demand, 1 / self.d2)
 
     def choose(self, jobs: Array, failed: Array, down: Array, coins: Array) -> Array:
-        return jnp.argmax(jobs * failed)
+        return jnp.argmax((jobs + 1) * failed)
 
 
 class RepairCrew(Repair):
     """γN small repairmen at rate β, and a large one at rate (1 - γ)Nβ for the rest (R.3).
 
-    I_k = φ r_k + (1 - γ)(1 - (1 - (1 - φ) r_k)^d), where φ = min(1, γ / r_1).
+    I_k = φ r_k + (1 - γ)(1 - (1 - (1 - φ) r_k)^d), where φ = min(1, γ / r_0).
 
     The small repairmen are spread at random over the failed servers at every instant. The
     large one works as `SuperRepairman` does, on those that they leave. The measures have a
@@ -140,7 +185,40 @@ class RepairCrew(Repair):
     def choose(self, jobs: Array, failed: Array, down: Array, coins: Array) -> Array:
         # Attempts at rate Nβ stand for the small repairmen, and the rest for the large one.
         attended = coins[1:] * down < self.crew_share
-        waiting = jobs * (failed & ~attended)
+        waiting = (jobs + 1) * (failed & ~attended)
         by_small = jnp.where(attended[0], 0, -1)
         by_large = jnp.where(waiting.any(), jnp.argmax(waiting), -1)
         return jnp.where(coins[0] * self.attempts < 1, by_small, by_large)
+
+
+class Technicians(Repair):
+    """γN technicians at rate β, spread evenly over the failed servers, and nobody else.
+
+    I_k = r_k min(1, γ / r_0). The measures have a kink where all technicians are just busy.
+
+    Attributes:
+        crew_share: γ, technicians per server.
+    """
+
+    crew_share: Real = parameter(positive=True, maximum=1, default=0.1)
+
+    is_even: ClassVar[bool] = True
+
+    def repairs(self, failed: Real, down: Real) -> Real:
+        return failed * self._attended(down)
+
+    def speed_at(self, level: Level) -> Real:
+        return self._attended(level.down)
+
+    def _attended(self, down: Real) -> Array:
+        spare = down <= self.crew_share
+        return jnp.where(spare, 1, self.crew_share / jnp.where(spare, 1, down))
+
+    def down(self, demand: Real) -> Real:
+        return jnp.where(demand < self.crew_share, demand, 1)
+
+    def kink(self, down: Real) -> Real:
+        return jnp.where(self.crew_share == 1, jnp.inf, down - self.crew_share)
+
+    def choose(self, jobs: Array, failed: Array, down: Array, coins: Array) -> Array:
+        return jnp.where(coins[0] * down < self.crew_share, 0, -1)

@@ -1,38 +1,19 @@
 """Routing policies: which of the d1 sampled servers gets an arriving job."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from mfjax.errors import InputError
+from mfjax.models.level import Level, lengths_read
 from mfjax.models.parameters import Parametrised, parameter
 from mfjax.models.sampling import all_of, best_of
+from mfjax.numerics.elementary import floor_of
 from mfjax.numerics.tracing import Real, epsilon
 
-
-class Level(NamedTuple):
-    """The farm as seen from the servers that hold k jobs. All are shares of all servers.
-
-    Attributes:
-        working: w_k: working, with k jobs or more.
-        failed: r_k: failed, with k jobs or more.
-        working_longer: w_{k+1}: working, with more than k.
-        failed_longer: r_{k+1}: failed, with more than k.
-        down: r_1: failed, with any number.
-    """
-
-    working: Real
-    failed: Real
-    working_longer: Real
-    failed_longer: Real
-    down: Real
-
-    @property
-    def longer(self) -> Real:
-        """The share of servers with more jobs, working or failed."""
-        return self.working_longer + self.failed_longer
+_LENGTHS_TRIED = 32  # in the check of a policy that reads them, beyond those that it looks at
 
 
 class Routing(Parametrised):
@@ -43,6 +24,9 @@ class Routing(Parametrised):
     """
 
     d1: Real = parameter(minimum=1, default=2)
+
+    samples_working_only: ClassVar[bool] = False
+    """Whether a job samples among the working servers, and is lost if there are none."""
 
     @abc.abstractmethod
     def intensities(self, level: Level) -> tuple[Real, Real]:
@@ -63,16 +47,24 @@ class Routing(Parametrised):
         """The chance that a job joins a queue of at least k, from the tails at k.
 
         The default counts all those queues as one level, which changes nothing for a
-        policy that only compares lengths. Override it only to be quicker.
+        policy that only compares lengths. For any other, k is beyond all lengths that it knows.
+        Override it only to be quicker.
         """
-        zero = jnp.zeros_like(working)
-        rest = Level(working, failed, zero, zero, down)
+        if lengths_read(self, "intensities") is None:
+            zero = jnp.zeros_like(working)
+            rest = Level(working, failed, zero, zero, down)
+        else:
+            rest = Level.endless(working, failed, down)
         return sum(self.chances(rest, rest))
 
     def places_every_job(self) -> Real:
         """Whether the formulas of a user's policy add up, on one made-up farm."""
         if type(self).__module__ == __name__:
             return True
+        if (reach := lengths_read(self, "intensities")) is not None:
+            falling = jnp.linspace(1, 0, reach + _LENGTHS_TRIED, endpoint=False)
+            levels = Level.of(0.8 * falling**2, 0.2 * falling)
+            return abs(jnp.add(*self.chances(levels, levels)).sum() - 1) < epsilon(self) ** 0.5
         working, failed = jnp.array([[0.8, 0.6, 0.3, 0.1, 0], [0.2, 0.2, 0.15, 0.02, 0]])
         levels = Level(working[:-1], failed[:-1], working[1:], failed[1:], failed[0])
         beyond = 1 - jnp.cumsum(sum(self.chances(levels, levels)))
@@ -133,9 +125,8 @@ class PreferWorking(Routing):
 class AvoidFailed(Routing):
     """Any working server beats any failed one; then the shortest queue wins.
 
-    a_k = (w_{k-1} + r_1)^d - (w_k + r_1)^d and b_k = r_{k-1}^d - r_k^d. This is what a load
-    balancer with health checks does. The tail falls only geometrically, since a job joins
-    a long queue whenever its other samples are all failed.
+    a_k = (w_{k-1} + r_0)^d - (w_k + r_0)^d and b_k = r_{k-1}^d - r_k^d. The tail falls only
+    geometrically, since a job joins a long queue whenever its other samples are all failed.
     """
 
     def intensities(self, level: Level) -> tuple[Real, Real]:
@@ -146,3 +137,29 @@ class AvoidFailed(Routing):
 
     def choose(self, jobs: Array, failed: Array, coin: Array) -> Array:
         return jnp.argmin(jobs + failed * (jobs.max() + 1))
+
+
+class HealthChecked(Routing):
+    """Sample d1 of the working servers, and join the shortest queue.
+
+    a_k = (w_{k-1} / w_0)^d - (w_k / w_0)^d and b_k = 0. A job is lost if no server works.
+    """
+
+    samples_working_only: ClassVar[bool] = True
+
+    def intensities(self, level: Level) -> tuple[Real, Real]:
+        scale = _one_over(1 - level.down)
+        best = scale * best_of(scale * level.working, scale * level.working_longer, self.d1)
+        return best, jnp.zeros_like(best)
+
+    def overflow(self, working: Real, failed: Real, down: Real) -> Real:
+        return all_of(working * _one_over(1 - down), self.d1)
+
+    def choose(self, jobs: Array, failed: Array, coin: Array) -> Array:
+        return jnp.argmin(jobs)
+
+
+def _one_over(up: Real) -> Array:
+    """Or 0, if no server is up."""
+    some = up > floor_of(up)
+    return some / jnp.where(some, up, 1)

@@ -20,6 +20,14 @@ class Supermarket(Farm):
         repair_rate: β, repair capacity per server.
         routing: Where arriving jobs go; by default `ShortestQueue(d1=2)`.
         repair: Which failed servers are repaired first; by default `OwnRepairman()`.
+        service_shape: The law of a job's size, as `Hyperexponential(scv=4)`; by default
+            exponential. A job that a failure interrupts resumes where it was.
+        repair_shape: The same for a repair, under `OwnRepairman` or `Technicians`.
+        service_speed: A `ServiceSpeed`, if the service rate depends on the queue's length.
+        idle_failure_rate: Of an idle server; by default it does not fail.
+        on_failure: Whether a server that fails will "keep" its jobs, the default, or "drop" them.
+        buffer: The most jobs that a server holds, the one in service included. A job that
+            chooses a full server is lost.
 
     Example:
         ```python

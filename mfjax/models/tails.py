@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from mfjax.models.routing import Level
+from mfjax.models.level import Level
+from mfjax.models.shapes import Law
 from mfjax.numerics.tracing import Real, epsilon
 
 
 class Tails(NamedTuple):
-    """The state of a farm: w_k and r_k for k = 1, ..., K along the last axis."""
+    """The state of a farm with no options: w_k and r_k for k = 1, ..., K along the last axis."""
 
     working: Real
     failed: Real
@@ -21,18 +22,102 @@ class Tails(NamedTuple):
 
     def from_zero(self) -> tuple[Array, Array]:
         """The tails for k = 0, ..., K, with w_0 = 1 - r_1 and r_0 = r_1."""
-        down = self.failed[..., :1]
-        working = jnp.concat([1 - down, self.working], axis=-1)
-        return working, jnp.concat([down, self.failed], axis=-1)
+        return _from_zero(self.working, self.failed, self.failed[..., :1])
+
+    def by_phase(self) -> "PhaseTails":
+        """The same state, with one phase of service and one of repair."""
+        working, failed = self.working[..., None, :], self.failed[..., None, None, :]
+        return PhaseTails(working, failed, jnp.zeros_like(self.failed[..., :1]))
+
+    @staticmethod
+    def from_phases(state: "PhaseTails") -> "Tails":
+        return Tails(state.working[..., 0, :], state.failed[..., 0, 0, :])
+
+
+class PhaseTails(NamedTuple):
+    """The state of a farm with options: its tails, by the phases of service and of repair.
+
+    Attributes:
+        working: [..., service phase, k], for k = 1, ..., K.
+        failed: [..., repair phase, service phase, k].
+        empty_failed: [..., repair phase]: the servers that are failed and hold no job.
+    """
+
+    working: Real
+    failed: Real
+    empty_failed: Real
+
+    @classmethod
+    def fresh(cls, working: Real, failed: Real, service: Law, repair: Law) -> "PhaseTails":
+        """From the tails for k = 0, ..., K, with every service and repair just begun."""
+        by_service, by_repair = service.initial[:, None], repair.initial[:, None, None]
+        return cls(
+            by_service * working[..., None, 1:],
+            by_repair * by_service * failed[..., None, None, 1:],
+            repair.initial * (failed[..., :1] - failed[..., 1:2]),
+        )
+
+    @property
+    def levels(self) -> int:
+        return self.working.shape[-1]
+
+    def from_zero(self) -> tuple[Array, Array]:
+        """w_k and r_k for k = 0, ..., K."""
+        working, failed = over_phases(self.working, -2), over_phases(self.failed, -3, -2)
+        down = failed[..., :1] + over_phases(self.empty_failed[..., None], -2)
+        return _from_zero(working, failed, down)
+
+    def by_phase(self) -> "PhaseTails":
+        return self
+
+    @staticmethod
+    def from_phases(state: "PhaseTails") -> "PhaseTails":
+        return state
+
+
+State = Tails | PhaseTails
+
+
+def _from_zero(working: Real, failed: Real, down: Real) -> tuple[Array, Array]:
+    return jnp.concat([1 - down, working], axis=-1), jnp.concat([down, failed], axis=-1)
+
+
+def over_phases(array: Real, *axes: int) -> Array:
+    """The sum over short axes, counted from the end. Written out, XLA can fuse it."""
+    for axis in axes:
+        first, *others = jnp.unstack(jnp.asarray(array), axis=axis)
+        array = sum(others, first)
+    return array
+
+
+class LightTraffic(NamedTuple):
+    """Of the jobs in a farm that is all but empty, where ratios of flows are 0/0. By class.
+
+    Attributes:
+        admitted: The share of the jobs that a class admits, over its share of the servers.
+        time: That, times the mean time for which they stay.
+        dropped: That, times the chance that they are dropped.
+    """
+
+    admitted: Real
+    time: Real
+    dropped: Real
 
 
 class Moments(NamedTuple):
-    """The linear functions of the tails from which all measures follow."""
+    """The functions of the state from whose averages all measures follow.
+
+    The last four are None in a farm with no options.
+    """
 
     busy: Real  # w_1
-    down: Real  # r_1
+    down: Real  # r_0
     jobs: Real  # E[Q]
     jobs_squared: Real  # E[Q²]
+    served: Real = None  # jobs in a unit of time
+    dropped: Real = None  # likewise
+    turned_away: Real = None  # the share of all arrivals, for the whole farm
+    light_traffic: LightTraffic | None = None
 
 
 def levels_of(state: Tails) -> Level:
@@ -43,19 +128,21 @@ def levels_of(state: Tails) -> Level:
 
 def masses(tail: Real) -> Array:
     """The shares with exactly k jobs, from those with at least k."""
-    return tail - jnp.concat([tail[..., 1:], jnp.zeros_like(tail[..., :1])], axis=-1)
+    return tail - one_longer(tail)
 
 
-def are_falling(state: Tails) -> Array:
-    """Whether both tails fall to 0 or more, but for what an integrator leaves."""
-    rises = jnp.diff(jnp.stack(state.from_zero()), append=0)
-    return (rises <= epsilon(state) ** 0.5).all()
+def one_longer(tail: Real) -> Array:
+    """The entries at k + 1."""
+    return jnp.concat([tail[..., 1:], jnp.zeros_like(tail[..., :1])], axis=-1)
 
 
-def joined(state: Tails) -> Array:
-    """Both tails along one axis."""
-    return jnp.concat(state, axis=-1)
+def tails_of(masses: Real) -> Array:
+    """The shares with at least k jobs, from those with exactly k."""
+    return lax.cumsum(masses, masses.ndim - 1, reverse=True)
 
 
-def split(both: Array) -> Tails:
-    return Tails(*jnp.split(both, 2, axis=-1))
+def are_falling(state: State) -> Array:
+    """Whether all tails fall to 0 or more, but for what an integrator leaves."""
+    working, failed, empty_failed = state.by_phase()
+    shares = masses(jnp.stack(state.from_zero())), masses(working), masses(failed), empty_failed
+    return jnp.stack([(x >= -(epsilon(state) ** 0.5)).all() for x in shares]).all()

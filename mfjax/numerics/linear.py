@@ -1,14 +1,14 @@
 """Dense linear algebra that runs on any device and never raises."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from mfjax.numerics.tracing import epsilon, exact_products
+from mfjax.numerics.tracing import PyTree, epsilon, exact_products
 
 
 def inverse_of(matrix: Array) -> Callable[[Array], Array]:
@@ -17,23 +17,25 @@ def inverse_of(matrix: Array) -> Callable[[Array], Array]:
     return lambda right: lu_solve(factors, right)
 
 
-def inverse_of_coupled_blocks(
-    blocks: Array, couplings: Array, weights: Array
-) -> Callable[[Array], Array]:
-    """Solve blocks[c] x[c] + couplings[c] (weights @ x) = right[c], by the Woodbury identity.
+def inverse_of_update(
+    solve: Callable[[PyTree], PyTree],
+    spread: Callable[[Array], PyTree],
+    gather: Callable[[PyTree], Array],
+    like: Array,
+) -> Callable[[PyTree], PyTree]:
+    """Solve (B + U V) x = right by the Woodbury identity, given B⁻¹, U and V as linear functions.
 
-    Its time is linear in the number of blocks.
+    `like` has the shape of V x.
     """
-    inverses = jnp.linalg.inv(blocks)
-    pooled = jnp.einsum("cij,cjk->ik", weights[:, None, None] * inverses, couplings)
-    capacitance = jnp.linalg.inv(jnp.eye(len(pooled), dtype=pooled.dtype) + pooled)
-    by_block = partial(jnp.einsum, "cij,cj->ci", inverses)
+    identity = jnp.eye(len(like), dtype=like.dtype)
+    columns = jax.vmap(lambda x: gather(solve(spread(x))), out_axes=1)(identity)
+    capacitance = jnp.linalg.inv(identity + columns)
 
-    def solve(right: Array) -> Array:
-        total = capacitance @ (weights @ by_block(right))
-        return by_block(right - couplings @ total)
+    def updated(right: PyTree) -> PyTree:
+        spent = spread(capacitance @ gather(solve(right)))
+        return solve(jax.tree.map(jnp.subtract, right, spent))
 
-    return solve
+    return updated
 
 
 def is_stable(matrix: Array) -> Array:

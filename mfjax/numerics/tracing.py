@@ -1,6 +1,7 @@
 """Seeing values through JAX's transformations, where that is possible."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
@@ -79,13 +80,13 @@ def select(condition: Real, yes: PyTree, no: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: Any, skip: Callable[[Any], bool] = lambda _: False) -> Iterator[Any]:
     """Every equation of a traced program, those within its calls and loops too."""
-    for equation in jaxpr.eqns:
+    for equation in itertools.filterfalse(skip, jaxpr.eqns):
         yield equation
         for inner in jax.tree.leaves(equation.params):
             if hasattr(inner, "eqns"):
-                yield from equations(inner)
+                yield from equations(inner, skip)
 
 
 class Signature(NamedTuple):

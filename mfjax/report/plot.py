@@ -18,9 +18,13 @@ from mfjax.design.trade_off import TradeOff
 from mfjax.display import entry_name
 from mfjax.errors import InputError, check_names
 from mfjax.files.paths import check_output, replacing
+from mfjax.models.parameters import Domain
+from mfjax.solvers.quantities import PERCENTILES
+from mfjax.solvers.result import Result
 from mfjax.solvers.status import Code
 
 _MOST_BARS = 20
+_WIDE_TIMES = 100  # the last time over the median, from which the axis is logarithmic
 _NO_ANSWER = "0.6"
 
 
@@ -42,6 +46,35 @@ def tornado(
     ax.use_sticky_edges = False
     ax.set_xlabel(f"{measure}, to first order")
     ax.legend(title="parameter", loc="lower right")
+    return ax
+
+
+def response_time_tail(
+    result: Result, least: float = 1e-4, label: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The share of jobs that take longer than each time, down to a share `least`.
+
+    It takes an equilibrium or a simulation, and marks p50, p95 and p99. To compare several, pass
+    each a `label` and the same `ax`.
+    """
+    Domain(maximum=0.01, positive=True).check("least", least)
+    chances = np.array([*(1 - float(name[1:]) / 100 for name in PERCENTILES), least])
+    *marks, last = quantiles = np.asarray(result.response_time_quantile(1 - chances))
+    if not np.isfinite(quantiles).all() or quantiles.ndim != 1:
+        raise InputError(f"There is no one tail to draw. The status is: {result.status}")
+    is_wide = last > _WIDE_TIMES * marks[0]
+    times = np.geomspace(marks[0] / 10, last, 200) if is_wide else np.linspace(0, last, 200)
+    ax = _axes(ax)
+    (line,) = ax.plot(times, result.response_time_tail(times), label=label)
+    ax.plot(marks, chances[:-1], "o", color=line.get_color(), markersize=4)
+    for name, time, chance in zip(PERCENTILES, marks, chances, strict=False) if not label else ():
+        text = f"{name} = {time:.3g}"
+        ax.annotate(text, (time, chance), (6, 3), textcoords="offset points")
+    ax.set(xlabel="response time", ylabel="share of jobs that take longer", yscale="log")
+    if is_wide:
+        ax.set_xscale("log")
+    if label:
+        ax.legend(loc="upper right")
     return ax
 
 

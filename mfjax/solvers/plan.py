@@ -27,6 +27,8 @@ class Plan:
         levels: The depth of the state, if it has one.
         levels_given: Whether the caller chose that.
         retries: The greater depths to try in turn, while there are too few levels.
+        is_trial: Whether to use a method that is quicker on a batch, and leaves hard points to
+            the retries.
     """
 
     method: str = _static("ode")
@@ -34,12 +36,14 @@ class Plan:
     levels: int | None = _static(None)
     levels_given: bool = _static(False)
     retries: tuple[int, ...] = _static(())
+    is_trial: bool = _static(False)
 
     def deeper(self) -> "Plan | None":
         """The plan to try when this one had too few levels."""
         if not self.retries:
             return None
-        return dataclasses.replace(self, levels=self.retries[0], retries=self.retries[1:])
+        levels, *retries = self.retries
+        return dataclasses.replace(self, levels=levels, retries=tuple(retries), is_trial=False)
 
 
 def with_retries(attempt: Callable[[Plan], T], plan: Plan) -> tuple[T, Plan]:

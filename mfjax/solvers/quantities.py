@@ -1,18 +1,64 @@
-"""The numbers that can be asked for by name: measures, parameters and P(Q>=k)."""
+"""The numbers that can be asked for by name: measures, parameters, tails and percentiles."""
 
 import re
+from collections.abc import Iterable, Sequence
 
-from mfjax.errors import check_names
+import jax.numpy as jnp
+from jax import Array
+
+from mfjax.errors import InputError, check_names
 from mfjax.numerics.tracing import Real
 from mfjax.solvers.result import Result
+from mfjax.solvers.status import Code
 
-_TAIL = re.compile(r"P\(\s*Q\s*(?:>=|≥)\s*(\d+)\s*\)", re.IGNORECASE)
+PERCENTILES = "p50", "p95", "p99"
+"""Those that are shown when no others are asked for."""
+
+_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_QUEUE_TAIL = re.compile(r"P\(\s*Q\s*(?:>=|≥)\s*(\d+)\s*\)", re.IGNORECASE)
+_TIME_TAIL = re.compile(rf"P\(\s*T\s*(?:>=?|≥)\s*({_NUMBER})\s*\)", re.IGNORECASE)
+_PERCENTILE = re.compile(r"p(\d+(?:\.\d+)?)", re.IGNORECASE)
 
 
 def quantity(result: Result, name: str) -> Real:
-    """The measure or parameter called `name`, or a tail written as "P(Q>=5)"."""
-    if tail := _TAIL.fullmatch(str(name)):
+    """The measure or parameter called `name`; or one written as "P(Q>=5)", "P(T>0.5)" or "p99"."""
+    if tail := _QUEUE_TAIL.fullmatch(str(name)):
         return result.tail(int(tail[1]))
-    known = {**result.values, **result.model.parameters}
-    check_names([name], known, "measure or parameter")
-    return result.values[name] if name in result.values else known[name]
+    known = {**result.model.parameters, **result.values}
+    if name not in known and (asked := response_time_named(name)):
+        function, argument = asked
+        return getattr(result, f"response_time_{function}")(argument)
+    check_names([name], {**result.values, **known}, "measure or parameter")
+    return known[name]
+
+
+def checked_names(names: str | Iterable[str]) -> tuple[str, ...]:
+    """One name or several, each once."""
+    if not (unique := (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))):
+        raise InputError(f"measures={names!r} is not valid: name some, as ['mean_queue', 'p99'].")
+    return unique
+
+
+def response_time_named(name: str) -> tuple[str, float] | None:
+    """("tail", t) or ("quantile", probability), if the name is of one."""
+    if tail := _TIME_TAIL.fullmatch(str(name)):
+        return "tail", float(tail[1])
+    if not (percentile := _PERCENTILE.fullmatch(str(name))):
+        return None
+    if not 0 < float(percentile[1]) < 100:
+        raise InputError(
+            f"{name!r} is not valid: a percentile lies above 0 and below 100, as p99 or p99.9."
+        )
+    return "quantile", float(percentile[1]) / 100
+
+
+def are_response_times(names: Iterable[str]) -> list[bool]:
+    return [bool(_TIME_TAIL.fullmatch(str(x)) or _PERCENTILE.fullmatch(str(x))) for x in names]
+
+
+def code_with(result: Result, response_times: Sequence[Real]) -> Array:
+    """The result's code; but too few levels, if it was cut off too soon for these values."""
+    if not response_times:
+        return result.code
+    missing = jnp.stack([jnp.isnan(value).any() for value in response_times]).any()
+    return jnp.where(result.ok & missing, jnp.int8(Code.TOO_FEW_LEVELS), result.code)

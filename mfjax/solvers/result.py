@@ -6,21 +6,51 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from mfjax.display import Printable, Table, show
 from mfjax.errors import InputError, check_names
 from mfjax.models.base import Model
-from mfjax.numerics.tracing import PyTree, Real, float_type
+from mfjax.models.parameters import Domain, as_parameter
+from mfjax.numerics.fluctuations import Fluctuations
+from mfjax.numerics.laplace import least_tail
+from mfjax.numerics.tracing import PyTree, Real, epsilon, float_type, visible
 from mfjax.solvers.status import Code, Status, first_failure, first_of, has_answer
+
+RESPONSE_TIMES = "response_times"
+"""The scope by which a traced function is known to ask for them."""
 
 
 def summary(model: Model, moments: PyTree) -> OrderedDict[str, Array]:
     """The measures as floats, in a dict whose order JAX leaves alone."""
     dtype = float_type(model)
     return OrderedDict((k, jnp.asarray(v, dtype)) for k, v in model.summarise(moments).items())
+
+
+def check_probability(probability: Real, least_tail: float) -> None:
+    if (seen := visible(probability)) is None:
+        return
+    for value in seen[~((seen > 0) & (seen < 1))].ravel()[:1]:
+        raise InputError(f"probability={value:g} is not valid: pass more than 0 and less than 1.")
+    for value in seen[1 - seen < least_tail].ravel()[:1]:
+        raise InputError(
+            f"probability={value} is too near 1 for this precision: pass "
+            f"{1 - 2 * least_tail} at most."
+        )
+
+
+def _check_at_rest(model: Model, state: PyTree) -> None:
+    """Results of release 0.1.0 do not tell whether they were corrected for N servers."""
+    rates, _ = ravel_pytree(jax.jit(type(model).vector_field)(model, state))
+    largest = max(np.max(value) for value in model.parameters.values())
+    if abs(rates).max() > epsilon(rates) ** 0.5 * largest:
+        raise InputError(
+            "This result was stored without what response times need. Solve its `model` again."
+        )
 
 
 def measure_tables(
@@ -103,6 +133,31 @@ class Result(Printable, eqx.Module):
         """The least k with P(Q ≤ k) ≥ `probability`; NaN if it is beyond the kept levels."""
         return self._distribution().quantile(probability)
 
+    def response_time_tail(self, t: Real) -> Array:
+        """P(T > t): the share of the admitted jobs that stay for longer than t.
+
+        At equilibrium it is differentiable, and `t` may be an array. Its name is "P(T>0.5)".
+        """
+        t = as_parameter("t", t)
+        Domain(minimum=0).check("t", t)
+        return self._of_response_times("tail", t)
+
+    def response_time_quantile(self, probability: Real) -> Array:
+        """The time within which a share `probability` of the admitted jobs leave.
+
+        At equilibrium it is differentiable, and `probability` may be an array. Its name is "p99",
+        or "p50", "p99.9" and so on.
+        """
+        probability = as_parameter("probability", probability)
+        check_probability(probability, least_tail(self.model))
+        return self._of_response_times("quantile", probability)
+
+    def _of_response_times(self, function: str, argument: Real) -> Array:
+        raise InputError(
+            "A path has no distribution of response times: a job's time depends on all that "
+            "happens after it came. Ask an `equilibrium`, or `simulate` without `times`."
+        )
+
     def _distribution(self) -> Any:
         if (distribution := self.model.state_distribution(self.state)) is None:
             raise InputError(f"{type(self.model).__name__} has no queues. Use one of its measures.")
@@ -136,6 +191,7 @@ class Equilibrium(Result):
 
     depth: Array
     _swamped: Array | None
+    _fluctuations: Fluctuations | None = None  # if it is of a finite system
 
     @classmethod
     def of(
@@ -146,11 +202,28 @@ class Equilibrium(Result):
         code: Array,
         depth: Real = 0,
         swamped: Array | None = None,
+        fluctuations: Fluctuations | None = None,
     ) -> Self:
         """The result of a solve, with NaN for all numbers unless it has an answer."""
         code = first_failure(first_of((~jnp.asarray(model.valid()), Code.INVALID)), code)
         values, state = Status(code, model).mask((values, state))
-        return cls(values, state, model, code, jnp.int32(depth), swamped)
+        return cls(values, state, model, code, jnp.int32(depth), swamped, fluctuations)
+
+    def _of_response_times(self, function: str, argument: Real) -> Array:
+        if "_fluctuations" not in vars(self):
+            _check_at_rest(self.model, self.state)
+
+        def of_one(model: Model, state: PyTree, fluctuations: Fluctuations | None) -> Array:
+            if (times := model.response_times(state, fluctuations)) is None:
+                raise InputError(f"{type(model).__name__} has no jobs. Use one of its measures.")
+            return getattr(times, function)(jnp.asarray(argument, float_type(model)))
+
+        for _ in range(jnp.ndim(self.code)):
+            of_one = jax.vmap(of_one)
+        with jax.named_scope(RESPONSE_TIMES):
+            values = of_one(self.model, self.state, self._fluctuations)
+        ok = jnp.reshape(self.ok, jnp.shape(self.ok) + (1,) * jnp.ndim(argument))
+        return values * jnp.where(ok, 1, jnp.nan)
 
     @property
     def status(self) -> Status:

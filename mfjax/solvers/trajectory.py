@@ -80,7 +80,9 @@ def trajectory(
         if levels is not None:
             return run(start, implicit)
         can_retry = can_see((model, times, start, changes))
-        return method.deep_enough(partial(run, implicit=implicit), start, implicit, can_retry)
+        return method.deep_enough(
+            model, partial(run, implicit=implicit), start, implicit, can_retry
+        )
 
     path = attempt(bool(stiff))
     if stiff is None and visible(path.code) == Code.OUT_OF_STEPS:

@@ -111,8 +111,25 @@ def test_sweep(cli):
         assert [cli(line)[0], cli(line)[0], cli(f"{line} --overwrite")[0]] == [0, 2, 0]
 
 
+@pytest.mark.slow
+def test_options_and_percentiles(cli):
+    flags = "--model I --service-shape erlang:3 --repair-scv 5 --buffer 5"
+    document = json.loads(cli(f"solve {flags} --percentiles --json --plot tail.png")[1])
+    close(document["measures"], {"loss_probability": 0.00039078381144, "p99": 2.49621200603}, 1e-8)
+    close(document["gradients"]["mean_queue"]["repair_scv"], 0.0186060837119, 1e-6)
+    assert Path("tail.png").stat().st_size > 5000
+
+    Path("in.csv").write_text("Service SCV,service cost\n4,12\n")
+    line = "sweep --model I --scenarios in.csv --measures 'P(T>555.555555556e-3)' --json"
+    (row,) = json.loads(cli(line)[1])
+    close(row["P(T>555.555555556e-3)"], 0.266624561554, 1e-8)
+    line = "optimize --model I --maximize lambda --vary lambda=1:7 --require 'p99<=1.59283684597'"
+    close(json.loads(cli(f"{line} --json")[1])["objective"], 5, 1e-6)
+
+
 def test_simulate(cli):
     document = json.loads(cli("simulate --servers 20 --json")[1])
+    close(document["percentiles"]["p99"], 1.029, 0, 2 * document["half_width"]["p99"])
     close(document["measures"]["mean_queue"], 1.1322, 0, 2 * document["half_width"]["mean_queue"])
     assert cli("simulate --servers 20 --lambda 7.3 --horizon 1")[0] == 1
     code, _, err = cli("simulate --servers 100 --alpha 1e-6 --beta 1e-4")
@@ -131,6 +148,16 @@ def test_simulate(cli):
         ("solve --model V", 2, "Unknown model"),
         ("solve --routing fastest", 2, "Unknown routing"),
         ("solve --crew-share 0.2", 2, "--repair crew"),
+        ("solve --service-scv 0.5", 2, "service_scv=0.5 (--service-scv) is not valid"),
+        ("solve --repair-scv 4", 2, "--repair own or technicians"),
+        ("solve --service-shape weibull", 2, "erlang:3"),
+        ("solve --service-shape erlang:2 --service-scv 4", 2, "has no service_scv"),
+        ("solve --service-shape hyperexponential", 2, "Add --service-scv"),
+        ("solve --service-shape '[[1],[[1]]]'", 2, "generator=[[1.0]]"),
+        ("solve --buffer 0", 2, "buffer=0 (--buffer)"),
+        ("solve --on-failure lose", 2, "keep, drop"),
+        ("solve --as-printed --buffer 5", 2, "--as-printed"),
+        ("solve --measures p0", 2, "'p0' is not valid"),
         ("solve --as-printed --servers 20", 2, "--as-printed"),
         ("solve --fleet missing.csv", 2, "missing.csv"),
         ("solve --mu 0", 2, "(--service-rate)"),

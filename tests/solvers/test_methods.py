@@ -32,6 +32,12 @@ KINDS = {
         1.106930233018,
     ),
     "fleet": (two_classes(), "mean_queue", "arrival_rate", 1.553720101889),
+    "options": (
+        mf.paper_model("I", on_failure="drop", routing=mf.AvoidFailed(), repair_shape=mf.Erlang(2)),
+        "mean_queue",
+        "arrival_rate",
+        0.619508910533,
+    ),
     "model": (Exchange(), "x", "total", 5 / 7),
     "population": (Epidemic(3, 1, 0.5, 0), "infected", "contact", 2 / 9),
 }

@@ -1,10 +1,11 @@
 """Trajectories of farms."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg
-from support import close
+from support import close, within
 
 import mfjax as mf
 
@@ -62,3 +63,36 @@ def test_an_overloaded_farm_gets_the_levels_that_it_needs():
 def test_bad_input(arguments, message):
     with pytest.raises(mf.InputError, match=message):
         mf.trajectory(MODEL, **{"times": TIMES} | arguments)
+
+
+@pytest.mark.slow
+def test_stiff_steps_and_their_derivatives_follow_the_chain_of_a_server_with_options():
+    def chain(repair_rate):
+        """Idle, one job, two jobs; and the same failed. Failures are quick, and drop the jobs."""
+        rates = np.diag([4.0, 4, 0, 4, 4], 1) + np.diag([9.0, 9, 0, 0, 0], -1)
+        rates[:3, 3], rates[[3, 4, 5], [0, 1, 2]] = [2e5, 3, 3], repair_rate
+        after = linalg.expm((rates - np.diag(rates.sum(1))) * 0.7)[4]
+        return after @ [0, 1, 2, 0, 1, 2]
+
+    def queue(repair_rate):
+        rates = 4, 9, 3, repair_rate, mf.ShortestQueue(1)
+        model = mf.Supermarket(*rates, idle_failure_rate=2e5, on_failure="drop", buffer=2)
+        return mf.trajectory(model, [0.7], ([0], [1, 1]), stiff=True).mean_queue[0]
+
+    value, slope = jax.jvp(queue, (5.0,), (1.0,))
+    close([value, slope], [chain(5), (chain(5.001) - chain(4.999)) / 0.002], 1e-6)
+
+
+@pytest.mark.slow
+def test_health_checked_servers_come_back_from_a_total_outage():
+    model = MODEL.replace(routing=mf.HealthChecked(), repair=mf.OwnRepairman(), failure_rate=0)
+    model = model.replace(idle_failure_rate=0, buffer=3)
+    times, outage = np.array([0, 0.2, 0.6]), ([0], [1])
+    path = mf.trajectory(model, times, outage)
+    run = mf.simulate(model, servers=2000, times=times, initial=outage, replications=16)
+    close(path.availability, 1 - np.exp(-5 * times), 1e-7, 1e-12)
+    close([path.loss_probability[0], run.loss_probability[0]], 1, 0)
+    for name in "mean_queue", "loss_probability":
+        within(run, name, path.measures[name], slack=0.002)
+    with pytest.raises(mf.InputError, match="beyond buffer=3"):
+        mf.trajectory(model, times, ([1, 1, 1, 1, 1], [0]))

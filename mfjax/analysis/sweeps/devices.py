@@ -42,22 +42,25 @@ def devices_of(device: Any) -> tuple[Any, ...]:
 
 @functools.lru_cache(maxsize=32)
 def compiled(
-    at: Callable[..., PyTree], signature: Signature, devices: tuple, batched: bool
+    at: Callable[..., PyTree], signature: Signature, devices: tuple, lanes: int
 ) -> Callable:
     """A function of (model, plan, rows, order) that applies `at` to each row, in that order.
 
     `signature` is that of the first three for one device, and `order` counts within each.
-    Unless `batched`, a device takes its rows one by one.
+    A device takes `lanes` of its rows at a time.
     """
 
     def in_order(model: PyTree, plan: PyTree, rows: PyTree, order: Array) -> PyTree:
         def taken(tree: PyTree, index: Array) -> PyTree:
             return jax.tree.map(lambda x: x.at[index].get(mode="promise_in_bounds"), tree)
 
-        if not batched:
+        if lanes == 1:
             return lax.map(functools.partial(at, model, plan), rows)
         back = order.at[order].set(jnp.arange(len(order), dtype=order.dtype), unique_indices=True)
-        return taken(jax.vmap(at, (None, None, 0))(model, plan, taken(rows, order)), back)
+        one, rows = functools.partial(at, model, plan), taken(rows, order)
+        if lanes < len(order):
+            return taken(lax.map(one, rows, batch_size=lanes), back)
+        return taken(jax.vmap(one)(rows), back)
 
     *shared, rows = signature.abstract()
     split = rows, jax.ShapeDtypeStruct(jax.tree.leaves(rows)[0].shape[:1], np.uint32)

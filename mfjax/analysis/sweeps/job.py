@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 import threading
 from typing import Any, NamedTuple
 
@@ -17,16 +18,18 @@ from mfjax.numerics import xla
 from mfjax.numerics.batching import LANES
 from mfjax.numerics.tracing import PyTree, Signature, as_floats
 from mfjax.solvers.equilibrium import solve
+from mfjax.solvers.general.method import Workload
 from mfjax.solvers.methods import method_for
 from mfjax.solvers.plan import Plan
-from mfjax.solvers.quantities import quantity
+from mfjax.solvers.quantities import are_response_times, code_with, quantity
 from mfjax.solvers.status import Code
 
 Rows = dict[str, np.ndarray]
 
 _RECURSION_CHUNK = 256 * LANES  # some ten milliseconds, beside which a call costs little
-# For solvers that hold Jacobians: the rows in a call on a CPU, and the most on an accelerator.
+# For solvers that hold Jacobians: the batches in a call on a CPU, and the most rows on a GPU.
 _MATRIX_CHUNK, _LARGEST_MATRIX_CHUNK = 8, 4096
+_TRANSFORM_ENTRIES = 256  # for each level, in the transform of a response time
 _JACOBIAN_COPIES = 64  # in one solve with its gradients, with as much again to spare
 _compiling = threading.Lock()
 
@@ -53,7 +56,8 @@ class Outputs:
         def measures(varied: list[Array]) -> tuple[list[Array], tuple[list[Array], Array]]:
             result = solve(model.assign(dict(zip(self.parameters, varied, strict=True))), plan)
             values = [quantity(result, name) for name in self.measures]
-            return values, (values, result.code)
+            times = itertools.compress(values, are_response_times(self.measures))
+            return values, (values, code_with(result, list(times)))
 
         if not self.parameters:
             values, code = measures([])[1]
@@ -77,13 +81,20 @@ class Job:
     device: Any
     size: int  # of the whole sweep
 
+    def workload(self, plan: Plan) -> Workload:
+        workload = method_for(self.model).workload(self.model, plan)
+        if not any(are_response_times(self.outputs.measures)):
+            return workload
+        entries = max(workload.matrix_entries, _TRANSFORM_ENTRIES * (plan.levels or 1))
+        return workload._replace(matrix_entries=entries, lanes=1)
+
     def chunk(self, plan: Plan, memory: int | None) -> int:
         """The rows that one device solves in one call. `memory` is None for a CPU."""
-        entries = method_for(self.model).workload(self.model, plan).matrix_entries
+        entries, _, lanes = self.workload(plan)
         if not entries:
             return _RECURSION_CHUNK
         if memory is None:
-            return _MATRIX_CHUNK
+            return _MATRIX_CHUNK * lanes
         each = _JACOBIAN_COPIES * entries * (8 if self.x64 else 4)
         rows = min(memory // each, _LARGEST_MATRIX_CHUNK, 2 * self.size - 1)
         return 2 ** (max(rows, 1).bit_length() - 1)  # few sizes, since each compiles anew
@@ -103,13 +114,14 @@ class Job:
         memory = memory_of(devices[0])
         each = self.chunk(plan, memory)
         model, plan = as_floats((self.model, plan), dtype)
-        workload = method_for(model).workload(model, plan)
+        workload = self.workload(plan)
         # A CPU gains little from a batch of large matrices, and can hang on several.
         batched = memory is not None or workload.matrix_entries <= xla.SMALL_MATRIX_ENTRIES
+        lanes = each if batched else workload.lanes
         exclusive = memory is None and workload.factors_batches
         empty = {name: np.empty((each, *x.shape[1:]), dtype) for name, x in rows.items()}
         with _compiling:
-            kernel = compiled(self.outputs, Signature.of((model, plan, empty)), devices, batched)
+            kernel = compiled(self.outputs, Signature.of((model, plan, empty)), devices, lanes)
 
         size, chunk = len(next(iter(rows.values()))), each * len(devices)
         parts = []

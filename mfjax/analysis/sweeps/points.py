@@ -93,6 +93,7 @@ def make_points(model: Model, grid: Any, points: Any) -> Points:
             check_not_misspelt(str(name), known)
             labels[str(name)] = values.astype(str).astype(object)
             continue
+        model.check_switched_on([name])
         check_names([name], known, "parameter")
         shapes = [()] if grid is not None else [(), np.shape(known[name])]
         if values.dtype.kind not in "iuf" or values.shape[1:] not in shapes or not len(values):

@@ -13,6 +13,7 @@ from mfjax.analysis.sweeps.points import Piece, Points, entry_dims
 from mfjax.display import entry_name
 from mfjax.files.names import unused
 from mfjax.numerics.tracing import PyTree
+from mfjax.solvers.methods import method_for
 from mfjax.solvers.status import Code, has_answer
 
 PENDING = -1
@@ -36,6 +37,7 @@ class Schema:
     variables: dict[str, Variable]
     coordinates: dict[str, Any]
     attrs: dict[str, Any]
+    has_options: bool
 
     @property
     def bytes(self) -> int:
@@ -100,4 +102,4 @@ def make_schema(job: Job, points: Points, examples: list[jax.ShapeDtypeStruct]) 
         "mfjax_version": mfjax.__version__,
         "format_version": 1,  # until a name needs more; see `files.names`
     }
-    return Schema(points, variables, coordinates, attrs)
+    return Schema(points, variables, coordinates, attrs, method_for(model).has_options(model))

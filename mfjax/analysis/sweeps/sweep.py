@@ -23,7 +23,7 @@ from mfjax.errors import InputError, check_names
 from mfjax.models.base import Model
 from mfjax.numerics.tracing import Signature, as_floats, float_type
 from mfjax.solvers.equilibrium import solve
-from mfjax.solvers.methods import make_plan, on_host
+from mfjax.solvers.methods import make_plan, method_for, on_host
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.quantities import quantity
 from mfjax.solvers.status import Code, Status
@@ -56,7 +56,8 @@ def sweep(
         model: Any model. It supplies the parameters that are not swept.
         grid: `{parameter: values}`, for every combination.
         points: `{parameter: values}` or a DataFrame, row by row. Text columns pass through.
-        measures: Names of measures, or tails as "P(Q>=5)". By default all scalar measures.
+        measures: Names of measures; also "P(Q>=5)", "P(T>0.5)" or "p99". By default all
+            scalar measures.
         gradients: Whether to add derivatives in all parameters, or a list of some.
         method: As for `equilibrium`.
         servers: As for `equilibrium`.
@@ -84,6 +85,7 @@ def sweep(
         model = on_host(model, "sweep")
         where = make_points(model, grid, points)
         plan = make_plan(model, method, levels, servers, values_vary=True)
+        plan = method_for(model).for_batches(model, plan)
         outputs, examples = _outputs(model, plan, measures, gradients)
     job = Job(model, plan, outputs, x64, device, where.size)
     schema = make_schema(job, where, examples)

@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from mfjax.errors import InputError
-from mfjax.models.farm import DEFAULT_LEVELS, Farm
-from mfjax.models.tails import Tails, levels_of
+from mfjax.models import jacobian
+from mfjax.models.farm import DEFAULT_LEVELS, MAX_DEPTH, Farm
+from mfjax.models.tails import PhaseTails, State
 from mfjax.numerics.elementary import ratio
 from mfjax.numerics.tracing import Real, can_see, epsilon, visible, visible_tree
 from mfjax.solvers.farm import recursion
@@ -26,20 +28,24 @@ from mfjax.solvers.status import Code, Status
 
 NeededDepth = Callable[[Any], int | None]
 
-DEPTHS = (32, 64, 128, 256, 512, 768, 1024)
+DEPTHS = (32, 128, 1024, 8192, 65_536, 262_144)
 """Those that an equilibrium tries when none is given. Each compiles anew, so they are few."""
 
-MAX_DENSE_SIZE = 4096
-"""The largest state for which a Jacobian is formed whole: by the ODE, and by `servers=`."""
+COSTLY_DEPTHS = (16, 32, 64, 128, 256, 512, 768, 1024, 2048, 4096)
+"""The same, where solving takes longer than compiling another depth."""
 
-_MAX_BLOCK_ENTRIES = 2**25  # of a fleet's Jacobian, at a depth that we choose: 256 MB a copy
+MAX_DENSE_SIZE = 4096
+"""The largest state for which a Jacobian is formed whole: by `servers=`, or for own equations."""
+
+_MAX_DENSE_LEVELS = 1024  # at a depth that we choose
+_MAX_ENTRIES = 2**23  # of a Jacobian's blocks, at a depth that we choose; a solve holds a dozen
 _COSTLY_DEFAULT_LEVELS = 64  # for fleets and `servers=`, when the values cannot be seen
-_FEWEST_LEVELS = 16
-_MANY_CLASSES = 20  # from which solving takes longer than compiling another depth
+_FEWEST_LEVELS = COSTLY_DEPTHS[0]
+_MANY_ENTRIES = 40  # in a level, from which a depth is costly
 
 _PATH_GROWTH = 4  # of the depth from one attempt to the next, each of which compiles
 _MAX_PATH_LEVELS = 8192
-_FIRST_STIFF_LEVELS, _MAX_STIFF_LEVELS = 32, 1024  # each implicit step factors a dense matrix
+_FIRST_DENSE_LEVELS = 32  # of a path whose implicit steps each factor a dense matrix
 
 _PILE_UP_LEVELS = 64  # with fewer, a stable tail can look like a pile
 _PILE_UP_RATIO = 1.5  # of the servers in the last eighth of the levels to those in the one before
@@ -49,43 +55,63 @@ _LOG_LEAST_SPARE = -16  # no stable farm with more spare capacity bunches as dee
 # Choosing it for an equilibrium.
 
 
-def is_dense(plan: Plan) -> bool:
+def is_dense(model: Farm, plan: Plan) -> bool:
     """Whether the plan forms the whole Jacobian."""
-    return plan.method == "ode" or plan.servers is not None
+    return plan.servers is not None or model.jacobian_structure() is None
 
 
-def jacobian_entries(model: Farm, plan: Plan) -> int:
-    classes, block = np.size(model.service_rate), (2 * (plan.levels or 0)) ** 2
-    return classes**2 * block if is_dense(plan) else classes * block
+def level_size(model: Farm) -> int:
+    """The entries in one level of the state."""
+    services, repairs = model.server_options.phase_counts()
+    return np.size(model.service_rate) * services * (1 + repairs)
+
+
+def jacobian_entries(model: Farm, plan: Plan, levels: int) -> int:
+    if is_dense(model, plan):
+        return (level_size(model) * levels) ** 2
+    classes = np.size(model.service_rate)
+    return jacobian.entries(classes, level_size(model) // classes, levels)
 
 
 def choose(
     model: Farm, plan: Plan, levels: int | None, values_vary: bool, needed_depth: NeededDepth
 ) -> Plan:
     """The plan with its first depth, and those to go on to."""
-    most = _most_levels(model, plan, levels)
+    buffer = model.server_options.buffer or MAX_DEPTH
+    _check_size(model, plan, min(levels or _FEWEST_LEVELS, buffer))
     if levels:
-        return dataclasses.replace(plan, levels=levels, levels_given=True)
-    first, may_deepen = _first_depth(model, plan, values_vary, needed_depth)
-    retries = tuple(depth for depth in DEPTHS if may_deepen and first < depth <= most)
-    return dataclasses.replace(plan, levels=min(first, most), retries=retries)
+        return dataclasses.replace(plan, levels=min(levels, buffer), levels_given=True)
+    depths = _depths(model, plan)
+    first, may_deepen = _first_depth(model, plan, depths, values_vary, needed_depth)
+    first = min(first, depths[-1])
+    retries = tuple(depth for depth in depths if may_deepen and depth > first)
+    return dataclasses.replace(plan, levels=first, retries=retries)
+
+
+def for_recursion(levels: int | None) -> Plan:
+    """Its measures need no depth. Only response times can ask for a greater one."""
+    retries = () if levels else tuple(depth for depth in DEPTHS if depth > DEFAULT_LEVELS)
+    return Plan("levels", None, levels or DEFAULT_LEVELS, levels is not None, retries)
 
 
 def advice(status: Status, plan: Plan, needed_depth: NeededDepth) -> str:
-    """What to do about too few levels, if that is seen to be the status of a dense solve."""
-    if not is_dense(plan) or visible(status.code) != Code.TOO_FEW_LEVELS:
+    """What to do about too few levels, if that is seen to be the status."""
+    if visible(status.code) != Code.TOO_FEW_LEVELS:
         return ""
     model, tried = visible_tree(status.model), plan.levels or 0
     assert model is not None
-    most, needed = _most_levels(model, plan, tried), max(needed_depth(model) or 0, tried + 1)
+    needed = max(needed_depth(model) or 0, tried + 1)
+    most = MAX_DENSE_SIZE // level_size(model) if is_dense(model, plan) else MAX_DEPTH
     if needed <= most:
         levels = min(most, max(2 * tried, needed + needed // 8))
         return f"Too few levels to hold the tail of the queues. Pass `levels={levels}`."
-    option = "`method='ode'`" if plan.servers is None else "`servers`"
-    remedy = f"Leave out {option}" if model.is_described else "Lower the arrival rate"
+    if plan.servers is None:
+        holder, remedy = "a state", "Lower the arrival rate"
+    else:
+        holder, remedy = "`servers`", "Leave out `servers`, or use `simulate`"
     return (
-        f"Too few levels: the tail of the queues needs {needed:,} or more, and {option} can hold "
-        f"{most:,}. {remedy}{'' if plan.servers is None else ', or use `simulate`'}."
+        f"Too few levels: the tail of the queues needs {needed:,} or more, and {holder} can hold "
+        f"{most:,}. {remedy}."
     )
 
 
@@ -104,40 +130,52 @@ def rank(parameters: Mapping[str, Real]) -> np.ndarray:
         return (24 * np.log(1 + depth)).astype(np.uint8)  # the deepest guess is below 256
 
 
-def _most_levels(model: Farm, plan: Plan, levels: int | None) -> int:
-    classes = np.size(model.service_rate)
-    if not is_dense(plan):
-        return max(int((_MAX_BLOCK_ENTRIES / classes) ** 0.5 / 2), _FEWEST_LEVELS)
-    if (size := 2 * classes * (levels or _FEWEST_LEVELS)) > MAX_DENSE_SIZE:
+def _check_size(model: Farm, plan: Plan, levels: int) -> None:
+    if is_dense(model, plan) and (size := level_size(model) * levels) > MAX_DENSE_SIZE:
+        cause = "equations of your own take" if plan.servers is None else "servers= takes"
         raise InputError(
-            f"With {classes} classes and levels={levels or _FEWEST_LEVELS} the state would hold "
-            f"{size:,} numbers, and method='ode' and servers= take {MAX_DENSE_SIZE:,} at most. "
-            "Merge classes, lower `levels`, or use the default method or `simulate`."
+            f"With {level_size(model)} classes and phases, and levels={levels}, the state would "
+            f"hold {size:,} numbers, and {cause} {MAX_DENSE_SIZE:,} at most. Use fewer classes "
+            "or phases, lower `levels`, or use `simulate`."
         )
-    return MAX_DENSE_SIZE // (2 * classes)
+
+
+def _depths(model: Farm, plan: Plan) -> list[int]:
+    """Those that we may choose, in order."""
+    size, buffer = level_size(model), model.server_options.buffer or MAX_DEPTH
+    if is_dense(model, plan) or not model.is_described:
+        most = min(MAX_DENSE_SIZE // size, _MAX_DENSE_LEVELS)
+        depths = [min(depth, most) for depth in COSTLY_DEPTHS[size < _MANY_ENTRIES :]]
+    else:
+        first, *others = DEPTHS if size < _MANY_ENTRIES else COSTLY_DEPTHS
+        most = _MAX_ENTRIES * (1 if size < _MANY_ENTRIES else 4)
+        depths = [first, *(x for x in others if jacobian_entries(model, plan, x) <= most)]
+    return sorted({min(depth, buffer) for depth in depths})
 
 
 def _first_depth(
-    model: Farm, plan: Plan, values_vary: bool, needed_depth: NeededDepth
+    model: Farm, plan: Plan, depths: list[int], values_vary: bool, needed_depth: NeededDepth
 ) -> tuple[int, bool]:
     """The depth to start from, and whether going deeper can help."""
-    least = DEPTHS[0] if np.size(model.service_rate) < _MANY_CLASSES else _FEWEST_LEVELS
+    is_cheap = np.ndim(model.service_rate) == 0 and plan.servers is None
     if values_vary:
-        return least, True
+        return depths[0], True
     if not can_see(model):
-        cheap = np.ndim(model.service_rate) == 0 and plan.servers is None
-        return DEFAULT_LEVELS if cheap else _COSTLY_DEFAULT_LEVELS, False
+        return DEFAULT_LEVELS if is_cheap else _COSTLY_DEFAULT_LEVELS, False
     if (needed := needed_depth(visible_tree(model))) is None:
-        return least, True
-    enough = [depth for depth in DEPTHS if depth >= needed]
-    return (enough[0], True) if enough else (least, False)
+        is_cheap &= model.is_described and level_size(model) < _MANY_ENTRIES
+        return DEFAULT_LEVELS if is_cheap else depths[0], True
+    enough = [depth for depth in depths if depth >= needed]
+    return (enough[0], True) if enough else (depths[0], False)
 
 
 # Judging it.
 
 
-def judge(model: Farm, state: Tails, refined: bool) -> tuple[Array, Array]:
+def judge(model: Farm, state: State, refined: bool) -> tuple[Array, Array]:
     """Whether the cut changed this equilibrium, and whether queues pile up against it."""
+    if model.holds_all(state.levels):
+        return jnp.array(False), jnp.array(False)
     eps = epsilon(state)
     tail = abs(jnp.add(*state.from_zero()))
     last, jobs = tail[..., -1], tail[..., 1:].sum(-1)
@@ -153,13 +191,16 @@ def judge(model: Farm, state: Tails, refined: bool) -> tuple[Array, Array]:
     return ~(enough & repaired_in_time), piles_up
 
 
-def occupied(state: Tails) -> Array:
+def occupied(state: State) -> Array:
     """A weight for each entry that fades out the levels which no server reaches.
 
     There s^d bends without bound if d < 2, which the 1/N term must not see.
     """
-    tail = abs(jnp.add(*state))
-    return jnp.tile((tail / (tail + epsilon(state) ** 1.25)).ravel(), 2)
+    tail, phases = abs(jnp.add(*state.from_zero()))[..., 1:], state.by_phase()
+    weights = tail / (tail + epsilon(state) ** 1.25)
+    by_phase = PhaseTails(weights[..., None, :], weights[..., None, None, :], 1)
+    spread = jax.tree.map(lambda x, like: x + jnp.zeros_like(like), by_phase, phases)
+    return ravel_pytree(state.from_phases(spread))[0]
 
 
 def _piles_up(model: Farm, tail: Array) -> Array:
@@ -173,41 +214,45 @@ def _piles_up(model: Farm, tail: Array) -> Array:
     return rises & too_deep_to_bunch & (levels >= _PILE_UP_LEVELS)
 
 
-def _failed_queue_reaches_cut(model: Farm, state: Tails) -> Array:
+def _failed_queue_reaches_cut(model: Farm, state: State) -> Array:
     """The chance that a server which fails with one job fills up before it is repaired.
 
     If failures are rare this is not in the tails, but it is in their derivatives.
     """
-    _, to_failed = model.routing.intensities(levels_of(model.pool_tails(state)))
-    arrivals = model.arrival_rate * jnp.broadcast_to(to_failed, state.levels)
-    down = state.failed[..., :1]
+    server, (_, failed) = model.server_in(state), state.from_zero()
+    arrivals, down = model.arrival_rate * server.to_failed[:-1], failed[..., :1]
     _, speed = jax.jvp(lambda r: model.repair.repairs(r, down), (0 * down,), (1 + 0 * down,))
-    return jnp.prod(arrivals / (arrivals + model.repair_rate[..., None] * speed), -1)
+    slowest_phase = jnp.minimum(-server.repair.generator.diagonal().max(), 1)
+    repairs = model.repair_rate[..., None] * speed * slowest_phase
+    return jnp.prod(arrivals / (arrivals + repairs), -1)
 
 
 # Changing it.
 
 
-def resized(state: Tails, levels: int) -> Tails:
+def resized(state: State, levels: int) -> State:
     """The same farm with `levels` levels. Only empty ones can be dropped."""
-    if levels >= state.levels:
-        widths = [(0, 0)] * (state.working.ndim - 1) + [(0, levels - state.levels)]
-        return jax.tree.map(lambda tail: jnp.pad(tail, widths), state)
-    if not _fits(state, levels):
+    if levels < state.levels and not fits(state, levels):
         raise InputError(f"levels={levels} is too few for initial. Pass {state.levels} or more.")
-    return jax.tree.map(lambda tail: tail[..., :levels], state)
+
+    def sized(tail: Real) -> Array:
+        widths = [(0, 0)] * (tail.ndim - 1) + [(0, max(levels - state.levels, 0))]
+        return jnp.pad(tail[..., :levels], widths)
+
+    return state._replace(working=sized(state.working), failed=sized(state.failed))
 
 
 def deep_enough_path(
-    integrate: Callable[[Tails], Path], start: Tails, stiff: bool, can_retry: bool
+    model: Farm, integrate: Callable[[State], Path], start: State, stiff: bool, can_retry: bool
 ) -> Path:
     """Integrate again with more levels, while the cut is seen to lose jobs."""
-    levels = max(DEFAULT_LEVELS, start.levels)
-    if stiff and can_retry and _fits(start, _FIRST_STIFF_LEVELS):
-        levels = _FIRST_STIFF_LEVELS
-    most = _MAX_STIFF_LEVELS if stiff else _MAX_PATH_LEVELS
+    levels, most = max(DEFAULT_LEVELS, start.levels), _MAX_PATH_LEVELS
+    if stiff and model.jacobian_structure() is None:
+        most = _MAX_DENSE_LEVELS
+        if can_retry and fits(start, _FIRST_DENSE_LEVELS):
+            levels = _FIRST_DENSE_LEVELS
     while True:
-        path = integrate(resized(start, levels))
+        path = integrate(resized(start, min(levels, model.server_options.buffer or levels)))
         if visible(path.code) != Code.TOO_FEW_LEVELS or levels >= most:
             return path
         levels = min(_PATH_GROWTH * levels, most)
@@ -233,7 +278,7 @@ def lengthened(result: Equilibrium) -> Equilibrium:
 _tails = jax.jit(recursion.tails, static_argnums=1)
 
 
-def _fits(state: Tails, levels: int) -> bool:
+def fits(state: State, levels: int) -> bool:
     """Whether the farm is seen to be empty beyond `levels`."""
-    beyond = visible(jnp.add(*state)[..., levels:])
+    beyond = visible(jnp.add(*state.from_zero())[..., levels + 1 :])
     return beyond is not None and bool((beyond <= epsilon(state)).all())

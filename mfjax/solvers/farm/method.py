@@ -1,6 +1,6 @@
 """How the verbs treat supermarkets and fleets."""
 
-import abc
+import dataclasses
 from collections import OrderedDict
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
@@ -15,9 +15,11 @@ from mfjax.errors import InputError, check_count
 from mfjax.models.farm import DEFAULT_LEVELS, Farm
 from mfjax.models.fleet import Fleet
 from mfjax.models.supermarket import Supermarket
-from mfjax.models.tails import Moments, Tails, are_falling
+from mfjax.models.tails import Moments, State, are_falling
+from mfjax.numerics import blocks
 from mfjax.numerics.tracing import Real, epsilon, exact_products
-from mfjax.solvers.farm import depth, newton, recursion, starts
+from mfjax.solvers.farm import depth, inherited, newton, recursion, reduction, starts
+from mfjax.solvers.farm.guess import guess
 from mfjax.solvers.general import fixed_point
 from mfjax.solvers.general.method import NEGLIGIBLE_SHARE, Method, Workload
 from mfjax.solvers.general.refined import refine
@@ -29,22 +31,25 @@ if TYPE_CHECKING:
     from mfjax.solvers.simulation.process import Process
 
 _SMOOTH_D1 = 1.5  # between 1 and this, the 1/N term converges slowly in the depth
+# A CPU solves this many points at once, or as many as have this many entries in their blocks.
+_MOST_LANES, _BATCH_ENTRIES = 32, 2**15
+_REDUCTION_LANES = 256  # its arrays are scalars, of which this many outweigh the cost of a call
 
 
-class FarmMethod(Method, abc.ABC):
+class FarmMethod(Method):
     """What supermarkets and fleets share."""
 
     valid_states = "have tails that fall from working[0] + failed[0] = 1 and stay at or above 0"
 
-    @abc.abstractmethod
-    def by_levels(self, model: Any, levels: int) -> tuple[Tails, Array]:
+    def by_levels(self, model: Any, levels: int) -> tuple[State, Array]:
         """The equilibrium of the farm cut off at `levels`, by the quick method; and a status."""
+        return newton.rest_point(model, levels)
 
     def needed_depth(self, model: Any) -> int | None:
         """How deep the tail goes, if that can be told cheaply. The values must be visible."""
         return None
 
-    def swamped(self, model: Any, state: Tails, code: Array, cut_short: Array) -> Array | None:
+    def swamped(self, model: Any, state: State, code: Array, cut_short: Array) -> Array | None:
         """The classes whose queues grow without bound, if there are classes."""
         return None
 
@@ -61,6 +66,9 @@ class FarmMethod(Method, abc.ABC):
     def checked_levels(self, levels: Any) -> int | None:
         return None if levels is None else check_count("levels", levels, minimum=2)
 
+    def has_options(self, model: Farm) -> bool:
+        return not model.is_plain
+
     def has_level_method(self, model: Farm) -> bool:
         return model.is_described
 
@@ -70,7 +78,7 @@ class FarmMethod(Method, abc.ABC):
     def solve(self, model: Farm, plan: Plan) -> Equilibrium:
         assert plan.levels is not None
         if plan.method == "ode":
-            state, code = fixed_point.rest_point(model, model.initial_state(plan.levels))
+            state, code = fixed_point.rest_point(model, _ode_start(model, plan.levels))
         else:
             state, code = self.by_levels(model, plan.levels)
         return _from_state(self, model, state, code, plan.servers)
@@ -79,72 +87,89 @@ class FarmMethod(Method, abc.ABC):
         return depth.advice(status, plan, self.needed_depth)
 
     def workload(self, model: Farm, plan: Plan) -> Workload:
-        return Workload(depth.jacobian_entries(model, plan), np.ndim(model.service_rate) > 0)
+        assert plan.levels is not None
+        entries = depth.jacobian_entries(model, plan, plan.levels)
+        if depth.is_dense(model, plan) or depth.level_size(model) > blocks.SMALL:
+            return Workload(entries, factors_batches=np.ndim(model.service_rate) > 0)
+        lanes = 1 if plan.method == "ode" else _BATCH_ENTRIES // entries
+        return Workload(entries, lanes=min(max(lanes, 1), _MOST_LANES))
 
-    def as_state(self, model: Farm, initial: Any, levels: int | None) -> Tails:
+    def as_state(self, model: Farm, initial: Any, levels: int | None) -> State:
         if initial is None:
             return model.initial_state(levels or DEFAULT_LEVELS)
-        state = starts.as_tails(model, initial)
-        return state if levels is None else depth.resized(state, levels)
+        return starts.as_state(model, initial, levels)
 
-    def is_valid_state(self, state: Tails) -> Array:
+    def is_valid_state(self, state: State) -> Array:
         return super().is_valid_state(state) & are_falling(state)
 
-    def negligible(self, start: Tails) -> Real:
+    def negligible(self, start: State) -> Real:
         return NEGLIGIBLE_SHARE  # of all servers, however small the start's last levels are
 
-    def measures_hold(self, model: Farm, state: Tails) -> Real:
-        return model.measures_hold(state)
+    def measures_hold(self, model: Farm, state: State) -> Real:
+        return inherited.measures_hold(model, state)
 
     def deep_enough(
-        self, integrate: Callable[[Tails], Path], start: Tails, stiff: bool, can_retry: bool
+        self,
+        model: Farm,
+        integrate: Callable[[State], Path],
+        start: State,
+        stiff: bool,
+        can_retry: bool,
     ) -> Path:
-        return depth.deep_enough_path(integrate, start, stiff, can_retry)
+        return depth.deep_enough_path(model, integrate, start, stiff, can_retry)
 
-    def process(self, model: Farm, servers: int, start: Tails, keys: Array) -> "Process":
+    def process(self, model: Farm, servers: int, start: State, keys: Array) -> "Process":
         from mfjax.solvers.simulation.servers import ServerProcess
 
         return ServerProcess(model, servers, start, keys)
 
 
 class SupermarketMethod(FarmMethod):
-    """The level recursion, which needs no cut-off unless a Jacobian is to be formed."""
+    """The level recursion, for a farm with no options. It needs no cut-off for its measures."""
 
-    def by_levels(self, model: Supermarket, levels: int) -> tuple[Tails, Array]:
-        return recursion.cut_off(model, levels)
+    def by_levels(self, model: Supermarket, levels: int) -> tuple[State, Array]:
+        return (recursion.cut_off if model.is_plain else super().by_levels)(model, levels)
 
     def needed_depth(self, model: Supermarket) -> int | None:
-        return int(recursion.depth_of_tail(model)) if model.is_described else None
+        is_recursive = model.is_described and model.is_plain
+        return int(recursion.depth_of_tail(model)) if is_recursive else None
 
-    def with_depth(self, model: Farm, plan: Plan, levels: int | None, values_vary: bool) -> Plan:
-        if depth.is_dense(plan):
-            return super().with_depth(model, plan, levels, values_vary)
-        return Plan("levels", levels=levels or DEFAULT_LEVELS, levels_given=levels is not None)
+    def with_depth(self, model: Any, plan: Plan, levels: int | None, values_vary: bool) -> Plan:
+        if _sums_whole_tail(model, plan):
+            return depth.for_recursion(levels)
+        return super().with_depth(model, plan, levels, values_vary)
+
+    def for_batches(self, model: Supermarket, plan: Plan) -> Plan:
+        may_try = bool(plan.retries) and plan.method == "levels" and plan.servers is None
+        return dataclasses.replace(plan, is_trial=may_try and reduction.applies(model))
 
     def solve(self, model: Farm, plan: Plan) -> Equilibrium:
-        if depth.is_dense(plan):
-            return super().solve(model, plan)
-        return _whole_tail(model, plan.levels)
+        if _sums_whole_tail(model, plan):
+            return _whole_tail(model, plan.levels)
+        if plan.is_trial:
+            return _from_state(self, model, *reduction.rest_point(model, plan.levels), None)
+        return super().solve(model, plan)
 
     def completed(self, result: Equilibrium, plan: Plan) -> Equilibrium:
-        return result if depth.is_dense(plan) or plan.levels_given else depth.lengthened(result)
+        may_lengthen = _sums_whole_tail(result.model, plan) and not plan.levels_given
+        return depth.lengthened(result) if may_lengthen else result
 
     def workload(self, model: Farm, plan: Plan) -> Workload:
-        return super().workload(model, plan) if depth.is_dense(plan) else Workload(0)
+        if _sums_whole_tail(model, plan):
+            return Workload(0)
+        workload = super().workload(model, plan)
+        return workload._replace(lanes=_REDUCTION_LANES) if plan.is_trial else workload
 
     def effort(self, parameters: Mapping[str, Real]) -> Real:
         return depth.rank(parameters)
 
 
 class FleetMethod(FarmMethod):
-    """Newton's method, class by class."""
+    """Newton's method, and which classes are to blame if there is no equilibrium."""
 
     load_is_exact = False  # failures in one class can swamp another
 
-    def by_levels(self, model: Fleet, levels: int) -> tuple[Tails, Array]:
-        return newton.rest_point(model, levels)
-
-    def swamped(self, model: Fleet, state: Tails, code: Array, cut_short: Array) -> Array | None:
+    def swamped(self, model: Fleet, state: State, code: Array, cut_short: Array) -> Array | None:
         if not model.is_described:
             return None
         return jnp.where(code == Code.UNSTABLE, model.swamped(), model.swamped(state) & cut_short)
@@ -154,6 +179,17 @@ class FleetMethod(FarmMethod):
             raise InputError(
                 "share cannot be varied, as it must sum to 1. Sweep it with `points=`."
             )
+
+
+@partial(jax.jit, static_argnums=1)
+def _ode_start(model: Farm, levels: int) -> State:
+    """From the empty farm, a long tail would take steps for each of its levels."""
+    frozen = lax.stop_gradient(model)
+    return guess(frozen, levels) if model.is_described else frozen.initial_state(levels)
+
+
+def _sums_whole_tail(model: Any, plan: Plan) -> bool:
+    return plan.method == "levels" and plan.servers is None and model.is_plain
 
 
 @partial(jax.jit, static_argnums=1)
@@ -167,7 +203,7 @@ def _whole_tail(model: Supermarket, levels: int) -> Equilibrium:
 @partial(jax.jit, static_argnums=0)
 @exact_products
 def _from_state(
-    method: FarmMethod, model: Farm, state: Tails, code: Array, servers: Real | None
+    method: FarmMethod, model: Farm, state: State, code: Array, servers: Real | None
 ) -> Equilibrium:
     frozen = lax.stop_gradient((model, state))
     cut_short, piles_up = depth.judge(*frozen, refined=servers is not None)
@@ -180,17 +216,22 @@ def _from_state(
     )
     code = first_failure(code, verdict)
     if servers is None:
-        moments = model.moments(state)
+        moments, fluctuations = model.moments(state), None
     else:
-        state, moments, trust = refine(model, state, state, servers, depth.occupied(state))
+        state, fluctuations, trust = refine(model, state, state, servers, depth.occupied(state))
+        moments = fluctuations.mean(model.moments)
         rough = (model.routing.d1 > 1) & (model.routing.d1 < _SMOOTH_D1)
         code = first_failure(code, trust, first_of((rough, Code.ROUGH)))
-    return Equilibrium.of(model, state, _summary(model, moments), code, state.levels, swamped)
+    values = _summary(model, moments)
+    return Equilibrium.of(model, state, values, code, state.levels, swamped, fluctuations)
 
 
 def _summary(model: Farm, moments: Moments) -> OrderedDict[str, Array]:
     values = summary(model, moments)
-    if "flow_gap" in values:  # one that is only rounding would have a wild elasticity
+    if model.is_described and {"flow_gap", "loss_probability"} <= {*values}:
+        # a difference would lose digits
+        values["flow_gap"] = model.arrival_rate * values["loss_probability"]
+    elif "flow_gap" in values:  # one that is only rounding would have a wild elasticity
         rounding = 1000 * epsilon(model) * model.arrival_rate
         values["flow_gap"] = jnp.where(abs(values["flow_gap"]) <= rounding, 0, values["flow_gap"])
     return values

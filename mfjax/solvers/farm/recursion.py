@@ -50,7 +50,7 @@ def whole_tail(model: Supermarket) -> tuple[Moments, Array, Array]:
     sums = with_derivative(in_blocks(values), first_order)(inputs)
 
     code = first_of(
-        (~_is_stable(Tails(busy, sums.down)), Code.UNSTABLE),
+        (~is_stable(Tails(busy, sums.down)), Code.UNSTABLE),
         (~jnp.isfinite(sums.jobs), Code.NOT_SETTLED),
         (sums.depth >= MAX_DEPTH, Code.TOO_DEEP),
     )
@@ -70,12 +70,12 @@ def cut_off(model: Supermarket, levels: int) -> tuple[Tails, Array]:
     """The first `levels` levels of the equilibrium, and a status."""
     state = tails(model, levels)
     first = jax.tree.map(lambda tail: tail[0], state)
-    return state, first_of((~_is_stable(first), Code.UNSTABLE))
+    return state, first_of((~is_stable(first), Code.UNSTABLE))
 
 
 def tails(model: Supermarket, levels: int, after: Tails | None = None) -> Tails:
     """The first `levels` levels of the equilibrium, or as many from the level `after` on."""
-    first = _first_level(model)
+    first = first_level(model)
 
     def step(level: Tails, _: None) -> tuple[Tails, Tails]:
         return _next_level(model, first.failed, level), level
@@ -83,13 +83,13 @@ def tails(model: Supermarket, levels: int, after: Tails | None = None) -> Tails:
     return lax.scan(step, first if after is None else after, length=levels)[1]
 
 
-def _first_level(model: Supermarket) -> Tails:
+def first_level(model: Supermarket) -> Tails:
     busy = model.arrival_rate / model.service_rate
     demand = busy * model.failure_rate / model.repair_rate
     return Tails(busy, model.repair.down(demand))
 
 
-def _is_stable(first: Tails) -> Array:
+def is_stable(first: Tails) -> Array:
     return first.working + first.failed < 1
 
 
@@ -121,7 +121,7 @@ def _next_level(model: Supermarket, down: Real, level: Tails) -> Tails:
 @exact_products
 def _values(template: Supermarket, inputs: PyTree, rule: StoppingRule) -> tuple[Sums, Array]:
     model = template.assign(inputs)
-    first = _first_level(model)
+    first = first_level(model)
 
     def step(levels: list[Tails]) -> list[Tails]:
         return [_next_level(model, first.failed, *levels)]
@@ -141,8 +141,8 @@ def _values_and_jacobian(template: Supermarket, inputs: PyTree, rule: StoppingRu
     def of_inputs(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return lambda inputs, *rest: function(template.assign(inputs), *rest)
 
-    first = of_inputs(_first_level)(inputs)
-    d_first = jax.jacrev(of_inputs(_first_level))(inputs)
+    first = of_inputs(first_level)(inputs)
+    d_first = jax.jacrev(of_inputs(first_level))(inputs)
     down, d_down = first.failed, d_first.failed
 
     def chain(partials: Any, name: str, tangent: Tails) -> Real:
@@ -202,7 +202,7 @@ def _sum_levels(
         unfinished = reduce(jnp.logical_or, more) & (k < MAX_DEPTH)
         return _Summation(k, deeper, jobs, squares, unfinished, rule(unfinished, k))
 
-    terms, stable = [sum(level) for level in start], _is_stable(start[0])
+    terms, stable = [sum(level) for level in start], is_stable(start[0])
     first = _Summation(jnp.ones_like(terms[0]), start, terms, terms, stable, stable)
     last = lax.while_loop(lambda last: last.goes_on, add_level, first)
     rows = zip(start, last.jobs, last.squares, strict=True)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mfjax.numerics.tracing import Real, epsilon
-from mfjax.solvers.general.newton import System
+from mfjax.solvers.general.newton import System, flat_solver
 from mfjax.solvers.status import Code, first_of
 
 _FIRST_STEP = 0.1  # in units of the fastest rate
@@ -62,6 +62,7 @@ def approach(
     import diffrax
 
     from mfjax.numerics.stiff import DeviationController, chord_method
+    from mfjax.numerics.structured import StructuredESDIRK
 
     (rtol, atol, max_steps), start = accuracy, system.start
     eps, scale, rate = epsilon(start), _scale(start), _fastest_rate(system)
@@ -79,13 +80,21 @@ def approach(
         moved_on = (distance <= _PROGRESS * covered + 4 * eps * abs(y)).all()
         return ~should_solve | close & (moved_on | ~departure.rejected) | escaped(y, value)
 
+    def solver_at(t: Real, y: Array, args: None, shift: Real) -> Any:
+        solve: Any = flat_solver(system.model, system.unravel(y), shift * rate)
+        return lambda right: solve(rate * right)
+
+    solver: Any = diffrax.Kvaerno3(root_finder=chord_method(rtol, atol))
+    if system.model.has_jacobian_solver(system.unravel(start)):
+        solver = StructuredESDIRK(diffrax.Kvaerno3(), solver_at, rtol, atol)
+
     # An implicit method damps a growing deviation that is below its tolerance.
     deviation = abs(departure.state - departure.root).max()
     finest = jnp.where(departure.unstable, jnp.minimum(atol, _SEED_SHARE * deviation), atol)
     centre = jnp.where(departure.unstable, departure.root, 0)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, args: system.own(y) / rate),
-        diffrax.Kvaerno3(root_finder=chord_method(rtol, atol)),
+        solver,
         t0=0.0,
         t1=1e3 * huge,  # long enough for a steady drift to escape
         dt0=_FIRST_STEP,

@@ -13,6 +13,7 @@ from mfjax.solvers.result import Result
 
 _RESERVED = {*dir(Result), *Result.__annotations__, "depth", "half_width", "times"}
 _RESERVED -= {"working", "failed", "tail", "quantile"}  # these need a `state_distribution`
+_RESERVED -= {"response_time_tail", "response_time_quantile"}
 
 
 def check_equations(model: Model) -> None:

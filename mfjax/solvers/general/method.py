@@ -31,10 +31,12 @@ class Workload(NamedTuple):
     Attributes:
         matrix_entries: The size of the Jacobians that it holds; 0 for a loop over scalars.
         factors_batches: Whether it factors a batch of matrices in one call.
+        lanes: How many solves a CPU is quickest to take at once.
     """
 
     matrix_entries: int
     factors_batches: bool = False
+    lanes: int = 1
 
 
 class Method:
@@ -67,6 +69,10 @@ class Method:
             raise InputError(f"levels={levels} applies only to farms. Leave it out.")
         return None
 
+    def has_options(self, model: Any) -> bool:
+        """Whether a store must know the model's settings too, and not only its parameters."""
+        return False
+
     # Equilibria.
 
     def has_level_method(self, model: Any) -> bool:
@@ -74,6 +80,10 @@ class Method:
 
     def with_depth(self, model: Any, plan: Plan, levels: int | None, values_vary: bool) -> Plan:
         """The plan, with the depths to try."""
+        return plan
+
+    def for_batches(self, model: Any, plan: Plan) -> Plan:
+        """The plan for very many points."""
         return plan
 
     def solve(self, model: Any, plan: Plan) -> Equilibrium:
@@ -130,7 +140,12 @@ class Method:
         return True
 
     def deep_enough(
-        self, integrate: Callable[[PyTree], Path], start: Any, stiff: bool, can_retry: bool
+        self,
+        model: Any,
+        integrate: Callable[[PyTree], Path],
+        start: Any,
+        stiff: bool,
+        can_retry: bool,
     ) -> Path:
         """The path from `start`, when the depth of the state is left to us."""
         return integrate(start)
@@ -169,6 +184,7 @@ def _from_state(model: Any, state: PyTree, code: Array, servers: Real | None) ->
     if servers is None:
         moments = model.moments(state)
     else:
-        state, moments, trust = refine(model, start, state, servers)
+        state, fluctuations, trust = refine(model, start, state, servers)
+        moments = fluctuations.mean(model.moments)
         code = first_failure(code, trust)
     return Equilibrium.of(model, state, summary(model, moments), code)

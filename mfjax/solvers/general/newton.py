@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.models.base import Model
 from mfjax.numerics.linear import inverse_of
-from mfjax.numerics.tracing import PyTree, epsilon
+from mfjax.numerics.tracing import PyTree, Real, epsilon
 from mfjax.solvers.general.conserved import Conservation, flat_field, laws_from
 
 _USUAL_STEPS = 12  # from three digits, quadratic convergence takes three
@@ -27,7 +27,7 @@ class System:
     """
 
     def __init__(self, model: Model, start: PyTree, laws: Conservation | None) -> None:
-        self._model, self.own, self.laws = model, flat_field(model, start), laws
+        self.model, self.own, self.laws = model, flat_field(model, start), laws
         self.start, self.unravel = ravel_pytree(start)
 
     @classmethod
@@ -43,14 +43,19 @@ class System:
 
     def inverse(self, x: Array) -> Callable[[Array], Array]:
         """Solve with the Jacobian of `field`, by the model's own means if it has any."""
-        solve = self._model.jacobian_solver(self.unravel(x)) if self.laws is None else None
-        if solve is None:
-            return inverse_of(jax.jacfwd(self.field)(x))
-        return lambda right: ravel_pytree(solve(self.unravel(right)))[0]
+        solve = flat_solver(self.model, self.unravel(x)) if self.laws is None else None
+        return solve or inverse_of(jax.jacfwd(self.field)(x))
 
     def floor(self, x: Array) -> Array:
         """The size below which an entry of a root is held to an absolute tolerance."""
         return epsilon(x) ** 0.4 * jnp.maximum(abs(x).max(), abs(self.start).max())
+
+
+def flat_solver(model: Model, state: PyTree, shift: Real = 0) -> Callable[[Array], Array] | None:
+    """The model's `jacobian_solver`, on flat arrays."""
+    if (solve := model.jacobian_solver(state, shift)) is None:
+        return None
+    return lambda right: ravel_pytree(solve(ravel_pytree(state)[1](right)))[0]
 
 
 class _Iterate(NamedTuple):

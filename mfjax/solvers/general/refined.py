@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from mfjax.models.base import PopulationModel
+from mfjax.numerics.fluctuations import Fluctuations, curvature
 from mfjax.numerics.linear import lyapunov
 from mfjax.numerics.tracing import PyTree, Real, epsilon
 from mfjax.solvers.general.conserved import flat_field
@@ -33,8 +34,8 @@ def refine(
     state: PyTree,
     servers: Real,
     weights: Array | None = None,
-) -> tuple[PyTree, PyTree, Array]:
-    """The mean state and moments of N servers, and how far they can be trusted.
+) -> tuple[PyTree, Fluctuations, Array]:
+    """The mean state of N servers, its fluctuations, and how far they can be trusted.
 
     Args:
         model: The model.
@@ -52,13 +53,8 @@ def refine(
     covariance = lyapunov(jacobian, jumps.T * rates @ jumps) / servers
     if weights is not None:
         covariance *= jnp.outer(weights, weights)
-    shift = -jnp.linalg.solve(jacobian, _curvature(system.field, centre, covariance))
-
-    def moments(x: Array) -> PyTree:
-        return jax.tree.map(lambda m: jnp.asarray(m, x.dtype), model.moments(unravel(x)))
-
-    terms = *jax.jvp(moments, (centre,), (shift,)), _curvature(moments, centre, covariance)
-    mean = jax.tree.map(lambda *parts: sum(parts), *terms)
+    shift = -jnp.linalg.solve(jacobian, curvature(system.field, centre, covariance))
+    fluctuations = Fluctuations(state, shift, covariance)
 
     model, state, covariance = lax.stop_gradient((model, state, covariance))
     size = lax.stop_gradient(abs(shift).sum() / jnp.maximum(abs(centre).sum(), 1e-30))
@@ -73,17 +69,7 @@ def refine(
         (distance < _NEAR_KINK, Code.NEAR_KINK),
         (size > _ROUGH, Code.ROUGH),
     )
-    return unravel(centre + shift), mean, trust
-
-
-def _curvature(function: Callable[[Array], PyTree], x: Array, covariance: Array) -> PyTree:
-    """½ f″ : W, as one second derivative for each row of W. No third-order tensor is formed."""
-
-    def along(axis: Array, row: Array) -> PyTree:
-        return jax.jvp(lambda x: jax.jvp(function, (x,), (axis,))[1], (x,), (row,))[1]
-
-    terms = jax.vmap(along)(jnp.eye(len(x), dtype=x.dtype), covariance)
-    return jax.tree.map(lambda term: term.sum(0) / 2, terms)
+    return unravel(centre + shift), fluctuations, trust
 
 
 def _distance_to_declared_kink(model: PopulationModel, state: PyTree, covariance: Array) -> Array:

@@ -34,6 +34,7 @@ def converted(model: Model, schedule: Schedule | None, times: Array) -> Closure 
         )
         if not isinstance(values, Mapping):
             raise InputError("A schedule that is one function must return {parameter: value}.")
+        model.check_switched_on(values)
         check_names(values, model.parameters, "parameter")
         return {
             name: jnp.broadcast_to(jnp.asarray(value, t.dtype), np.shape(model.parameters[name]))

@@ -1,6 +1,7 @@
 """The compiled part of `trajectory`: one integration, at one depth, with one method."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,8 +15,10 @@ from mfjax.models.base import Model
 from mfjax.numerics.closures import Closure
 from mfjax.numerics.sensitivity_control import Wrap, with_controlled_derivatives
 from mfjax.numerics.stiff import Stiff
+from mfjax.numerics.structured import StructuredESDIRK
 from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
 from mfjax.solvers.general.method import Method
+from mfjax.solvers.general.newton import flat_solver
 from mfjax.solvers.general.schedule import applied
 from mfjax.solvers.result import Path, summary
 from mfjax.solvers.status import Code, Status, first_of
@@ -118,23 +121,33 @@ class _Integrator:
         wrap: Wrap | None = None,
     ) -> Any:
         flat, unravel = ravel_pytree(start)
-        stops, (_, changes) = lax.stop_gradient(times), self.structure.unflatten(args)
+        stops, (model, changes) = lax.stop_gradient(times), self.structure.unflatten(args)
+
+        def model_at(t: Real, args: list) -> tuple[Model, Array]:
+            # Some stages lie beyond their step, and a schedule need not reach past the last time.
+            t = jnp.where(t > stops[-1], stops[-1], t).astype(flat.dtype)
+            given, schedule = self.structure.unflatten(args)
+            return applied(given, schedule, t)
 
         def field(t: Real, y: Array, args: list) -> Array:
-            # Some stages lie beyond their step, and a schedule need not reach past the last time.
-            t = jnp.where(t > stops[-1], stops[-1], t).astype(y.dtype)
-            given, schedule = self.structure.unflatten(args)
-            now, valid = applied(given, schedule, t)
-            state = unravel(y[:_LOST])
+            (now, valid), state = model_at(t, args), unravel(y[:_LOST])
             lost, _ = now.cut_off_loss(state) or (0, 0)
             rates, _ = ravel_pytree(now.vector_field(state))
             return jnp.hstack([rates, lost, ~valid], dtype=y.dtype)
+
+        def solver_at(t: Real, y: Array, args: list, shift: Real) -> Callable[[Array], Array]:
+            """Nothing depends on the two integrals, so corrections make up for their rows."""
+            solve: Any = flat_solver(model_at(t, args)[0], unravel(y[:_LOST]), shift)
+            return lambda right: jnp.concat([solve(right[:_LOST]), right[_LOST:] / -shift])
 
         rtol = _tolerance(times)
         atol = rtol * self.method.negligible(start)
         differentiable = steps is not None
         loops: Any = "bounded" if differentiable else "lax"  # the latter has no reverse mode
-        solver = Stiff(rtol, atol, loops) if self.stiff else diffrax.Tsit5(scan_kind=loops)
+        solver: Any = Stiff(rtol, atol, loops) if self.stiff else diffrax.Tsit5(scan_kind=loops)
+        if self.stiff and model.has_jacobian_solver(start):
+            has_tangents = differentiable or wrap is not None
+            solver = StructuredESDIRK(diffrax.Kvaerno5(), solver_at, rtol, atol, has_tangents)
         looser = _LOOSER if differentiable else 1
         controller = diffrax.PIDController(looser * rtol, looser * atol, norm=_error_norm)
         invalid = diffrax.Event(lambda t, y, *_, **__: y[_INVALID] != 0)

@@ -92,6 +92,9 @@ class JumpProcess:
         self._run(duration)
         return jax.device_get(_observe(self._population, self._counts)[0])
 
+    def least_half_widths(self, duration: float) -> dict[str, float]:
+        return {}
+
     def time_scales(self, sample: Sample, duration: float) -> TimeScales:
         size, moments = self._population.size, flattened(sample.moments)
         slopes = _slopes(self._population, self._counts[:_MOST_LINEARISED])

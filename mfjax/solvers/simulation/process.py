@@ -10,11 +10,13 @@ class Sample(NamedTuple):
 
     Attributes:
         rates: For each kind of event, how many a replication has in a unit of time.
+        times: If jobs are timed, a histogram of those that leave in a unit of time.
     """
 
     state: PyTree
     moments: PyTree
     rates: PyTree
+    times: PyTree = None
 
 
 class TimeScales(NamedTuple):
@@ -60,3 +62,6 @@ class Process(Protocol):
 
     def time_scales(self, sample: Sample, duration: float) -> TimeScales:
         """The time scales of a system that averaged `sample` over the last `duration`."""
+
+    def least_half_widths(self, duration: float) -> dict[str, float]:
+        """Of the measures that count events, which may be too rare to be seen in `duration`."""

@@ -1,9 +1,44 @@
 """The results of `simulate`."""
 
+import warnings
+from typing import Any, Self
+
+import jax
 import numpy as np
 
 from mfjax.display import Table
+from mfjax.errors import AccuracyWarning, InputError
+from mfjax.numerics.tracing import Real
+from mfjax.solvers.quantities import PERCENTILES, response_time_named
 from mfjax.solvers.result import Path, Result
+from mfjax.solvers.simulation.timed import FEWEST_JOBS, TimedJobs
+
+
+@jax.tree_util.register_pytree_node_class
+class HalfWidths(dict):
+    """By name. Those of any response time, as "p99.9" or "P(T>0.5)", are found when asked for."""
+
+    jobs: TimedJobs
+
+    @classmethod
+    def with_percentiles(cls, others: dict[str, np.ndarray], jobs: TimedJobs) -> Self:
+        widths = cls.tree_unflatten(None, (others, jobs))
+        widths.update({name: widths[name] for name in PERCENTILES if name not in others})
+        return widths
+
+    def __missing__(self, name: str) -> np.ndarray:
+        if (asked := response_time_named(name)) is None:
+            raise KeyError(name)
+        return getattr(self.jobs, asked[0])(np.float64(asked[1]))[1]
+
+    def tree_flatten(self) -> tuple[tuple[dict, TimedJobs], None]:
+        return (dict(self), self.jobs), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: Any) -> Self:
+        widths = cls(parts[0])
+        widths.jobs = parts[1]
+        return widths
 
 
 class Simulation(Result):
@@ -12,7 +47,8 @@ class Simulation(Result):
     A run that is too short keeps its numbers, but is not `ok`.
 
     Attributes:
-        half_width: Of the 95% interval of each measure, and of "working" and "failed".
+        half_width: Of the 95% interval of each measure, and of "working" and "failed". For
+            a farm, also of any response time by its name, as "p99" or "P(T>0.5)".
         servers: N.
         replications: The number of independent runs.
         warmup: The time that each ran before measuring began.
@@ -27,8 +63,33 @@ class Simulation(Result):
     horizon: float
     events: int
 
+    @property
+    def percentiles(self) -> dict[str, np.ndarray]:
+        """p50, p95 and p99 of the response time, if jobs were timed."""
+        if not isinstance(self.half_width, HalfWidths):
+            return {}
+        probabilities = np.array([float(name[1:]) / 100 for name in PERCENTILES])
+        return dict(zip(PERCENTILES, self.half_width.jobs.quantile(probabilities)[0], strict=True))
+
+    def _of_response_times(self, function: str, argument: Real) -> Any:
+        if not isinstance(self.half_width, HalfWidths):
+            raise InputError("This run timed no jobs. Simulate a farm, or use one of its measures.")
+        jobs = self.half_width.jobs
+        values, _ = getattr(jobs, function)(np.asarray(argument, float))
+        beyond = np.min(values if function == "tail" else 1 - argument) * jobs.counts.sum()
+        if not beyond >= FEWEST_JOBS:
+            warnings.warn(
+                f"Of the {jobs.counts.sum():,.0f} jobs that were timed, fewer than {FEWEST_JOBS} "
+                "took so long. Raise `horizon`, or use `equilibrium` with `servers`.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        return values
+
     def blocks(self) -> list[str | Table]:
-        rows = [[name, value, self.half_width[name]] for name, value in self.values.items()]
+        estimates = self.percentiles | self.values
+        names = dict.fromkeys([*self.values, *estimates])
+        rows = [[name, estimates[name], self.half_width[name]] for name in names]
         return [
             *self.status.remarks(),
             f"{self.replications} runs of {self.servers:,} servers: warm-up {self.warmup:.4g}, "

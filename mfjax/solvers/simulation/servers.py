@@ -4,9 +4,10 @@ The process is uniformised: attempts come at one constant rate, and one that fin
 server idle, say, changes nothing. That is exact, and a step takes the same time for any N.
 """
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +17,30 @@ from jax import Array
 from mfjax.errors import InputError
 from mfjax.models.farm import Farm
 from mfjax.models.fleet import SHARE_TOLERANCE
-from mfjax.models.tails import Moments, Tails
+from mfjax.models.shapes import Law
+from mfjax.models.tails import Moments, State
 from mfjax.numerics.threads import cores, in_this_precision
+from mfjax.solvers.simulation.attempts import attempts_of, laws_of, shape_of
+from mfjax.solvers.simulation.census import Census, placed
+from mfjax.solvers.simulation.jobs import JobTimer
 from mfjax.solvers.simulation.process import Sample, TimeScales
 from mfjax.solvers.simulation.rounding import whole_counts
-from mfjax.solvers.simulation.steps import Attempts, Servers, advance, words
+from mfjax.solvers.simulation.steps import TURNED_AWAY, Log, Pool, Servers, advance
+from mfjax.solvers.simulation.timed import UNSEEN
 
 _BLOCK = 2**14  # steps in a call, whose random words then fit the second-level cache
 _CACHED_REPLICATIONS = 4  # whose random words a CPU holds at once
-_FIRST_CODES = 32  # in a histogram, which doubles when a queue outgrows it
+_FIRST_LENGTHS = 16  # in a histogram, which doubles when a queue outgrows it
 _MOST_SERVERS = 10**8  # a 32-bit random word picks among more too unevenly
 _MOST_IN_ALL_REPLICATIONS = 10**9  # at four bytes each
-_MOST_SAMPLES = 1000  # each is compiled apart, and takes a random word in every step
+
+
+class _Totals(NamedTuple):
+    """Over some steps, for each replication."""
+
+    counts: np.ndarray  # of servers by code and class, summed over the steps
+    turned_away: np.ndarray
+    times: np.ndarray  # a histogram
 
 
 class ServerProcess:
@@ -36,28 +49,34 @@ class ServerProcess:
     absorbed = False
     steps_a_minute = 2 * 10**9
 
-    def __init__(self, model: Farm, servers: int, start: Tails, keys: Array) -> None:
+    def __init__(self, model: Farm, servers: int, start: State, keys: Array) -> None:
         _check_size(servers, len(keys))
-        self._model = model
-        self._sizes = _class_sizes(model, servers)
-        self._classes = np.shape(model.service_rate)
-        widths = _whole("d1", float(model.routing.d1)), _whole("d2", float(model.repair.samples))
-        attempts, self._rate = _attempts(model, self._sizes, bool(start.failed.any()))
+        self._model, self._sizes, shape = model, _class_sizes(model, servers), shape_of(model)
+        self._census, self._laws = Census(model, self._sizes, shape), laws_of(model)
+        codes = placed(start, self._sizes, self._laws[0])
+        attempts, self._rate = attempts_of(model, self._sizes, shape.decoded(codes)[2].any())
         self.time_scale, self.work = servers / self._rate, 0
         self.step_rate = self._rate * len(keys)
 
         # Each replication has its own generator, so the grouping changes no result.
-        self._randoms = [
-            np.random.default_rng(key) for key in np.asarray(jax.random.key_data(keys))
-        ]
+        seeds = np.asarray(jax.random.key_data(keys))
+        self._randoms = [np.random.default_rng(seed) for seed in seeds]
         most = _CACHED_REPLICATIONS if jax.default_backend() == "cpu" else len(keys)
         width = max(size for size in range(1, most + 1) if len(keys) % size == 0)
-        step = partial(advance, *jax.device_put((model, attempts)), widths)
-        codes = _placed(start, self._sizes)
-        self._groups = [
-            _Group(step, words(*widths), codes, attempts.class_of, self._randoms[i : i + width])
-            for i in range(0, len(keys), width)
-        ]
+        step = partial(advance, *jax.device_put((model, attempts)), shape)
+
+        is_down = shape.decoded(codes)[2] > 0
+        down = np.bincount(attempts.class_of, is_down).astype(np.int32)
+        first = Servers(codes, down, _pool(is_down) if model.routing.samples_working_only else None)
+        lengths = max(_FIRST_LENGTHS, codes.max() // shape.codes_per_job + 1)
+        counts = np.zeros((lengths * shape.codes_per_job, len(down)))
+        np.add.at(counts, (codes, attempts.class_of), 1)
+
+        def group(randoms: list[np.random.Generator]) -> _Group:
+            timer = JobTimer(shape, codes, self._sizes, width, len(keys))
+            return _Group(step, shape.words, first, counts, randoms, timer)
+
+        self._groups = [group(self._randoms[i : i + width]) for i in range(0, len(keys), width)]
 
     @property
     def events(self) -> int:
@@ -66,74 +85,92 @@ class ServerProcess:
     def average(self, duration: float) -> Sample:
         # Every step lasts equally long on average, so averages over steps are over time.
         steps = max(1, round(duration * self._rate))
-        return self._sample([total / steps for total in self._run([steps] * len(self._randoms))])
+        counts, turned_away, times = zip(*self._run([steps] * len(self._randoms)), strict=True)
+        arrivals = self._arrivals(steps / self._rate)
+        share = np.concat(turned_away) / arrivals if arrivals else None
+        state, moments = self._census([total / steps for total in counts], share)
+        return Sample(state, moments, self._rates(moments), np.concat(times) * self._rate / steps)
 
     def observe(self, duration: float) -> Sample:
         self._run([random.poisson(duration * self._rate) for random in self._randoms])
-        return self._sample([group.counts for group in self._groups])
+        state, moments = self._census([group.counts for group in self._groups], None)
+        return Sample(state, moments, self._rates(moments))
 
     def time_scales(self, sample: Sample, duration: float) -> TimeScales:
         """Every kind of event matters in every class, since each has a measure of its own."""
         model, down = self._model, np.atleast_1d(sample.moments.down.mean(0))
-        failing = (down > 0) | (model.arrival_rate * model.failure_rate > 0)
+        failures = model.arrival_rate * model.failure_rate + model.server_options.idle_failure_rate
         downtime = np.asarray(_downtime(model, down.astype(model.repair_rate.dtype)))
-        relaxation = max(np.max(1 / model.service_rate), downtime[failing].max(initial=0))
+        downtime = downtime[(down > 0) | (failures > 0)].max(initial=0)
+        service, repair = (np.linalg.inv(-law.generator).sum(1).max() for law in self._laws)
+        relaxation = max(service * np.max(1 / model.service_rate), repair * downtime)
 
-        classes = [f" in class {i}" for i in range(len(down))] if self._classes else [""]
-        kinds = [f"{kind}{where}" for kind in ("a service", "a failure") for where in classes]
+        names = [f"a {kind}" for kind in ("service", "failure", "repair")]
+        for i, law in zip((0, 2), self._laws, strict=True):
+            names[i] = f"the rarest phase of {names[i]}" if _rarest_visits(law) < 1 else names[i]
+        classes = [f" in class {i}" for i in range(len(down))] if np.ndim(failures) else [""]
+        kinds = [f"{name}{where}" for name in names for where in classes]
         rates = sample.rates.sum(0)
         rates = np.where(rates > 0, rates, np.inf)
         return TimeScales(float(relaxation), kinds[rates.argmin()], rates.min())
 
-    def _run(self, steps: list[int]) -> list[np.ndarray]:
+    def least_half_widths(self, duration: float) -> dict[str, float]:
+        """A buffer may turn too few jobs away for their number to vary."""
+        arrivals = self._arrivals(duration) * len(self._randoms)
+        may_hide = self._model.can_lose_jobs and arrivals
+        return {"loss_probability": UNSEEN / arrivals} if may_hide else {}
+
+    def _arrivals(self, duration: float) -> float:
+        """Expected, in one replication."""
+        return float(self._model.arrival_rate) * self._sizes.sum() * duration
+
+    def _run(self, steps: list[int]) -> list[_Totals]:
         self.work += sum(steps)
         parts = np.reshape(steps, (len(self._groups), -1))
         # One thread until the steps are compiled, or each would compile them.
         with ThreadPoolExecutor(cores() if self.events else 1) as pool:
             return list(pool.map(in_this_precision(_Group.run), self._groups, parts))
 
-    def _sample(self, groups: list[np.ndarray]) -> Sample:
-        codes = max(counts.shape[1] for counts in groups)
-        counts = np.concat([np.pad(x, [(0, 0), (0, codes - x.shape[1]), (0, 0)]) for x in groups])
-        shares = np.swapaxes(counts / self._sizes, 1, 2).reshape(len(counts), *self._classes, -1, 2)
-        working, failed = shares[..., 1:, 0], shares[..., 1:, 1]
-        both, jobs = working + failed, np.arange(1.0, shares.shape[-2])
-        tails = (np.cumsum(x[..., ::-1], -1)[..., ::-1] for x in (working, failed))
-        moments = Moments(working.sum(-1), failed.sum(-1), both @ jobs, both @ jobs**2)
-        return Sample(Tails(*tails), moments, self._rates(moments.busy))
-
-    def _rates(self, busy: np.ndarray) -> np.ndarray:
-        """Of services and of failures. Arrivals and repairs come as often in the long run."""
-        model, busy = self._model, busy.reshape(len(busy), -1)
+    def _rates(self, moments: Moments) -> np.ndarray:
+        """Of services, of the failures of busy servers, and of repairs. Arrivals are no rarer."""
+        model = self._model
+        busy, down = (x.reshape(len(x), -1) for x in (moments.busy, moments.down))
         # A class that was never seen busy still will be.
-        busy = np.where(busy.any(0), busy, model.arrival_rate / model.service_rate) * self._sizes
-        return np.hstack([model.service_rate * busy, model.failure_rate * busy])
+        busy = np.where(busy.any(0), busy, model.arrival_rate / model.service_rate)
+        failures = model.failure_rate * busy
+        repairs = failures + model.server_options.idle_failure_rate * np.maximum(1 - busy - down, 0)
+        service, repair = map(_rarest_visits, self._laws)
+        rates = service * model.service_rate * busy, failures, repair * repairs
+        return np.hstack([rate * self._sizes for rate in rates])
 
 
 class _Group:
     """Replications that step in one call, and their histograms by code and class."""
 
     def __init__(
-        self, step: Any, words: int, codes: np.ndarray, class_of: np.ndarray, randoms: list
+        self,
+        step: Callable,
+        words: int,
+        servers: Servers,
+        counts: np.ndarray,
+        randoms: list[np.random.Generator],
+        timer: JobTimer,
     ) -> None:
-        self._step, self._randoms = step, randoms
+        self._step, self._randoms, self._timer = step, randoms, timer
         self.events = 0
         self._bits = np.zeros((len(randoms), _BLOCK, words), np.uint32)
-        down = np.bincount(class_of, codes % 2).astype(np.int32)
-        self._servers = Servers(*(np.tile(x, (len(randoms), 1)) for x in (codes, down)))
-        width = max(_FIRST_CODES, codes.max() // 2 * 2 + 2)
-        self.counts = np.zeros((len(randoms), width, len(down)))
-        for counts in self.counts:
-            np.add.at(counts, (codes, class_of), 1)
+        self._servers, self.counts = jax.tree.map(
+            lambda x: np.repeat(x[None], len(randoms), 0), (servers, counts)
+        )
 
-    def run(self, steps: np.ndarray) -> np.ndarray:
-        """Take `steps`, and return each histogram summed over them."""
-        total = np.zeros_like(self.counts)
+    def run(self, steps: np.ndarray) -> _Totals:
+        total, turned_away = np.zeros_like(self.counts), np.zeros(len(steps))
         while steps.any():
             now = np.minimum(steps, _BLOCK).astype(np.int32)
             self._draw(now)
-            self._servers, log = self._step(self._servers, self._bits, now)
-            left, entered = (np.asarray(cells)[:, : now.max()] for cells in log)
+            self._servers, logged = self._step(self._servers, self._bits, now)
+            log = Log(*map(np.asarray, logged))
+            left, entered = (cells[:, : now.max()] for cells in log[:2])
             while entered.max() >= self.counts[0].size:
                 total, self.counts = (np.concat([x, 0 * x], axis=1) for x in (total, self.counts))
 
@@ -141,8 +178,10 @@ class _Group:
             total += self.counts * now[:, None, None]
             for lane, count in enumerate(now):
                 _tally(left[lane, :count], entered[lane, :count], self.counts[lane], total[lane])
+                turned_away[lane] += np.count_nonzero(log.server[lane, :count] == TURNED_AWAY)
+            self._timer.add(log, now)
             steps = steps - now
-        return total
+        return _Totals(total, turned_away, self._timer.histograms())
 
     def _draw(self, steps: np.ndarray) -> None:
         """JAX's generators would take twice as long on a CPU as all the rest of a step."""
@@ -160,20 +199,15 @@ def _tally(left: np.ndarray, entered: np.ndarray, counts: np.ndarray, total: np.
         total += sign * np.bincount(cells, steps_after, len(counts))
 
 
-def _attempts(model: Farm, sizes: np.ndarray, starts_failed: bool) -> tuple[Attempts, float]:
-    """The table of attempts, and their total rate."""
-    ever_failed = starts_failed or np.any(model.failure_rate)
-    repairs = model.repair_rate * model.repair.attempts * ever_failed
-    by_class = [rate * sizes for rate in (model.service_rate, model.failure_rate, repairs)]
-    rates = np.cumsum(np.hstack([model.arrival_rate * sizes.sum(), *by_class]), dtype=float)
-    attempts = Attempts(
-        thresholds=np.minimum(rates[:-1] / rates[-1] * 2.0**32, 2**32 - 1).astype(np.uint32),
-        kinds=np.repeat(np.arange(4, dtype=np.int32), [1, *[len(sizes)] * 3]),
-        firsts=np.hstack([0, *[np.cumsum(sizes) - sizes] * 3]).astype(np.uint32),
-        sizes=np.hstack([sizes.sum(), *[sizes] * 3]).astype(np.uint32),
-        class_of=np.repeat(np.arange(len(sizes), dtype=np.int32), sizes),
-    )
-    return attempts, rates[-1]
+def _pool(is_down: np.ndarray) -> Pool:
+    order = np.argsort(is_down, kind="stable")
+    return Pool(order.astype(np.uint32), np.argsort(order).astype(np.uint32))
+
+
+def _rarest_visits(law: Law) -> float:
+    """To a phase, in one service or repair; 1 at most."""
+    visits = law.initial @ np.linalg.inv(-law.generator) * -law.generator.diagonal()
+    return float(visits[visits > np.finfo(float).eps].min(initial=1).round(12))
 
 
 @jax.jit
@@ -191,20 +225,6 @@ def _check_size(servers: int, replications: int) -> None:
         )
 
 
-def _whole(name: str, value: float) -> int:
-    if value != round(value):
-        raise InputError(
-            f"{name}={value:g} cannot be simulated: only a whole number of servers can be "
-            f"sampled. Use {int(value)} or {int(value) + 1}."
-        )
-    if value > _MOST_SAMPLES:
-        raise InputError(
-            f"{name}={value:g} is more than can be simulated: pass {_MOST_SAMPLES:,} at most. "
-            "For so many, use `equilibrium`."
-        )
-    return round(value)
-
-
 def _class_sizes(model: Farm, servers: int) -> np.ndarray:
     sizes = np.atleast_1d(model.shares()).astype(float) * servers
     if (abs(sizes - sizes.round()) > SHARE_TOLERANCE * servers).any() or not sizes.round().all():
@@ -213,12 +233,3 @@ def _class_sizes(model: Farm, servers: int) -> np.ndarray:
             "Choose a number that every share divides into whole servers."
         )
     return whole_counts(sizes, 1)
-
-
-def _placed(start: Tails, sizes: np.ndarray) -> np.ndarray:
-    """The code of each server, for a farm as near to `start` as whole servers come."""
-    tails = np.stack([np.atleast_2d(tail) for tail in start.from_zero()], -1).astype(float)
-    shares = np.maximum(-np.diff(tails, axis=1, append=0), 0).reshape(len(sizes), -1)
-    codes = np.arange(shares.shape[1], dtype=np.int32)
-    counts = (whole_counts(row / row.sum(), size) for row, size in zip(shares, sizes, strict=True))
-    return np.concat([np.repeat(codes, count) for count in counts])

@@ -25,8 +25,9 @@ from mfjax.solvers.simulation.lengths import (
     steady_state,
 )
 from mfjax.solvers.simulation.process import Process
-from mfjax.solvers.simulation.result import SimulatedPath, Simulation
+from mfjax.solvers.simulation.result import HalfWidths, SimulatedPath, Simulation
 from mfjax.solvers.simulation.statistics import aligned, estimate
+from mfjax.solvers.simulation.timed import TimedJobs
 from mfjax.solvers.status import Code, Status
 from mfjax.solvers.trajectory import checked_times
 
@@ -110,14 +111,20 @@ def simulate(
                 precision = _DEFAULT_PRECISION
             limits = Limits(warmup, horizon, precision, max_events)
             run = steady_state(model, process, limits, report)
-            result = _report(model, run, servers, process.events)
+            result = _report(model, run, servers, process)
     if not result.ok:
         warnings.warn(str(result.status), AccuracyWarning, stacklevel=2)
     return result
 
 
-def _report(model: Model, run: Run, servers: int, events: int) -> Simulation:
+def _report(model: Model, run: Run, servers: int, process: Process) -> Simulation:
     values, state, half_width = estimate(model, run.sample)
+    for name, least in process.least_half_widths(run.horizon).items():
+        if name in half_width:
+            half_width[name] = np.maximum(half_width[name], least)
+    if run.sample.times is not None:
+        jobs = TimedJobs.of(run.sample.times * run.horizon, process.time_scale / servers)
+        half_width = HalfWidths.with_percentiles(half_width, jobs)
     if run.shortfall:  # a measure may have had no spread only because nothing happened to it
         for name in values:
             half_width[name] = np.where(half_width[name] == 0, np.inf, half_width[name])[()]
@@ -131,7 +138,7 @@ def _report(model: Model, run: Run, servers: int, events: int) -> Simulation:
         replications=len(run.sample.rates),
         warmup=run.warmup,
         horizon=run.horizon,
-        events=events,
+        events=process.events,
         _explanation=run.shortfall,
     )
 

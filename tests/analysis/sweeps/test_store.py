@@ -6,9 +6,10 @@ import sys
 import numpy as np
 import pytest
 import xarray as xr
-from support import BIG, GRID, REFERENCE, sweep
+from support import BIG, GRID, REFERENCE, close, sweep
 
 import mfjax as mf
+from examples.threshold import Threshold
 from mfjax.analysis.sweeps import schema
 
 MODEL = mf.paper_model("I")
@@ -60,3 +61,21 @@ def test_a_missing_extra_names_its_install_command(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "zarr", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[cluster\]"'):
         sweep(GRID, store=tmp_path / "x.zarr")
+
+
+@pytest.mark.slow
+def test_every_option_is_in_the_fingerprint(tmp_path):
+    def into_store(model):
+        return mf.sweep(model, {"d1": [2]}, measures=["availability"], store=tmp_path / "x.zarr")
+
+    shape = mf.PhaseType([1, 0], [[-3, 1], [0, -0.5]])
+    model = MODEL.replace(service_shape=shape, buffer=40, routing=Threshold(threshold=2))
+    close(into_store(model)["availability"], into_store(model)["availability"], 0)
+    for changes in (
+        {"buffer": 41},
+        {"on_failure": "drop"},
+        {"routing": Threshold(threshold=3)},
+        {"service_shape": mf.PhaseType([1, 0], [[-3, 1 + 1e-12], [0, -0.5]])},
+    ):
+        with pytest.raises(mf.InputError, match="not a store of this sweep"):
+            into_store(model.replace(**changes))

@@ -10,7 +10,7 @@ import xarray as xr
 from support import GRID, SWEEP_OPTIONS, close, lone_queue, slow, sweep, two_classes
 
 import mfjax as mf
-from mfjax.analysis.sweeps.job import Job
+from mfjax.analysis.sweeps.job import Job, Outputs
 from mfjax.solvers.methods import make_plan
 
 MODEL = mf.paper_model("I")
@@ -65,12 +65,12 @@ mf.save(data, {str(tmp_path / "two.nc")!r})
 def test_accelerators_get_batches_by_their_memory():
     def chunk(model, method, memory, size=10**6, levels=None):
         plan = make_plan(model, method, levels, None, values_vary=True)
-        return Job(model, plan, None, True, None, size).chunk(plan, memory)
+        return Job(model, plan, Outputs(("mean_queue",), ()), True, None, size).chunk(plan, memory)
 
     assert chunk(MODEL, "ode", None) == 8
     assert chunk(MODEL, "ode", 2**34) == chunk(two_classes(), "auto", 2**34) == 4096
     assert chunk(MODEL, "ode", 2**34, size=100) == 128
-    assert [chunk(MODEL, "ode", 2**n, levels=512) for n in (20, 34, 36)] == [1, 32, 128]
+    assert [chunk(MODEL, "ode", 2**n, levels=512) for n in (19, 25, 27)] == [1, 32, 128]
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""The equilibria of fleets."""
+"""Newton's method, on fleets and on farms with options."""
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +7,9 @@ import pytest
 from support import close, slow, two_classes
 
 import mfjax as mf
+from mfjax.models.flows import completions, drops
+from mfjax.numerics.tracing import equations
+from mfjax.solvers.farm import newton
 
 
 @pytest.mark.parametrize("arrival_rate", [0, 5, 7.37])
@@ -67,3 +70,58 @@ def test_random_fleets_come_to_rest():
         eq = mf.equilibrium(fleet)
         assert field(fleet, eq.state) < 1e-12
         close(eq.throughput, fleet.arrival_rate, 1e-9)
+
+
+VARIED = mf.Hyperexponential(2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [
+        mf.paper_model("IV", service_shape=VARIED, idle_failure_rate=1),
+        mf.paper_model("I", repair=mf.Technicians(), repair_shape=VARIED, buffer=200),
+        two_classes(routing=mf.HealthChecked(), on_failure="drop", idle_failure_rate=1),
+    ],
+)
+def test_it_converges_from_light_traffic_to_overload_with_rates_nine_orders_apart(model):
+    @jax.jit
+    def solve(model, load):
+        model = model.replace(arrival_rate=load * model.pool(model.busy_throughput()))
+        state, code = newton.rest_point(model, 512)
+        (server, flows), field = model.flows_in(state), model.vector_field(state)
+        lost = model.arrival_rate * model.turned_away(state) + model.pool(drops(server, flows))
+        served = model.pool(completions(server, flows)[..., 0])
+        return code, (served + lost) / model.arrival_rate, abs(field.working).max()
+
+    for seed in range(150):
+        random, classes = np.random.default_rng(seed), np.shape(model.service_rate)
+        repair = 10 ** random.uniform(*[(-1, 1), (-4, 0), (-9, 9)][seed % 3])
+        values = {
+            "service_rate": 10 ** random.uniform(-0.5, 0.5, classes),
+            "repair_rate": repair * 10 ** random.uniform(-0.5, 0.5, classes),
+            "failure_rate": repair * 10 ** random.uniform(-4, 0.7, classes),
+            "idle_failure_rate": repair * 10 ** random.uniform(-4, 0.5, classes),
+            "d1": random.choice([1, 1.05, 1.5, 2, 3, 10]),
+            "crew_share": 10 ** random.uniform(-2.5, 0),
+            **dict.fromkeys(["service_scv", "repair_scv"], 1 + 10 ** random.uniform(-1, 2)),
+        }
+        loads = [0.01, 0.7, 0.99, 0.9999, *([1.01, 10] if model.can_lose_jobs else [])]
+        changed = model.replace(**{k: x for k, x in values.items() if k in model.parameters})
+        code, accounted, residual = solve(changed, random.choice(loads))
+        assert code == mf.Code.OK, seed
+        close(accounted, 1, 1e-9)
+        assert residual < 1e-12 * max(repair, 1)
+
+
+@pytest.mark.slow
+def test_memory_is_linear_in_the_depth():
+    def size(levels, method):
+        def queue(model):
+            return mf.equilibrium(model, method=method, levels=levels, throw=False).mean_queue
+
+        program = jax.jit(jax.grad(queue)).trace(two_classes()).jaxpr
+        return max(out.aval.size for eq in equations(program) for out in eq.outvars)
+
+    for method in "levels", "ode":
+        assert size(10_000, method) < 11 * size(1000, method) < 11 * 1000**2

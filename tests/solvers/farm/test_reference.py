@@ -34,14 +34,9 @@ def ode_case(row):
     return row if shallow and (row["routing"], row["repair"]) == ("shortest", "own") else slow(row)
 
 
-@pytest.mark.parametrize("row", [ode_case(row) for row in ROWS if row["mean_queue"] < 300])
+@pytest.mark.parametrize("row", [ode_case(row) for row in ROWS])
 def test_ode(row):
     check(row, method="ode")
-
-
-def test_ode_refuses_a_tail_of_thousands_of_levels():
-    with pytest.raises(mf.SolveError, match="Too few levels"):
-        mf.sensitivities(mf.paper_model("I", arrival_rate=6.4, d1=1), method="ode")
 
 
 @pytest.mark.parametrize(

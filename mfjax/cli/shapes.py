@@ -1,0 +1,39 @@
+"""The shapes of service and repair times, as they are typed on the command line."""
+
+import json
+import re
+from typing import Any
+
+import mfjax as mf
+from mfjax.errors import InputError
+
+_ERLANG = re.compile(r"erlang[ :(_-]?(\d+)\)?")
+
+
+def shape_named(name: str, text: str, scv: float | None) -> Any:
+    """The value of the option `name`. `scv` is None unless that is given or varied."""
+    plain, scv_name = text.strip().lower(), name.replace("shape", "scv")
+    scv_flag = f"--{scv_name.replace('_', '-')}"
+    if plain == "hyperexponential":
+        if scv is None:
+            raise InputError(
+                f"{name}={text!r} needs to know how much times vary. Add {scv_flag} 4."
+            )
+        try:
+            return mf.Hyperexponential(scv)
+        except InputError as error:
+            raise InputError(str(error).replace("scv=", f"{scv_name}=", 1)) from None
+    if scv is not None:
+        raise InputError(f"{name}={text!r} has no {scv_name}. Leave out that, or the shape.")
+    if plain == "exponential":
+        return None
+    if erlang := _ERLANG.fullmatch(plain):
+        return mf.Erlang(int(erlang[1]))
+    try:
+        initial, generator = json.loads(text)
+    except (ValueError, TypeError):
+        raise InputError(
+            f"{name}={text!r} is not valid: pass exponential, erlang:3, or the first chances and "
+            f"the generator of a phase-type law, as '[[1,0],[[-3,1],[0,-2]]]'. Or use {scv_flag}."
+        ) from None
+    return mf.PhaseType(initial, generator)
