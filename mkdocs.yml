@@ -6,6 +6,7 @@ theme:
 nav:
   - Getting started: index.md
   - The models: models.md
+  - Real servers: servers.md
   - Design: design.md
   - Sweeps: sweeps.md
   - Finite N: finite-n.md
