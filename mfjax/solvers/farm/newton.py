@@ -59,6 +59,7 @@ class _Iterate(NamedTuple):
     radius: Real  # the most by which a step may change the totals
     totals: Real  # of the last step
     change: Real  # of the last whole step, relative to the tails
+    is_near: Real  # so that one more step leaves only rounding
     converged: Real
     steps: Real
 
@@ -66,14 +67,14 @@ class _Iterate(NamedTuple):
 @partial(jax.jit, static_argnums=1)
 def rest_point(model: Farm, levels: int) -> tuple[State, Array]:
     """The equilibrium of the farm cut at `levels`, and a status."""
-    near, code, _ = search(lax.stop_gradient(model), levels)
-    return _with_derivatives(model, near), code
+    root, code, _ = search(lax.stop_gradient(model), levels)
+    return _with_derivatives(model, root), code
 
 
 @partial(jax.jit, static_argnums=1)
 @exact_products
 def search(model: Farm, levels: int) -> tuple[State, Array, Array]:
-    """A state within one step of the equilibrium, a status, and the number of steps."""
+    """The equilibrium without derivatives, a status, and the number of steps."""
     load = model.load()
     stable = jnp.asarray(load is None or load < 1)
     should_solve, start = stable & model.valid(), guess(model, levels)
@@ -82,18 +83,16 @@ def search(model: Farm, levels: int) -> tuple[State, Array, Array]:
     last = lax.while_loop(
         lambda last: should_solve & ~last.converged & (last.steps < _MAX_STEPS),
         partial(_step, model),
-        _Iterate(start, radius, no_step, change, False, 0),
+        _Iterate(start, radius, no_step, change, False, False, 0),
     )
     code = first_of((~stable, Code.UNSTABLE), (~last.converged, Code.NOT_SETTLED))
     return last.state, code, last.steps
 
 
 @exact_products
-def _with_derivatives(model: Farm, near: State) -> State:
-    frozen = lax.stop_gradient(model)
-    solve = frozen.jacobian_solver(near)
+def _with_derivatives(model: Farm, root: State) -> State:
+    solve = lax.stop_gradient(model).jacobian_solver(root)
     assert solve is not None
-    root = jax.tree.map(jnp.subtract, near, solve(frozen.vector_field(near)))
     return implicit_root(lambda state: model.vector_field(state), root, solve)
 
 
@@ -116,10 +115,16 @@ def _step(model: Farm, last: _Iterate) -> _Iterate:
     change = _relative_size(step, state)
     expected = change * (change / last.change) ** 2
     is_quadratic = (change < eps**0.25) & (last.change < 1) & (expected < eps**0.55)
-    converged = (change <= eps**0.45) | is_quadratic & (fraction == 1)
+    is_near = (change <= eps**0.45) | is_quadratic & (fraction == 1)
     radius = jnp.clip(radius, eps**0.45, last.state.levels)
     return _Iterate(
-        moved.like(last.state), radius, fraction * totals, change, converged, last.steps + 1
+        state=moved.like(last.state),
+        radius=radius,
+        totals=fraction * totals,
+        change=change,
+        is_near=is_near,
+        converged=last.is_near,
+        steps=last.steps + 1,
     )
 
 
