@@ -14,7 +14,7 @@ import pytest
 from support import ROOT
 
 LAYERS = [
-    *("errors", "display", "numerics", "models", "solvers", "files"),
+    *("errors", "units", "display", "numerics", "models", "solvers", "files"),
     *("analysis", "design", "report", "cli", "__main__"),
 ]
 

@@ -1,0 +1,152 @@
+"""Times and rates as people type them, "12ms" or "90000/min", and as they like to read them.
+
+A dimension is a power of time: 1 for a time, -1 for a rate and 0 for a pure number.
+"""
+
+import datetime
+import functools
+import math
+import re
+import unicodedata
+from typing import Any, NamedTuple
+
+from mfjax.errors import InputError
+
+TIME, RATE = 1, -1
+
+# Only times, so that "m" is no metre, and the registry loads at once.
+_DEFINITIONS = """
+second = [time] = s = sec
+nanosecond = 1e-9 * second = ns
+microsecond = 1e-6 * second = us = μs = usec
+millisecond = 1e-3 * second = ms = msec = milli
+minute = 60 * second = min = m
+hour = 60 * minute = h = hr
+day = 24 * hour = d
+week = 7 * day = w = wk
+year = 365.25 * day = y = yr
+month = year / 12 = mo
+"""
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_TERM = re.compile(rf"({_NUMBER}) ?([^\W\d_]+) ?")
+_COUNTED = "req|request|job|query|queries|call|event|task|op"
+_RATE = re.compile(rf"({_NUMBER}) ?(k?) ?(?:(?:{_COUNTED})s? ?)?(?:/|per |an? ) ?(.+)")
+_RATE_WORDS = {"hz": "/s", "rps": "/s", "qps": "/s", "tps": "/s", "rpm": "/min"}
+_EXAMPLES = {TIME: "a time, as '12ms' or '4 h'", RATE: "a rate, as '200/s' or '90000/min'"}
+_SHOWN = {"d": 86_400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_LEAST_COUNTS = {"d": 2, "min": 2}  # 36 h and 90 s read better than 1.5 d and 1.5 min
+
+
+class Quantity(NamedTuple):
+    """A number in seconds, or per second."""
+
+    value: float
+    dimension: int
+
+
+def parsed(name: str, text: str | datetime.timedelta) -> Quantity:
+    """A number with any unit. `name` is for messages."""
+    if isinstance(text, datetime.timedelta):
+        return Quantity(text.total_seconds(), TIME)
+    plain = " ".join(unicodedata.normalize("NFKC", text).split())
+    try:
+        return Quantity(float(plain), 0)
+    except ValueError:
+        pass
+    if re.search(r"\d ?M(?![A-Za-z])|/ ?M$", plain):
+        raise InputError(f"{name}={text!r} is ambiguous. For M write min, month or e6.")
+    sign, plain = -1 if plain.startswith("-") else 1, plain.lower().removeprefix("-")
+    plain = re.sub(f"({'|'.join(_RATE_WORDS)})$", lambda word: _RATE_WORDS[word[0]], plain)
+    if rate := _RATE.fullmatch(plain):
+        count, thousands, period = rate.groups()
+        if seconds := _seconds(period if re.match(_NUMBER, period) else f"1{period}"):
+            return Quantity(sign * float(count) * (1000 if thousands else 1) / seconds, RATE)
+    elif (seconds := _seconds(plain)) is not None:
+        return Quantity(sign * seconds, TIME)
+    commas = " Write numbers without commas." if "," in plain else ""
+    raise InputError(
+        f"{name}={text!r} is not valid: pass a number, {_EXAMPLES[TIME]}, or {_EXAMPLES[RATE]}. "
+        f"The units are ns, us, ms, s, min, h, d, week, month and year.{commas}"
+    )
+
+
+def dimension_in(name: str, value: Any) -> int:
+    """That of the first unit in `value`, which may be a list; 0 if it holds none."""
+    return next(filter(None, (parsed(name, text).dimension for text in _texts(value))), 0)
+
+
+def converted(name: str, value: Any, dimension: int | None) -> Any:
+    """`value` with its texts as numbers, in seconds. Numbers are left as they are.
+
+    Args:
+        name: For messages.
+        value: A number, a text, or lists of those.
+        dimension: That which a unit must have; None if the model's times are plain numbers.
+    """
+    if not _texts(value):
+        return value
+    if not isinstance(value, str | datetime.timedelta):
+        return [converted(name, entry, dimension) for entry in value]
+    number, found = parsed(name, value)
+    if found and dimension is None:
+        raise InputError(
+            f"{name}={value!r} has a unit, but the model's times are plain numbers. Pass a plain "
+            "number in their unit, or use a Cluster whose times and rates all have units."
+        )
+    if found and found != dimension:
+        wanted = _EXAMPLES.get(dimension or 0, "a plain number")
+        raise InputError(f"{name}={value!r} is not valid: pass {wanted}.")
+    return number
+
+
+def fitting_unit(seconds: float) -> tuple[str, float]:
+    """The unit in which a time reads best, and its length in seconds."""
+    fits = (
+        unit for unit, size in _SHOWN.items() if abs(seconds) >= _LEAST_COUNTS.get(unit, 1) * size
+    )
+    unit = next(fits, "s")
+    return unit, _SHOWN[unit]
+
+
+def written(value: float, dimension: int, digits: int | None = 7) -> str:
+    """A time or a rate in a fitting unit. With no `digits`, it reads back as the very same."""
+    if not math.isfinite(value):
+        return str(value)
+    if dimension == RATE:
+        fits = (unit for unit in ("s", "min", "h") if abs(value) * _SHOWN[unit] >= 1 or not value)
+        unit = next(fits, "d")
+        text = f"{value * _SHOWN[unit]:.{digits or 12}g}/{unit}"
+    else:
+        unit, size = fitting_unit(value)
+        text = f"{value / size:.{digits or 12}g} {unit}"
+    if digits is None and parsed("value", text).value != value:
+        return f"{value!r}{'/' if dimension == RATE else ' '}s"
+    return text
+
+
+def _texts(value: Any) -> list:
+    if isinstance(value, str | datetime.timedelta):
+        return [value]
+    holds_objects = getattr(getattr(value, "dtype", None), "kind", "") in ("O", "U")
+    if isinstance(value, list | tuple) or (holds_objects and value.ndim):
+        return [text for entry in value for text in _texts(entry)]
+    return []
+
+
+def _seconds(text: str) -> float | None:
+    """Of a time, which may have several terms, as "1h 30min"."""
+    terms, registry = list(_TERM.finditer(text)), _registry()
+    if not terms or "".join(term[0] for term in terms) != text:
+        return None
+    if not all(registry.parse_unit_name(term[2]) for term in terms):
+        return None
+    return sum(registry.Quantity(float(term[1]), term[2]).m_as("second") for term in terms)
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    registry: Any = pint.UnitRegistry(None)
+    registry.load_definitions(_DEFINITIONS.strip().splitlines())
+    return registry
