@@ -7,6 +7,7 @@ nav:
   - Getting started: index.md
   - The models: models.md
   - Real servers: servers.md
+  - Clusters: clusters.md
   - Design: design.md
   - Sweeps: sweeps.md
   - Finite N: finite-n.md

@@ -13,10 +13,11 @@ from .design.trade_off import trade_off as trade_off
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError
 from .errors import SolveError as SolveError
-from .files.datasets import load as load
-from .files.datasets import save as save
+from .files.saved import load as load
+from .files.saved import save as save
 from .models.base import Model as Model
 from .models.base import PopulationModel as PopulationModel
+from .models.cluster import Cluster as Cluster
 from .models.fleet import Fleet as Fleet
 from .models.level import Level as Level
 from .models.paper import paper_model as paper_model
@@ -43,6 +44,7 @@ from .models.supermarket import Supermarket as Supermarket
 from .models.tails import PhaseTails as PhaseTails
 from .models.tails import Tails as Tails
 from .report import plot as plot
+from .solvers.cluster.result import ClusterEquilibrium as ClusterEquilibrium
 from .solvers.equilibrium import equilibrium as equilibrium
 from .solvers.result import Equilibrium as Equilibrium
 from .solvers.result import Path as Path

@@ -57,6 +57,9 @@ def web_servers(**changes):
     return mf.Supermarket(60, 1 / 0.012, 1 / (30 * 86400), 1 / (4 * 3600)).replace(**changes)
 
 
+WEB = mf.Cluster(200, "30d", "4h", traffic="12000/s", service_time="12ms")
+
+
 def integral_of_tail(result, start, end):
     """The mean response time, by the trapezoidal rule in log t, which converges geometrically."""
     logs = np.linspace(np.log(start), np.log(end), round(12 * np.log(end / start)))

@@ -27,7 +27,7 @@ def run_blocks(text, cli, capsys):
             printed = capsys.readouterr().out
         elif language == "text":
             assert printed == body
-        elif language == "csv":
+        elif language in ("csv", "toml"):
             Path(title).write_text(body, encoding="utf-8")
         elif language == "sh":
             for line in body.splitlines():
@@ -37,7 +37,10 @@ def run_blocks(text, cli, capsys):
 
 @pytest.mark.parametrize(
     "page",
-    [slow(p) if p.stem in ("paper", "design", "servers") else p for p in PAGES],
+    [
+        slow(p) if p.stem in ("paper", "design", "servers", "clusters", "models") else p
+        for p in PAGES
+    ],
     ids=lambda p: p.name,
 )
 def test_page(page, cli, capsys):

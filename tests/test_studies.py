@@ -15,6 +15,7 @@ RUNS = [
     ("optimize/probes.py", "d1 = 4 and d2 = 4, for a total cost of 0.984923"),
     ("optimize/repair_organisation.py --response-time 0.2147414631", "repair rate must be 5.0000"),
     ("optimize/crew_budget.py --small-price 0.4", "Spend 100.0% of the budget on small"),
+    ("optimize/staffing.py", "175 servers and 7 technicians"),
     ("optimize/fleet_budget.py", "the gain is 11.0%"),
     (
         "optimize/calibrate.py --failure-rate 1 --observed.mean_queue 1.073707315529 "

@@ -113,11 +113,13 @@ class Sensitivities(Printable, eqx.Module):
             wide = Table([title, *labels], rows, digits=4)
             return wide if len(entries) <= len(rows) else wide.transposed()
 
+        has_units = self.status.model.dimension_of("") is not None
         return [
             *self.status.remarks(),
             *measure_tables(self.measures, self.by_class, self.status.model),
             table("gradient", self.gradient),
             table("elasticity", elasticity),
+            *(["Gradients count time in seconds."] if has_units else []),
         ]
 
 

@@ -11,7 +11,7 @@ from mfjax.display import Printable, Table
 from mfjax.errors import InputError, SolveError, check_count, import_extra
 from mfjax.models.base import Model
 from mfjax.models.parameters import checked_range
-from mfjax.solvers.methods import prepared
+from mfjax.solvers.methods import on_host
 from mfjax.solvers.status import Code
 
 Indices = dict[str, dict[str, float]]
@@ -85,7 +85,7 @@ def sobol(
         ```
     """
     sampler, estimator = (import_extra(f"SALib.{x}.sobol", "sobol") for x in ("sample", "analyze"))
-    model, samples = prepared(model), check_count("samples", samples, minimum=2)
+    model, samples = on_host(model, "sobol", ranges), check_count("samples", samples, minimum=2)
     bounds = [checked_range(model, name, pair) for name, pair in ranges.items()]
     if not bounds or any(low.ndim or low == high for low, high in bounds):
         raise InputError(f"ranges={ranges!r} is not valid: give scalar parameters room to vary.")

@@ -18,6 +18,7 @@ app = App(
 
 For example:
 
+    mfjax solve --servers 200 --traffic 12000/s --service-time 12ms --mtbf 30d --mttr 4h
     mfjax solve --model IV --arrival-rate 5 --d1 2
     mfjax optimize --minimize repair_rate --vary repair_rate=1:40 --require 'availability>=0.95'
     mfjax sweep --arrival-rate 1:7:50 --d1 1,2,3 --output sweep.csv

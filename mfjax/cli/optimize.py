@@ -8,7 +8,9 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 import mfjax as mf
-from mfjax.cli.options import ModelFlags, SolverFlags, flat_name, number
+from mfjax import units
+from mfjax.cli.models import in_model_units, subject
+from mfjax.cli.options import ModelFile, ModelFlags, SolverFlags, flat_name, number
 from mfjax.cli.runtime import print_json, start_jax
 from mfjax.cli.wording import for_command_line
 from mfjax.errors import InputError, SolveError
@@ -23,6 +25,8 @@ _FORMS = {
 
 
 def optimize(
+    file: ModelFile = None,
+    /,
     *,
     flags: ModelFlags | None = None,
     solver: SolverFlags | None = None,
@@ -48,6 +52,7 @@ def optimize(
 
         mfjax optimize --minimize mean_queue --vary repair_rate=1:40 --price repair_rate=0.05
         mfjax optimize --minimize beta --vary beta=1:40 --require 'availability>=0.95'
+        mfjax optimize web.toml --minimize servers --vary servers=100:400 --require 'p99<=100ms'
         mfjax optimize --maximize lambda --vary lambda=1:7 --require 'p99<=1'
         mfjax optimize --minimize mean_queue --vary mu=1:9 d1=1:8 --price mu=1 d1=1 --budget 11
         mfjax optimize --minimize mean_queue --vary d1=1:8 --price d1=0.04 --integer d1
@@ -69,16 +74,25 @@ def optimize(
         overwrite: Replace that file if it exists.
     """
     start_jax()
-    bounds = {
-        name: (number(name, low), number(name, high)) for name, low, high in _parse("vary", vary)
-    }
+    typed = {name: pair for name, *pair in _parse("vary", vary)}
     prices = {name: number(f"The price of {name}", text) for name, text in _parse("price", price)}
-    if not bounds:
+    if not typed:
         raise InputError(f"There is nothing to optimise. Add --vary {_FORMS['vary'][1]}.")
     if (minimize is None) == (maximize is None):
         raise InputError("Give one objective, as --minimize mean_queue or --maximize arrival_rate.")
     if plot:
         mf.plot.check_path(plot, overwrite)
+
+    about = subject(file, flags, {name: high for name, (_, high) in typed.items()})
+    model = about.model
+    bounds = {
+        name: tuple(in_model_units(model, name, x) for x in pair) for name, pair in typed.items()
+    }
+
+    def limit_on(name: str, text: str) -> float | str:
+        """As typed, if it has a unit, so that reports show that."""
+        value = in_model_units(model, name, text)
+        return text if units.dimension_in(name, text) else value
 
     def named(name: str) -> Any:
         if name == "cost" and not prices:
@@ -86,7 +100,7 @@ def optimize(
         return _priced(prices) if name == "cost" else name
 
     limits = [
-        (mf.at_least if sign == ">=" else mf.at_most)(named(name), number(name, text), name)
+        (mf.at_least if sign == ">=" else mf.at_most)(named(name), limit_on(name, text), name)
         for name, sign, text in _parse("require", require)
     ]
     if budget is not None:
@@ -97,7 +111,7 @@ def optimize(
         objective = _priced({n: sign * p for n, p in prices.items()}, plus=goal)
 
     best = mf.optimize(
-        (flags or ModelFlags()).build(varied=bounds),
+        model,
         minimize=objective if sign > 0 else None,
         maximize=objective if sign < 0 else None,
         vary=bounds,
@@ -106,12 +120,13 @@ def optimize(
         starts=starts,
         max_steps=max_steps,
         headroom=headroom,
-        **vars(solver or SolverFlags()),
+        **about.options(solver),
     )
     if json:
         print_json(_document(best))
     elif best.ok:
-        print(f"{best}\n\n{best.equilibrium}")
+        result = best.equilibrium  # whose remarks have gone to standard error
+        print(best, *result.blocks()[len(result.status.remarks()) :], sep="\n\n")
     if not best.ok:
         raise SolveError(best.status)
     if plot:
@@ -132,7 +147,7 @@ def _parse(flag: str, texts: Sequence[str] | None) -> list[tuple[str, ...]]:
 
 
 def _priced(prices: dict[str, float], plus: str | None = None) -> Callable[[Any, Any], Any]:
-    """The cost per server, as a function of a model and its equilibrium."""
+    """The cost, which for a farm is per server, as a function of a model and its equilibrium."""
     from mfjax.models.parameters import Domain
     from mfjax.solvers.quantities import quantity
 
@@ -140,7 +155,8 @@ def _priced(prices: dict[str, float], plus: str | None = None) -> Callable[[Any,
         Domain().check(f"The price of {name}", price)
 
     def cost(model: Any, result: Any) -> Any:
-        total = sum(price * model.pool(quantity(result, name)) for name, price in prices.items())
+        pool = getattr(model, "pool", lambda value: value)
+        total = sum(price * pool(quantity(result, name)) for name, price in prices.items())
         return total if plus is None else quantity(result, plus) + total
 
     return cost

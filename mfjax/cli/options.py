@@ -1,43 +1,58 @@
 """The flags that commands share: which model, and how to solve it."""
 
 import dataclasses
-import warnings
-from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from cyclopts import Group, Parameter
 
-import mfjax as mf
-from mfjax.cli.shapes import shape_named
-from mfjax.errors import InputError, check_names
+from mfjax.errors import InputError
 
-_MODEL, _SOLVER = Group("Model", sort_key=1), Group("Solver", sort_key=2)
-_ROUTINGS = {
-    "shortest": "ShortestQueue",
-    "prefer-working": "PreferWorking",
-    "avoid-failed": "AvoidFailed",
-    "health-checked": "HealthChecked",
-}
-_REPAIRS = {
-    "own": "OwnRepairman",
-    "super": "SuperRepairman",
-    "crew": "RepairCrew",
-    "technicians": "Technicians",
-}
+_CLUSTER = Group(
+    "Cluster", sort_key=1, help="Times and rates may all have units, as 12ms or 90000/min."
+)
+_MODEL, _SOLVER = Group("Model", sort_key=2), Group("Solver", sort_key=3)
 PARAMETERS = "arrival_rate", "service_rate", "failure_rate", "repair_rate", "d1", "d2", "crew_share"
 OPTIONAL_PARAMETERS = "idle_failure_rate", "service_scv", "repair_scv"
 """Those that a model has only if they are given."""
+CLUSTER_PARAMETERS = (
+    "servers",
+    "traffic",
+    "service_time",
+    "mtbf",
+    "mttr",
+    "technicians",
+    "failure_scv",
+)
+
+ModelFile = Annotated[Path | None, Parameter(help="A model file, as web.toml. Flags override it.")]
 
 
 def _value(*aliases: str) -> Parameter:
     return Parameter(alias=aliases, allow_leading_hyphen=True, metavar="X")
 
 
+_OfCluster = Annotated[str | None, _value(), Parameter(group=_CLUSTER)]
+
+
 @Parameter(name="*", group=_MODEL)
 @dataclasses.dataclass(kw_only=True)
 class ModelFlags:
-    model: str = "IV"
+    servers: _OfCluster = None
+    """How many there are. For any other model, correct the mean field for so many."""
+    traffic: _OfCluster = None
+    """Jobs that reach the whole cluster, as 12000/s. This, --mtbf or --mttr selects a cluster."""
+    service_time: _OfCluster = None
+    """The mean time of one job at one server, as 12ms."""
+    mtbf: _OfCluster = None
+    """The mean time for which a server is up, as 30d."""
+    mttr: _OfCluster = None
+    """The mean time of a repair, without the wait for a technician, as 4h."""
+    technicians: _OfCluster = None
+    """How many servers can be repaired at once; by default all."""
+    failure_scv: _OfCluster = None
+    """How far failures come in waves; by default 0, not at all."""
+    model: str | None = None
     """I, II, III or IV of the paper. The default is IV."""
     arrival_rate: Annotated[str | None, _value("--lambda")] = None
     """Jobs per server and unit of time; 5 by default."""
@@ -81,93 +96,14 @@ class ModelFlags:
     """Of the .xlsx files that are read, if several of their sheets name parameters."""
 
     def given(self) -> dict[str, str]:
-        """The parameters that have a flag, as typed."""
-        names = *PARAMETERS, *OPTIONAL_PARAMETERS
+        """The parameters that have a flag, as typed. For a farm, `servers` is none."""
+        names = *PARAMETERS, *OPTIONAL_PARAMETERS, *CLUSTER_PARAMETERS
         return {name: text for name in names if (text := getattr(self, name)) is not None}
-
-    def build(self, values: Mapping[str, float] | None = None, varied: Collection[str] = ()) -> Any:
-        """The model, with `values` or else with the numbers of the flags.
-
-        It has the optional parameters that have a flag, and those that are to be `varied`.
-        """
-        if values is None:
-            values = {name: number(name, text) for name, text in self.given().items()}
-        model = mf.paper_model(self.model.upper(), as_printed=self.as_printed)
-        if self.as_printed and (self.routing or self.repair or self.fleet):
-            raise InputError("--as-printed is for the paper's four models. Choose one by --model.")
-        for slot, choices in ("routing", _ROUTINGS), ("repair", _REPAIRS):
-            if (choice := getattr(self, slot)) is not None:
-                names = {key: key for key in choices} | {
-                    x.lower(): key for key, x in choices.items()
-                }
-                key = names.get(
-                    choice.lower().replace("_", "").replace("-", ""), choice.replace("_", "-")
-                )
-                check_names([key], choices, slot)
-                model = model.replace(**{slot: getattr(mf, choices[key])()})
-
-        if "crew_share" in self.given() and "crew_share" not in model.parameters:
-            raise InputError(
-                f"--crew-share {self.crew_share} needs a crew. Add --repair crew or technicians."
-            )
-        values = dict(values)
-        if "d2" in values and "d2" not in model.parameters:
-            mf.SuperRepairman(values.pop("d2"))  # unused, but a bad value is still a mistake
-            warnings.warn(
-                "--d2 has no effect when each server has its own repairman.", stacklevel=1
-            )
-        model = model.replace(**self._options({*self.given(), *varied}, values)).replace(**values)
-        return model if self.fleet is None else self._with_classes(model, self.fleet)
-
-    def _options(self, wanted: Collection[str], values: Mapping[str, float]) -> dict[str, Any]:
-        options: dict[str, Any] = {}
-        for time in "service", "repair":
-            name, scv = f"{time}_shape", f"{time}_scv"
-            text = getattr(self, name) or ("hyperexponential" if scv in wanted else None)
-            if text is not None:
-                options[name] = shape_named(
-                    name, text, values.get(scv, 1) if scv in wanted else None
-                )
-        if "idle_failure_rate" in wanted:
-            options["idle_failure_rate"] = 0
-        if self.on_failure is not None:
-            options["on_failure"] = self.on_failure.lower()
-        if self.buffer is not None:
-            size = number("buffer", self.buffer)
-            options["buffer"] = int(size) if size.is_integer() else size
-        return options
-
-    def _with_classes(self, model: Any, path: Path) -> Any:
-        from mfjax.files.tables import read_sheet
-        from mfjax.models.fleet import BY_CLASS
-
-        rates, others = read_sheet(
-            path, ["share", *PARAMETERS], self.encoding, self.sheet, exact=OPTIONAL_PARAMETERS
-        )
-        for name in rates:
-            if name not in BY_CLASS:
-                raise InputError(f"{path}: {name} is the same for all classes. Give it as a flag.")
-            if name in self.given():
-                raise InputError(f"{name} is given by a flag and by {path}. Remove one.")
-        if "share" not in rates:
-            raise InputError(f"{path} has no column 'share'. Give each class's share of servers.")
-        given = {*rates, *self.given(), *OPTIONAL_PARAMETERS}
-        if defaults := [name for name in BY_CLASS if name not in given]:
-            warnings.warn(
-                f"{path} gives no {' or '.join(defaults)}; the default is used.", stacklevel=1
-            )
-        names = next((column.tolist() for column in others.values()), None)
-        try:
-            return mf.Fleet(**vars(model) | rates, names=names)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
 
 
 @Parameter(name="*", group=_SOLVER)
 @dataclasses.dataclass(kw_only=True)
 class SolverFlags:
-    servers: int | None = None
-    """Correct the mean field for this many servers."""
     method: Literal["auto", "levels", "ode"] = "auto"
     """How to find the equilibrium."""
     levels: int | None = None

@@ -3,19 +3,21 @@
 import warnings
 
 import mfjax as mf
-from mfjax.cli.options import ModelFlags
+from mfjax.cli.models import subject
+from mfjax.cli.options import ModelFile, ModelFlags
 from mfjax.cli.runtime import print_json, start_jax
 from mfjax.errors import AccuracyWarning, SolveError, check_count
 
 
 def simulate(
+    file: ModelFile = None,
+    /,
     *,
-    servers: int,
     flags: ModelFlags | None = None,
     seed: int = 0,
-    horizon: float | None = None,
+    horizon: str | None = None,
     precision: float | None = None,
-    warmup: float | None = None,
+    warmup: str | None = None,
     replications: int | None = None,
     max_events: float = 2e9,
     json: bool = False,
@@ -28,9 +30,9 @@ def simulate(
 
         mfjax simulate --servers 20
         mfjax simulate --model II --servers 50 --precision 0.002 --json
+        mfjax simulate --servers 50 --traffic 30 --service-time 1 --mtbf 5000 --mttr 160
 
     Args:
-        servers: The number of servers.
         seed: The same seed gives the same result.
         horizon: The time to measure each replication for.
         precision: The half width to reach, as a share of the mean queue; 0.01 by default.
@@ -40,7 +42,7 @@ def simulate(
         json: Print only JSON.
     """
     start_jax()
-    model = (flags or ModelFlags()).build()
+    model, servers = subject(file, flags)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # it is raised below
         run = mf.simulate(
             model,
@@ -54,8 +56,10 @@ def simulate(
         )
     if json:
         about = "servers", "replications", "warmup", "horizon", "events", "ok", "measures"
-        tails = {"working": run.working, "failed": run.failed, "half_width": run.half_width}
-        tails["percentiles"] = run.percentiles
+        tails = {
+            name: getattr(run, name) for name in ("working", "failed") if name in run.half_width
+        }
+        tails |= {"half_width": run.half_width, "percentiles": run.percentiles}
         print_json(
             {"parameters": model.parameters} | {key: getattr(run, key) for key in about} | tails
         )

@@ -6,11 +6,14 @@ from typing import Annotated
 from cyclopts import Parameter
 
 import mfjax as mf
-from mfjax.cli.options import ModelFlags, SolverFlags, measure_names
+from mfjax.cli.models import subject
+from mfjax.cli.options import ModelFile, ModelFlags, SolverFlags, measure_names
 from mfjax.cli.runtime import print_json, start_jax
 
 
 def solve(
+    file: ModelFile = None,
+    /,
     *,
     flags: ModelFlags | None = None,
     solver: SolverFlags | None = None,
@@ -24,6 +27,8 @@ def solve(
 
     For example:
 
+        mfjax solve --servers 200 --traffic 12000/s --service-time 12ms --mtbf 30d --mttr 4h
+        mfjax solve web.toml --technicians 2 --percentiles
         mfjax solve --model IV --arrival-rate 5 --d1 2
         mfjax solve --model III --as-printed --json
         mfjax solve --routing avoid-failed --repair crew --crew-share 0.05 --servers 500
@@ -39,26 +44,24 @@ def solve(
         overwrite: Replace that file if it exists.
     """
     start_jax()
-    model = (flags or ModelFlags()).build()
+    about = subject(file, flags)
+    model, options, names = about.model, about.options(solver), measure_names(measures)
     if plot:
         mf.plot.check_path(plot, overwrite)
-    options, names = vars(solver or SolverFlags()), measure_names(measures)
     if percentiles:
+        from mfjax.solvers.equilibrium import measures_of
         from mfjax.solvers.quantities import PERCENTILES
 
-        equilibrium = mf.equilibrium(model, **options)
-        names = [*(names or equilibrium.measures), *PERCENTILES]
+        names = [*(names or measures_of(model, **options)), *PERCENTILES]
     result = mf.sensitivities(model, measures=names, **options)
-    if plot:
-        first = next(iter(result.measures))
-        axes = (
-            mf.plot.response_time_tail(equilibrium)
-            if percentiles
-            else mf.plot.tornado(result, first)
-        )
-        mf.plot.save(axes, plot, overwrite)
+    if plot and percentiles:
+        equilibrium = mf.equilibrium(model, throw=False, **options)
+        mf.plot.save(mf.plot.response_time_tail(equilibrium), plot, overwrite)
+    elif plot:
+        mf.plot.save(mf.plot.tornado(result, next(iter(result.measures))), plot, overwrite)
     if not json:
-        print(f"{model!r}\n\n{result}")
+        # Any remarks have gone to standard error, in the words of the command line.
+        print(repr(model), *result.blocks()[len(result.status.remarks()) :], sep="\n\n")
         return
     document = {
         "parameters": model.parameters,

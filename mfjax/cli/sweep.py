@@ -1,5 +1,7 @@
 """`mfjax sweep`."""
 
+import dataclasses
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -8,9 +10,12 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 import mfjax as mf
+from mfjax import units
+from mfjax.cli.models import OF_CLUSTERS, base_in, is_cluster, subject
 from mfjax.cli.options import (
     OPTIONAL_PARAMETERS,
     PARAMETERS,
+    ModelFile,
     ModelFlags,
     SolverFlags,
     measure_names,
@@ -24,6 +29,8 @@ _LONGEST_AXIS = 10**8
 
 
 def sweep(
+    file: ModelFile = None,
+    /,
     *,
     flags: ModelFlags | None = None,
     solver: SolverFlags | None = None,
@@ -45,6 +52,7 @@ def sweep(
     For example:
 
         mfjax sweep --arrival-rate 1:7:50 --d1 1,2,3 --measures mean_queue --plot curves.png
+        mfjax sweep web.toml --servers 160:200:5 --mttr 1h,4h,8h --measures p99
         mfjax sweep --scenarios plans.csv --gradients --output results.csv
         mfjax sweep --lambda 1:7:5000 --beta 2:9:2000 --output big.zarr
 
@@ -64,12 +72,16 @@ def sweep(
     from mfjax.files.datasets import check_suffix, frames, write_csv
 
     flags = flags or ModelFlags()
-    swept = {
-        name: _axis(name, text) for name, text in flags.given().items() if {*text} & {":", ","}
-    }
-    fixed = {name: number(name, text) for name, text in flags.given().items() if name not in swept}
-    columns, others = _read(scenarios, flags) if scenarios and not swept else ({}, {})
-    model = flags.build(fixed, varied=columns)
+    axes = {name: text for name, text in flags.given().items() if {*text} & {":", ","}}
+    columns, others = (
+        _read(scenarios, base_in(file, flags), flags) if scenarios and not axes else ({}, {})
+    )
+    firsts = {name: re.split("[:,]", text)[0] for name, text in axes.items()}
+    firsts |= {name: str(values[0]) for name, values in columns.items()}
+    unset: dict[str, Any] = dict.fromkeys(axes)
+    about = subject(file, dataclasses.replace(flags, **unset), firsts)
+    model = about.model
+    swept = {name: _axis(model, name, text) for name, text in axes.items()}
     if bool(swept) == bool(scenarios):
         raise InputError("Give either ranges and lists, as --arrival-rate 1:7:50, or --scenarios.")
     if plot and not 1 <= len(swept) <= 2:
@@ -92,7 +104,7 @@ def sweep(
         client=scheduler,
         store=output if streams else None,
         overwrite=overwrite,
-        **vars(solver or SolverFlags()),
+        **about.options(solver),
     )
     if output and not streams:
         mf.save(data, output, overwrite=overwrite)
@@ -102,18 +114,24 @@ def sweep(
         write_csv(data, sys.stdout)
     if plot:
         draw = mf.plot.heat_map if len(swept) == 2 and min(data["ok"].shape) > 8 else mf.plot.curves
-        mf.plot.save(draw(data, names[0] if names else "mean_queue"), plot, overwrite)
+        mf.plot.save(draw(data, str(next(iter(data)))), plot, overwrite)
     print(
         f"{int(data['ok'].sum()):,} of {data['ok'].size:,} points have an answer.", file=sys.stderr
     )
 
 
-def _axis(name: str, text: str) -> Any:
+def _axis(model: Any, name: str, text: str) -> Any:
     import numpy as np
 
     if ":" not in text:
-        return [number(name, part) for part in text.split(",")]
-    parts = [number(name, part) for part in text.split(":")]
+        if re.search(r"\d,0\d\d", text):
+            raise InputError(f"{name}={text!r} is not valid: a comma makes a list. Write 12000.")
+        return [_value(model, name, part) for part in text.split(",")]
+    *ends, last = text.split(":")
+    parts = [
+        *(_value(model, name, end) for end in ends),
+        number(name, last) if len(ends) == 2 else 0,
+    ]
     if len(parts) != 3 or not np.isfinite(parts).all():
         raise InputError(f"{name}={text!r} is not valid: write a range as FIRST:LAST:COUNT.")
     if (count := check_count(f"The count in {name}", parts[2])) > _LONGEST_AXIS:
@@ -124,10 +142,20 @@ def _axis(name: str, text: str) -> Any:
     return np.linspace(parts[0], parts[1], count)
 
 
-def _read(path: Path, flags: ModelFlags) -> tuple[dict[str, Any], dict[str, Any]]:
-    from mfjax.files.tables import read_sheet
+def _value(model: Any, name: str, text: Any) -> float:
+    if model.dimension_of(name) and not units.dimension_in(name, text):
+        raise InputError(f"{name}={text} has no unit, but the cluster's other times have. Add one.")
+    return model.converted(name, text)
 
-    return read_sheet(path, PARAMETERS, flags.encoding, flags.sheet, exact=OPTIONAL_PARAMETERS)
+
+def _read(path: Path, base: Any, flags: ModelFlags) -> tuple[dict[str, Any], dict[str, Any]]:
+    from mfjax.files.tables import read_sheet
+    from mfjax.models.cluster import TIMES
+
+    how = flags.encoding, flags.sheet
+    if is_cluster(base, {*flags.given()}):
+        return read_sheet(path, OF_CLUSTERS, *how, with_units=TIMES)
+    return read_sheet(path, PARAMETERS, *how, exact=OPTIONAL_PARAMETERS)
 
 
 def _scenarios(
@@ -140,6 +168,7 @@ def _scenarios(
             )
         if name in flags.given():
             raise InputError(f"{name} is given by a flag and by {path}. Remove one.")
+        _value(model, name, parameters[name][0])
     if others:
         warnings.warn(f"These columns only pass through: {', '.join(others)}.", stacklevel=1)
     return others | parameters

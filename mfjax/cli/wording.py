@@ -2,7 +2,7 @@
 
 import re
 
-from mfjax.cli.options import OPTIONAL_PARAMETERS, PARAMETERS
+from mfjax.cli.options import CLUSTER_PARAMETERS, OPTIONAL_PARAMETERS, PARAMETERS
 
 _OPTIONS = """
     as_printed device dtype headroom horizon levels max_events max_steps measures method
@@ -17,11 +17,19 @@ _COMMANDS = {"equilibrium": "solve", "simulate": "simulate", "sweep": "sweep"}
 _NAMES = "|".join(_FLAGS)
 _QUOTED_OPTION = re.compile(rf"`({_NAMES})(?:=([^`]*))?`")
 _BARE_OPTION = re.compile(rf"(?<![\w'/.-])({_NAMES})=(?:'(\w*)'|([^\s,:\[]*))")
-_FIELDS = *PARAMETERS, *OPTIONAL_PARAMETERS, "buffer", "service_shape", "repair_shape"
+_FIELDS = (
+    *PARAMETERS,
+    *OPTIONAL_PARAMETERS,
+    *CLUSTER_PARAMETERS,
+    "buffer",
+    "service_shape",
+    "repair_shape",
+)
 _PARAMETER = re.compile(rf"({'|'.join(_FIELDS)})=\S+(?= )")
 _SPELLINGS = {
     "repair=mf.OwnRepairman() or mf.Technicians(crew_share)": "--repair own or technicians",
     "; None is no limit": "",
+    "`Cluster`": "a Cluster: --servers, --traffic, --service-time, --mtbf and --mttr",
 }
 _PYTHON_ONLY = re.compile(r"`(?:trajectory|times|optimizer|jit|summarise|points=)`")
 

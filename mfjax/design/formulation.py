@@ -11,15 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mfjax import units
 from mfjax.design.scaling import Layout
 from mfjax.errors import InputError
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.numerics.tracing import Real, Signature, epsilon, equations, float_type
 from mfjax.solvers.equilibrium import Equilibrium, solve
+from mfjax.solvers.methods import method_for
 from mfjax.solvers.plan import Plan
-from mfjax.solvers.quantities import code_with, quantity
-from mfjax.solvers.result import RESPONSE_TIMES
+from mfjax.solvers.quantities import code_with, highest_percentile, quantity
+from mfjax.solvers.result import RESPONSE_TIMES, dimension_of
 
 Quantity = str | Callable[[Any, Equilibrium], Real]
 
@@ -32,10 +34,13 @@ class Constraint:
     limit: Real
     sign: int  # +1 for an upper limit
     name: str | None
+    dimension: int = 0  # of the limit, if that was typed with a unit
 
     def __post_init__(self) -> None:
         check_quantity("quantity", self.quantity)
-        object.__setattr__(self, "limit", as_parameter("limit", self.limit))
+        dimension = self.dimension or units.dimension_in("limit", self.limit)
+        limit = as_parameter("limit", units.converted("limit", self.limit, dimension))
+        vars(self).update(limit=limit, dimension=dimension)
         Domain().check("limit", self.limit)
 
     def subject(self, position: int) -> str:
@@ -44,8 +49,18 @@ class Constraint:
         return self.name or (str(self.quantity) if named else f"subject_to[{position}]")
 
     def label(self, position: int) -> str:
-        limit = f"{self.limit:.15g}" if np.ndim(self.limit) == 0 else "its limits"
+        limit = self._written(self.limit) if np.ndim(self.limit) == 0 else "its limits"
         return f"{self.subject(position)} {'<=' if self.sign > 0 else '>='} {limit}"
+
+    def check_unit(self, model: Model, position: int) -> None:
+        """Refuse a unit that the quantity does not have. A function may have any."""
+        wanted = dimension_of(model, self.quantity if isinstance(self.quantity, str) else "")
+        if wanted is None or isinstance(self.quantity, str):
+            label = f"The limit on {self.subject(position)}"
+            units.converted(label, self._written(np.ravel(self.limit)[0]), wanted)
+
+    def _written(self, limit: float) -> str:
+        return units.written(limit, self.dimension, 12) if self.dimension else f"{limit:.15g}"
 
 
 def at_least(quantity: Quantity, limit: Real, name: str | None = None) -> Constraint:
@@ -54,7 +69,7 @@ def at_least(quantity: Quantity, limit: Real, name: str | None = None) -> Constr
     Args:
         quantity: The name of a measure or parameter, a tail as "P(Q>=5)" or "P(T>0.5)", a
             percentile as "p99", or a JAX function of the model and its equilibrium.
-        limit: The least value allowed.
+        limit: The least value allowed. If the model has units it may have one, as "100ms".
         name: What reports call it.
     """
     return Constraint(quantity, limit, -1, name)
@@ -86,16 +101,28 @@ class Problem:
     layout: Layout = dataclasses.field(metadata={"static": True})
     plan: Plan
 
-    def outputs(self, model: Model, x: Array) -> tuple[Array, Array]:
-        """The quantities at the design x, then its nearness to saturation; and a status."""
+    def outputs(self, model: Model, x: Array) -> tuple[Array, Array, Equilibrium | None]:
+        """The quantities at the design x, then its nearness to saturation; and a status.
+
+        The equilibrium comes too if it is costly, so that the report need not compile a solve.
+        """
         asks_times = self._traits(model).response_times
         model = model.assign(self.layout.unpack(x))
-        result, load = solve(model, self.plan), model.load()
+        result = solve(model, self.plan)
+        load = self.load(model, result)
         nearness = -jnp.inf if load is None else -jnp.log1p(-load)
         parts = [*(evaluate(what, result) for what in self.quantities), jnp.maximum(nearness, 0)]
         times = itertools.compress(parts, asks_times)
         outputs = jnp.concat([jnp.ravel(jnp.asarray(part, x.dtype)) for part in parts])
-        return outputs, code_with(result, list(times))
+        return outputs, code_with(result, list(times)), result if self.is_costly(model) else None
+
+    def is_costly(self, model: Model) -> bool:
+        """Whether a solve holds matrices."""
+        return method_for(model).workload(model, self.plan).matrix_entries > 0
+
+    def load(self, model: Model, result: Equilibrium | None = None) -> Real | None:
+        """Below 1 where the model is stable, and the percentiles that are named are finite."""
+        return method_for(model).load(model, highest_percentile(self.quantities), result)
 
     def recompiled(self) -> "Problem":
         """The same problem with new function objects, which no cache has seen."""

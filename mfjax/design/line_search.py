@@ -5,7 +5,8 @@ keeps the search among stable designs with any optimiser, and keeps the program 
 """
 
 import dataclasses
-from functools import partial
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,9 @@ from mfjax.design.formulation import Problem, StandardForm
 from mfjax.design.scaling import Box
 from mfjax.design.step_direction import LONGEST_STEP, Directions, Step
 from mfjax.models.base import Model
+from mfjax.numerics import xla
 from mfjax.numerics.tracing import Real, epsilon, exact_products, select
+from mfjax.solvers.result import Equilibrium
 from mfjax.solvers.status import Code, has_answer
 
 _HANDOVER = 1e-3  # how near a user's optimiser must come before L-BFGS finishes
@@ -54,6 +57,7 @@ class Descent(NamedTuple):
     finished: Real  # rather than out of steps
     wants_levels: Real
     history: Real  # a row for each step: objective, largest violation, x
+    equilibrium: Equilibrium | None  # as `Problem.outputs` gives it
 
 
 class _State(NamedTuple):
@@ -72,7 +76,13 @@ class _Progress(NamedTuple):
     solves: Real
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@functools.cache
+def compiled_descent(is_costly: bool) -> Callable[..., Descent]:
+    """A costly model takes far longer to compile than to search."""
+    options = xla.quick_compilation() if is_costly else None
+    return jax.jit(descend, static_argnums=(1, 2), compiler_options=options)
+
+
 @exact_products
 def descend(
     problem: Problem,
@@ -84,7 +94,7 @@ def descend(
     starts: Array,
 ) -> Descent:
     """Descend from every row of `starts`, as one batch. None is the default optimiser."""
-    run = partial(_LineSearch(problem, optimizer, model, box, form).run, max_steps)
+    run = functools.partial(_LineSearch(problem, optimizer, model, box, form).run, max_steps)
     if len(starts) == 1:
         return jax.tree.map(lambda x: x[None], run(starts[0]))
     return jax.vmap(run)(starts)
@@ -124,6 +134,7 @@ class _LineSearch:
         u, zeros = self.box.coordinates(start), 0 * self.limits
         zero, no = zeros[0], jnp.array(False)
         point = Point(u, zeros, jnp.outer(zeros, u), zeros, zeros != 0)
+        shapes = jax.eval_shape(self.problem.outputs, self.model, start)[2]
         result = Descent(
             x=start,
             outputs=zeros,
@@ -135,6 +146,7 @@ class _LineSearch:
             finished=no,
             wants_levels=no,
             history=jnp.append(zeros[:2], start),
+            equilibrium=jax.tree.map(jnp.zeros_like, shapes),
         )
         return _State(
             point=point,
@@ -146,24 +158,25 @@ class _LineSearch:
             result=result,
         )
 
-    def _evaluate(self, u: Array) -> tuple[Point, Array, Array]:
-        """The point at u, the problem's outputs there, and the status of its equilibrium."""
+    def _evaluate(self, u: Array) -> tuple[Point, Array, Array, Equilibrium | None]:
+        """The point at u, and what `Problem.outputs` gives there."""
 
-        def outputs(x: Array) -> tuple[Array, tuple[Array, Array]]:
-            outputs, code = self.problem.outputs(self.model, x)
-            return outputs, (outputs, code)
+        def outputs(x: Array) -> tuple[Array, tuple]:
+            found = self.problem.outputs(self.model, x)
+            return found[0], found
 
         x, dx = self.box.position(u)
-        jacobian, (raw, code) = jax.jacrev(outputs, has_aux=True)(x)
+        jacobian, (raw, code, equilibrium) = jax.jacrev(outputs, has_aux=True)(x)
         values, slopes = self.mixing @ raw, self.mixing @ jacobian * dx
         sizes = abs(self.mixing) @ (abs(raw) * self.problem.roundings(self.model))
-        return Point(u, values - self.limits, slopes, sizes, (jacobian == 0).all(1)), raw, code
+        point = Point(u, values - self.limits, slopes, sizes, (jacobian == 0).all(1))
+        return point, raw, code, equilibrium
 
     def _try_step(self, state: _State) -> _State:
         """Solve the model at the proposed step; take it, or propose a shorter one."""
         here, lagrangian, step = state.point, state.lagrangian, state.step
         trial = jnp.clip(here.u + step.fraction * step.direction, 0, 1)
-        there, outputs, code = self._evaluate(trial)
+        there, outputs, code, equilibrium = self._evaluate(trial)
         wants_levels = state.result.wants_levels | (code == Code.TOO_FEW_LEVELS)
         result = state.result._replace(wants_levels=wants_levels)
         usable = has_answer(code) & (there.values[-1] < _OVERSHOOT)
@@ -178,6 +191,9 @@ class _LineSearch:
         accept = usable & (first | on_momentum | decreases)
         length = abs(there.u - here.u).max()
         stalled = ~first & (length <= 4 * self.eps)
+
+        is_kept = first | accept & ~stalled
+        result = result._replace(equilibrium=select(is_kept, equilibrium, result.equilibrium))
 
         parabola = jnp.clip(slope / (2 * (slope - rise)), *_BACKTRACK_RANGE)
         backtrack = jnp.where(usable & (rise > slope), parabola, _BLIND_BACKTRACK)
@@ -216,7 +232,10 @@ class _LineSearch:
         feasible = found.primal_error <= accepted_error(self.eps)
         stuck = stalls >= jnp.where(feasible, _STALLS_IF_FEASIBLE, _STALLS_IF_NOT)
         length = jnp.where(length > 0, length, state.length)
-        restart, value_at = first | round_ends | stale, partial(self._value_at, lagrangian)
+        restart, value_at = (
+            first | round_ends | stale,
+            functools.partial(self._value_at, lagrangian),
+        )
         step = self.directions.next(state.step, point, lagrangian, value_at, restart, 2 * length)
 
         x, _ = self.box.position(point.u)
@@ -237,7 +256,7 @@ class _LineSearch:
     def _value_at(self, lagrangian: Lagrangian, u: Array) -> Array:
         """For optax's line searches, which know no bounds and may step where there is no answer."""
         x, _ = self.box.position(jnp.where((u >= 0) & (u <= 1), u, jnp.clip(u, 0, 1)))
-        outputs, _ = self.problem.outputs(self.model, x)
+        outputs, *_ = self.problem.outputs(self.model, x)
         value = lagrangian(self.mixing @ outputs - self.limits)
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
 

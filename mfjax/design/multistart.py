@@ -2,13 +2,15 @@
 
 import dataclasses
 import enum
+import operator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import optax
 
 from mfjax.design.formulation import Problem, StandardForm
-from mfjax.design.line_search import Descent, accepted_error, descend
+from mfjax.design.line_search import Descent, accepted_error, compiled_descent
 from mfjax.design.phase_one import stable_start
 from mfjax.design.scaling import Box, probes
 from mfjax.models.base import Model
@@ -94,7 +96,7 @@ class Multistart:
             can_move = (box.lower < box.upper).any()
             if can_move and not all(descent.steps for descent in descents):
                 moved = [
-                    start if descent.steps else stable_start(self.problem, self.model, box, start)
+                    start if descent.steps else self._stable_start(box, form, start)
                     for start, descent in zip(starts, descents, strict=True)
                 ]
                 descents = self._descend(box, form, np.stack(moved))
@@ -105,12 +107,20 @@ class Multistart:
             self.problem = dataclasses.replace(self.problem, plan=plan)
             starts = np.stack([descent.x for descent in descents])
 
+    def _stable_start(self, box: Box, form: StandardForm, start: np.ndarray) -> np.ndarray:
+        def is_usable(x: np.ndarray) -> bool:
+            return bool(self._descend(box._replace(lower=x, upper=x), form, x[None])[0].steps)
+
+        return stable_start(self.problem, self.model, box, start, is_usable)
+
     def _descend(self, box: Box, form: StandardForm, starts: np.ndarray) -> list[Descent]:
         def run(
             optimizer: optax.GradientTransformation | None, starts: np.ndarray
         ) -> list[Descent]:
+            descend = compiled_descent(self.problem.is_costly(self.model))
             batch = descend(self.problem, optimizer, self.max_steps, self.model, box, form, starts)
-            rows = [Descent(*row) for row in zip(*map(np.asarray, batch), strict=True)]
+            batch = jax.tree.map(np.asarray, batch)
+            rows = [jax.tree.map(operator.itemgetter(i), batch) for i in range(len(starts))]
             return [row._replace(history=row.history[: row.steps]) for row in rows]
 
         descents = run(self.optimizer, starts)

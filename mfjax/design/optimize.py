@@ -25,7 +25,6 @@ from mfjax.models.base import Model
 from mfjax.models.parameters import Domain
 from mfjax.numerics.tracing import float_type
 from mfjax.solvers.methods import make_plan, method_for, on_host
-from mfjax.solvers.status import Code
 
 
 def optimize(
@@ -81,9 +80,11 @@ def optimize(
         best.model.repair_rate, best.shadow_prices
         ```
     """
-    model = on_host(model, "optimize")
+    model = on_host(model, "optimize", vary)
     sense, objective = _objective(minimize, maximize)
     constraints = _constraints(subject_to)
+    for position, constraint in enumerate(constraints):
+        constraint.check_unit(model, position)
     layout, box = make_box(model, vary or {})
     method_for(model).check_varied(layout.names)
     whole = _whole_entries(layout, box, integer)
@@ -106,8 +107,8 @@ def optimize(
         design, _ = _best_design(diagnosis, whole)
     if throw and not design.ok:
         raise SolveError(design.status)
-    if design.equilibrium is not None and Code.OK < int(design.equilibrium.code) < Code.INVALID:
-        design.equilibrium.enforced()  # which warns of an answer that is rough
+    if design.equilibrium is not None and design.equilibrium.ok:
+        design.equilibrium.enforced()  # which warns of any note on the answer
     return design
 
 

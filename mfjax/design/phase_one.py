@@ -1,7 +1,7 @@
 """Phase one: finding a design that has an equilibrium, when the start has none."""
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,9 @@ import optax
 from jax import Array, lax
 
 from mfjax.design.formulation import Problem
-from mfjax.design.scaling import Box, Layout, probes
+from mfjax.design.scaling import Box, probes
 from mfjax.models.base import Model
-from mfjax.numerics.tracing import Real, as_floats, exact_products
-from mfjax.solvers.equilibrium import solve
+from mfjax.numerics.tracing import Real, exact_products
 
 _SAFE_LOAD = 0.9  # far enough from saturation for a descent to begin
 _STEPS = 400
@@ -28,28 +27,25 @@ class _Iterate(NamedTuple):
     steps: Real
 
 
-def stable_start(problem: Problem, model: Model, box: Box, start: np.ndarray) -> np.ndarray:
-    """A design with an equilibrium, or else the nearest to one that was found."""
-
-    def solvable(x: np.ndarray) -> bool:
-        result = solve(as_floats(model.assign(problem.layout.unpack(x))), problem.plan)
-        return bool(result.ok)
-
-    if jax.eval_shape(lambda model: model.load(), model) is not None:
-        start, load = jax.device_get(_lower_load(problem.layout, model, box, start))
-        if load >= 1 or solvable(start):
+def stable_start(
+    problem: Problem, model: Model, box: Box, start: np.ndarray, is_usable: Callable[[Any], bool]
+) -> np.ndarray:
+    """A design from which a descent can begin, or else the nearest to one that was found."""
+    if jax.eval_shape(problem.load, model) is not None:
+        start, load = jax.device_get(_lower_load(problem, model, box, start))
+        if load >= 1 or is_usable(start):
             return start
-    return next(filter(solvable, probes(box).astype(start.dtype)), start)
+    return next(filter(is_usable, probes(box).astype(start.dtype)), start)
 
 
-@partial(jax.jit, static_argnums=0)
+@jax.jit
 @exact_products
-def _lower_load(layout: Layout, model: Model, box: Box, start: Array) -> tuple[Array, Array]:
+def _lower_load(problem: Problem, model: Model, box: Box, start: Array) -> tuple[Array, Array]:
     """Follow the load downhill until it is safe, or as low as it gets: x, and its load."""
     # Adam with short memories and no epsilon: steps of a fixed length, whatever the slope.
     lengths = optax.cosine_decay_schedule(_FIRST_STEP, _STEPS)
     optimizer = optax.adam(lengths, b1=0.5, b2=0.9, eps=1e-30)
-    load_at = jax.value_and_grad(lambda x: model.assign(layout.unpack(x)).load())
+    load_at = jax.value_and_grad(lambda x: problem.load(model.assign(problem.layout.unpack(x))))
 
     def step(last: _Iterate) -> _Iterate:
         x, dx = box.position(last.u)

@@ -1,8 +1,10 @@
 """The result of `optimize`, and how it is made from the best candidate."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from mfjax.design.diagnosis import Diagnosis
@@ -10,7 +12,9 @@ from mfjax.design.formulation import evaluate
 from mfjax.design.multistart import Candidate, Verdict
 from mfjax.display import Printable, Table
 from mfjax.numerics.tracing import Real
-from mfjax.solvers.methods import method_for
+from mfjax.solvers.equilibrium import explained, solve
+from mfjax.solvers.quantities import are_response_times
+from mfjax.solvers.result import with_unit
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -45,6 +49,7 @@ class Design(Printable):
     shadow_prices: tuple[float, ...] = ()
     history: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     relaxed: "Design | None" = None
+    _names: tuple[str, ...] = ()  # of the objective and the constraints; empty for a function
 
     @property
     def ok(self) -> bool:
@@ -57,12 +62,17 @@ class Design(Printable):
         columns = {"design" if self.ok else "last tried": self}
         if self.relaxed and self.relaxed.model is not None:
             columns["relaxed"] = self.relaxed
-        rows = [[name, *(d.parameters[name] for d in columns.values())] for name in self.parameters]
-        rows.append(["objective", *(design.objective for design in columns.values())])
+        goal, *names = self._names or [""] * (1 + len(self.constraints))
+        shown = partial(with_unit, self.model)
+        rows = [
+            [k, *(shown(k, d.parameters[k]) for d in columns.values())] for k in self.parameters
+        ]
+        rows.append(["objective", *(shown(goal, d.objective) for d in columns.values())])
         blocks: list[str | Table] = [self.status, Table(["parameter", *columns], rows)]
         if self.constraints:
             binds = ["yes" if binding else "no" for binding in self.binding]
-            limits = zip(self.constraints, self.attained, binds, self.shadow_prices, strict=True)
+            values = map(shown, names, self.attained)
+            limits = zip(self.constraints, values, binds, self.shadow_prices, strict=True)
             blocks.append(Table(["constraint", "value", "binds", "shadow price"], list(limits)))
         return blocks
 
@@ -76,15 +86,23 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
     search, form, descent = diagnosis.search, diagnosis.form, candidate.descent
     layout, plan = search.problem.layout, search.problem.plan
     model = search.model.assign({name: x[()] for name, x in layout.unpack(descent.x).items()})
-    method = method_for(model)
-    result = method.completed(method.solve(model, plan), plan)
+    kept = jax.device_put(descent.equilibrium)
+    result = solve(model, plan) if kept is None else dataclasses.replace(kept, model=model)
+    result = explained(result, plan)
     status = diagnosis.explain(candidate, result, whole)
     labels = tuple(constraint.label(i) for i, constraint in enumerate(diagnosis.constraints))
     if candidate.verdict == Verdict.UNSTABLE:
         return Design("unstable", status, shadow_prices=(np.nan,) * len(labels)), False
 
-    dtype = descent.x.dtype
-    values = [np.asarray(evaluate(what, result), dtype)[()] for what in search.problem.quantities]
+    dtype, quantities = descent.x.dtype, search.problem.quantities
+    firsts = np.cumsum([0, *search.problem.sizes(search.model)])
+    # A response time is not found again, which would compile another program.
+    values = [
+        descent.outputs[first] if is_time else np.asarray(evaluate(what, result), dtype)[()]
+        for what, first, is_time in zip(
+            quantities, firsts, are_response_times(quantities), strict=False
+        )
+    ]
     outputs, rounding = np.hstack([np.ravel(x) for x in values]), np.finfo(dtype).eps ** 0.7
     allowed = rounding * search.problem.roundings(search.model)[:-1] * (abs(outputs) + rounding)
     stale = (abs(outputs - descent.outputs[:-1]) > allowed).any()
@@ -106,5 +124,6 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
         binding=tuple(bool(binds[owners == i].any()) for i in range(len(labels))),
         shadow_prices=tuple(float(prices[owners == i].sum()) for i in range(len(labels))),
         history=history | layout.unpack(descent.history[:, 2:]),
+        _names=tuple(what if isinstance(what, str) else "" for what in quantities),
     )
     return design, bool(stale)

@@ -1,1 +1,1 @@
-"""What users bring and keep: tables to read, and datasets to write."""
+"""What users bring and keep: tables and logs to read, model files, and datasets."""

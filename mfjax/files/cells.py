@@ -126,12 +126,7 @@ def _from_text(data: bytes, score: Score, encoding: str | None) -> Cells:
     (name, delimiter), header = max(headers.items(), key=lambda item: item[1][:2])
     if not header.score:
         return Cells([], None, delimiter)
-    if len(texts) > 1:
-        warnings.warn(
-            f"The file is not in Unicode, and was read as {name}. If its text comes out wrong, "
-            "pass --encoding, or save it as UTF-8.",
-            stacklevel=4,
-        )
+    _warn_if_guessed(name, texts)
     rows = list(_rows(texts[name], delimiter))
     if texts[name].count('"') % 2:
         for number, row in enumerate(rows, 1):
@@ -140,6 +135,23 @@ def _from_text(data: bytes, score: Score, encoding: str | None) -> Cells:
                     f"Row {number}, column {len(row)}: a quote is never closed. Close it."
                 )
     return Cells(rows, header.position, delimiter)
+
+
+def decoded(data: bytes, encoding: str | None) -> str:
+    """The text of a file that has no headings to tell its encoding by."""
+    texts = _decodings(data, encoding)
+    name = next(iter(texts))
+    _warn_if_guessed(name, texts)
+    return texts[name]
+
+
+def _warn_if_guessed(name: str, texts: dict[str, str]) -> None:
+    if len(texts) > 1:
+        warnings.warn(
+            f"The file is not in Unicode, and was read as {name}. If its text comes out wrong, "
+            "pass --encoding, or save it as UTF-8.",
+            stacklevel=5,
+        )
 
 
 def _decodings(data: bytes, encoding: str | None) -> dict[str, str]:

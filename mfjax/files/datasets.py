@@ -21,14 +21,7 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
 def save(data: xr.Dataset, path: str | Path, *, overwrite: bool = False) -> None:
-    """Write the dataset of a sweep as CSV (.csv), NetCDF (.nc) or Zarr (.zarr).
-
-    The file appears only when it is complete. NetCDF and Zarr also hold the model, the
-    version of mfjax and that of the format; read them with `load`, or with xarray.
-
-    Raises:
-        InputError: If the path exists and `overwrite` is not set.
-    """
+    """As CSV, NetCDF or Zarr, by the suffix."""
     suffix = check_suffix(path)
     with replacing(path, overwrite) as scratch:
         if suffix == ".nc":
@@ -56,10 +49,7 @@ def check_suffix(path: str | Path) -> str:
 
 
 def load(path: str | Path) -> xr.Dataset:
-    """Open a sweep that was stored as NetCDF (.nc) or Zarr (.zarr), under the names it was given.
-
-    A NetCDF file is read whole. A Zarr store is read as its values are used.
-    """
+    """From NetCDF or Zarr, under the names that it was given."""
     return as_given(open_as_stored(Path(path)))
 
 

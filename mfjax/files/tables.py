@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfjax import units
 from mfjax.errors import InputError
 from mfjax.files.cells import Cells, Number, read_cells
 from mfjax.files.headers import check_not_misspelt, parameter_named
 from mfjax.files.names import unused
 
 _DECIMAL = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
+_UNIT = re.compile(r"\d.*[a-zμ]$")
 _GROUPED = re.compile(
     r"[+-]?[1-9]\d{0,2}(?P<group>[., '’])\d{3}((?P=group)\d{3})*(?P<rest>[.,]\d+)?"
 )
@@ -34,10 +36,12 @@ def read_sheet(
     encoding: str | None = None,
     sheet: str | None = None,
     exact: Collection[str] = (),
+    with_units: Collection[str] = (),
 ) -> Sheet:
     """Read the rows under the row that names the most `known` parameters.
 
     The `exact` ones are read too, but a heading that is only like them is not taken for a slip.
+    Those `with_units` stay texts if any cell of theirs has a unit; then all must.
 
     Raises:
         InputError: With the row, the column and the cause, for anything ambiguous.
@@ -48,14 +52,16 @@ def read_sheet(
 
     try:
         cells = read_cells(Path(path).read_bytes(), recognised, encoding, sheet)
-        return _read(cells, known, exact)
+        return _read(cells, known, exact, with_units)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _read(table: Cells, known: Collection[str], exact: Collection[str]) -> Sheet:
+def _read(
+    table: Cells, known: Collection[str], exact: Collection[str], with_units: Collection[str]
+) -> Sheet:
     if table.header is None:
         raise InputError(f"No row names a parameter. Head the columns with: {', '.join(known)}.")
     header, header_row = table.rows[table.header], table.header + 1
@@ -97,13 +103,23 @@ def _read(table: Cells, known: Collection[str], exact: Collection[str]) -> Sheet
 
     typed = [c for _, cells in parameters.values() for c in cells if not isinstance(c, Number)]
     mark = _decimal_mark(typed, table.delimiter)
-    numbers = {
-        name: np.array(
-            [_number(c, mark, f"Row {n}, {place}") for n, c in zip(rows, cells, strict=True)]
-        )
-        for name, (place, cells) in parameters.items()
-    }
-    return Sheet(numbers, others)
+    values = {}
+    for name, (place, cells) in parameters.items():
+        places = [f"Row {number}, {place}" for number in rows]
+        is_typed = name in with_units and any(_UNIT.search(_clean(cell)) for cell in cells)
+        read = _with_unit if is_typed else _number
+        values[name] = np.array([read(c, mark, at) for c, at in zip(cells, places, strict=True)])
+    return Sheet(values, others)
+
+
+def _with_unit(cell: str, mark: str | None, where: str) -> str:
+    text = cell.replace(",", ".") if mark == "," else cell
+    try:
+        if units.parsed("the cell", text).dimension:
+            return text
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    raise InputError(f"{where}: {cell!r} has no unit, but others in its column have. Add one.")
 
 
 def _clean(cell: str) -> str:

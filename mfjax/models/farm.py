@@ -212,7 +212,8 @@ class Farm(PopulationModel):
         """What is known about an unstable farm, in words."""
         return (
             f"Here arrival_rate={self.arrival_rate:.7g}, and the largest stable arrival rate "
-            f"is just below {compiled_capacity(self):.7g}."
+            f"is just below {compiled_capacity(self):.7g}. That rate is per server: divide the "
+            "whole traffic by the number of servers, or use `Cluster`."
         )
 
     # The equations.

@@ -49,12 +49,11 @@ class Fleet(Farm):
     """
 
     share: Real = parameter(positive=True, kw_only=True)
-    names: Sequence[str] | None = eqx.field(
-        static=True,
-        default=None,
-        kw_only=True,
-        converter=lambda names: None if names is None else tuple(map(str, names)),
-    )
+    names: Sequence[str] | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def _normalise(self) -> None:
+        if self.names is not None:
+            vars(self).update(names=tuple(map(str, self.names)))
 
     def _convert(self, name: str, value: Any) -> Any:
         value = super()._convert(name, value)

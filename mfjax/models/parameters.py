@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mfjax import units
 from mfjax.errors import InputError, check_names
 from mfjax.numerics.tracing import Real, visible
 
@@ -62,17 +63,25 @@ def parameter(
     return dataclasses.field(metadata={"domain": domain}, **field)
 
 
-def option(default: Any = None, *, prefix: str = "", setting: bool = False, **limits: Any) -> Any:
-    """Declare a keyword field that, at its default, is no parameter and is not printed.
+def option(
+    default: Any = None,
+    *,
+    prefix: str = "",
+    setting: bool = False,
+    kw_only: bool = True,
+    **limits: Any,
+) -> Any:
+    """Declare a field that, at its default, is no parameter and is not printed.
 
     Args:
         default: The value that switches it off.
         prefix: For the flat names of its own parameters, if it holds a module.
         setting: Whether it is a setting, which has no gradient.
+        kw_only: Whether it must be given by name.
         **limits: As for `parameter`.
     """
     metadata = {**parameter(**limits).metadata, "option": True, "prefix": prefix}
-    return eqx.field(default=default, kw_only=True, static=setting, metadata=metadata)
+    return eqx.field(default=default, kw_only=kw_only, static=setting, metadata=metadata)
 
 
 def as_parameter(name: str, value: Any) -> Real:
@@ -109,6 +118,7 @@ class Parametrised(eqx.Module):
                 setattr(cls, name, eqx.field(static=True, default=default))
 
     def __check_init__(self) -> None:
+        self._normalise()
         for field in _fields(self):
             value = self._convert(field.name, getattr(self, field.name))
             object.__setattr__(self, field.name, value)
@@ -162,6 +172,25 @@ class Parametrised(eqx.Module):
     def check_switched_on(self, names: Iterable[str]) -> None:
         """Refuse, with the remedy, parameters that only an option would bring."""
 
+    def with_parameters(self, names: Iterable[str]) -> Self:
+        """The same system, with those of `names` as parameters that an option would bring."""
+        return self
+
+    def dimension_of(self, name: str) -> int | None:
+        """The power of seconds in a parameter or a measure; None if times are plain numbers."""
+        return None
+
+    def converted(self, name: str, value: Any, label: str | None = None) -> Any:
+        """A value for the parameter or measure `name`, with texts such as "12ms" as numbers."""
+        return units.converted(label or name, value, self.dimension_of(name))
+
+    def _normalise(self) -> None:
+        """Put the fields in their usual form, before each is converted."""
+
+    def _shown(self, name: str) -> str | None:
+        """A field as it is printed, if it is."""
+        return _show(getattr(self, name))
+
     def _convert(self, name: str, value: Any) -> Any:
         if isinstance(value, Parametrised):
             try:
@@ -186,7 +215,7 @@ class Parametrised(eqx.Module):
 
     def __repr__(self) -> str:
         shown = (f.name for f in dataclasses.fields(self) if not _is_off(self, f))
-        fields = (f"{name}={_show(getattr(self, name))}" for name in shown)
+        fields = (f"{name}={text}" for name in shown if (text := self._shown(name)) is not None)
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
@@ -244,7 +273,7 @@ def checked_range(owner: Parametrised, name: str, bounds: Any) -> tuple[Real, Re
     """The (lower, upper) bounds of a parameter, in its shape, if they make sense."""
     owner.check_switched_on([name])
     check_names([name], owner.domains, "parameter")
-    shape = np.shape(owner.parameters[name])
+    shape, bounds = np.shape(owner.parameters[name]), owner.converted(name, bounds)
     try:
         lower, upper = (np.broadcast_to(np.asarray(bound, float), shape) for bound in bounds)
     except (TypeError, ValueError):

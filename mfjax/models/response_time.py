@@ -66,6 +66,13 @@ class ResponseTimes(NamedTuple):
             server, traffic = server_in(fluctuations.centre), fluctuations.mean(traffic_in)
             rates = mean_rates(server, traffic)
         arrivals = traffic.arrivals * shares.reshape(-1, 1)
+        return ResponseTimes.admitting(server, arrivals, rates, is_whole)
+
+    @staticmethod
+    def admitting(
+        server: Server, arrivals: Array, rates: tuple[Array, Array], is_whole: bool
+    ) -> "ResponseTimes":
+        """Of jobs that find the servers as in `arrivals`. The arguments are as for `job_chain`."""
         chain = job_chain(server, arrivals, *rates, is_whole)
         total = chain.admitted.sum()
         cut_off = (not is_whole) * abs(arrivals[..., -1].sum()) / total

@@ -14,13 +14,13 @@ Function = Callable[[PyTree], PyTree]
 _REFINEMENTS = 3  # each gains the digits of one solve, of which rates 1e9 apart leave seven
 
 
-def with_derivative(function: Function, with_jacobian: Function) -> Function:
+def with_derivative(function: Callable, with_jacobian: Callable) -> Callable:
     """Differentiate a function of a few scalars by applying its whole Jacobian.
 
     That can be transposed for reverse mode, which a `while_loop` cannot.
 
     Args:
-        function: From a pytree of scalars to a pytree of scalars.
+        function: From a pytree of scalars, and any constants after it, to a pytree.
         with_jacobian: Returns the same outputs, and for each its partial derivatives.
     """
     wrapped = jax.custom_jvp(function)
@@ -30,7 +30,7 @@ def with_derivative(function: Function, with_jacobian: Function) -> Function:
         outputs, jacobian = with_jacobian(*primals)
 
         def apply(_: Array, row: PyTree) -> Real:
-            return sum(map(jnp.multiply, jax.tree.leaves(row), jax.tree.leaves(tangents)))
+            return sum(map(jnp.multiply, jax.tree.leaves(row), jax.tree.leaves(tangents[0])))
 
         return outputs, jax.tree.map(apply, outputs, jacobian)
 
@@ -58,6 +58,18 @@ def through_forward_mode(function: Function, quick: Function | None = None) -> F
         return through_forward_mode(with_jacobian, batchable_kernel(with_jacobian))(inputs)
 
     return with_derivative(quick or function, next_order)
+
+
+def in_first_argument(function: Callable[[PyTree, PyTree], PyTree]) -> Callable:
+    """`through_forward_mode` for a function of a few scalars, and of arrays that are constant."""
+
+    def with_jacobian(inputs: PyTree, constants: PyTree) -> PyTree:
+        jacobian, outputs = jax.jacfwd(lambda x: (function(x, constants),) * 2, has_aux=True)(
+            inputs
+        )
+        return outputs, jacobian
+
+    return with_derivative(function, lambda *args: in_first_argument(with_jacobian)(*args))
 
 
 def implicit_root(residual: Function, root: PyTree, solve: Function) -> PyTree:

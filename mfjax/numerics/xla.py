@@ -5,6 +5,7 @@ the former, set the environment variable `MFJAX_XLA_TUNING=0` before importing m
 are then the same to rounding, and slower.
 """
 
+import functools
 import os
 import threading
 from collections.abc import Callable
@@ -49,6 +50,19 @@ _FUSIBLE = set(
 def compiler_options(device: Any) -> Any:
     """Ask for the widest vectors that a CPU has; XLA stops at 256 bits by default."""
     return {"xla_cpu_prefer_vector_width": 512} if TUNING and device.platform == "cpu" else None
+
+
+@functools.cache
+def quick_compilation() -> Any:
+    """Options with which a CPU compiles in a quarter less time, and runs a little slower."""
+    options: Any = {"xla_cpu_use_fusion_emitters": False}
+    if not TUNING or jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:  # this release has no such option
+        return None
+    return options
 
 
 def computed_once(value: Array, nonzero: Array) -> Array:

@@ -12,6 +12,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.patches import Patch
 from mpl_toolkits.axes_grid1 import make_axes_locatable
 
+from mfjax import units
 from mfjax.analysis.sensitivity import Sensitivities
 from mfjax.design.result import Design
 from mfjax.design.trade_off import TradeOff
@@ -20,11 +21,12 @@ from mfjax.errors import InputError, check_names
 from mfjax.files.paths import check_output, replacing
 from mfjax.models.parameters import Domain
 from mfjax.solvers.quantities import PERCENTILES
-from mfjax.solvers.result import Result
+from mfjax.solvers.result import Result, dimension_of
 from mfjax.solvers.status import Code
 
 _MOST_BARS = 20
 _WIDE_TIMES = 100  # the last time over the median, from which the axis is logarithmic
+_ABOVE_OVERLOAD = 1.01
 _NO_ANSWER = "0.6"
 
 
@@ -40,11 +42,13 @@ def tornado(
     }
     names = sorted(swings, key=lambda name: abs(swings[name]))[-_MOST_BARS:]
     value, ax = float(result.measures[measure]), _axes(ax)
+    unit, size = _unit(result.status.model, measure, value)
     for sign in 1, -1:
-        ax.barh(names, [sign * swings[n] for n in names], left=value, label=f"{sign * change:+.0%}")
-    ax.axvline(value, color="black", linewidth=0.8)
+        widths = [sign * swings[name] / size for name in names]
+        ax.barh(names, widths, left=value / size, label=f"{sign * change:+.0%}")
+    ax.axvline(value / size, color="black", linewidth=0.8)
     ax.use_sticky_edges = False
-    ax.set_xlabel(f"{measure}, to first order")
+    ax.set_xlabel(f"{measure}{unit}, to first order")
     ax.legend(title="parameter", loc="lower right")
     return ax
 
@@ -58,19 +62,27 @@ def response_time_tail(
     each a `label` and the same `ax`.
     """
     Domain(maximum=0.01, positive=True).check("least", least)
+    # Jobs that come during overload take for ever, so the tail goes no lower than their share.
+    late = result.values.get("overload_probability", 0) * getattr(
+        result.model, "can_be_unstable", 0
+    )
+    least = max(least, float(np.max(late)) * _ABOVE_OVERLOAD)
     chances = np.array([*(1 - float(name[1:]) / 100 for name in PERCENTILES), least])
+    chances = chances[chances >= least]
     *marks, last = quantiles = np.asarray(result.response_time_quantile(1 - chances))
     if not np.isfinite(quantiles).all() or quantiles.ndim != 1:
         raise InputError(f"There is no one tail to draw. The status is: {result.status}")
-    is_wide = last > _WIDE_TIMES * marks[0]
-    times = np.geomspace(marks[0] / 10, last, 200) if is_wide else np.linspace(0, last, 200)
+    is_wide = last > _WIDE_TIMES * quantiles[0]
+    times = np.geomspace(quantiles[0] / 10, last, 200) if is_wide else np.linspace(0, last, 200)
     ax = _axes(ax)
-    (line,) = ax.plot(times, result.response_time_tail(times), label=label)
+    tails, (unit, size) = result.response_time_tail(times), _unit(result.model, "p50", quantiles[0])
+    marks = [mark / size for mark in marks]
+    (line,) = ax.plot(times / size, tails, label=label)
     ax.plot(marks, chances[:-1], "o", color=line.get_color(), markersize=4)
     for name, time, chance in zip(PERCENTILES, marks, chances, strict=False) if not label else ():
         text = f"{name} = {time:.3g}"
         ax.annotate(text, (time, chance), (6, 3), textcoords="offset points")
-    ax.set(xlabel="response time", ylabel="share of jobs that take longer", yscale="log")
+    ax.set(xlabel=f"response time{unit}", ylabel="share of jobs that take longer", yscale="log")
     if is_wide:
         ax.set_xscale("log")
     if label:
@@ -172,6 +184,15 @@ def mark_missing(
 
 def _axes(ax: Axes | None) -> Axes:
     return ax or plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+
+
+def _unit(model: Any, name: str, typical: float) -> tuple[str, float]:
+    """What to add to the label of a quantity's axis, and what to divide its values by."""
+    dimension = dimension_of(model, name)
+    if dimension == units.TIME:
+        unit, size = units.fitting_unit(typical)
+        return f" ({unit})", size
+    return " (1/s)" if dimension else "", 1
 
 
 def _variable(data: xr.Dataset, name: str, dimensions: tuple[int, ...]) -> xr.DataArray:

@@ -3,6 +3,8 @@
 import dataclasses
 from functools import partial
 
+import jax
+
 from mfjax.models.base import Model
 from mfjax.solvers.methods import make_plan, method_for, prepared
 from mfjax.solvers.plan import Plan, with_retries
@@ -47,10 +49,23 @@ def equilibrium(
     model = prepared(model)
     chosen, plan = method_for(model), make_plan(model, method, levels, servers)
     result, plan = with_retries(partial(chosen.solve, model), plan)
-    result = chosen.completed(result, plan)
-    if explanation := chosen.explanation(result.status, plan):
-        result = dataclasses.replace(result, _explanation=explanation)
+    result = explained(result, plan)
     return result.enforced() if throw else result
+
+
+def explained(result: Equilibrium, plan: Plan) -> Equilibrium:
+    """The result of `solve`, with all that can be added to it once its values are seen."""
+    method = method_for(result.model)
+    result = method.completed(result, plan)
+    explanation = method.explanation(result.status, plan)
+    return dataclasses.replace(result, _explanation=explanation) if explanation else result
+
+
+def measures_of(model: Model, method: str, servers: int | None, levels: int | None) -> list[str]:
+    """The names of the measures of its equilibrium, without solving."""
+    model = prepared(model)
+    plan = make_plan(model, method, levels, servers, values_vary=True)
+    return list(jax.eval_shape(solve, model, plan).measures)
 
 
 def solve(model: Model, plan: Plan) -> Equilibrium:

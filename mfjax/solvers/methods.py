@@ -5,14 +5,17 @@ from typing import Any
 
 from mfjax.errors import InputError, check_count, check_names
 from mfjax.models.base import Model, PopulationModel
+from mfjax.models.cluster import Cluster
 from mfjax.models.fleet import Fleet
 from mfjax.models.supermarket import Supermarket
 from mfjax.numerics.tracing import Signature, as_floats, visible, visible_tree
+from mfjax.solvers.cluster.method import ClusterMethod
 from mfjax.solvers.farm.method import FleetMethod, SupermarketMethod
 from mfjax.solvers.general.method import Method, PopulationMethod
 from mfjax.solvers.plan import Plan
 
 METHODS: dict[type, Method] = {
+    Cluster: ClusterMethod(),
     Supermarket: SupermarketMethod(),
     Fleet: FleetMethod(),
     PopulationModel: PopulationMethod(),
@@ -34,11 +37,15 @@ def prepared(model: Model) -> Model:
     return model
 
 
-def on_host(model: Model, verb: str) -> Model:
-    """The prepared model with NumPy values, for verbs that run programs of their own."""
+def on_host(model: Model, verb: str, varied: Any = None) -> Model:
+    """The prepared model with NumPy values, for verbs that run programs of their own.
+
+    If `varied` has names as its keys, the model has those parameters that an option can bring.
+    """
     if (seen := visible_tree(prepared(model))) is None:
         raise InputError(f"{verb} cannot run under jit or vmap: it compiles and batches itself.")
-    return as_floats(seen)
+    names = [*varied.keys()] if hasattr(varied, "keys") else []
+    return as_floats(as_floats(seen).with_parameters(names))
 
 
 def make_plan(

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from mfjax.errors import InputError, check_names
 from mfjax.numerics.tracing import Real
-from mfjax.solvers.result import Result
+from mfjax.solvers.result import PERCENTILE, Result
 from mfjax.solvers.status import Code
 
 PERCENTILES = "p50", "p95", "p99"
@@ -16,8 +17,7 @@ PERCENTILES = "p50", "p95", "p99"
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _QUEUE_TAIL = re.compile(r"P\(\s*Q\s*(?:>=|≥)\s*(\d+)\s*\)", re.IGNORECASE)
-_TIME_TAIL = re.compile(rf"P\(\s*T\s*(?:>=?|≥)\s*({_NUMBER})\s*\)", re.IGNORECASE)
-_PERCENTILE = re.compile(r"p(\d+(?:\.\d+)?)", re.IGNORECASE)
+_TIME_TAIL = re.compile(rf"P\(\s*T\s*(?:>=?|≥)\s*({_NUMBER})\s*([^)]*?)\s*\)", re.IGNORECASE)
 
 
 def quantity(result: Result, name: str) -> Real:
@@ -39,11 +39,11 @@ def checked_names(names: str | Iterable[str]) -> tuple[str, ...]:
     return unique
 
 
-def response_time_named(name: str) -> tuple[str, float] | None:
-    """("tail", t) or ("quantile", probability), if the name is of one."""
+def response_time_named(name: str) -> tuple[str, Any] | None:
+    """("tail", t) or ("quantile", probability), if the name is of one. t is a text if in units."""
     if tail := _TIME_TAIL.fullmatch(str(name)):
-        return "tail", float(tail[1])
-    if not (percentile := _PERCENTILE.fullmatch(str(name))):
+        return "tail", f"{tail[1]} {tail[2]}" if tail[2] else float(tail[1])
+    if not (percentile := PERCENTILE.fullmatch(str(name))):
         return None
     if not 0 < float(percentile[1]) < 100:
         raise InputError(
@@ -52,8 +52,14 @@ def response_time_named(name: str) -> tuple[str, float] | None:
     return "quantile", float(percentile[1]) / 100
 
 
-def are_response_times(names: Iterable[str]) -> list[bool]:
-    return [bool(_TIME_TAIL.fullmatch(str(x)) or _PERCENTILE.fullmatch(str(x))) for x in names]
+def highest_percentile(names: Iterable[Any]) -> float | None:
+    """As a probability, among those that are names of one."""
+    matches = (PERCENTILE.fullmatch(name) for name in names if isinstance(name, str))
+    return max((float(match[1]) / 100 for match in matches if match), default=None)
+
+
+def are_response_times(names: Iterable[Any]) -> list[bool]:
+    return [bool(_TIME_TAIL.fullmatch(str(x)) or PERCENTILE.fullmatch(str(x))) for x in names]
 
 
 def code_with(result: Result, response_times: Sequence[Real]) -> Array:

@@ -1,8 +1,9 @@
 """The results of solves: a state, its measures as attributes, and a status."""
 
 import dataclasses
+import re
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from mfjax import units
 from mfjax.display import Printable, Table, show
 from mfjax.errors import InputError, check_names
 from mfjax.models.base import Model
@@ -20,6 +22,8 @@ from mfjax.numerics.fluctuations import Fluctuations
 from mfjax.numerics.laplace import least_tail
 from mfjax.numerics.tracing import PyTree, Real, epsilon, float_type, visible
 from mfjax.solvers.status import Code, Status, first_failure, first_of, has_answer
+
+PERCENTILE = re.compile(r"p(\d+(?:\.\d+)?)", re.IGNORECASE)
 
 RESPONSE_TIMES = "response_times"
 """The scope by which a traced function is known to ask for them."""
@@ -53,10 +57,31 @@ def _check_at_rest(model: Model, state: PyTree) -> None:
         )
 
 
+def as_time(model: Model, name: str, value: Any) -> Any:
+    """An argument that is a time, with texts such as "12ms" as numbers."""
+    return model.converted("mean_response_time", value, name)
+
+
+def dimension_of(model: Model, name: str) -> int | None:
+    """As `Model.dimension_of`, for percentiles too."""
+    is_percentile = PERCENTILE.fullmatch(name) and name not in model.parameters
+    return model.dimension_of("mean_response_time" if is_percentile else name)
+
+
+def with_unit(model: Model, name: str, value: Real, digits: int = 7) -> Any:
+    """The value of a quantity for a table: in a fitting unit, if the model has units."""
+    dimension = dimension_of(model, name)
+    return (
+        units.written(float(value), dimension, digits)
+        if dimension and not np.ndim(value)
+        else value
+    )
+
+
 def measure_tables(
     whole: Mapping[str, Real], by_class: Mapping[str, Real], model: Model
 ) -> list[Table]:
-    tables = [Table(["measure", "value"], list(whole.items()))]
+    tables = [Table(["measure", "value"], [[k, with_unit(model, k, x)] for k, x in whole.items()])]
     if by_class:
         count = next(iter(by_class.values())).shape[-1]
         names = getattr(model, "names", None) or map(str, range(count))
@@ -138,7 +163,7 @@ class Result(Printable, eqx.Module):
 
         At equilibrium it is differentiable, and `t` may be an array. Its name is "P(T>0.5)".
         """
-        t = as_parameter("t", t)
+        t = as_parameter("t", as_time(self.model, "t", t))
         Domain(minimum=0).check("t", t)
         return self._of_response_times("tail", t)
 
@@ -212,18 +237,26 @@ class Equilibrium(Result):
     def _of_response_times(self, function: str, argument: Real) -> Array:
         if "_fluctuations" not in vars(self):
             _check_at_rest(self.model, self.state)
+        with jax.named_scope(RESPONSE_TIMES):
+            return self._for_each(
+                lambda eq, x: getattr(eq._response_times(), function)(x), argument
+            )
 
-        def of_one(model: Model, state: PyTree, fluctuations: Fluctuations | None) -> Array:
-            if (times := model.response_times(state, fluctuations)) is None:
-                raise InputError(f"{type(model).__name__} has no jobs. Use one of its measures.")
-            return getattr(times, function)(jnp.asarray(argument, float_type(model)))
+    def _response_times(self) -> Any:
+        if (times := self.model.response_times(self.state, self._fluctuations)) is None:
+            raise InputError(f"{type(self.model).__name__} has no jobs. Use one of its measures.")
+        return times
+
+    def _for_each(self, function: Callable[[Any, Array], Array], argument: Real) -> Array:
+        """Of each equilibrium in a batch; NaN for those that have no answer."""
+
+        def of_one(result: Self) -> Array:
+            values = function(result, jnp.asarray(argument, float_type(self.model)))
+            return values * jnp.where(result.ok, 1, jnp.nan)
 
         for _ in range(jnp.ndim(self.code)):
             of_one = jax.vmap(of_one)
-        with jax.named_scope(RESPONSE_TIMES):
-            values = of_one(self.model, self.state, self._fluctuations)
-        ok = jnp.reshape(self.ok, jnp.shape(self.ok) + (1,) * jnp.ndim(argument))
-        return values * jnp.where(ok, 1, jnp.nan)
+        return of_one(self)
 
     @property
     def status(self) -> Status:
@@ -242,6 +275,13 @@ class Path(Result):
     def blocks(self) -> list[str | Table]:
         count = self.times.shape[-1]
         shown = np.unique(np.linspace(0, count - 1, 5).round().astype(int))
-        headings = [f"time ({len(shown)} of {count})", *(show(self.times[..., i]) for i in shown)]
-        rows = [[name, *(v[..., i] for i in shown)] for name, v in self.measures.items()]
+
+        def cells(name: str, values: Real) -> list:
+            return [with_unit(self.model, name, values[..., i]) for i in shown]
+
+        headings = [
+            f"time ({len(shown)} of {count})",
+            *map(show, cells("mean_response_time", self.times)),
+        ]
+        rows = [[name, *cells(name, values)] for name, values in self.measures.items()]
         return [*self.status.remarks(), Table(headings, rows)]

@@ -26,6 +26,9 @@ class Code(enum.IntEnum):
     ROUGH = 1
     NEAR_KINK = 2
     INHERITED_MEASURES = 3
+    BRIEF_OUTAGES = 4
+    CREW_FALLS_BEHIND = 5
+    OVERLOAD = 6
     INVALID = 10
     UNSTABLE = 11
     NO_EQUILIBRIUM = 12
@@ -42,7 +45,7 @@ class Code(enum.IntEnum):
     NOT_CONSERVED = 23
 
 
-_MESSAGES = {
+MESSAGES = {
     Code.OK: "ok",
     Code.ROUGH: "The correction for this many servers is rough: it exceeds a quarter of the "
     "state, or d1 is between 1 and 1.5, where it converges slowly. Confirm it with `simulate`.",
@@ -51,6 +54,10 @@ _MESSAGES = {
     Code.INHERITED_MEASURES: "This subclass changes how jobs leave or servers fail, so the "
     "throughput, flow_gap, mean_response_time or failure_frequency that it inherits may not hold. "
     "Override `summarise` to give its own, or to drop them. Queue lengths and availability hold.",
+    Code.BRIEF_OUTAGES: "Outages are too brief for this method, which lets the queues settle after "
+    "each failure and repair. Availability holds, but confirm response times with `simulate`.",
+    Code.CREW_FALLS_BEHIND: "The crew cannot keep up with the failures. Add technicians.",
+    Code.OVERLOAD: "The cluster is overloaded for a share of the time that matters. Add servers.",
     Code.LARGE_CORRECTION: "The correction is too large to trust: for this many servers it "
     "exceeds half of the state. Use more `servers`, or `simulate`.",
     Code.KINK: "The drift has a kink at or beside the equilibrium, so the error of the mean "
@@ -149,7 +156,8 @@ class Status(eqx.Module):
     def remarks(self) -> list[str]:
         """What to print above a result: nothing, if all is well."""
         code = visible(self.code)
-        return [] if code is not None and not code.any() else [str(self)]
+        is_plain_ok = code is not None and not code.any() and not self.explanation
+        return [] if is_plain_ok else [str(self)]
 
     def _explain(self) -> str:
         code, model = Code(int(self.code)), self.model
@@ -161,20 +169,20 @@ class Status(eqx.Module):
             except InputError as error:
                 return str(error)
         details = "" if has_answer(code) else model.diagnose(self)
-        return f"{_MESSAGES[code]} {details}".strip()
+        return f"{MESSAGES[code]} {details}".strip()
 
     def enforce(self, values: PyTree) -> PyTree:
         """Raise unless there is an answer. Under `jit`, using `values` does so."""
         if (code := visible(self.code)) is None:
             failures = [code for code in Code if not has_answer(code)]
             index = jnp.searchsorted(jnp.array(failures), self.code, method="compare_all")
-            messages = [_MESSAGES[code] for code in failures]
+            messages = [MESSAGES[code] for code in failures]
             # Tied to a factor, not to the values, so that unused ones are still dropped.
             one = eqx.branched_error_if(jnp.int8(1), ~self.ok, index, messages)
             return jax.tree.map(lambda value: value * one, values)
         if not has_answer(code):
             raise (InputError if code == Code.INVALID else SolveError)(str(self))
-        if code != Code.OK:
+        if code != Code.OK or self.explanation:
             warnings.warn(str(self), AccuracyWarning, stacklevel=4)
         return values
 

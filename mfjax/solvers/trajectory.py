@@ -15,7 +15,7 @@ from mfjax.numerics.tracing import PyTree, Real, can_see, float_type, visible
 from mfjax.solvers.general.schedule import Schedule, converted, refuse_near
 from mfjax.solvers.general.transient import integrate
 from mfjax.solvers.methods import method_for, prepared
-from mfjax.solvers.result import Path
+from mfjax.solvers.result import Path, as_time
 from mfjax.solvers.status import Code
 
 _OUT_OF_IMPLICIT_STEPS = (
@@ -94,7 +94,7 @@ def trajectory(
 
 def checked_times(times: Real, model: Model) -> Array:
     """`times` as an array, if they are finite, increasing and not negative."""
-    times = as_parameter("times", times)
+    times = as_parameter("times", as_time(model, "times", times))
     if times.ndim != 1 or not times.size:
         raise InputError(f"times has shape {times.shape}: pass a list, as jnp.linspace(0, 9, 50).")
     Domain(minimum=0).check("times", times)

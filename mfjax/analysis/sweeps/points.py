@@ -95,6 +95,7 @@ def make_points(model: Model, grid: Any, points: Any) -> Points:
             continue
         model.check_switched_on([name])
         check_names([name], known, "parameter")
+        values = _column(name, model.converted(name, values))
         shapes = [()] if grid is not None else [(), np.shape(known[name])]
         if values.dtype.kind not in "iuf" or values.shape[1:] not in shapes or not len(values):
             raise InputError(f"{name}={given[name]!r} is not valid: pass a list of numbers.")

@@ -82,7 +82,7 @@ def sweep(
     """
     x64 = _is_double(dtype, model)
     with jax.enable_x64(x64):
-        model = on_host(model, "sweep")
+        model = on_host(model, "sweep", points if grid is None else grid)
         where = make_points(model, grid, points)
         plan = make_plan(model, method, levels, servers, values_vary=True)
         plan = method_for(model).for_batches(model, plan)

@@ -81,7 +81,7 @@ def choose(
     _check_size(model, plan, min(levels or _FEWEST_LEVELS, buffer))
     if levels:
         return dataclasses.replace(plan, levels=min(levels, buffer), levels_given=True)
-    depths = _depths(model, plan)
+    depths = usual_depths(model, plan)
     first, may_deepen = _first_depth(model, plan, depths, values_vary, needed_depth)
     first = min(first, depths[-1])
     retries = tuple(depth for depth in depths if may_deepen and depth > first)
@@ -140,7 +140,7 @@ def _check_size(model: Farm, plan: Plan, levels: int) -> None:
         )
 
 
-def _depths(model: Farm, plan: Plan) -> list[int]:
+def usual_depths(model: Farm, plan: Plan) -> list[int]:
     """Those that we may choose, in order."""
     size, buffer = level_size(model), model.server_options.buffer or MAX_DEPTH
     if is_dense(model, plan) or not model.is_described:

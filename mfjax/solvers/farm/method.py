@@ -17,8 +17,8 @@ from mfjax.models.fleet import Fleet
 from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import Moments, State, are_falling
 from mfjax.numerics import blocks
-from mfjax.numerics.tracing import Real, epsilon, exact_products
-from mfjax.solvers.farm import depth, inherited, newton, recursion, reduction, starts
+from mfjax.numerics.tracing import Real, as_floats, epsilon, exact_products
+from mfjax.solvers.farm import depth, inherited, newton, notes, recursion, reduction, starts
 from mfjax.solvers.farm.guess import guess
 from mfjax.solvers.general import fixed_point
 from mfjax.solvers.general.method import NEGLIGIBLE_SHARE, Method, Workload
@@ -30,7 +30,7 @@ from mfjax.solvers.status import Code, Status, first_failure, first_of
 if TYPE_CHECKING:
     from mfjax.solvers.simulation.process import Process
 
-_SMOOTH_D1 = 1.5  # between 1 and this, the 1/N term converges slowly in the depth
+SMOOTH_D1 = 1.5  # between 1 and this, the 1/N term converges slowly in the depth
 # A CPU solves this many points at once, or as many as have this many entries in their blocks.
 _MOST_LANES, _BATCH_ENTRIES = 32, 2**15
 _REDUCTION_LANES = 256  # its arrays are scalars, of which this many outweigh the cost of a call
@@ -84,7 +84,10 @@ class FarmMethod(Method):
         return _from_state(self, model, state, code, plan.servers)
 
     def explanation(self, status: Status, plan: Plan) -> str:
-        return depth.advice(status, plan, self.needed_depth)
+        note = notes.waits_at_failed_servers(
+            status, lambda model: self.completed(self.solve(as_floats(model), plan), plan)
+        )
+        return note or depth.advice(status, plan, self.needed_depth)
 
     def workload(self, model: Farm, plan: Plan) -> Workload:
         assert plan.levels is not None
@@ -220,7 +223,7 @@ def _from_state(
     else:
         state, fluctuations, trust = refine(model, state, state, servers, depth.occupied(state))
         moments = fluctuations.mean(model.moments)
-        rough = (model.routing.d1 > 1) & (model.routing.d1 < _SMOOTH_D1)
+        rough = (model.routing.d1 > 1) & (model.routing.d1 < SMOOTH_D1)
         code = first_failure(code, trust, first_of((rough, Code.ROUGH)))
     values = _summary(model, moments)
     return Equilibrium.of(model, state, values, code, state.levels, swamped, fluctuations)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from mfjax.errors import InputError
+from mfjax.errors import InputError, check_count
 from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products, visible, visible_tree
 from mfjax.solvers.general import fixed_point, inspection
 from mfjax.solvers.general.refined import refine
@@ -61,6 +61,12 @@ class Method:
             "Derive it from mf.PopulationModel."
         )
 
+    def size(self, model: Any, servers: Any) -> int:
+        """The number of objects to simulate, from what the caller gave."""
+        if servers is None:
+            raise InputError("A simulation needs the size of the system. Pass `servers=100`, say.")
+        return check_count("servers", servers)
+
     def check_varied(self, names: Collection[str]) -> None:
         """Refuse parameters that `optimize` cannot choose entry by entry."""
 
@@ -90,6 +96,13 @@ class Method:
         """The equilibrium as a pure function: one depth, and no errors."""
         state, code = fixed_point.rest_point(model, _start(model))
         return _from_state(model, state, code, plan.servers)
+
+    def load(self, model: Any, percentile: float | None, result: Any = None) -> Real | None:
+        """As `Model.load`; and below 1 only if that quantile of the response time is finite.
+
+        The model's equilibrium, if it is at hand, may save work.
+        """
+        return model.load()
 
     def completed(self, result: Equilibrium, plan: Plan) -> Equilibrium:
         """The result, with what can be added to it once its values are seen."""

@@ -45,16 +45,8 @@ def refine(
         weights: From 0 to 1 for each entry of the state: how far its fluctuations count.
     """
     centre, unravel = ravel_pytree(state)
-    system = System.at(model, start, centre)
-    jumps, rates = (jnp.asarray(part, centre.dtype) for part in model.transitions(state))
     servers = jnp.asarray(servers, centre.dtype)
-
-    jacobian = jax.jacfwd(system.field)(centre)
-    covariance = lyapunov(jacobian, jumps.T * rates @ jumps) / servers
-    if weights is not None:
-        covariance *= jnp.outer(weights, weights)
-    shift = -jnp.linalg.solve(jacobian, curvature(system.field, centre, covariance))
-    fluctuations = Fluctuations(state, shift, covariance)
+    _, shift, covariance = fluctuations = fluctuations_of(model, start, state, servers, weights)
 
     model, state, covariance = lax.stop_gradient((model, state, covariance))
     size = lax.stop_gradient(abs(shift).sum() / jnp.maximum(abs(centre).sum(), 1e-30))
@@ -70,6 +62,21 @@ def refine(
         (size > _ROUGH, Code.ROUGH),
     )
     return unravel(centre + shift), fluctuations, trust
+
+
+def fluctuations_of(
+    model: PopulationModel, start: PyTree, state: PyTree, servers: Array, weights: Array | None
+) -> Fluctuations:
+    """V / N and W / N. The arguments are those of `refine`."""
+    centre, _ = ravel_pytree(state)
+    system = System.at(model, start, centre)
+    jumps, rates = (jnp.asarray(part, centre.dtype) for part in model.transitions(state))
+    jacobian = jax.jacfwd(system.field)(centre)
+    covariance = lyapunov(jacobian, jumps.T * rates @ jumps) / servers
+    if weights is not None:
+        covariance *= jnp.outer(weights, weights)
+    shift = -jnp.linalg.solve(jacobian, curvature(system.field, centre, covariance))
+    return Fluctuations(state, shift, covariance)
 
 
 def _distance_to_declared_kink(model: PopulationModel, state: PyTree, covariance: Array) -> Array:

@@ -6,11 +6,12 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from mfjax.display import Table
+from mfjax import units
+from mfjax.display import Table, show
 from mfjax.errors import AccuracyWarning, InputError
 from mfjax.numerics.tracing import Real
 from mfjax.solvers.quantities import PERCENTILES, response_time_named
-from mfjax.solvers.result import Path, Result
+from mfjax.solvers.result import Path, Result, with_unit
 from mfjax.solvers.simulation.timed import FEWEST_JOBS, TimedJobs
 
 
@@ -29,7 +30,8 @@ class HalfWidths(dict):
     def __missing__(self, name: str) -> np.ndarray:
         if (asked := response_time_named(name)) is None:
             raise KeyError(name)
-        return getattr(self.jobs, asked[0])(np.float64(asked[1]))[1]
+        argument = units.converted(name, asked[1], units.TIME)
+        return getattr(self.jobs, asked[0])(np.float64(argument))[1]
 
     def tree_flatten(self) -> tuple[tuple[dict, TimedJobs], None]:
         return (dict(self), self.jobs), None
@@ -89,11 +91,18 @@ class Simulation(Result):
     def blocks(self) -> list[str | Table]:
         estimates = self.percentiles | self.values
         names = dict.fromkeys([*self.values, *estimates])
-        rows = [[name, estimates[name], self.half_width[name]] for name in names]
+        rows = [
+            [name, *(with_unit(self.model, name, x[name], 5) for x in (estimates, self.half_width))]
+            for name in names
+        ]
+        warmup, horizon = (
+            show(with_unit(self.model, "mean_response_time", x, 4), 4)
+            for x in (self.warmup, self.horizon)
+        )
         return [
             *self.status.remarks(),
-            f"{self.replications} runs of {self.servers:,} servers: warm-up {self.warmup:.4g}, "
-            f"horizon {self.horizon:.4g}, {self.events:,} events in all.",
+            f"{self.replications} runs of {self.servers:,} servers: warm-up {warmup}, "
+            f"horizon {horizon}, {self.events:,} events in all.",
             Table(["measure", "estimate", "+/- (95%)"], rows, digits=5),
         ]
 

@@ -15,7 +15,8 @@ from mfjax.models.parameters import Domain, as_parameter
 from mfjax.numerics.tracing import Real
 from mfjax.solvers.equilibrium import equilibrium
 from mfjax.solvers.methods import method_for, on_host
-from mfjax.solvers.result import Result
+from mfjax.solvers.plan import Plan
+from mfjax.solvers.result import Result, as_time
 from mfjax.solvers.simulation.lengths import (
     DEFAULT_MAX_EVENTS,
     Limits,
@@ -40,12 +41,12 @@ _MOST_REPLICATIONS = 10**6
 def simulate(
     model: Model,
     *,
-    servers: int,
+    servers: int | None = None,
     key: Any = 0,
-    horizon: float | None = None,
+    horizon: float | str | None = None,
     replications: int | None = None,
     precision: float | None = None,
-    warmup: float | None = None,
+    warmup: float | str | None = None,
     times: Real | None = None,
     initial: Any = None,
     max_events: int = DEFAULT_MAX_EVENTS,
@@ -54,8 +55,8 @@ def simulate(
     """Simulate the exact Markov process of N servers, and estimate its measures.
 
     Args:
-        model: A farm with whole d1 and d2, or a `PopulationModel`.
-        servers: N, up to 10^8 for a farm.
+        model: A farm with whole d1 and d2, a `Cluster`, or a `PopulationModel`.
+        servers: N, up to 10^8 for a farm. A `Cluster` has its own.
         key: A JAX random key, or a seed. The same key gives the same result.
         horizon: The time to measure each replication for, after its warm-up.
         replications: The number of independent runs: by default 32, or 8 above 2,000 servers.
@@ -82,7 +83,7 @@ def simulate(
     method = method_for(model)
     method.check_finite(model, "simulate")
     model.check()
-    servers, max_events = check_count("servers", servers), check_count("max_events", max_events)
+    servers, max_events = method.size(model, servers), check_count("max_events", max_events)
     if replications is None:
         replications = _REPLICATIONS if servers <= _MANY_SERVERS else _FEW_REPLICATIONS
     replications = check_count("replications", replications, minimum=2 if times is None else 1)
@@ -90,7 +91,11 @@ def simulate(
         raise InputError(
             f"replications={replications} is too many: pass {_MOST_REPLICATIONS:,} at most."
         )
-    lengths = {"horizon": horizon, "precision": precision, "warmup": warmup}
+    lengths = {
+        "warmup": as_time(model, "warmup", warmup),
+        "horizon": as_time(model, "horizon", horizon),
+        "precision": _DEFAULT_PRECISION if horizon is precision is times is None else precision,
+    }
     for name, value in lengths.items():
         if value is not None and times is not None:
             raise InputError(f"{name}={value} does not apply to a path at `times`. Leave it out.")
@@ -107,10 +112,7 @@ def simulate(
             result = _record(model, process, np.asarray(checked_times(times, model)), report)
         else:
             _refuse_unstable(model)
-            if horizon is None and precision is None:
-                precision = _DEFAULT_PRECISION
-            limits = Limits(warmup, horizon, precision, max_events)
-            run = steady_state(model, process, limits, report)
+            run = steady_state(model, process, Limits(**lengths, max_events=max_events), report)
             result = _report(model, run, servers, process)
     if not result.ok:
         warnings.warn(str(result.status), AccuracyWarning, stacklevel=2)
@@ -122,7 +124,7 @@ def _report(model: Model, run: Run, servers: int, process: Process) -> Simulatio
     for name, least in process.least_half_widths(run.horizon).items():
         if name in half_width:
             half_width[name] = np.maximum(half_width[name], least)
-    if run.sample.times is not None:
+    if run.sample.times is not None and model.state_distribution(state) is not None:
         jobs = TimedJobs.of(run.sample.times * run.horizon, process.time_scale / servers)
         half_width = HalfWidths.with_percentiles(half_width, jobs)
     if run.shortfall:  # a measure may have had no spread only because nothing happened to it
@@ -162,7 +164,8 @@ def _refuse_unstable(model: Model) -> None:
         load = _load(model)
         status = Status(np.int8(Code.OK if load is None or load < 1 else Code.UNSTABLE), model)
     if status.code == Code.UNSTABLE:
-        raise SolveError(f"{status} It has no steady state. Record a path with `times` instead.")
+        cause = method_for(model).explanation(status, Plan()) or status
+        raise SolveError(f"{cause} It has no steady state. Record a path with `times` instead.")
 
 
 _load = jax.jit(lambda model: model.load())

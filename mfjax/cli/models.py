@@ -1,0 +1,105 @@
+"""The model that a command is about: from its flags, over any model file."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import mfjax as mf
+from mfjax import units
+from mfjax.cli.farms import farm_of, options_in
+from mfjax.cli.options import CLUSTER_PARAMETERS, ModelFlags, SolverFlags, number
+from mfjax.errors import InputError, check_count
+
+OF_CLUSTERS = *CLUSTER_PARAMETERS, "d1", "service_scv"
+"""All the parameters that one can have."""
+
+_SELECTING = {"traffic", "mtbf", "mttr"}
+_SHARED_FLAGS = {*OF_CLUSTERS, "service_shape", "buffer", "encoding", "sheet"}
+
+
+class Subject(NamedTuple):
+    """A model, and the `servers` to pass to a verb: None for a cluster, which has its own."""
+
+    model: Any
+    servers: int | None
+
+    def options(self, solver: SolverFlags | None) -> dict[str, Any]:
+        return {"servers": self.servers, **vars(solver or SolverFlags())}
+
+
+def subject(
+    file: Path | None, flags: ModelFlags | None, varied: Mapping[str, Any] | None = None
+) -> Subject:
+    """`varied` has a first value for parameters that a command will vary, as typed."""
+    flags, varied = flags or ModelFlags(), dict(varied or {})
+    base, texts = base_in(file, flags), flags.given()
+    if is_cluster(base, {*texts, *varied}):
+        return Subject(_cluster(flags, base, texts, varied), None)
+    servers = texts.pop("servers", None)
+    for name in [*(name for name in CLUSTER_PARAMETERS if name in texts or name in varied)][:1]:
+        remedy = "Add --traffic, or --mtbf and --mttr." if base is None else f"{file} holds none."
+        raise InputError(
+            f"{'Varying ' if name in varied else ''}{_flag(name)} needs a cluster. {remedy}"
+        )
+    count = None if servers is None else check_count("servers", _whole(number("servers", servers)))
+    return Subject(farm_of(flags, base, texts, varied), count)
+
+
+def base_in(file: Path | None, flags: ModelFlags) -> Any:
+    from mfjax.files.models import load_model
+
+    return None if file is None else load_model(file, flags.encoding)
+
+
+def is_cluster(base: Any, names: set[str]) -> bool:
+    return bool(names & _SELECTING) if base is None else isinstance(base, mf.Cluster)
+
+
+def in_model_units(model: Any, name: str, text: str) -> float:
+    """A bound or a limit on the quantity `name`."""
+    from mfjax.solvers.result import dimension_of
+
+    dimension = dimension_of(model, name)
+    if dimension and not units.dimension_in(name, text) and number(name, text):
+        warnings.warn(f"{text} for {name} has no unit, so time counts in seconds.", stacklevel=1)
+    return units.converted(name, text, dimension)
+
+
+def _cluster(flags: ModelFlags, base: Any, texts: dict[str, str], varied: dict[str, Any]) -> Any:
+    from mfjax.models.cluster import TIMES
+
+    for field in dataclasses.fields(flags):
+        if field.name not in _SHARED_FLAGS and getattr(flags, field.name):
+            raise InputError(
+                f"{_flag(field.name)} does not apply to a cluster. Describe that by --servers, "
+                "--traffic, --service-time, --mtbf, --mttr and --technicians."
+            )
+    known = {*texts, *(() if base is None else base.parameters)}
+    texts = {
+        name: x for name, x in varied.items() if name in OF_CLUSTERS and name not in known
+    } | texts
+    if base is None and "servers" not in texts:
+        raise InputError("A cluster needs its size. Add --servers 200, say.")
+    if base is not None and base.in_seconds:
+        for name in [name for name in TIMES if texts.get(name, "inf") != "inf"]:
+            if not units.dimension_in(name, texts[name]):
+                raise InputError(
+                    f"{name}={texts[name]} has no unit, but the file's times have. Add one."
+                )
+
+    values: dict[str, Any] = {
+        name: x if name in TIMES else number(name, x) for name, x in texts.items()
+    }
+    options = options_in(flags, values, values)
+    values.pop("service_scv", None)
+    return mf.Cluster(**values, **options) if base is None else base.replace(**values, **options)
+
+
+def _whole(value: float) -> float:
+    return int(value) if value.is_integer() else value
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"

@@ -1,0 +1,167 @@
+"""Model files: any built-in model as TOML that a person can edit. Nothing in one is run."""
+
+import dataclasses
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfjax import units
+from mfjax.errors import InputError, check_names
+from mfjax.files.cells import decoded
+from mfjax.files.headers import parameter_named
+from mfjax.files.paths import replacing
+from mfjax.models import repair, routing, shapes
+from mfjax.models.base import Model
+from mfjax.models.cluster import Cluster
+from mfjax.models.fleet import Fleet
+from mfjax.models.paper import PrintedSupermarket
+from mfjax.models.parameters import Parametrised
+from mfjax.models.supermarket import Supermarket
+from mfjax.numerics.tracing import visible
+
+FORMAT_VERSION = 1
+
+_MODELS = Cluster, Supermarket, Fleet, PrintedSupermarket
+_SHAPES = shapes.Erlang, shapes.Hyperexponential, shapes.PhaseType
+_PARTS: dict[str, tuple[type, ...]] = {
+    "routing": (
+        routing.ShortestQueue,
+        routing.PreferWorking,
+        routing.AvoidFailed,
+        routing.HealthChecked,
+    ),
+    "repair": (repair.OwnRepairman, repair.SuperRepairman, repair.RepairCrew, repair.Technicians),
+    "service_shape": _SHAPES,
+    "repair_shape": _SHAPES,
+}
+_FLAT_NAMES = "d1", "d2", "crew_share", "service_scv", "repair_scv"
+
+
+def save_model(model: Model, path: str | Path, overwrite: bool, comment: str = "") -> None:
+    import tomlkit
+
+    document = tomlkit.document()
+    for line in comment.splitlines():
+        document.add(tomlkit.comment("".join(c if c.isprintable() else " " for c in line)))
+    document.update({"format_version": FORMAT_VERSION, **_as_table(model, _MODELS, "model")})
+    with replacing(path, overwrite) as scratch:
+        scratch.write_text(tomlkit.dumps(document), encoding="utf-8")
+
+
+def _as_table(part: Any, kinds: tuple[type, ...], key: str) -> dict[str, Any]:
+    if type(part) not in kinds:
+        raise InputError(
+            f"A model file cannot hold {type(part).__name__}, which is code of your own: it holds "
+            "only numbers, and the names of built-in classes. Keep that in Python, or pickle it."
+        )
+    table: dict[str, Any] = {key: type(part).__name__}
+    for field in dataclasses.fields(part):
+        name, value = field.name, getattr(part, field.name)
+        is_off = field.metadata.get("option") and isinstance(value, str) and value == field.default
+        if value is None or is_off or name == "in_seconds":  # the units say that
+            continue
+        if isinstance(value, Parametrised):
+            table[name] = _as_table(value, _PARTS.get(name, ()), "kind")
+        else:
+            table[name] = value if field.metadata.get("static") else _as_numbers(part, name)
+    return table
+
+
+def _as_numbers(part: Parametrised, name: str) -> Any:
+    if (seen := visible(getattr(part, name))) is None:
+        raise InputError(f"{name} is traced. Save a model outside `jit` and `vmap`.")
+    if (dimension := part.dimension_of(name)) and not seen.ndim:
+        return units.written(float(seen), dimension, digits=None)
+    is_whole = (seen == seen.round()).all() and (abs(seen) < 2**53).all()
+    return seen.astype(np.int64 if is_whole else float).tolist()
+
+
+def load_model(path: Path, encoding: str | None = None) -> Model:
+    try:
+        return _as_model(
+            tomllib.loads(re.sub(r"\r\n?", "\n", decoded(path.read_bytes(), encoding)))
+        )
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Write lines such as servers = 200, with a decimal "
+            'point in numbers, and straight quotes around a time: mttr = "4 h".'
+        ) from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _as_model(table: Mapping[str, Any]) -> Model:
+    every_field = {name: None for kind in _MODELS for name in _field_names(kind)}
+    table = _with_known_keys(table, ["format_version", "model", *every_field, *_FLAT_NAMES])
+    version = table.pop("format_version", FORMAT_VERSION)
+    if type(version) is not int or version < 1:
+        raise InputError(f"format_version={version!r} is not valid: write {FORMAT_VERSION}.")
+    if version > FORMAT_VERSION:
+        raise InputError(f"format_version={version} is that of a later mfjax. Upgrade.")
+
+    likely = Fleet if "share" in table else Supermarket if "arrival_rate" in table else Cluster
+    kind = _kind_named(table.pop("model", likely.__name__), _MODELS, "model")
+    flat = {x: table.pop(x) for x in _FLAT_NAMES if x in table and x not in _field_names(kind)}
+    for name in _PARTS.keys() & table.keys():
+        if twice := {*flat} & {*_flat_names_in(name, table[name])}:
+            raise InputError(f"{twice.pop()} is given twice, once under [{name}]. Remove one.")
+        table[name] = _as_part(name, table[name])
+    for time in "service", "repair":
+        if f"{time}_scv" in flat:
+            table.setdefault(f"{time}_shape", shapes.Hyperexponential(1))
+    return _built(kind, table).replace(**flat)
+
+
+def _flat_names_in(name: str, table: Any) -> list[str]:
+    prefix = name.removesuffix("shape") if name.endswith("shape") else ""
+    return [prefix + key for key in table] if isinstance(table, Mapping) else []
+
+
+def _as_part(name: str, table: Any) -> Any:
+    """A policy or a shape, from its table or from only its name."""
+    kinds, table = _PARTS[name], table if isinstance(table, Mapping) else {"kind": table}
+    table = _with_known_keys(
+        table, ["kind", *(x for kind in kinds for x in _field_names(kind))], name
+    )
+    if "kind" not in table:
+        raise InputError(f'[{name}] has no kind. Add kind = "{kinds[0].__name__}", say.')
+    return _built(_kind_named(table.pop("kind"), kinds, name), table)
+
+
+def _built(kind: type, table: dict[str, Any]) -> Any:
+    check_names(table, _field_names(kind), f"key of a {kind.__name__}:")
+    for field in dataclasses.fields(kind):
+        if field.name not in table and field.default is dataclasses.MISSING:
+            raise InputError(f"A {kind.__name__} needs {field.name}. Add a line for it.")
+    if not isinstance(names := table.get("names", []), list):
+        raise InputError(f'names={names!r} is not valid: write a list, as ["old", "new"].')
+    return kind(**table)
+
+
+def _kind_named(name: Any, kinds: tuple[type, ...], what: str) -> type:
+    by_name = {kind.__name__: kind for kind in kinds}
+    name = parameter_named(str(name), by_name) or str(name)
+    check_names([name], by_name, what)
+    return by_name[name]
+
+
+def _with_known_keys(table: Mapping[str, Any], known: Iterable[str], within: str = "") -> dict:
+    """As in a CSV's headings, case and spacing do not count. Any other key is a slip."""
+    known, result = list(dict.fromkeys(known)), {}
+    for key, value in table.items():
+        name = parameter_named(key, known) or key
+        check_names([name], known, f"key under [{within}]:" if within else "key")
+        if name in result:
+            raise InputError(f"{name} is given twice. Remove one.")
+        result[name] = value
+    return result
+
+
+def _field_names(kind: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]

@@ -1,0 +1,261 @@
+"""A cluster, in an engineer's terms: so many servers, so much traffic, a few technicians."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from mfjax import units
+from mfjax.errors import InputError
+from mfjax.models import servers_down
+from mfjax.models.base import PopulationModel
+from mfjax.models.farm import DEFAULT_LEVELS
+from mfjax.models.little import little
+from mfjax.models.options import MODULES, SWITCHES, checked_buffer
+from mfjax.models.parameters import option, parameter
+from mfjax.models.repair import OwnRepairman, Technicians
+from mfjax.models.routing import HealthChecked
+from mfjax.models.shapes import Hyperexponential, Shape
+from mfjax.models.supermarket import Supermarket
+from mfjax.models.tails import Moments, PhaseTails
+from mfjax.numerics.tracing import Real, visible
+
+MAX_SERVERS = 10**7
+MOST_OVERLOAD = 0.5
+"""The share of the time from which a cluster with no buffer is unstable."""
+
+TIMES = {"mtbf": units.TIME, "mttr": units.TIME, "traffic": units.RATE, "service_time": units.TIME}
+"""The parameters that have a unit."""
+
+_MEASURES = {
+    "mean_response_time": units.TIME,
+    "mean_downtime": units.TIME,
+    "throughput": units.RATE,
+}
+_PAIRS = ("mtbf", "mttr"), ("traffic", "service_time")
+
+
+class Cluster(PopulationModel):
+    """N health-checked servers that drop their jobs when they fail, and share J technicians.
+
+    The number down is a birth-death chain, which is solved exactly. For each number, the servers
+    that work share the traffic; their queues are averaged over the chain.
+
+    Times and rates are plain numbers in one unit, or all texts, as "12ms" or "90000/min". Texts
+    become seconds, and so are any numbers that are given to that cluster later.
+
+    Attributes:
+        servers: N, up to ten million.
+        mtbf: The mean time for which a server is up, busy or not. Without it none fails.
+        mttr: The mean time that a repair takes, without the wait for a technician.
+        technicians: J, who each repair one server at a time. By default there are enough.
+        traffic: The jobs that reach the whole cluster in a unit of time. Without it, the
+            cluster answers for availability alone.
+        service_time: The mean time that one job takes at one server, without any wait.
+        d1: How many working servers a job samples, to join the shortest queue; 2 by default.
+        service_shape: The law of a job's size; by default exponential.
+        buffer: The most jobs that a server holds, the one in service included.
+        failure_scv: How far failures come in waves: the variance of a factor of mean 1 on the
+            failure rate of all servers, which drifts slowly.
+        in_seconds: Whether the times are in seconds. Texts set it.
+
+    Example:
+        ```python
+        web = mf.Cluster(servers=200, traffic="12000/s", service_time="12ms", mtbf="30d", mttr="4h")
+        mf.equilibrium(web).response_time_quantile(0.99)
+        ```
+    """
+
+    servers: Real = parameter(minimum=1, maximum=MAX_SERVERS)
+    mtbf: Real = option(positive=True, kw_only=False)
+    mttr: Real = option(positive=True, kw_only=False)
+    technicians: Real = option(positive=True, kw_only=False)
+    traffic: Real = option(minimum=0)
+    service_time: Real = option(positive=True)
+    d1: Real = option(minimum=1)
+    service_shape: Shape | None = option(prefix="service_")
+    buffer: int | None = option(setting=True)
+    failure_scv: Real = option(minimum=0, maximum=100)
+    in_seconds: bool = option(False, setting=True)
+
+    # Checking.
+
+    def _normalise(self) -> None:
+        values = vars(self)
+        if _is_infinite(self.mtbf):
+            values.update(mtbf=None, mttr=None)
+        if _is_infinite(self.technicians):
+            values.update(technicians=None)
+        if self.has_traffic and self.d1 is None:
+            values.update(d1=2 + 0 * self.servers if hasattr(self.servers, "dtype") else 2)
+        if self.buffer is not None:
+            values.update(buffer=checked_buffer(self.buffer))
+        if not isinstance(self.in_seconds, bool):
+            raise InputError(f"in_seconds={self.in_seconds!r} is not valid: pass True or False.")
+
+        given = {name: values[name] for name in TIMES if values[name] is not None}
+        with_unit = [name for name, value in given.items() if units.dimension_in(name, value)]
+        if with_unit and not self.in_seconds:
+            _check_not_mixed(given, with_unit)
+            values.update(in_seconds=True)
+        values.update({name: self.converted(name, value) for name, value in given.items()})
+
+    def _convert(self, name: str, value: Any) -> Any:
+        if name == "service_shape" and not isinstance(value, Shape):
+            raise InputError(f"{name}={value!r} is not valid: pass {MODULES[name][1]}.")
+        return super()._convert(name, value)
+
+    def check(self) -> None:
+        super().check()
+        for pair in _PAIRS:
+            for name, other in pair, pair[::-1]:
+                if getattr(self, name) is not None and getattr(self, other) is None:
+                    raise InputError(f"{name}={self._shown(name)} needs {other} too. Give both.")
+        if self.mtbf is None and not self.has_traffic:
+            raise InputError("A Cluster needs mtbf and mttr, or traffic and service_time, or all.")
+
+    def check_switched_on(self, names: Iterable[str]) -> None:
+        for name in {*names} & {*TIMES, "d1"} - {*self.parameters}:
+            raise InputError(f"{name} is not a parameter of this cluster. Give it a value first.")
+        for name in {*names} & {"service_scv", "buffer"} - {*self.parameters}:
+            raise InputError(f"{name} is not a parameter of this cluster. {SWITCHES[name]}")
+
+    def with_parameters(self, names: Iterable[str]) -> Self:
+        neutral: dict[str, Any] = {"technicians": self.servers, "failure_scv": 0 * self.servers}
+        changes = {x: neutral[x] for x in {*names} & {*neutral} if getattr(self, x) is None}
+        if "service_scv" in names and self.service_shape is None:
+            changes["service_shape"] = Hyperexponential(1 + 0 * self.servers)
+        return self.replace(**changes) if changes else self
+
+    def dimension_of(self, name: str) -> int | None:
+        return (TIMES | _MEASURES).get(name, 0) if self.in_seconds else None
+
+    def _shown(self, name: str) -> str | None:
+        value = visible(getattr(self, name)) if name in TIMES else None
+        if name == "in_seconds":
+            return None  # the units say so
+        if value is None or value.ndim or not self.in_seconds:
+            return super()._shown(name)
+        return repr(units.written(float(value), TIMES[name], digits=8))
+
+    # What it comes to.
+
+    @property
+    def has_traffic(self) -> bool:
+        return self.traffic is not None
+
+    @property
+    def offered_load(self) -> Real:
+        """The number of servers that the traffic keeps busy."""
+        return self.traffic * self.service_time if self.has_traffic else 0 * self.servers
+
+    @property
+    def can_be_unstable(self) -> bool:
+        return self.has_traffic and self.buffer is None
+
+    def chain(self) -> servers_down.Chain:
+        technicians = self.servers + 1 if self.technicians is None else self.technicians
+        if self.mtbf is None:
+            return servers_down.Chain(self.servers, technicians, None, None)
+        return servers_down.Chain(
+            self.servers, technicians, self.mttr / self.mtbf, self.failure_scv
+        )
+
+    def farm(self) -> Supermarket:
+        """The farm behind the cluster, with its rates per server. It has no waves."""
+        zero = 0 * self.servers
+        service_rate = 1 / (self.service_time if self.has_traffic else self.mttr)
+        failure_rate = zero if self.mtbf is None else 1 / self.mtbf
+        values = {
+            "arrival_rate": self.traffic / self.servers if self.has_traffic else zero,
+            "service_rate": service_rate,
+            "failure_rate": failure_rate,
+            "idle_failure_rate": failure_rate,
+            "repair_rate": service_rate if self.mttr is None else 1 / self.mttr,
+            "d1": self.d1 if self.has_traffic else 1 + zero,
+            "service_shape": self.service_shape if self.has_traffic else None,
+            "buffer": self.buffer if self.has_traffic else 1,
+        }
+        if self.technicians is not None:
+            share = self.technicians / self.servers
+            values["crew_share"] = (np if isinstance(share, np.generic) else jnp).minimum(share, 1)
+        return _template(self.technicians is not None).assign(values)
+
+    def load(self) -> Real | None:
+        if not self.can_be_unstable:
+            return None
+        down, _, overload = servers_down.summary(self.chain(), self.offered_load)
+        return self.load_from(down, overload, MOST_OVERLOAD)
+
+    def load_from(self, down: Real, overload: Real, most: float) -> Real:
+        """The share of the time overloaded, over `most`; and more, where that has no slope."""
+        shortage = self.offered_load / jnp.maximum(self.servers - down, 1e-9) - 1
+        return overload / most + (overload >= most) * jnp.maximum(shortage, 0)
+
+    # Over time, and in a simulation, it is its farm.
+
+    def initial_state(self, levels: int = DEFAULT_LEVELS) -> PhaseTails:
+        return self.farm().initial_state(levels)
+
+    def vector_field(self, state: PhaseTails) -> Any:
+        return self.farm().vector_field(state)
+
+    def transitions(self, state: PhaseTails) -> tuple[Real, Real]:
+        return self.farm().transitions(state)
+
+    def jacobian_solver(self, state: PhaseTails, shift: Real = 0) -> Callable | None:
+        return self.farm().jacobian_solver(state, shift)
+
+    def has_jacobian_solver(self, state: PhaseTails) -> bool:
+        return True
+
+    def cut_off_loss(self, state: PhaseTails) -> tuple[Real, Real] | None:
+        return self.farm().cut_off_loss(state)
+
+    def state_distribution(self, state: PhaseTails) -> Any:
+        return self.farm().state_distribution(state) if self.has_traffic else None
+
+    def moments(self, state: PhaseTails) -> Moments:
+        return self.farm().moments(state)
+
+    def summarise(self, moments: Moments) -> Mapping[str, Real]:
+        up, measures = 1 - moments.down, {}
+        if self.has_traffic:
+            of_farm = self.farm().summarise(moments)
+            measures = {
+                "mean_response_time": of_farm["mean_response_time"],
+                "loss_probability": of_farm["loss_probability"],
+                "utilisation": little(moments.busy, up, 1),
+                "mean_queue": of_farm["mean_queue"],
+                "throughput": self.servers * of_farm["throughput"],
+            }
+        measures |= {"availability": up, "mean_servers_down": self.servers * moments.down}
+        if self.mtbf is not None:
+            measures["mean_downtime"] = little(moments.down, up / self.mtbf, 0)
+        return measures
+
+    def measures(self, state: PhaseTails) -> Mapping[str, Real]:
+        return self.summarise(self.moments(state))
+
+
+def _check_not_mixed(given: Mapping[str, Any], with_unit: list[str]) -> None:
+    """Refuse times and rates of which only some have a unit."""
+    for name in [name for name in given if name not in with_unit][:1]:
+        first, seen = with_unit[0], visible(given[name])
+        raise InputError(
+            f"{name}={given[name] if seen is None else seen} has no unit, but "
+            f"{first}={given[first]!r} has. Give every time and rate a unit, or none."
+        )
+
+
+def _is_infinite(value: Any) -> bool:
+    return isinstance(value, float | str) and value in (math.inf, "inf")
+
+
+@functools.cache
+def _template(has_technicians: bool) -> Supermarket:
+    repair = Technicians() if has_technicians else OwnRepairman()
+    return Supermarket(1, 1, 1, 1, HealthChecked(), repair, idle_failure_rate=1, on_failure="drop")

@@ -1,0 +1,1 @@
+"""Clusters: the queues of the servers that work, averaged over how many do."""

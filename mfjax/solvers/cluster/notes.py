@@ -1,0 +1,54 @@
+"""What a cluster's status says, with the numbers of the case."""
+
+import jax
+
+from mfjax.models import servers_down
+from mfjax.models.cluster import Cluster
+from mfjax.numerics.tracing import Real
+from mfjax.solvers.status import MESSAGES, Code
+
+NOTABLE_OVERLOAD = 1e-3
+"""The share of the time from which it moves a p99, and makes p99.9 infinite."""
+
+_BUSY_CREW = 0.95  # of the time
+
+
+def crew_falls_behind(cluster: Cluster, servers: servers_down.Summary) -> Real:
+    """Whether the technicians are hardly ever idle, or failures come faster than they repair."""
+    if cluster.technicians is None or cluster.mtbf is None:
+        return False
+    demand = (cluster.servers - cluster.technicians) * cluster.mttr / cluster.mtbf
+    is_busy = (servers.under_repair > _BUSY_CREW * cluster.technicians) & (demand > 0)
+    return is_busy | (demand >= cluster.technicians)
+
+
+def explanation(cluster: Cluster, code: Code) -> str:
+    """All that applies, not only what `code` stands for. The values must be visible."""
+    servers = jax.device_get(servers_down.summary(cluster.chain(), cluster.offered_load))
+    notes = [MESSAGES[code]] if code in (Code.BRIEF_OUTAGES, Code.ROUGH) else []
+    if cluster.has_traffic and servers.overload >= NOTABLE_OVERLOAD:
+        notes.append(_overload(cluster, servers, code == Code.UNSTABLE))
+    if crew_falls_behind(cluster, servers):
+        needed = cluster.servers * cluster.mttr / (cluster.mtbf + cluster.mttr)
+        notes.append(
+            f"The crew cannot keep up: failures bring work for {needed:.3g} technicians, and there "
+            f"are {cluster.technicians:g}. On average {servers.down - servers.under_repair:.3g} "
+            "failed servers wait for one. Add technicians, or lower mttr."
+        )
+    return " ".join(notes)
+
+
+def _overload(cluster: Cluster, servers: servers_down.Summary, is_unstable: bool) -> str:
+    cause = (
+        f"overloaded for {100 * servers.overload:.3g}% of the time: the traffic keeps "
+        f"{cluster.offered_load:.6g} servers busy, and on average "
+        f"{cluster.servers - servers.down:.6g} of {cluster.servers:.8g} work."
+    )
+    if is_unstable:
+        return f"The cluster is unstable, being {cause} Add servers, or lower the traffic."
+    if cluster.buffer is not None:
+        return f"The cluster is {cause} The buffers then turn the excess away."
+    return (
+        f"The cluster is {cause} That time counts as late in percentiles, and is left out of the "
+        "mean response time. More servers make it rarer."
+    )

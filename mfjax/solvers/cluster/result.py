@@ -1,0 +1,79 @@
+"""The equilibrium of a cluster."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mfjax.errors import AccuracyWarning, InputError
+from mfjax.models import servers_down
+from mfjax.models.cluster import Cluster
+from mfjax.models.job_chain import rates_by_phase
+from mfjax.models.parameters import Domain, as_parameter
+from mfjax.models.response_time import ResponseTimes
+from mfjax.models.tails import PhaseTails
+from mfjax.numerics.laplace import least_tail
+from mfjax.numerics.tracing import Real, exact_products, visible
+from mfjax.solvers.result import Equilibrium, check_probability
+
+
+class ClusterEquilibrium(Equilibrium):
+    """A `Cluster` at rest. It adds the distribution of the number of servers that are down."""
+
+    _arrivals: Array | None = None  # as in `Queues`
+
+    def servers_down_tail(self, count: Real) -> Array:
+        """The share of the time for which at least `count` servers are down. It has gradients."""
+        count = as_parameter("count", count)
+        Domain(minimum=0).check("count", count)
+        return self._for_each(lambda eq, x: servers_down.tail(eq.model.chain(), x), count)
+
+    def servers_down_quantile(self, probability: Real) -> Array:
+        """The number of servers down that is not exceeded for a share `probability` of the time."""
+        probability = as_parameter("probability", probability)
+        check_probability(probability, least_tail(self.model))
+        return self._for_each(lambda eq, x: servers_down.quantile(eq.model.chain(), x), probability)
+
+    def _response_times(self) -> "_WithOverload":
+        model: Any = self.model
+        if self._arrivals is None:
+            raise InputError("This cluster has no jobs. Give it traffic and service_time.")
+        late = self.values["overload_probability"] * model.can_be_unstable
+        return _WithOverload(_of_the_rest(model, self.state, self._arrivals), late)
+
+
+@jax.jit
+@exact_products
+def _of_the_rest(cluster: Cluster, state: PhaseTails, arrivals: Array) -> ResponseTimes:
+    """A job's way depends only on what it finds, so one chain serves for all numbers down."""
+    farm = cluster.farm()
+    server, none_failed = farm.server_in(state), jnp.concat([arrivals, 0 * arrivals])[:, None]
+    is_whole = farm.holds_all(state.levels)
+    return ResponseTimes.admitting(server, none_failed, rates_by_phase(server), is_whole)
+
+
+class _WithOverload(NamedTuple):
+    """A share `late` of the jobs come during overload, and count as taking for ever."""
+
+    others: ResponseTimes
+    late: Array
+
+    def tail(self, t: Array) -> Array:
+        return self.late + (1 - self.late) * self.others.tail(t)
+
+    def quantile(self, probability: Array) -> Array:
+        of_others = probability / (1 - self.late)
+        is_endless = 1 - of_others < least_tail(probability)
+        if (seen := visible(is_endless)) is not None and seen.any():
+            warnings.warn(
+                f"This percentile is infinite, since the cluster is overloaded for "
+                f"{100 * np.asarray(visible(self.late)):.3g}% of the time. Add servers or "
+                "technicians.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        times = self.others.quantile(jnp.where(is_endless, 0.5, of_others))
+        return jnp.where(is_endless, jnp.inf, times)

@@ -1,0 +1,82 @@
+"""Clusters, units and model files on the command line."""
+
+import json
+from pathlib import Path
+
+import pytest
+from support import WEB, close
+
+import mfjax as mf
+
+FLAGS = "--servers 200 --traffic 720000/min --service-time 12ms --mtbf 30d --mttr '4 h'"
+
+
+@pytest.fixture(autouse=True)
+def _files(cli):
+    mf.save(WEB, "web.toml")
+    mf.save(mf.Cluster(400, "50h", "1h"), "up.toml")
+    mf.save(mf.paper_model("II", d1=3), "farm.toml")
+
+
+@pytest.mark.slow
+def test_solve(cli):
+    code, out, err = cli(f"solve {FLAGS} --percentiles --plot tail.png")
+    assert (code, err) == (0, "")
+    assert "81.05299 ms" in out
+    document = json.loads(cli("solve web.toml --servers 166 --percentiles --json")[1])
+    close(document["measures"]["p99"], 0.1004, 0, 5e-5)
+    assert document["parameters"]["mttr"] == 14_400
+
+
+def test_flags_override_a_file(cli):
+    code, out, err = cli("solve up.toml --technicians 3 --mttr 90min")
+    assert code == 0
+    assert "6.25 d" in out
+    assert "note: The crew cannot keep up" in err
+    document = json.loads(cli("solve farm.toml --routing prefer-working --d2 4 --json")[1])
+    assert document["parameters"] == mf.paper_model("IV", d1=3, d2=4).parameters
+
+
+@pytest.mark.slow
+def test_ranges_scenarios_bounds_and_requirements_take_units(cli):
+    rows = json.loads(cli("sweep up.toml --mttr 30min:2.5h:3 --technicians 13,17 --json")[1])
+    close([row["availability"] for row in rows[2:4]], [0.9617995909, 0.9703980104], 1e-9)
+    Path("plans.csv").write_text("Plan;MTTR;Technicians\na;1,5 h;13\nb;90 min;17\n")
+    rows = json.loads(cli("sweep up.toml --scenarios plans.csv --json")[1])
+    close([row["availability"] for row in rows], [0.9617995909, 0.9703980104], 1e-9)
+
+    line = "optimize up.toml --maximize mttr --vary mttr=1min:1d --require 'mean_downtime<=2h'"
+    close(json.loads(cli(f"{line} --json")[1])["objective"], 7200, 1e-6)
+    line = "optimize --servers 400 --mtbf 50 --mttr 1.5 --minimize cost --price technicians=2"
+    line += " --vary technicians=1:60 --integer technicians --require 'availability>=0.97' --json"
+    assert json.loads(cli(line)[1])["objective"] == 34
+    run = json.loads(cli("simulate up.toml --horizon 10d --json")[1])
+    close(run["measures"]["availability"], 50 / 51, 0, 2 * run["half_width"]["availability"])
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solve --mtbf 30d --mttr 4h", "Add --servers"),
+        ("solve --servers 9 --mtbf 30d --mttr 4", "mttr=4 (--mttr) has no unit"),
+        ("solve --servers 9 --mtbf 30d", "needs mttr too"),
+        ("solve --technicians 2", "--technicians needs a cluster"),
+        ("solve web.toml --mtbf 1000", "has no unit"),
+        ("solve web.toml --lambda 3", "--arrival-rate does not apply to a cluster"),
+        ("solve web.toml --traffic 12,000/s", "without commas"),
+        ("solve farm.toml --mtbf 3", "farm.toml holds none"),
+        ("solve farm.toml --model I", "Leave out --model"),
+        ("solve missing.toml", "Cannot read missing.toml"),
+        ("solve up.toml --percentiles", "no jobs"),
+        ("sweep web.toml --mttr 1h,2", "has no unit"),
+        ("sweep web.toml --traffic 12,000/s", "a comma makes a list"),
+        ("simulate web.toml --failure-scv 1", "cannot be followed over time"),
+        ("simulate", "--servers 100"),
+        ("optimize --minimize beta --vary beta=1:9 --require 'p99<=1s'", "has a unit"),
+        ("optimize web.toml --minimize servers --vary servers=1h:2h", "a plain number"),
+    ],
+)
+def test_errors(cli, line, message):
+    code, out, err = cli(line)
+    assert (code, out) == (2, "")
+    assert message in err
