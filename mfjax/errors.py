@@ -3,6 +3,8 @@
 import difflib
 import importlib
 import numbers
+import sys
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
@@ -18,6 +20,14 @@ class SolveError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """There is an answer, but it is rougher than it looks."""
+
+
+def warn_of_accuracy(message: str) -> None:
+    """At the caller's own line, however many frames of mfjax and of equinox lie between."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("mfjax.", "equinox.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
 def check_names(names: Iterable[str], known: Iterable[str], kind: str) -> None:

@@ -99,6 +99,14 @@ def converted(name: str, value: Any, dimension: int | None) -> Any:
     return number
 
 
+def seconds_in(name: str, unit: Any) -> float:
+    """The length of a unit of time, as "ms" or "days"."""
+    plain = unicodedata.normalize("NFKC", str(unit)).strip()
+    if plain == "M" or not (seconds := _seconds(f"1{plain.lower()}") if plain.isalpha() else None):
+        raise InputError(f"{name}={unit!r} is not valid: pass ns, us, ms, s, min, h, d or week.")
+    return seconds
+
+
 def fitting_unit(seconds: float) -> tuple[str, float]:
     """The unit in which a time reads best, and its length in seconds."""
     fits = (
@@ -108,16 +116,20 @@ def fitting_unit(seconds: float) -> tuple[str, float]:
     return unit, _SHOWN[unit]
 
 
-def written(value: float, dimension: int, digits: int | None = 7) -> str:
-    """A time or a rate in a fitting unit. With no `digits`, it reads back as the very same."""
+def written(value: float, dimension: int, digits: int | None = 7, like: float | None = None) -> str:
+    """A time or a rate, in the unit that fits it or `like`.
+
+    With no `digits`, it reads back as the very same number.
+    """
+    like = abs(value if like is None else like)
     if not math.isfinite(value):
         return str(value)
     if dimension == RATE:
-        fits = (unit for unit in ("s", "min", "h") if abs(value) * _SHOWN[unit] >= 1 or not value)
+        fits = (unit for unit in ("s", "min", "h") if like * _SHOWN[unit] >= 1 or not like)
         unit = next(fits, "d")
         text = f"{value * _SHOWN[unit]:.{digits or 12}g}/{unit}"
     else:
-        unit, size = fitting_unit(value)
+        unit, size = fitting_unit(like)
         text = f"{value / size:.{digits or 12}g} {unit}"
     if digits is None and parsed("value", text).value != value:
         return f"{value!r}{'/' if dimension == RATE else ' '}s"

@@ -67,7 +67,9 @@ def test_only_the_table_asks_for_a_models_kind():
 
 @pytest.mark.slow
 def test_install_from_a_wheel_and_from_git_with_no_extras(tmp_path):
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("PYTHON")}
+    environment = {
+        k: v for k, v in os.environ.items() if not k.startswith(("PYTHON", "JAX_ENABLE"))
+    }
 
     def run(*command, cwd=tmp_path):
         done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from mfjax.design.branch_and_bound import whole_design
@@ -91,14 +92,17 @@ class Diagnosis:
             best = whole_design(self.search, self.box, form, whole, best)
         if not constraint.sign * limit < best.cost < np.inf:
             return ""
+        reached, deadline = constraint.sign * best.cost, self.search.problem.deadlines[1 + position]
+        if deadline is not None:
+            reached = deadline.percentile(jax.device_put(best.descent.equilibrium))
         condition = "by a stable design within the bounds" if alone else "with the other limits"
         return (
             f"{constraint.label(position)} cannot be met {condition}: the best value "
-            f"reachable is {_beside(constraint.sign * best.cost, limit)}. "
+            f"reachable is {_beside(reached, limit)}. "
         )
 
 
 def _beside(value: float, limit: float) -> str:
     """`value` in enough digits to show how far it is from `limit`, to three of them."""
-    cancelled = np.log10(max(abs(value / (value - limit)), 1))
+    cancelled = np.log10(max(abs(value / (value - limit)), 1)) if value < np.inf else 0
     return f"{value:.{np.clip(4 + int(cancelled), 7, 17)}g}"

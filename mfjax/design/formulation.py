@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 
 from mfjax import units
-from mfjax.design.scaling import Layout
+from mfjax.design.deadlines import Deadline
+from mfjax.design.scaling import Box, Layout
 from mfjax.errors import InputError
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
-from mfjax.numerics.tracing import Real, Signature, epsilon, equations, float_type
+from mfjax.numerics.tracing import Real, Signature, as_floats, epsilon, equations, float_type
 from mfjax.solvers.equilibrium import Equilibrium, solve
 from mfjax.solvers.methods import method_for
 from mfjax.solvers.plan import Plan
@@ -59,6 +60,14 @@ class Constraint:
             label = f"The limit on {self.subject(position)}"
             units.converted(label, self._written(np.ravel(self.limit)[0]), wanted)
 
+    def deadline(self, model: Model) -> Deadline | None:
+        """If it is an upper limit on a percentile that may be infinite."""
+        probability = highest_percentile([self.quantity])
+        is_upper = self.sign > 0 and np.ndim(self.limit) == 0 and self.limit > 0
+        if probability is None or not (is_upper and method_for(model).has_endless_jobs(model)):
+            return None
+        return as_floats(Deadline(self.limit, probability), float_type(model))
+
     def _written(self, limit: float) -> str:
         return units.written(limit, self.dimension, 12) if self.dimension else f"{limit:.15g}"
 
@@ -95,11 +104,15 @@ def evaluate(what: Quantity, result: Equilibrium) -> Real:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """What shapes the compiled search. The objective is the first of the quantities."""
+    """What shapes the compiled search. The objective is the first of the quantities.
+
+    A quantity that has one of the `deadlines` gives its stand-in.
+    """
 
     quantities: tuple[Quantity, ...] = dataclasses.field(metadata={"static": True})
     layout: Layout = dataclasses.field(metadata={"static": True})
     plan: Plan
+    deadlines: tuple[Deadline | None, ...]
 
     def outputs(self, model: Model, x: Array) -> tuple[Array, Array, Equilibrium | None]:
         """The quantities at the design x, then its nearness to saturation; and a status.
@@ -111,7 +124,11 @@ class Problem:
         result = solve(model, self.plan)
         load = self.load(model, result)
         nearness = -jnp.inf if load is None else -jnp.log1p(-load)
-        parts = [*(evaluate(what, result) for what in self.quantities), jnp.maximum(nearness, 0)]
+        parts = [
+            evaluate(what, result) if deadline is None else deadline.stand_in(result)
+            for what, deadline in zip(self.quantities, self.deadlines, strict=True)
+        ]
+        parts.append(jnp.maximum(nearness, 0))
         times = itertools.compress(parts, asks_times)
         outputs = jnp.concat([jnp.ravel(jnp.asarray(part, x.dtype)) for part in parts])
         return outputs, code_with(result, list(times)), result if self.is_costly(model) else None
@@ -122,7 +139,15 @@ class Problem:
 
     def load(self, model: Model, result: Equilibrium | None = None) -> Real | None:
         """Below 1 where the model is stable, and the percentiles that are named are finite."""
-        return method_for(model).load(model, highest_percentile(self.quantities), result)
+        direct = (
+            x for x, deadline in zip(self.quantities, self.deadlines, strict=True) if not deadline
+        )
+        return method_for(model).load(model, highest_percentile(direct), result)
+
+    def with_plan(self, model: Model, plan: Plan, box: Box) -> "Problem":
+        """With `plan`, and what can be worked out once for all designs in the box."""
+        plan = method_for(model).for_search(model, plan, self.layout.unpack(box.upper))
+        return dataclasses.replace(self, plan=plan)
 
     def recompiled(self) -> "Problem":
         """The same problem with new function objects, which no cache has seen."""
@@ -147,7 +172,7 @@ class Problem:
     def _traits(self, model: Model) -> "_Traits":
         """They do not depend on the number of servers, which may be traced."""
         servers = None if self.plan.servers is None else 1.0
-        plan = dataclasses.replace(self.plan, servers=servers)
+        plan = dataclasses.replace(self.plan, servers=servers, known=None)
         return _inspect(self.quantities, plan, Signature.of(model))
 
 

@@ -47,6 +47,7 @@ class Multistart:
 
     problem: Problem
     model: Model
+    widest: Box
     optimizer: optax.GradientTransformation | None
     max_steps: int
 
@@ -104,7 +105,7 @@ class Multistart:
             plan = self.problem.plan.deeper()
             if best.verdict == Verdict.OPTIMAL or not best.descent.wants_levels or plan is None:
                 return best
-            self.problem = dataclasses.replace(self.problem, plan=plan)
+            self.problem = self.problem.with_plan(self.model, plan, self.widest)
             starts = np.stack([descent.x for descent in descents])
 
     def _stable_start(self, box: Box, form: StandardForm, start: np.ndarray) -> np.ndarray:

@@ -94,12 +94,12 @@ def optimize(
     max_steps = check_count("max_steps", max_steps)
     points = start_points(model, layout, box, starts)
     quantities = (objective, *(constraint.quantity for constraint in constraints))
-    problem = Problem(
-        quantities, layout, make_plan(model, method, levels, servers, values_vary=True)
-    )
+    deadlines = (None, *(constraint.deadline(model) for constraint in constraints))
+    plan = make_plan(model, method, levels, servers, values_vary=True)
+    problem = Problem(quantities, layout, plan, deadlines).with_plan(model, plan, box)
 
     form = standard_form(sense, constraints, problem.sizes(model), headroom)
-    search = Multistart(problem, model, optimizer, max_steps)
+    search = Multistart(problem, model, box, optimizer, max_steps)
     diagnosis = Diagnosis(search, box, form, constraints, points)
     design, stale = _best_design(diagnosis, whole)
     if stale:

@@ -111,6 +111,12 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
     prices = -form.weights[0] * form.signs * np.append(0, descent.multipliers)
     prices += 0 if candidate.verdict == Verdict.OPTIMAL else np.nan
     binds = abs(np.append(1, descent.violations)) <= search.tolerance
+    for position, deadline in enumerate(search.problem.deadlines):
+        if deadline is not None:
+            values[position] = deadline.percentile(result)
+            prices[firsts[position]] *= (
+                deadline.price_factor(result) if binds[firsts[position]] else 1
+            )
     history = {"objective": descent.history[:, 0], "violation": descent.history[:, 1]}
     design = Design(
         outcome=candidate.verdict.name.lower(),

@@ -29,7 +29,7 @@ from mfjax.models.shapes import Shape
 from mfjax.models.tails import Moments, PhaseTails, State, Tails, levels_of
 from mfjax.models.transitions import transitions_of
 from mfjax.numerics.fluctuations import Fluctuations
-from mfjax.numerics.tracing import Real, float_type, visible
+from mfjax.numerics.tracing import Real, epsilon, float_type, visible
 
 DEFAULT_LEVELS = 128
 """The depth of the state if nothing tells a better one."""
@@ -365,7 +365,13 @@ class Farm(PopulationModel):
             return moments
         is_whole = self.holds_all(state.levels)
         moments = measures.with_flows(moments, *self.flows_in(state), state, is_whole)
-        return moments._replace(turned_away=self.turned_away(state) if is_whole else None)
+        turned_away: Real = self.turned_away(state) if is_whole else None
+        if self.routing.samples_working_only:
+            none_works = self.pool(1 - moments.down) <= epsilon(state)
+            turned_away = jnp.where(
+                none_works, 1, turned_away if is_whole else 0 * moments.down.sum()
+            )
+        return moments._replace(turned_away=turned_away)
 
     def summarise(self, moments: Moments) -> Mapping[str, Real]:
         return measures.of_farm(self._rates(moments), self.pool, self.can_lose_jobs)

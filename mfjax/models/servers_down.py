@@ -95,6 +95,16 @@ def summary(chain: Chain, offered_load: Real) -> Summary:
 
 
 @jax.jit
+def mean_and_variance(chain: Chain) -> tuple[Array, Array]:
+    def tally(_: Chain, centre: Array, states: Array, chances: Array) -> Array:
+        return jnp.stack([(states * chances).sum(), ((states - centre) ** 2 * chances).sum()])
+
+    centre = chain.servers * 0 if chain.odds is None else _mode(chain, 0 * chain.odds)
+    mean, square = expected(chain, tally, centre)
+    return mean, square - (mean - lax.stop_gradient(centre)) ** 2
+
+
+@jax.jit
 def tail(chain: Chain, counts: Array) -> Array:
     """The chance that at least `counts` servers are down."""
 

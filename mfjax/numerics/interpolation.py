@@ -42,6 +42,11 @@ def geometric_nodes(reach: float) -> np.ndarray:
     return np.array(nodes, float)
 
 
+def farthest_node(x: Real) -> Real:
+    """A bound on the nodes in the stencils up to x."""
+    return (jnp.maximum(x, 0) + _STENCIL) * _GROWTH ** (_STENCIL // 2 + 1)
+
+
 def stencils(nodes: np.ndarray, x: Array) -> tuple[Array, Array]:
     """For each x, the positions of the nearest nodes and their weights: [len(x), 6] each.
 

@@ -93,7 +93,7 @@ class StructuredESDIRK(diffrax.AbstractAdaptiveSolver):
             np.arange(1, stages),
             square(tableau.a_lower),
             square(tableau.a_predictor),
-            tableau.c,
+            tableau.c.astype(jnp.result_type(t0)),
         )
         slopes, roots = lax.scan(stage, first, rows)
         ys, converged = roots

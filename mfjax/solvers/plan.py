@@ -29,6 +29,7 @@ class Plan:
         retries: The greater depths to try in turn, while there are too few levels.
         is_trial: Whether to use a method that is quicker on a batch, and leaves hard points to
             the retries.
+        known: What the method has worked out beforehand, for this depth. It is data too.
     """
 
     method: str = _static("ode")
@@ -37,13 +38,14 @@ class Plan:
     levels_given: bool = _static(False)
     retries: tuple[int, ...] = _static(())
     is_trial: bool = _static(False)
+    known: Any = None
 
     def deeper(self) -> "Plan | None":
         """The plan to try when this one had too few levels."""
         if not self.retries:
             return None
         levels, *retries = self.retries
-        return dataclasses.replace(self, levels=levels, retries=tuple(retries), is_trial=False)
+        return Plan(self.method, self.servers, levels, self.levels_given, tuple(retries))
 
 
 def with_retries(attempt: Callable[[Plan], T], plan: Plan) -> tuple[T, Plan]:

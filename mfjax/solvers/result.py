@@ -68,11 +68,11 @@ def dimension_of(model: Model, name: str) -> int | None:
     return model.dimension_of("mean_response_time" if is_percentile else name)
 
 
-def with_unit(model: Model, name: str, value: Real, digits: int = 7) -> Any:
+def with_unit(model: Model, name: str, value: Real, digits: int = 7, like: Real = None) -> Any:
     """The value of a quantity for a table: in a fitting unit, if the model has units."""
     dimension = dimension_of(model, name)
     return (
-        units.written(float(value), dimension, digits)
+        units.written(float(value), dimension, digits, like)
         if dimension and not np.ndim(value)
         else value
     )

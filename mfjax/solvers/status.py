@@ -1,7 +1,6 @@
 """Why a solve has no answer, and what to do about it."""
 
 import enum
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.errors import AccuracyWarning, InputError, SolveError
+from mfjax.errors import InputError, SolveError, warn_of_accuracy
 from mfjax.models.base import Model
 from mfjax.numerics.tracing import PyTree, Real, visible, visible_tree
 
@@ -183,7 +182,7 @@ class Status(eqx.Module):
         if not has_answer(code):
             raise (InputError if code == Code.INVALID else SolveError)(str(self))
         if code != Code.OK or self.explanation:
-            warnings.warn(str(self), AccuracyWarning, stacklevel=4)
+            warn_of_accuracy(str(self))
         return values
 
     def mask(self, values: PyTree) -> PyTree:

@@ -17,8 +17,8 @@ from mfjax.models import servers_down
 from mfjax.models.cluster import MAX_SERVERS, Cluster
 from mfjax.models.servers_down import Chain, Summary, Threshold
 from mfjax.numerics.batching import largest_in_batch
-from mfjax.numerics.interpolation import cubic_weights, geometric_nodes, stencils
-from mfjax.numerics.tracing import epsilon
+from mfjax.numerics.interpolation import cubic_weights, farthest_node, geometric_nodes, stencils
+from mfjax.numerics.tracing import Real, epsilon, exact_products
 from mfjax.solvers.cluster.queues import Queues, queues_at
 
 _DISTANCES = geometric_nodes(MAX_SERVERS)  # from overload, in servers
@@ -45,13 +45,43 @@ class _Weights(NamedTuple):
     relevance: Array  # above 0 if it counts, or would for a server more or less
 
 
-def average(cluster: Cluster, levels: int, should_solve: Array) -> Average:
-    chain, has_buffer = cluster.chain(), cluster.buffer is not None
-    threshold = Threshold.of(chain, cluster.offered_load)
-    sums, weights = servers_down.expected(chain, partial(_tally, has_buffer), threshold)
-    offsets = np.concat([_DISTANCES, -1 - _DISTANCES]) if has_buffer else _DISTANCES
-    counts = threshold.fewest + offsets.astype(threshold.fewest.dtype)
+def average(cluster: Cluster, levels: int, should_solve: Array, table: Queues | None) -> Average:
+    """`table` is from `table_up_to`, if the queues at the nodes are known already."""
+    chain, (threshold, counts) = cluster.chain(), _nodes(cluster)
+    tally = partial(_tally, cluster.buffer is not None)
+    sums, weights = servers_down.expected(chain, tally, threshold)
+    shares, is_needed = (
+        weights.share / weights.share.sum(),
+        weights.relevance > epsilon(cluster) ** 0.85,
+    )
+    table = table or _table(cluster, levels, is_needed & should_solve)
 
+    def mean(values: Array) -> Array:
+        # The sizes of errors must not cancel.
+        factors = shares if values.ndim > 1 else lax.stop_gradient(abs(shares))
+        return jnp.where(is_needed, jnp.moveaxis(values, 0, -1), 0) @ factors
+
+    queues = jax.tree.map(mean, table)
+    return Average(servers_down.finished(sums, chain, threshold), shares @ counts, queues)
+
+
+@partial(jax.jit, static_argnums=1)
+@exact_products
+def table_up_to(cluster: Cluster, levels: int, servers: Real) -> Queues:
+    """The queues at every node that a cluster of up to so many servers can need."""
+    threshold, counts = _nodes(cluster)
+    reach = jnp.where(counts < threshold.fewest, threshold.fewest, servers + 2 - threshold.fewest)
+    return _table(cluster, levels, abs(counts - threshold.fewest) <= farthest_node(reach))
+
+
+def _nodes(cluster: Cluster) -> tuple[Threshold, Array]:
+    """The numbers of working servers at which queues are solved."""
+    threshold = Threshold.of(cluster.chain(), cluster.offered_load)
+    offsets = _DISTANCES if cluster.buffer is None else np.concat([_DISTANCES, -1 - _DISTANCES])
+    return threshold, threshold.fewest + offsets.astype(threshold.fewest.dtype)
+
+
+def _table(cluster: Cluster, levels: int, is_needed: Array) -> Queues:
     def solved(count: Array) -> Queues:
         # Nodes below one server continue the totals as a straight line.
         queues = queues_at(cluster, jnp.maximum(count, 1), levels)
@@ -60,21 +90,14 @@ def average(cluster: Cluster, levels: int, should_solve: Array) -> Average:
         return queues._replace(tails=count * queues.tails, arrivals=turned_away)
 
     # Nothing is kept for the way back, or the nodes that are skipped would cost too.
-    solve = jax.jit(jax.checkpoint(solved))
+    solve, (_, counts) = jax.jit(jax.checkpoint(solved)), _nodes(cluster)
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, counts[0]))
 
-    def add(total: Queues, node: tuple[Array, _Weights]) -> tuple[Queues, None]:
-        count, weight = node
-        counts_at_all = should_solve & (weight.relevance > epsilon(count) ** 0.85)
-        branch = largest_in_batch(counts_at_all.astype(jnp.int32))
-        queues = lax.switch(branch, [lambda _: nothing, solve], count)
-        queues = jax.tree.map(lambda x: jnp.where(counts_at_all, x, 0), queues)
-        factors = Queues(weight.share, weight.share, *[lax.stop_gradient(abs(weight.share))] * 3)
-        return jax.tree.map(lambda a, b, c: a + b * c, total, factors, queues), None
+    def at(node: tuple[Array, Array]) -> Queues:
+        count, branch = node
+        return lax.switch(largest_in_batch(branch), [lambda _: nothing, solve], count)
 
-    shares = weights.share / weights.share.sum()
-    queues, _ = lax.scan(add, nothing, (counts, weights._replace(share=shares)))
-    return Average(servers_down.finished(sums, chain, threshold), (shares * counts).sum(), queues)
+    return lax.map(at, (counts, is_needed.astype(jnp.int32)))
 
 
 def _tally(

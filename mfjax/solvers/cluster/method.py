@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,8 @@ from mfjax.models.farm import DEFAULT_LEVELS
 from mfjax.models.tails import LightTraffic, PhaseTails, State
 from mfjax.numerics.tracing import Real, can_see, epsilon, exact_products, visible, visible_tree
 from mfjax.solvers.cluster import notes
-from mfjax.solvers.cluster.average import Average, average
+from mfjax.solvers.cluster.average import Average, average, table_up_to
+from mfjax.solvers.cluster.queues import Queues
 from mfjax.solvers.cluster.result import ClusterEquilibrium
 from mfjax.solvers.farm import depth
 from mfjax.solvers.farm.method import SMOOTH_D1, FarmMethod
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 
 _SETTLING_TIMES = 10  # in an outage; with fewer, the queues lag behind the number down
 _ROUGH_SHARE = 0.05  # of the time, from which a rough 1/N term is worth a word
+_OF_THE_CHAIN_ALONE = {"servers", "technicians", "mttr", "failure_scv"}
 _FEW_PHASES = 4  # of service; with more, the first depth is halved
 
 
@@ -47,11 +49,7 @@ class ClusterMethod(FarmMethod):
                 )
 
     def check_finite(self, model: Any, feature: str) -> None:
-        if feature != "simulate":
-            raise InputError(
-                f"{feature} does not apply to a Cluster, which is corrected for its own number of "
-                "servers. Leave it out, or use model.replace(servers=...)."
-            )
+        """The farm behind it is always a system of N servers."""
 
     def size(self, model: Any, servers: Any) -> int:
         own = check_count("servers", model.servers)
@@ -71,6 +69,12 @@ class ClusterMethod(FarmMethod):
                 "method='ode' does not apply to a Cluster, whose answer is an average over many "
                 "equilibria. Use method='auto'."
             )
+        if plan.servers is not None and visible(plan.servers == model.servers) != np.True_:
+            raise InputError(
+                f"servers={plan.servers} does not apply: a Cluster is corrected for its own number "
+                "of servers. Leave it out, or use model.replace(servers=...)."
+            )
+        plan = Plan("levels")
         if not model.has_traffic:
             return plan
         farm = model.farm()
@@ -81,8 +85,17 @@ class ClusterMethod(FarmMethod):
         retries = tuple(x for x in depth.usual_depths(farm, plan) if may_deepen and x > first)
         return Plan("levels", None, first, levels is not None, retries)
 
+    def for_search(self, model: Any, plan: Plan, largest: Mapping[str, Real]) -> Plan:
+        if not model.has_traffic or not largest.keys() <= _OF_THE_CHAIN_ALONE:
+            return plan
+        servers = np.asarray(largest.get("servers", model.servers), model.servers.dtype)
+        return dataclasses.replace(plan, known=table_up_to(model, plan.levels, servers))
+
     def solve(self, model: Any, plan: Plan) -> Equilibrium:
-        return _solve(model, plan.levels)
+        return _solve(model, plan.levels, plan.known)
+
+    def has_endless_jobs(self, model: Any) -> bool:
+        return model.can_be_unstable
 
     def load(self, model: Any, percentile: float | None, result: Any = None) -> Real | None:
         if not model.can_be_unstable:
@@ -137,7 +150,7 @@ class ClusterMethod(FarmMethod):
 
 @partial(jax.jit, static_argnums=1)
 @exact_products
-def _solve(given: Cluster, levels: int | None) -> ClusterEquilibrium:
+def _solve(given: Cluster, levels: int | None, table: Queues | None) -> ClusterEquilibrium:
     # An invalid point gets harmless values, and its status from `Equilibrium.of`.
     is_valid = given.valid()
     cluster = jax.tree.map(lambda x: jnp.where(is_valid, x, 1), given)
@@ -147,7 +160,7 @@ def _solve(given: Cluster, levels: int | None) -> ClusterEquilibrium:
         state = cluster.initial_state()._replace(empty_failed=servers.down[None] / cluster.servers)
         values, arrivals, cases = {}, None, []
     else:
-        found = average(cluster, levels, is_valid)
+        found = average(cluster, levels, is_valid, table)
         servers, arrivals = found.servers, found.queues.arrivals
         state, values = _queues(cluster, found)
         cases = _cases(cluster, found, values)
@@ -183,7 +196,8 @@ def _queues(cluster: Cluster, found: Average) -> tuple[PhaseTails, dict[str, Arr
         turned_away=turned_away * farm.holds_all(state.levels),
         light_traffic=LightTraffic(one, cluster.service_time, 0 * one),
     )
-    return state, dict(summary(cluster, moments))
+    values = dict(summary(cluster, moments))
+    return state, values | {"throughput": cluster.traffic * (1 - values["loss_probability"])}
 
 
 def _cases(cluster: Cluster, found: Average, values: dict[str, Array]) -> list[tuple[Real, Code]]:

@@ -19,7 +19,8 @@ from mfjax.solvers.status import Code
 
 # The 1/N term is cubic in its state, so it takes a window of the levels: this many entries, but
 # so many levels at least and at most.
-_WINDOW_ENTRIES, _WINDOW_LEVELS = 128, (16, 32)
+_WINDOW_ENTRIES, _WINDOW_LEVELS = 128, (16, 64)
+_EXPONENTIAL_LEVELS = 32  # such tails are short
 _FAINT = 1e-3  # a share of the servers that the window may leave out
 _BEYOND_FRONT = 6  # levels that the window keeps after the tail has fallen to that
 # Within a server or so of overload the term would move a tail by more than this, and is cut.
@@ -91,7 +92,8 @@ def queues_at(cluster: Cluster, working: Array, levels: int) -> Queues:
     tails, arrivals = state.working, model.arrivals(state.working)
     tail = lax.stop_gradient(tails.sum(0))
 
-    size = min(int(np.clip(_WINDOW_ENTRIES // len(tails), *_WINDOW_LEVELS)), levels)
+    size = int(np.clip(_WINDOW_ENTRIES // len(tails), *_WINDOW_LEVELS))
+    size = min(size if len(tails) > 1 else _EXPONENTIAL_LEVELS, levels)
     front = (tail > _FAINT).sum() + _BEYOND_FRONT
     start = jnp.clip(jnp.minimum(front - size, (tail > 1 - _FAINT).sum()), 0, levels - size)
     shift, more_arrivals = _correction(
@@ -102,7 +104,7 @@ def queues_at(cluster: Cluster, working: Array, levels: int) -> Queues:
     def corrected(values: Array, change: Array) -> Array:
         return values + lax.dynamic_update_slice_in_dim(0 * values, share * change, start, 1)
 
-    is_cut = (front - _BEYOND_FRONT > start + size) & (cluster.d1 > 1)
+    is_cut = (front - _BEYOND_FRONT > start + size) & (model.farm.routing.d1 > 1)
     is_rough = is_cut | (share < 1) | (abs(shift).sum() > _ROUGH_SHIFT * tail.sum())
     return Queues(
         corrected(tails, shift),
@@ -124,7 +126,7 @@ def _farm(cluster: Cluster, working: Array) -> Supermarket:
         "service_rate": one,
         "failure_rate": failure_rate,
         "repair_rate": lax.stop_gradient(1 + failure_rate) / eps,
-        "d1": cluster.d1,
+        "d1": jnp.where(working > 1, cluster.d1, 1),  # one server leaves no choice
         "service_shape": cluster.service_shape,
         "buffer": cluster.buffer,
     }

@@ -1,6 +1,5 @@
 """The equilibrium of a cluster."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.errors import AccuracyWarning, InputError
+from mfjax.errors import InputError, warn_of_accuracy
 from mfjax.models import servers_down
 from mfjax.models.cluster import Cluster
 from mfjax.models.job_chain import rates_by_phase
@@ -68,12 +67,10 @@ class _WithOverload(NamedTuple):
         of_others = probability / (1 - self.late)
         is_endless = 1 - of_others < least_tail(probability)
         if (seen := visible(is_endless)) is not None and seen.any():
-            warnings.warn(
+            warn_of_accuracy(
                 f"This percentile is infinite, since the cluster is overloaded for "
                 f"{100 * np.asarray(visible(self.late)):.3g}% of the time. Add servers or "
-                "technicians.",
-                AccuracyWarning,
-                stacklevel=2,
+                "technicians."
             )
         times = self.others.quantile(jnp.where(is_endless, 0.5, of_others))
         return jnp.where(is_endless, jnp.inf, times)

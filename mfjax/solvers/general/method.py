@@ -92,10 +92,18 @@ class Method:
         """The plan for very many points."""
         return plan
 
+    def for_search(self, model: Any, plan: Plan, largest: Mapping[str, Real]) -> Plan:
+        """The plan for many solves in which only these parameters vary, up to these values."""
+        return plan
+
     def solve(self, model: Any, plan: Plan) -> Equilibrium:
         """The equilibrium as a pure function: one depth, and no errors."""
         state, code = fixed_point.rest_point(model, _start(model))
         return _from_state(model, state, code, plan.servers)
+
+    def has_endless_jobs(self, model: Any) -> bool:
+        """Whether a stable model may have percentiles of the response time that are infinite."""
+        return False
 
     def load(self, model: Any, percentile: float | None, result: Any = None) -> Real | None:
         """As `Model.load`; and below 1 only if that quantile of the response time is finite.

@@ -92,7 +92,13 @@ class Simulation(Result):
         estimates = self.percentiles | self.values
         names = dict.fromkeys([*self.values, *estimates])
         rows = [
-            [name, *(with_unit(self.model, name, x[name], 5) for x in (estimates, self.half_width))]
+            [
+                name,
+                *(
+                    with_unit(self.model, name, x[name], 5, estimates[name])
+                    for x in (estimates, self.half_width)
+                ),
+            ]
             for name in names
         ]
         warmup, horizon = (

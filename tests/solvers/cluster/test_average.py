@@ -83,6 +83,7 @@ def test_with_no_failures_it_is_a_farm_with_its_correction():
     eq = mf.equilibrium(cluster, throw=False)
     close([eq.mean_queue, eq.availability, eq.servers_down_quantile(0.99)], [2.7513, 1, 0], 2e-5)
     assert mf.equilibrium(cluster.replace(traffic=10), throw=False).status.name == "unstable"
+    close(mf.equilibrium(cluster.replace(servers=1, traffic=0.5)).mean_response_time, 2, 1e-10)
     close(mf.equilibrium(cluster.replace(traffic=0)).mean_response_time, 1, 1e-7)
 
 
@@ -141,6 +142,18 @@ def test_sizing_from_starts_that_fail():
     assert (best.ok, best.model.servers) == (True, 167)
     assert "p99 <= 100 ms  99.37533 ms" in str(best)
     close(best.equilibrium.measures, mf.equilibrium(best.model).measures, 1e-10)
+
+    def fewest(limit):
+        subject_to = [mf.at_most("p99", limit)]
+        return mf.optimize(
+            WEB, minimize="servers", vary={"servers": (100, 400)}, subject_to=subject_to
+        )
+
+    slope = (fewest(0.1001).objective - fewest(0.0999).objective) / 2e-4
+    close(best.relaxed.shadow_prices[0], slope, 1e-3)
+    assert f"reachable is {p99(WEB.replace(servers=400)):.6f}"[:-1] in fewest("50ms").status
+    # So near overload, the percentile is all but infinite.
+    assert mf.equilibrium(fewest("1s").model).overload_probability == pytest.approx(0.01, 1e-3)
     crew = mf.optimize(
         mf.Cluster(400, 50, 1.5, 1),
         minimize="technicians",

@@ -1,0 +1,43 @@
+"""A limit on a percentile, stated by the tail at that limit.
+
+If some jobs take for ever, a percentile rises only slowly as their share nears its own, and is
+then infinite. A search crawls along that wall. The share of jobs that miss the limit is smooth,
+and says the same.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mfjax.errors import AccuracyWarning
+from mfjax.numerics.elementary import floor_of
+from mfjax.numerics.tracing import Real, epsilon
+from mfjax.solvers.result import Equilibrium
+
+
+class Deadline(NamedTuple):
+    """A share `probability` of the jobs must leave within `time`."""
+
+    time: Real
+    probability: Real
+
+    def stand_in(self, result: Equilibrium) -> Array:
+        """The percentile of an exponential law that misses the deadline as often."""
+        late = result.response_time_tail(self.time)
+        late = jnp.clip(late, floor_of(late), 1 - epsilon(late))
+        return self.time * jnp.log1p(-self.probability) / jnp.log(late)
+
+    def percentile(self, result: Equilibrium, stretch: float = 1) -> float:
+        """The true one; or that which `stretch` times as many jobs exceed."""
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # if infinite
+            return float(result.response_time_quantile(1 - stretch * (1 - self.probability)))
+
+    def price_factor(self, result: Equilibrium) -> float:
+        """How far the stand-in moves for a unit of the percentile, where the two meet."""
+        step = epsilon(result.model) ** 0.3
+        earlier, later = (self.percentile(result, np.exp(sign * step)) for sign in (1, -1))
+        hazard = 2 * step / (later - earlier)
+        return self.time * hazard / -np.log1p(-self.probability)
