@@ -1,70 +1,145 @@
-"""The cells of a table in a CSV file or a workbook, as spreadsheets and people save them."""
+"""The one table reader: the cells of CSV, a workbook, JSON or JSON Lines, as people save them.
 
-import codecs
+Text files are read a chunk of rows at a time, so their size is no limit.
+"""
+
+import contextlib
 import csv
+import dataclasses
 import datetime
 import io
 import itertools
+import operator
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from mfjax.errors import InputError, check_names
+import numpy as np
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark begins it
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = "cp1252", "cp1253", "cp437", "mac_roman", "cp932", "gbk"
+from mfjax.errors import InputError, check_names
+from mfjax.files import records
+from mfjax.files.numbers import Number
+from mfjax.files.text import Source, chosen
+
+PLAUSIBLE = 0.5
+"""The score of a row that may be a header, though it has no heading that the reader knows."""
+
 _DELIMITERS = ";\t,|"
 _HEADER_WITHIN = 100  # rows
+_CHUNK = 2**12  # rows, which then stay in a processor's cache
 _ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
-Score = Callable[[list[str]], int]
+Score = Callable[[list[str]], float]
 """How many cells of a row are headings that the reader knows."""
 
 
-class Number(str):
-    """The text of a workbook's cell that holds a number, which therefore has only one reading."""
+class Chunk(NamedTuple):
+    """The numbers of some rows in the file, from 1; and the cells of each column that was asked."""
+
+    rows: np.ndarray
+    columns: list[list[str]]
 
 
-class Cells(NamedTuple):
-    """Rows of trimmed text, without empty cells at their ends.
+@dataclasses.dataclass
+class Table:
+    """The rows under the one with the best score. They can be gone through once.
 
     Attributes:
-        header: The position of the row with the best score, or None if all score 0.
-        delimiter: None for a workbook.
+        headings: Trimmed; there are none if all rows score 0.
+        header_row: Its number, from 1.
+        delimiter: None for a workbook, and a comma for JSON, whose decimal mark is a point too.
+        repeated_headers: The numbers of the rows so far that only repeat the header.
     """
 
-    rows: list[list[str]]
-    header: int | None
+    headings: list[str]
+    header_row: int
     delimiter: str | None
+    _rows: Iterator[Any]
+    _keys: list[records.Key] | None = None
+    repeated_headers: list[int] = dataclasses.field(default_factory=list)
+
+    def chunks(self, positions: Sequence[int]) -> Iterator[Chunk]:
+        """Without the empty rows. Cells may have spaces around them."""
+        first = self.header_row + 1
+        while rows := list(itertools.islice(self._rows, _CHUNK)):
+            numbers, first = np.arange(first, first + len(rows)), first + len(rows)
+            if self._keys is not None:
+                yield Chunk(numbers, [records.column(rows, self._keys[i]) for i in positions])
+                continue
+            if not self._are_regular(rows):
+                numbers, rows = self._regular(numbers, rows)
+            yield Chunk(numbers, [list(map(operator.itemgetter(i), rows)) for i in positions])
+
+    def _are_regular(self, rows: list[list[str]]) -> bool:
+        if {*map(len, rows)} != {len(self.headings)}:
+            return False
+        named = next(i for i, heading in enumerate(self.headings) if heading)
+        cells = map(str.strip, map(operator.itemgetter(named), rows))
+        return {"", self.headings[named]}.isdisjoint(cells)
+
+    def _regular(self, numbers: np.ndarray, rows: list[list[str]]) -> tuple[np.ndarray, list]:
+        kept, width = {}, len(self.headings)
+        for number, row in zip(numbers.tolist(), map(_trimmed, rows), strict=True):
+            if len(row) > width:
+                remedy = "Give it one."
+                if self.delimiter:
+                    remedy = f"If {self.delimiter!r} is part of a value, put that value in quotes."
+                raise InputError(
+                    f"Row {number}, column {len(row)}: {row[-1]!r} has no heading. {remedy}"
+                )
+            if row == self.headings:
+                self.repeated_headers.append(number)
+            elif row:
+                kept[number] = row + [""] * (width - len(row))
+        return np.array(list(kept), int), list(kept.values())
 
 
 class _Header(NamedTuple):
-    score: int
+    score: float
     width: int
     position: int
 
 
-def read_cells(data: bytes, score: Score, encoding: str | None, sheet: str | None) -> Cells:
-    """Read a file in the encoding and with the delimiter, or the sheet, that scores best."""
-    if data.startswith(_OLD_WORKBOOK):
+@contextlib.contextmanager
+def naming(path: str | Path) -> Iterator[None]:
+    """Whatever goes wrong in reading a file becomes an `InputError` that names it."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except csv.Error as error:
+        raise InputError(f"{path}: {error}. Look for a quote that is never closed.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def open_table(source: Source, score: Score, encoding: str | None, sheet: str | None) -> Table:
+    """In the encoding and with the delimiter, or the sheet, that scores best."""
+    mark = source.read(len(_ZIP))
+    if mark == _OLD_WORKBOOK:
         raise InputError(
             "This workbook is in the old .xls format, or has a password. Save it as .xlsx or CSV."
         )
-    if data.startswith(_ZIP):
-        return _from_workbook(data, score, sheet)
-    return _from_text(data, score, encoding)
+    if mark == _ZIP:
+        return _from_workbook(source.read(), score, sheet)
+    texts = source.beginnings(encoding)
+    name, text = next(iter(texts.items()))
+    if records.is_json(text):
+        return _from_records(records.records(source.blocks(chosen(name, texts))))
+    return _from_text(source, texts, score)
 
 
 def _best_header(rows: Iterable[list[str]], score: Score) -> _Header:
-    first = enumerate(itertools.islice(rows, _HEADER_WITHIN))
+    first = enumerate(map(_trimmed, itertools.islice(rows, _HEADER_WITHIN)))
     headers = (_Header(score(row), len(row), position) for position, row in first)
     return max(headers, key=lambda header: header[:2], default=_Header(0, 0, 0))
+
+
+def _under(header: _Header, rows: Iterator[list[str]], delimiter: str | None) -> Table:
+    headings = next(itertools.islice(rows, header.position, None)) if header.score else []
+    return Table(_trimmed(headings), header.position + 1, delimiter, rows)
 
 
 def _trimmed(row: Iterable[str]) -> list[str]:
@@ -74,18 +149,29 @@ def _trimmed(row: Iterable[str]) -> list[str]:
     return cells
 
 
-def _from_workbook(data: bytes, score: Score, wanted: str | None) -> Cells:
+def _from_records(rows: Iterator[dict[str, Any]]) -> Table:
+    first = list(itertools.islice(rows, _CHUNK))
+    keys = list(dict.fromkeys(key for record in first for key in records.keys_of(record)))
+    return Table(
+        [".".join(key).strip() for key in keys], 0, ",", itertools.chain(first, rows), keys
+    )
+
+
+def _from_workbook(data: bytes, score: Score, wanted: str | None) -> Table:
     sheets = _sheets(data)
     if wanted is not None:
         check_names([wanted], sheets, "sheet")
         sheets = {wanted: sheets[wanted]}
     headers = {name: _best_header(rows, score) for name, rows in sheets.items()}
-    tables = [name for name, header in headers.items() if header.score]
+    tables = [name for name, header in headers.items() if header.score > PLAUSIBLE]
     if len(tables) > 1:
         raise InputError(f"The sheets {tables} all hold such a table. Choose one with --sheet.")
-    if not tables:
-        return Cells([], None, None)
-    return Cells(sheets[tables[0]], headers[tables[0]].position, None)
+    best = max(headers, key=headers.__getitem__, default=None)
+    return (
+        Table([], 0, None, iter(()))
+        if best is None
+        else _under(headers[best], iter(sheets[best]), None)
+    )
 
 
 def _sheets(data: bytes) -> dict[str, list[list[str]]]:
@@ -116,68 +202,36 @@ def _text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _from_text(data: bytes, score: Score, encoding: str | None) -> Cells:
-    texts = _decodings(data, encoding)
+def _from_text(source: Source, texts: dict[str, str], score: Score) -> Table:
     headers = {
-        (name, delimiter): _best_header(_rows(text, delimiter), score)
+        (name, delimiter): _best_header(_rows(io.StringIO(text, newline=""), delimiter), score)
         for name, text in texts.items()
         for delimiter in _DELIMITERS
     }
     (name, delimiter), header = max(headers.items(), key=lambda item: item[1][:2])
-    if not header.score:
-        return Cells([], None, delimiter)
-    _warn_if_guessed(name, texts)
-    rows = list(_rows(texts[name], delimiter))
-    if texts[name].count('"') % 2:
-        for number, row in enumerate(rows, 1):
-            if row and delimiter in row[-1] and "\n" in row[-1]:
+    return _under(header, _checked_rows(source, chosen(name, texts), delimiter), delimiter)
+
+
+def _checked_rows(source: Source, encoding: str, delimiter: str) -> Iterator[list[str]]:
+    quotes = 0
+
+    def pieces() -> Iterator[Iterable[str]]:
+        nonlocal quotes
+        rest = ""
+        for block in source.blocks(encoding):
+            quotes += block.count('"')
+            *lines, rest = io.StringIO(rest + block, newline="").readlines() or [""]
+            yield lines
+        yield [rest]
+
+    yield from _rows(itertools.chain.from_iterable(pieces()), delimiter)
+    if quotes % 2:
+        for number, row in enumerate(_rows(itertools.chain.from_iterable(pieces()), delimiter), 1):
+            if row and delimiter in row[-1] and "\n" in row[-1].strip():
                 raise InputError(
                     f"Row {number}, column {len(row)}: a quote is never closed. Close it."
                 )
-    return Cells(rows, header.position, delimiter)
 
 
-def decoded(data: bytes, encoding: str | None) -> str:
-    """The text of a file that has no headings to tell its encoding by."""
-    texts = _decodings(data, encoding)
-    name = next(iter(texts))
-    _warn_if_guessed(name, texts)
-    return texts[name]
-
-
-def _warn_if_guessed(name: str, texts: dict[str, str]) -> None:
-    if len(texts) > 1:
-        warnings.warn(
-            f"The file is not in Unicode, and was read as {name}. If its text comes out wrong, "
-            "pass --encoding, or save it as UTF-8.",
-            stacklevel=5,
-        )
-
-
-def _decodings(data: bytes, encoding: str | None) -> dict[str, str]:
-    """The text in each encoding that it may be in."""
-    encoding = encoding or next(
-        (name for mark, name in _MARKS.items() if data.startswith(mark)), None
-    )
-    if encoding is None and b"\0" in data.rstrip(b"\0"):
-        if data.count(0) < len(data) / 8:
-            row = data[: data.index(0)].count(b"\n") + 1
-            raise InputError(f"Row {row} holds a NUL character. Remove it.")
-        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
-    for candidates in [[encoding]] if encoding else [["utf-8"], _CODE_PAGES]:
-        texts = {}
-        for name in candidates:
-            try:
-                texts[name] = data.decode(name).replace("\ufeff", "").rstrip("\x1a\0")
-            except UnicodeError:
-                continue
-            except LookupError:
-                raise InputError(f"Unknown encoding {name!r}. Pass one such as cp1250.") from None
-        if texts:
-            return texts
-    raise InputError(f"This is not text in {encoding}. Save it as CSV in UTF-8.")
-
-
-def _rows(text: str, delimiter: str) -> Iterator[list[str]]:
-    lines = io.StringIO(text, newline="")
-    return map(_trimmed, csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

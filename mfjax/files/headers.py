@@ -24,19 +24,19 @@ def parameter_named(heading: str, known: Iterable[str]) -> str | None:
     """The parameter that a heading means, whatever its case, spacing or symbol."""
     spellings = _spellings(known)
     # "Arrival rate (λ)" says it twice. A unit in brackets is not ignored: it may need converting.
-    parts = [_plain(part) for part in re.split(r"[(\[]", heading) if _plain(part)]
+    parts = [plain_word(part) for part in re.split(r"[(\[]", heading) if plain_word(part)]
     meanings = {spellings.get(part) for part in parts}
     return meanings.pop() if len(meanings) == 1 else None
 
 
 def check_not_misspelt(heading: str, known: Iterable[str], numeric: bool = False) -> None:
     """Refuse a heading that is no parameter but looks like one; more readily above numbers."""
-    plain, spellings = _plain(heading), _spellings(known)
+    plain, spellings = plain_word(heading), _spellings(known)
     near = difflib.get_close_matches(
         plain, spellings, n=1, cutoff=_NEAR_ABOVE_NUMBERS if numeric else _NEAR
     )
     if numeric and not near:
-        first_word = _plain(re.split(r"[(\[]", heading)[0])
+        first_word = plain_word(re.split(r"[(\[]", heading)[0])
         near = [
             spelling
             for spelling in spellings
@@ -56,8 +56,10 @@ def check_not_misspelt(heading: str, known: Iterable[str], numeric: bool = False
 
 
 def _spellings(known: Iterable[str]) -> dict[str, str]:
-    return {_plain(spelling): name for name in known for spelling in (name, *ALIASES.get(name, ()))}
+    return {
+        plain_word(spelling): name for name in known for spelling in (name, *ALIASES.get(name, ()))
+    }
 
 
-def _plain(text: str) -> str:
+def plain_word(text: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", text).casefold()))

@@ -11,9 +11,11 @@ import numpy as np
 
 from mfjax import units
 from mfjax.errors import InputError, check_names
-from mfjax.files.cells import decoded
+from mfjax.files.cells import naming
 from mfjax.files.headers import parameter_named
+from mfjax.files.numbers import DECIMAL
 from mfjax.files.paths import replacing
+from mfjax.files.text import Source, whole_text
 from mfjax.models import repair, routing, shapes
 from mfjax.models.base import Model
 from mfjax.models.cluster import Cluster
@@ -81,26 +83,23 @@ def _as_numbers(part: Parametrised, name: str) -> Any:
 
 
 def load_model(path: Path, encoding: str | None = None) -> Model:
-    try:
-        return _as_model(
-            tomllib.loads(re.sub(r"\r\n?", "\n", decoded(path.read_bytes(), encoding)))
-        )
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Write lines such as servers = 200, with a decimal "
-            'point in numbers, and straight quotes around a time: mttr = "4 h".'
-        ) from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    with naming(path):
+        text = re.sub(r"\r\n?", "\n", whole_text(Source(path), encoding))
+        text = re.sub(r"\xa0(?=\s*=)|(?<==)\xa0", " ", text)  # as pasted from a web page
+        try:
+            return _as_model(tomllib.loads(text))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(
+                f"This is not valid TOML: {error}. Write lines such as servers = 200, with a "
+                'decimal point in numbers, and straight quotes around a time: mttr = "4 h".'
+            ) from None
 
 
 def _as_model(table: Mapping[str, Any]) -> Model:
     every_field = {name: None for kind in _MODELS for name in _field_names(kind)}
     table = _with_known_keys(table, ["format_version", "model", *every_field, *_FLAT_NAMES])
     version = table.pop("format_version", FORMAT_VERSION)
-    if type(version) is not int or version < 1:
+    if type(version) not in (int, float) or version < 1:
         raise InputError(f"format_version={version!r} is not valid: write {FORMAT_VERSION}.")
     if version > FORMAT_VERSION:
         raise InputError(f"format_version={version} is that of a later mfjax. Upgrade.")
@@ -159,7 +158,8 @@ def _with_known_keys(table: Mapping[str, Any], known: Iterable[str], within: str
         check_names([name], known, f"key under [{within}]:" if within else "key")
         if name in result:
             raise InputError(f"{name} is given twice. Remove one.")
-        result[name] = value
+        is_number = isinstance(value, str) and DECIMAL.fullmatch(value) and "," not in value
+        result[name] = float(value) if is_number else value
     return result
 
 

@@ -8,7 +8,7 @@ from examples.own_policy import SometimesProbe
 
 TYPED = """\
 # Our farm
-Servers = 200
+Servers\xa0= "200"
 MTBF = "30 days"
 mttr = "4h"
 traffic = "720000/min"
