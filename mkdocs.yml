@@ -8,6 +8,7 @@ nav:
   - The models: models.md
   - Real servers: servers.md
   - Clusters: clusters.md
+  - From logs: logs.md
   - Design: design.md
   - Sweeps: sweeps.md
   - Finite N: finite-n.md

@@ -1,3 +1,5 @@
+from .analysis.fitting.fit import fit as fit
+from .analysis.fitting.result import Fit as Fit
 from .analysis.sensitivity import Sensitivities as Sensitivities
 from .analysis.sensitivity import sensitivities as sensitivities
 from .analysis.sobol import Sobol as Sobol

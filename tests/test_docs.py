@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -38,12 +39,13 @@ def run_blocks(text, cli, capsys):
 @pytest.mark.parametrize(
     "page",
     [
-        slow(p) if p.stem in ("paper", "design", "servers", "clusters", "models") else p
+        slow(p) if p.stem in ("paper", "design", "servers", "clusters", "logs", "models") else p
         for p in PAGES
     ],
     ids=lambda p: p.name,
 )
 def test_page(page, cli, capsys):
+    shutil.copytree(ROOT / "examples" / "logs", "examples/logs")
     run_blocks(page.read_text(encoding="utf-8"), cli, capsys)
     for link in re.findall(r"\]\((?!https)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / link).exists()

@@ -31,6 +31,7 @@ RUNS = [
     ("examples/epidemic.py", "corrected: 0.219"),
     ("examples/own_policy.py", "69.1% of the jobs"),
     ("examples/threshold.py", "Mean queue 1.276, p99 1.303"),
+    ("examples/from_logs.py", "It takes 91 servers and 3 technicians"),
     ("examples/outage.py", "Model IV: queues peak at 1.40"),
     ("examples/daily_cycle.py", "peaks at 4.28"),
 ]

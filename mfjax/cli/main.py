@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from cyclopts import App, Parameter
 
 import mfjax
-from mfjax.cli import optimize, paper, simulate, solve, sweep
+from mfjax.cli import fit, optimize, paper, simulate, solve, sweep
 from mfjax.cli.runtime import exit_code
 from mfjax.cli.wording import for_command_line
 
@@ -23,12 +23,13 @@ For example:
     mfjax optimize --minimize repair_rate --vary repair_rate=1:40 --require 'availability>=0.95'
     mfjax sweep --arrival-rate 1:7:50 --d1 1,2,3 --output sweep.csv
     mfjax simulate --servers 20
+    mfjax fit --servers 40 --incidents tickets.csv --jobs requests.csv --output cluster.toml
     mfjax paper
 
 The exit code is 2 for bad input, and 1 if there is no equilibrium or no feasible design.
 """,
 )
-for command in solve.solve, optimize.optimize, sweep.sweep, simulate.simulate, paper.paper:
+for command in solve.solve, optimize.optimize, sweep.sweep, simulate.simulate, fit.fit, paper.paper:
     app.command(command)
 
 

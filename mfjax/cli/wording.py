@@ -7,6 +7,7 @@ from mfjax.cli.options import CLUSTER_PARAMETERS, OPTIONAL_PARAMETERS, PARAMETER
 _OPTIONS = """
     as_printed device dtype headroom horizon levels max_events max_steps measures method
     precision replications servers starts warmup
+    columns duration_unit events incidents jobs time_unit window
 """.split()  # noqa: SIM905
 _FLAGS = {name: f"--{name.replace('_', '-')}" for name in _OPTIONS} | {
     "key": "--seed",
@@ -26,7 +27,9 @@ _FIELDS = (
     "repair_shape",
 )
 _PARAMETER = re.compile(rf"({'|'.join(_FIELDS)})=\S+(?= )")
+_MAPPING, _PAIR = re.compile(r"`(columns|events)=\{([^`]*)\}`"), re.compile(r"'(\w+)': '(\w+)',?")
 _SPELLINGS = {
+    "`day_first=True` or `day_first=False`": "--day-first or --month-first",
     "repair=mf.OwnRepairman() or mf.Technicians(crew_share)": "--repair own or technicians",
     "; None is no limit": "",
     "`Cluster`": "a Cluster: --servers, --traffic, --service-time, --mtbf and --mttr",
@@ -38,15 +41,17 @@ def for_command_line(message: str) -> str:
     """Spell options as flags and verbs as commands, and leave out advice that has neither."""
     first, *advice = re.split(r"(?<=\.) (?=[A-Z])", message)
     message = " ".join([first, *(part for part in advice if not _PYTHON_ONLY.search(part))])
-    for pattern in _QUOTED_OPTION, _BARE_OPTION:
-        message = pattern.sub(_as_flag, message)
+    message = _MAPPING.sub(lambda x: f"--{x[1]} {_as_words(x[2])}", message)
     for words, spelling in _SPELLINGS.items():
         message = message.replace(words, spelling)
+    for pattern in _QUOTED_OPTION, _BARE_OPTION:
+        message = pattern.sub(_as_flag, message)
+    message = re.sub(f"`({'|'.join(CLUSTER_PARAMETERS)})`", lambda x: _flag(x[1]), message)
     for verb, command in _COMMANDS.items():
         message = message.replace(f"`{verb}`", f"`mfjax {command}`")
     # Tables, files and --vary go by a parameter's name, so that stays.
     if named := _PARAMETER.match(message):
-        return f"{named[0]} (--{named[1].replace('_', '-')}){message[named.end() :]}"
+        return f"{named[0]} ({_flag(named[1])}){message[named.end() :]}"
     return message
 
 
@@ -54,3 +59,11 @@ def _as_flag(match: re.Match) -> str:
     name, *values = match.groups("")
     value = "".join(values).strip("'")
     return _FLAGS[name] if value in ("", "True") else f"{_FLAGS[name]} {value}"
+
+
+def _as_words(mapping: str) -> str:
+    return _PAIR.sub(r"\1=\2", mapping)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"

@@ -1,7 +1,7 @@
 """Plots of results. Each draws on `ax`, or on a new figure, and returns the axes."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from mpl_toolkits.axes_grid1 import make_axes_locatable
 
@@ -23,6 +24,9 @@ from mfjax.models.parameters import Domain
 from mfjax.solvers.quantities import PERCENTILES
 from mfjax.solvers.result import Result, dimension_of
 from mfjax.solvers.status import Code
+
+if TYPE_CHECKING:
+    from mfjax.analysis.fitting.result import Fit
 
 _MOST_BARS = 20
 _WIDE_TIMES = 100  # the last time over the median, from which the axis is logarithmic
@@ -153,6 +157,16 @@ def history(design: Design, ax: Axes | None = None) -> Axes:
     below.xaxis.get_major_locator().set_params(integer=True)
     below.legend()
     return ax
+
+
+def fit(found: "Fit") -> Figure:
+    """The logs beside the fitted cluster: servers down, load over time and job sizes.
+
+    It draws a panel for each, and returns the figure.
+    """
+    from mfjax.report.fit import figure  # SciPy's statistics load slowly
+
+    return figure(found)
 
 
 def check_path(path: str | Path, overwrite: bool = False) -> None:

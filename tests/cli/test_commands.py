@@ -12,7 +12,7 @@ from support import close
 FLEET = "Class;Share;Mu;Alpha;Beta\nold;40%;6;3;5\nnew;0,6;12;1;5\n"
 
 
-@pytest.mark.parametrize("command", ["", "solve", "optimize", "sweep", "simulate", "paper"])
+@pytest.mark.parametrize("command", ["", "solve", "optimize", "sweep", "simulate", "fit", "paper"])
 def test_help_has_examples_and_needs_no_jax(command):
     script = f"""
 import sys

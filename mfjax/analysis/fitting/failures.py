@@ -1,0 +1,136 @@
+"""The mtbf, the mttr and the waves in a log's outages."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mfjax.analysis.fitting.estimates import Estimate, by_block, jackknife
+from mfjax.errors import InputError
+from mfjax.files.logs.incidents import Outages
+
+_FEWEST_OUTAGES = 5
+_FEWEST_FOR_WAVES = 30
+_BLOCKS, _LONG_BLOCKS = 24, 8  # the latter if there are waves, which must fit within one
+_LEAST_EXCESS = 0.1  # of the variance of the number down, over that of independent servers
+_STANDARD_ERRORS = 2.5  # by which waves must stand out
+_SERIES_POINTS = 500
+_LONG_TAILED = 3  # an scv of repair times, from which a small crew's wait is much longer
+
+
+class ServersDown(NamedTuple):
+    """As observed.
+
+    Attributes:
+        shares: Of the time with 0, 1, 2, ... down.
+        times: The edges of even intervals, from the start of the window.
+        means: The number down in each.
+    """
+
+    shares: np.ndarray
+    times: np.ndarray
+    means: np.ndarray
+
+
+class FailureFit(NamedTuple):
+    estimates: dict[str, Estimate]
+    outages: int
+    observed: ServersDown
+    notes: list[str]
+
+
+def fit_failures(outages: Outages, servers: int) -> FailureFit:
+    first, last = outages.window
+    if outages.servers > servers:
+        raise InputError(
+            f"servers={servers} is fewer than the {outages.servers} that are named. Pass the "
+            "number of all servers, with those that never failed."
+        )
+    begins, completes = outages.starts >= first, outages.ends <= last
+    starts, ends = (np.clip(x, first, last) - first for x in outages[:2])
+    lengths, span = ends - starts, last - first
+    if (count := min(begins.sum(), completes.sum())) < _FEWEST_OUTAGES or not lengths.any():
+        raise InputError(
+            f"There are too few outages to estimate from: {count} begin and end in the window, "
+            f"and it takes {_FEWEST_OUTAGES} that last a while. Use a longer log, or leave it out "
+            "and give `mtbf` and `mttr` by hand."
+        )
+
+    timeline = _Timeline(starts, ends, span)
+    scv = _scv(servers, span, *(timeline.integrals(np.array([0, span]), k)[0] for k in (1, 2)))
+    in_waves = count >= _FEWEST_FOR_WAVES and _stands_out(scv, lengths, span)
+    blocks = _LONG_BLOCKS if in_waves else int(np.clip(count // 3, 4, _BLOCKS))
+    edges = np.linspace(0, span, blocks + 1)
+    spans, down, squares = np.diff(edges), *(timeline.integrals(edges, k) for k in (1, 2))
+    waves = jackknife(lambda *sums: _scv(servers, *sums), spans, down, squares)
+    estimates = {
+        "mtbf": jackknife(np.divide, servers * spans - down, by_block(starts[begins], edges)),
+        "mttr": jackknife(
+            np.divide, by_block(starts, edges, lengths), by_block(starts[completes], edges)
+        ),
+        "failure_scv": waves if in_waves else waves._replace(value=0.0),
+    }
+    times = np.linspace(0, span, _SERIES_POINTS + 1)
+    observed = ServersDown(timeline.shares(), times, timeline.integrals(times, 1) / np.diff(times))
+    return FailureFit(estimates, len(starts), observed, _notes(estimates, lengths, span, count))
+
+
+class _Timeline:
+    """The number of servers down, which is a step function of the time."""
+
+    def __init__(self, starts: np.ndarray, ends: np.ndarray, span: float) -> None:
+        times = np.concat([[0], np.sort(starts), np.sort(ends), [span]])
+        steps = np.repeat(np.array([0, 1, -1, 0], np.int8), [1, len(starts), len(ends), 1])
+        self._counts = np.cumsum(steps[np.argsort(times, kind="stable")], dtype=np.int32)[:-1]
+        times.sort(kind="stable")
+        self._times = times
+        self._totals: dict[int, np.ndarray] = {}
+
+    def integrals(self, edges: np.ndarray, power: int) -> np.ndarray:
+        """Of a power of the number down, between the edges."""
+        if power not in self._totals:
+            self._totals[power] = totals = np.diff(self._times, prepend=0)
+            for _ in range(power):
+                totals[1:] *= self._counts
+            np.cumsum(totals, out=totals)
+        return np.diff(np.interp(edges, self._times, self._totals[power]))
+
+    def shares(self) -> np.ndarray:
+        return np.trim_zeros(np.bincount(self._counts, np.diff(self._times)), "b") / self._times[-1]
+
+
+def _scv(
+    servers: int, span: np.ndarray | float, down: np.ndarray, squares: np.ndarray
+) -> np.ndarray:
+    """The variance that independent servers do not explain, over the squared mean."""
+    mean = down / span
+    return (squares / span - mean**2 - mean * (1 - mean / servers)) / mean**2
+
+
+def _stands_out(scv: np.ndarray, lengths: np.ndarray, span: float) -> bool:
+    """From what independent servers give by chance, and from a few that happen to coincide."""
+    mean, memory = lengths.sum() / span, (lengths**2).sum() / lengths.sum() / 3
+    error, coincidences = np.sqrt(4 * memory / span) / mean, 12 * memory / span / mean**2
+    return bool(scv * mean > _LEAST_EXCESS and scv > _STANDARD_ERRORS * error + coincidences)
+
+
+def _notes(
+    estimates: dict[str, Estimate], lengths: np.ndarray, span: float, count: int
+) -> list[str]:
+    notes, scv = [], estimates["failure_scv"].value
+    if count < _FEWEST_FOR_WAVES:
+        notes.append(
+            f"With {count} outages, there are too few to tell whether failures cluster in time, "
+            "and the intervals are rough. The model takes a constant failure rate."
+        )
+    if scv:
+        notes.append(
+            f"Failures come in waves: the number down varies {1 + scv * lengths.sum() / span:.1f} "
+            "times as much as if servers failed independently. So more are down at the worst "
+            "times, and you need more spare servers. The model has that as failure_scv."
+        )
+    if (spread := lengths.var() / lengths.mean() ** 2) > _LONG_TAILED:
+        notes.append(
+            f"Repair times vary widely (scv {spread:.2g}). That changes nothing with enough "
+            "technicians, but with a small crew the wait is longer than the model says."
+        )
+    return notes

@@ -1,0 +1,150 @@
+"""The result of `fit`, and its report."""
+
+import dataclasses
+import textwrap
+
+import numpy as np
+from scipy import stats
+
+from mfjax import units
+from mfjax.analysis.fitting.arrivals import ArrivalFit
+from mfjax.analysis.fitting.failures import FailureFit
+from mfjax.analysis.fitting.service import ServiceFit
+from mfjax.display import Printable, Table, show
+from mfjax.files.logs.rows import Account
+from mfjax.models import servers_down
+from mfjax.models.cluster import Cluster
+from mfjax.numerics.tracing import as_floats, float_type
+from mfjax.solvers.result import with_unit
+
+_PERCENTILES = 50, 90, 95, 99  # of the number down
+_WIDTH = 80
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Fit(Printable):
+    """A cluster that was fitted to logs. Print it for the report; `mf.plot.fit` draws it.
+
+    Attributes:
+        model: The `Cluster`, in seconds.
+        half_width: Of the 95% interval of each parameter that was estimated.
+        accounts: For "incidents" and "jobs": `rows`, and `counts` of those that were merged or
+            left out, by reason.
+        notes: Where the logs depart from the model, and what that does to its answers.
+    """
+
+    model: Cluster
+    half_width: dict[str, float]
+    accounts: dict[str, Account]
+    notes: list[str]
+    failures: FailureFit | None
+    arrivals: ArrivalFit | None
+    service: ServiceFit | None
+
+    def servers_down_tails(self, counts: np.ndarray) -> dict[str, np.ndarray]:
+        """The share of the time with at least `counts` down: observed, and by the model."""
+        assert self.failures is not None
+        observed = np.append(self.failures.observed.shares[::-1].cumsum()[::-1], 0)
+        floats = counts.astype(float_type(self.model))
+        fitted = {k: np.asarray(servers_down.tail(x, floats)) for k, x in self._chains().items()}
+        return {"observed": observed[np.minimum(counts, len(observed) - 1)], **fitted}
+
+    def comparisons(self) -> dict[str, Table]:
+        """The observed beside the fitted."""
+        tables = {
+            "servers down": self.failures and self._servers_down(self.failures),
+            "job size": self.service and self._sizes(self.service),
+            "load": self.arrivals and self._load(self.arrivals),
+        }
+        return {name: table for name, table in tables.items() if table}
+
+    def blocks(self) -> list[str | Table]:
+        def shown(name: str, value: float | None, digits: int) -> str:
+            if value is None:
+                return "given"
+            return show(with_unit(self.model, name, value, digits, parameters[name]), digits)
+
+        parameters = {k: x for k, x in self.model.parameters.items() if k != "d1"}
+        rows = [
+            [k, shown(k, x, 6), shown(k, self.half_width.get(k), 3)] for k, x in parameters.items()
+        ]
+        return [
+            *map(self._account, self.accounts),
+            Table(["parameter", "value", "+/- (95%)"], rows),
+            *self.comparisons().values(),
+            *(textwrap.fill(note, _WIDTH) for note in [*self.notes, *self._assumptions()]),
+        ]
+
+    def _account(self, log: str) -> str:
+        account, found = self.accounts[log], ""
+        if log == "incidents" and self.failures:
+            found = (
+                f", {self.failures.outages:,} outages in {_time(self.failures.observed.times[-1])}"
+            )
+        lines = [f"{account.name!r}: {account.rows:,} rows{found}."]
+        return "\n  ".join([*lines, *map(account.line, account.counts)])
+
+    def _assumptions(self) -> list[str]:
+        said = []
+        if self.failures and self.model.technicians is None:
+            said.append("Logged repair times include any wait, so technicians are left unlimited.")
+        elif self.failures and "mttr" in self.half_width:
+            said.append(
+                "Logged repair times include any wait for technicians, which the model now adds "
+                "again. Give the hands-on mttr too."
+            )
+        if self.model.mtbf is None:
+            said.append("With no incidents, nothing fails.")
+        if "service_time" in self.half_width:
+            said.append(
+                "Durations are taken for service times. If they include waits, they are too long."
+            )
+        return [" ".join(said)] if said else []
+
+    def _chains(self) -> dict[str, servers_down.Chain]:
+        chain = as_floats(self.model).chain()
+        constant = {"constant rate": chain._replace(scv=None)}
+        return {"fitted": chain, **constant} if chain.scv else {"fitted": constant["constant rate"]}
+
+    def _servers_down(self, failures: FailureFit) -> Table:
+        shares, probabilities = failures.observed.shares, np.array(_PERCENTILES) / 100
+        counts = np.arange(len(shares))
+        mean = shares @ counts
+        quantiles = np.searchsorted(shares.cumsum(), probabilities)
+        columns = {"observed": [mean, shares @ (counts - mean) ** 2, *quantiles]}
+        for name, chain in self._chains().items():
+            quantiles = servers_down.quantile(chain, probabilities.astype(float_type(chain)))
+            columns[name] = [*servers_down.mean_and_variance(chain), *quantiles]
+        labels = "mean", "variance", *(f"p{p}" for p in _PERCENTILES)
+        return Table(
+            ["servers down", *columns], list(zip(labels, *columns.values(), strict=True)), 4
+        )
+
+    def _sizes(self, service: ServiceFit) -> Table:
+        mean, law = service.service_time.value, service.law
+        rows: list = [
+            ["mean", _time(mean), _time(mean)],
+            ["scv", service.observed.second_moment - 1, law.second_moment - 1],
+            *(
+                [f"p{p}", _time(mean * x), _time(mean * law.quantile(p / 100))]
+                for p, x in service.percentiles.items()
+            ),
+        ]
+        phases = int(law.stages.sum())
+        return Table(
+            ["job size", "observed", f"{phases} phases" if phases > 1 else "exponential"], rows, 3
+        )
+
+    def _load(self, arrivals: ArrivalFit) -> Table:
+        load = arrivals.observed
+        expected = arrivals.traffic.value * load.interval
+        rows = [
+            ["mean", load.counts.mean(), expected],
+            ["variance / mean", load.dispersion, 1],
+            ["p99", np.percentile(load.counts, 99), stats.poisson.ppf(0.99, expected)],
+        ]
+        return Table([f"arrivals in {_time(load.interval)}", "observed", "Poisson"], rows, 4)
+
+
+def _time(seconds: float) -> str:
+    return units.written(seconds, units.TIME, 4)

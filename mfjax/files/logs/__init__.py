@@ -1,0 +1,1 @@
+"""Incident and job logs: which column is which, and their times in seconds."""

@@ -1,0 +1,151 @@
+"""Rates and shapes from simulated logs, their intervals, and what is said of them."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import ROOT, close, slow
+
+import mfjax as mf
+from examples.logs.make import outages
+from mfjax.analysis.fitting.arrivals import fit_arrivals
+from mfjax.analysis.fitting.failures import fit_failures
+from mfjax.analysis.fitting.sizes import Sizes, fit_sizes
+from mfjax.files.logs.incidents import Outages
+
+pytestmark = pytest.mark.filterwarnings("ignore::mfjax.AccuracyWarning")
+
+LOGS = ROOT / "examples" / "logs"
+
+
+@pytest.mark.parametrize("scv", [0, slow(0.5)])
+def test_intervals_cover_the_rates_also_in_waves(scv):
+    random, fits = np.random.default_rng(0), []
+    for _ in range(200):
+        log = outages(random, 50, 100, 2, 1000, random.gamma(1 / scv, scv, 40) if scv else [1])
+        ends = log["end"].fillna(np.inf).to_numpy()
+        fits.append(fit_failures(Outages(log["start"].to_numpy(), ends, (0, 1000), 50), 50))
+    for name, wanted in {"mtbf": 100, "mttr": 2}.items():
+        values, widths = np.array([fit.estimates[name] for fit in fits]).T
+        close(np.mean(1 / values), 1 / wanted, 0.025)
+        assert 0.91 <= np.mean(abs(values - wanted) <= widths) <= 0.99
+    found = np.array([fit.estimates["failure_scv"].value for fit in fits])
+    close(np.mean(found > 0), bool(scv), 0, 0.15 if scv else 0.02)
+
+
+def test_slow_waves_give_the_variance_of_their_factor():
+    random = np.random.default_rng(0)
+    factors = random.gamma(2, 1 / 2, 50)
+    log = outages(random, 2000, 1000, 2, 10_000, factors)
+    model = mf.fit(servers=2000, incidents=log, time_unit="h").model
+    close(model.failure_scv, factors.var() / factors.mean() ** 2, 0.1)
+
+
+def test_poisson_arrivals_are_covered_and_not_flagged():
+    random = np.random.default_rng(0)
+    fits = [fit_arrivals(random.exponential(scale, 3000).cumsum()) for scale in [0.01, 100] * 150]
+    assert not any(fit.notes for fit in fits)
+    values, widths = np.array([fit.traffic for fit in fits]).T
+    assert 0.92 <= np.mean(abs(values - [100, 0.01] * 150) <= widths) <= 0.98
+
+
+def test_bursts_and_a_daily_cycle_are_told_apart():
+    random = np.random.default_rng(0)
+    times = np.sort(random.uniform(0, 3 * 86_400, 30_000))
+    kept = random.random(len(times)) < 0.6 + 0.4 * np.sin(2 * np.pi * times / 86_400)
+    (note,) = fit_arrivals(times[kept]).notes
+    assert re.search("daily cycle: the busiest hour of the day has 1.[678] times", note)
+    (note,) = fit_arrivals(np.repeat(times[::20], 20)).notes
+    assert "far from Poisson" in note
+
+
+def waits(sizes, random):
+    """The mean and the p99 of the response time at a lone server, by Lindley's recursion."""
+    walk = np.cumsum(sizes[:-1] - random.exponential(sizes.mean() / 0.5, len(sizes) - 1))
+    times = walk - np.minimum(np.minimum.accumulate(walk), 0) + sizes[1:]
+    return np.array([times.mean(), np.percentile(times, 99)]) / sizes.mean()
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda random, n: random.lognormal(0, 1.2, n).round(1),
+        lambda random, n: random.lognormal(0, 0.4, n),
+        lambda random, n: 1 + random.pareto(2.5, n),
+        lambda random, n: random.gamma(3, np.where(random.random(n) < 0.9, 1, 20)),
+    ],
+)
+def test_a_fitted_shape_queues_as_the_sizes_do(draw):
+    random = np.random.default_rng(0)
+    sizes = draw(random, 20_000)
+    law = fit_sizes(Sizes.of(sizes))
+    initial, generator = law.shape().phases()
+    times = np.linalg.inv(-generator)
+    close(
+        [initial @ times.sum(1), 2 * initial @ times @ times.sum(1)], [1, law.second_moment], 1e-6
+    )
+    branches = random.choice(len(law.weights), 2 * 10**6, p=law.weights)
+    fitted = waits(random.gamma(law.stages[branches]) / law.rates[branches], random)
+    errors = abs(fitted / waits(random.choice(sizes, 2 * 10**6), random) - 1)
+    assert (errors < [0.03, 0.1]).all()
+
+
+def test_jobs_alone_and_values_by_hand():
+    random = np.random.default_rng(0)
+    arrivals = 1.7e9 + random.exponential(0.1, 5000).cumsum()
+    starts = arrivals + random.exponential(9, 5000)
+    log = pd.DataFrame(
+        {"Submit": arrivals, "Start": starts, "End": starts + random.exponential(2, 5000)}
+    )
+    log.loc[7, "End"] = np.nan
+    found = mf.fit(servers=30, jobs=log.sample(frac=1, random_state=0), d1=3)
+    for name, wanted in {"traffic": 10, "service_time": 2}.items():
+        close(found.model.parameters[name], wanted, 0, 1.5 * found.half_width[name])
+    assert (found.model.mtbf, found.model.service_shape, found.model.d1) == (None, None, 3)
+    assert found.accounts["jobs"].counts == {"kept as an arrival only: no duration": 1}
+    assert "nothing fails" in str(found)
+
+    by_hand = mf.fit(servers=30, jobs=log[["Submit"]], service_time="1s", mtbf="9d", mttr="1h")
+    assert (by_hand.model.mttr, [*by_hand.half_width]) == (3600, ["traffic"])
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"servers": None}, "never failed"),
+        ({"jobs": None}, "nothing to fit"),
+        ({"jobs": "missing.csv"}, "Cannot read missing.csv"),
+        ({"jobs": [1, 2]}, "a path or a DataFrame"),
+        ({"jobs": pd.DataFrame({"time": [1.7e9, 1.8e9], "took_s": 1})}, "too few jobs"),
+        ({"columns": {"length": "x"}}, "Unknown role"),
+        ({"columns": {"duration": "took"}}, r"no column 'took'.*\['timestamp', 'duration_ms'\]"),
+        ({"duration_unit": "s"}, "disagree"),
+        ({"time_unit": "fortnight"}, "time_unit='fortnight'"),
+        ({"mtrr": "1h"}, "Did you mean 'mttr'"),
+    ],
+)
+def test_refusals(options, words):
+    with pytest.raises(mf.InputError, match=words):
+        mf.fit(**{"servers": 9, "jobs": LOGS / "synthetic_requests.csv"} | options)
+
+
+def test_the_command(cli):
+    line = f"fit --servers 120 --incidents {LOGS / 'synthetic_incidents.csv'}"
+    line += f" --jobs {LOGS / 'synthetic_requests.csv'}"
+    code, out, err = cli(f"{line} --output cluster.toml --plot fit.png")
+    assert (code, err) == (0, "")
+    assert all(x in out for x in ("waves", "technicians are left unlimited", "constant rate"))
+    assert Path("fit.png").stat().st_size > 5000
+    document = json.loads(cli(f"{line} --json")[1])
+    assert mf.load("cluster.toml").parameters == document["parameters"]
+    for name, wanted in {"mtbf": 60 * 86_400, "mttr": 43_200, "service_time": 0.7}.items():
+        close(document["parameters"][name], wanted, 0, 1.5 * document["half_width"][name])
+    assert cli(f"{line} --output cluster.toml")[0] == cli(f"{line} --mttr 4")[0] == 2
+
+    Path("odd.csv").write_text("\x1b[2J[bold]box,start,end\n")
+    code, _, err = cli("fit --servers 9 --incidents odd.csv")
+    assert "--columns server=NAME" in err
+    assert "\x1b" not in err
