@@ -19,7 +19,8 @@ from mfjax.numerics.tracing import PyTree, Real, epsilon, select
 
 _AVERAGED = 16  # partial sums, in Euler's acceleration
 _LEAST_TERMS = 16  # before those
-_TILTS = np.arange(0.0, 40, 5)  # times 1/t; the last reaches a tail of 1e-16
+# Times 1/t. Even steps take an exponential tail down to 1e-16; a narrow law needs the last few.
+_TILTS = np.append(np.arange(0.0, 40, 5), [60, 100, 160, 250])
 _MAX_STEPS = 100  # enough to cross twelve orders of magnitude, and to bisect
 _MOST_GROWTH = 16  # of the time, in one step of the search for a quantile
 
