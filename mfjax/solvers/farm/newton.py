@@ -16,7 +16,7 @@ from mfjax.models.farm import Farm
 from mfjax.models.tails import PhaseTails, State
 from mfjax.numerics.blocks import batch_last
 from mfjax.numerics.derivatives import implicit_root
-from mfjax.numerics.tracing import Real, epsilon, exact_products
+from mfjax.numerics.tracing import Real, epsilon, exact_products, select
 from mfjax.numerics.xla import one_kernel
 from mfjax.solvers.farm.guess import guess
 from mfjax.solvers.status import Code, first_of
@@ -110,6 +110,8 @@ def _step(model: Farm, last: _Iterate) -> _Iterate:
     largest = jnp.maximum(size / radius, abs(step.first_level()).max() / _LARGEST_CHANGE)
     fraction = 1 / jnp.fmax(largest, 1)
     moved = _moved(state, jax.tree.map(lambda x: fraction * x, step))
+    # The last step is taken as it is, since bounds on it would gather rounding from all levels.
+    moved = select(last.is_near, jax.tree.map(jnp.add, state, step), moved)
 
     # If convergence is quadratic, `expected` is the size of the next step.
     change = _relative_size(step, state)
