@@ -31,6 +31,7 @@ _MAPPING, _PAIR = re.compile(r"`(columns|events)=\{([^`]*)\}`"), re.compile(r"'(
 _SPELLINGS = {
     "`day_first=True` or `day_first=False`": "--day-first or --month-first",
     "repair=mf.OwnRepairman() or mf.Technicians(crew_share)": "--repair own or technicians",
+    "`day_first=True`": "--day-first",
     "; None is no limit": "",
     "`Cluster`": "a Cluster: --servers, --traffic, --service-time, --mtbf and --mttr",
 }

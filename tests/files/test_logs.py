@@ -111,6 +111,7 @@ def test_what_the_file_cannot_tell_can_be_given(fit):
     [
         (LOG[:12].to_csv(date_format="%d/%m/%Y %H:%M"), "ambiguous.*day_first"),
         (written("%d/%m/%Y %H:%M") + "a,03/25/2026 1:00,", "Row 14 has the day first, and row 22"),
+        (written("%y-%m-%d %H:%M"), "as if the year came first"),
         (CSV + "a,2026-04-01T00:00Z,", "row 2 has no offset and row 22 has an offset"),
         (numbered("1h", "2026-03-01").to_csv(), "plain numbers.*time_unit"),
         (CSV.replace("host", "box"), r"the server.*\['box', 'start', 'end'\].*columns="),
@@ -126,7 +127,7 @@ def test_what_the_file_cannot_tell_can_be_given(fit):
         ("host,start,end\n", "no rows"),
         ("", "No row is a header"),
     ],
-    ids=range(16),
+    ids=range(17),
 )
 def test_what_is_in_doubt_is_refused(fit, content, words):
     with pytest.raises(mf.InputError, match=rf"log: .*{words}"):

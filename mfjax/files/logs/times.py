@@ -33,6 +33,7 @@ _LENGTH = re.compile(
 )
 _DAY, _YEAR = 86_400, 365.25 * 86_400
 _EPOCH_SECONDS = 5e8, 5e9  # 1985 to 2128
+_LONGEST_WITH_SHORT_YEARS = 5 * _YEAR
 _LONGEST_LOG = 1e4 * _YEAR  # from 0; a number that is more in `time_unit` is not in that unit
 
 
@@ -51,34 +52,38 @@ class Readings(NamedTuple):
     Attributes:
         values: With the day first, where a date does not tell.
         month_first: The other reading; None if that is the same for all.
+        has_short_years: Whether any date is as 25/03/26, which may also have its year first.
     """
 
     kinds: np.ndarray
     values: np.ndarray
     month_first: np.ndarray | None
+    has_short_years: bool = False
 
     @classmethod
     def joined(cls, parts: Sequence["Readings"]) -> "Readings":
-        kinds, values, others = zip(*parts, strict=True)
+        kinds, values, others, short_years = zip(*parts, strict=True)
         if all(other is None for other in others):
             return cls(np.concat(kinds), np.concat(values), None)
         others = tuple(
             x if other is None else other for x, other in zip(values, others, strict=True)
         )
-        return cls(np.concat(kinds), np.concat(values), np.concat(others))
+        return cls(np.concat(kinds), np.concat(values), np.concat(others), any(short_years))
 
 
 def read_times(cells: list[str], mark: str | None) -> Readings:
     kinds, both = np.zeros(len(cells), np.int8), np.full((2, len(cells)), np.nan)
+    has_short_years = False
     for group in groups(cells):
         if match := next(filter(None, (x.fullmatch(group.layout) for x in _MOMENTS)), None):
             kinds[group.positions] = Kind.ZONED if match["zone"] else Kind.LOCAL
             both[:, group.positions] = _moments(group, match)
+            has_short_years |= len(match["year"]) == 2
         elif not group.is_empty:
             kinds[group.positions], both[:, group.positions] = Kind.NUMBER, group.numbers(mark)
     kinds[(kinds != Kind.EMPTY) & np.isnan(both).all(0)] = Kind.UNREADABLE
     is_one = np.array_equal(both[0], both[1], equal_nan=True)
-    return Readings(kinds, both[0].copy(), None if is_one else both[1])
+    return Readings(kinds, both[0].copy(), None if is_one else both[1], has_short_years)
 
 
 def read_durations(cells: list[str], mark: str | None) -> Readings:
@@ -137,6 +142,12 @@ class Clock(NamedTuple):
             raise InputError(
                 "The dates are ambiguous: none tells whether the day or the month comes first. "
                 "Pass `day_first=True` or `day_first=False`."
+            )
+        spans = (np.nanmax(x.values) - np.nanmin(x.values) for x in columns if x.has_short_years)
+        if by_day and any(span > _LONGEST_WITH_SHORT_YEARS for span in spans):
+            raise InputError(
+                "With the day first, these dates lie many years apart, as if the year came first. "
+                "Write years in four digits; or if the day is first, pass `day_first=True`."
             )
         return self._replace(day_first=bool(by_day))
 
