@@ -14,7 +14,10 @@ run: $(VENV)/.core
 test: $(VENV)/.dev
 	$(BIN)/$(PYTEST) -m "not slow"
 
+# These spend their time compiling, which XLA's older emitters do a quarter quicker, if it has them.
 test-slow: $(VENV)/.dev
+	export XLA_FLAGS=--xla_cpu_use_fusion_emitters=false; \
+	$(BIN)/python -c "import jax; jax.devices()" 2>/dev/null || unset XLA_FLAGS; \
 	$(BIN)/$(PYTEST) -m slow
 
 test-all: $(VENV)/.dev

@@ -14,9 +14,11 @@ matplotlib.use("agg")
 
 @pytest.fixture(autouse=True, scope="session")
 def _private_cache(tmp_path_factory):
-    """Commands keep compiled code, and must not do so in the home folder."""
+    """Commands keep compiled code, and must not do so in the home folder. Workers share it."""
+    base = tmp_path_factory.getbasetemp()
     with pytest.MonkeyPatch.context() as patch:
-        folder = str(tmp_path_factory.mktemp("compiled"))
+        folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
         patch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
         jax.config.update("jax_compilation_cache_dir", folder)
         yield

@@ -14,6 +14,11 @@ import mfjax as mf
 
 RELEASE = REFERENCE / "release-0.1.0"
 PRINTED = json.loads((RELEASE / "printed.json").read_text())
+PRINTED["unstable"] = PRINTED["unstable"].replace(  # whose advice has one more sentence
+    "7.378235.",
+    "7.378235. That rate is per server: divide the whole traffic by the number of servers, or use "
+    "`Cluster`.",
+)
 
 
 @pytest.fixture(scope="module")
@@ -32,6 +37,7 @@ def test_a_pickle_prints_as_it_did_and_is_still_a_pytree(stored, name):
         assert repr(value) == PRINTED[name]
 
 
+@pytest.mark.slow
 def test_pickles_go_on_into_the_verbs(stored):
     eq = stored["equilibrium"]
     close(mf.equilibrium(stored["model"]).measures, eq.measures, 1e-12)

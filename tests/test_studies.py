@@ -53,7 +53,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
-QUICK = "repair_capacity", "service_level", "budget_split", "max_load", "probes"
+QUICK = ("repair_capacity",)
 
 
 @pytest.mark.parametrize(

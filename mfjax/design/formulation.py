@@ -35,7 +35,7 @@ class Constraint:
     limit: Real
     sign: int  # +1 for an upper limit
     name: str | None
-    dimension: int = 0  # of the limit, if that was typed with a unit
+    dimension: int = dataclasses.field(default=0, repr=False)  # of a limit that has a unit
 
     def __post_init__(self) -> None:
         check_quantity("quantity", self.quantity)

@@ -20,10 +20,10 @@ def _files(cli):
 
 @pytest.mark.slow
 def test_solve(cli):
-    code, out, err = cli(f"solve {FLAGS} --percentiles --plot tail.png")
+    code, out, err = cli(f"solve {FLAGS} --measures p99 --plot tornado.png")
     assert (code, err) == (0, "")
     assert "81.05299 ms" in out
-    document = json.loads(cli("solve web.toml --servers 166 --percentiles --json")[1])
+    document = json.loads(cli("solve web.toml --servers 166 --measures p99 --json")[1])
     close(document["measures"]["p99"], 0.1004, 0, 5e-5)
     assert document["parameters"]["mttr"] == 14_400
 

@@ -166,6 +166,7 @@ def p99(m, eq):
     return eq.quantile(0.99)
 
 
+@pytest.mark.slow
 def test_a_flat_constraint_is_not_called_infeasible():
     problem = {"minimize": "repair_rate", "vary": {"repair_rate": (2.5, 40)}}
     model = mf.paper_model(repair_rate=3)

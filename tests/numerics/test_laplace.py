@@ -22,7 +22,7 @@ def test_erlang_tails_and_quantiles_are_right_far_out(stages):
     law, chances = stats.gamma(stages, scale=1 / 3), np.array([0.999, 0.5, 1e-2, 1e-6, 1e-11])
     tails = jax.jit(jax.vmap(jax.value_and_grad(lambda t: laplace.tail(erlang(stages, 3.0), t))))
     values, slopes = tails(law.isf(chances))
-    close(values, chances, 1e-7, 1e-15)
+    close(values, chances, 1e-7)
     close(slopes, -law.pdf(law.isf(chances)), 1e-6)
 
     def quantile(rate, chance):

@@ -12,6 +12,7 @@ import mfjax as mf
 from mfjax.analysis.sweeps import schema
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_answer(monkeypatch):
     from distributed import Client, LocalCluster
 

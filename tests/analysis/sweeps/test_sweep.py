@@ -42,7 +42,7 @@ def test_float32():
     xr.testing.assert_allclose(rough, fine, rtol=2e-5)
 
 
-@pytest.mark.parametrize(("method", "size"), [("levels", 40_001), slow("ode", 19)])
+@pytest.mark.parametrize(("method", "size"), [slow("levels", 40_001), slow("ode", 19)])
 def test_two_devices_give_the_answer_of_one(tmp_path, method, size):
     script = f"""
 import jax, numpy as np, mfjax as mf

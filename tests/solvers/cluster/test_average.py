@@ -34,6 +34,7 @@ def test_a_hundred_thousand_servers_are_the_mean_field():
     close(eq.mean_response_time, 0.012 * (load ** (2.0 ** np.arange(1, 20) - 2)).sum(), 2e-5)
 
 
+@pytest.mark.slow
 def test_against_a_published_simulation():
     eq = mf.equilibrium(SMALL)
     assert eq.status.name == "ok"
@@ -41,6 +42,7 @@ def test_against_a_published_simulation():
     close(eq.loss_probability, 2.93e-4, 0, 3e-6)
 
 
+@pytest.mark.slow
 def test_random_routing_is_a_mixture_of_lone_queues():
     """With no wait for a technician the number down is binomial, and a queue is M/M/1."""
     cluster = mf.Cluster(60, 1e12, 1e11, 60, traffic=30, service_time=1, d1=1)
@@ -51,6 +53,7 @@ def test_random_routing_is_a_mixture_of_lone_queues():
     close(eq.response_time_tail(12), chances @ np.exp(-12 * spare), 0, 1e-7)
 
 
+@pytest.mark.slow
 def test_the_notes():
     tight = mf.Cluster(400, 50, 1.5, 13, traffic=370.5e5, service_time=1e-5)
     with pytest.warns(mf.AccuracyWarning, match=r"overloaded for 4.58% of the time.*late"):

@@ -40,6 +40,7 @@ def test_newton_does_not_cycle_across_a_crews_kink(rates, d1, d2, share):
         )
 
 
+@pytest.mark.slow
 def test_swamped_classes_are_named():
     fleet = mf.Fleet(5, [30, 2, 30, 2.5], 1, 5, share=[0.2, 0.4, 0.1, 0.3], names="abcd")
     assert fleet.share @ fleet.server_capacity() > 5

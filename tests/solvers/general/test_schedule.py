@@ -40,6 +40,7 @@ def test_a_schedule_is_checked_between_the_times(bad):
     assert jax.jit(run)(float(bad)).status.name == "invalid"
 
 
+@pytest.mark.slow
 def test_schedules(compilations):
     def surge(t):
         return jnp.where((t >= 20) & (t < 21), 7, 5)
