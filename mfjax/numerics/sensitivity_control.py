@@ -21,6 +21,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from mfjax.numerics.tracing import PyTree, Real, epsilon
+from mfjax.numerics.wrapped_solvers import Wrapper
 
 Wrap = Callable[[diffrax.AbstractSolver, diffrax.PIDController, int], diffrax.AbstractSolver]
 """From a solver, its tolerances and the number of leading entries that are the state."""
@@ -83,28 +84,13 @@ class _State(NamedTuple):
     sensitivities: Array  # a row for each: that to the start, then those to `varied`
 
 
-class _WithSensitivities(diffrax.AbstractAdaptiveSolver):
+class _WithSensitivities(Wrapper):
     """A solver whose error estimate is also no less than that of any sensitivity."""
 
-    solver: Any
     rtol: float = eqx.field(static=True)
     atol: Real
     varied: tuple[int, ...] = eqx.field(static=True)
     size: int = eqx.field(static=True)
-
-    @property
-    def term_structure(self) -> Any:
-        return self.solver.term_structure
-
-    @property
-    def interpolation_cls(self) -> Any:  # type: ignore[override]
-        return self.solver.interpolation_cls
-
-    def order(self, terms: Any) -> int | None:
-        return self.solver.order(terms)
-
-    def func(self, terms: Any, t0: Real, y0: Array, args: PyTree) -> Array:
-        return self.solver.func(terms, t0, y0, args)
 
     def init(self, terms: Any, t0: Real, t1: Real, y0: Array, args: PyTree) -> _State:
         return _State(self.solver.init(terms, t0, t1, y0, args), self._first(y0))

@@ -84,15 +84,12 @@ class StructuredESDIRK(diffrax.AbstractAdaptiveSolver):
                 y = implicit_root(residual, y, stage_solver(t, y))
             return slopes.at[number].set((y - known) / diagonal), (y, converged)
 
-        def square(rows: tuple[np.ndarray, ...]) -> np.ndarray:
-            return np.array([np.pad(row, (0, stages - len(row))) for row in rows], y0.dtype)
-
         chord = stage_solver(t0, y0)
         first = jnp.zeros((stages, len(y0)), y0.dtype).at[0].set(length * terms.vf(t0, y0, args))
         rows: Any = (
             np.arange(1, stages),
-            square(tableau.a_lower),
-            square(tableau.a_predictor),
+            tableau_matrix(tableau.a_lower, stages, y0.dtype),
+            tableau_matrix(tableau.a_predictor, stages, y0.dtype),
             tableau.c.astype(jnp.result_type(t0)),
         )
         slopes, roots = lax.scan(stage, first, rows)
@@ -124,3 +121,7 @@ class StructuredESDIRK(diffrax.AbstractAdaptiveSolver):
         )
         converged = last.size <= _SMALL_CORRECTION
         return jnp.where(converged, last.y, y0), converged
+
+
+def tableau_matrix(rows: tuple[np.ndarray, ...], stages: int, dtype: np.dtype) -> np.ndarray:
+    return np.array([np.pad(row, (0, stages - len(row))) for row in rows], dtype)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
@@ -103,3 +104,9 @@ class Signature(NamedTuple):
     def abstract(self) -> PyTree:
         """The pytree with a shape and a type for each leaf, as `jax.eval_shape` takes it."""
         return self.structure.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves)
+
+    def unravel(self, flat: jax.Array) -> PyTree:
+        """The pytree that `ravel_pytree` would flatten to `flat`."""
+        shapes = [shape for shape, _ in self.leaves]
+        parts = jax.lax.split(flat, [math.prod(shape) for shape in shapes])
+        return self.structure.unflatten(map(jnp.reshape, parts, shapes))

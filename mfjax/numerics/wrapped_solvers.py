@@ -1,0 +1,56 @@
+"""Solvers of diffrax that add one thing to another solver."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+from jax import Array
+
+from mfjax.numerics.tracing import PyTree, Real
+
+
+class Wrapper(diffrax.AbstractAdaptiveSolver):
+    """All but `init` and `step` are those of `solver`."""
+
+    solver: Any
+
+    @property
+    def term_structure(self) -> Any:
+        return self.solver.term_structure
+
+    @property
+    def interpolation_cls(self) -> Any:  # type: ignore[override]
+        return self.solver.interpolation_cls
+
+    def order(self, terms: Any) -> int | None:
+        return self.solver.order(terms)
+
+    def func(self, terms: Any, t0: Real, y0: Array, args: PyTree) -> Array:
+        return self.solver.func(terms, t0, y0, args)
+
+
+class BySlot(Wrapper):
+    """For a field that jumps at times on which steps end. Stages may lie on those, or beyond.
+
+    `args` is a list. Its last entry is replaced by `slot_at` the two ends of a step: the number of
+    the stretch between two jumps in which that lies.
+    """
+
+    slot_at: Callable[[Real, Real], Array] = eqx.field(static=True)
+
+    def func(self, terms: Any, t0: Real, y0: Array, args: PyTree) -> Array:
+        return self.solver.func(terms, t0, y0, [*args[:-1], self.slot_at(t0, t0)])
+
+    def init(self, terms: Any, t0: Real, t1: Real, y0: Array, args: PyTree) -> tuple:
+        slot = self.slot_at(t0, t1)
+        return self.solver.init(terms, t0, t1, y0, [*args[:-1], slot]), slot
+
+    def step(
+        self, terms: Any, t0: Real, t1: Real, y0: Array, args: PyTree, state: tuple, jumped: Real
+    ) -> tuple:
+        (inner, last_slot), slot = state, self.slot_at(t0, t1)
+        *outputs, inner, result = self.solver.step(
+            terms, t0, t1, y0, [*args[:-1], slot], inner, jumped | (slot != last_slot)
+        )
+        return *outputs, (inner, slot), result
