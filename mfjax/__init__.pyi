@@ -24,6 +24,7 @@ from .models.fleet import Fleet as Fleet
 from .models.level import Level as Level
 from .models.paper import paper_model as paper_model
 from .models.parameters import parameter as parameter
+from .models.periodic import Periodic as Periodic
 from .models.repair import OwnRepairman as OwnRepairman
 from .models.repair import Repair as Repair
 from .models.repair import RepairCrew as RepairCrew
@@ -48,6 +49,7 @@ from .models.tails import Tails as Tails
 from .report import plot as plot
 from .solvers.cluster.result import ClusterEquilibrium as ClusterEquilibrium
 from .solvers.equilibrium import equilibrium as equilibrium
+from .solvers.general.cycle import PeriodicEquilibrium as PeriodicEquilibrium
 from .solvers.result import Equilibrium as Equilibrium
 from .solvers.result import Path as Path
 from .solvers.simulation.result import SimulatedPath as SimulatedPath

@@ -83,10 +83,14 @@ def show(value: Any, digits: int = 7) -> str:
     return " ".join(text.split())
 
 
+def wants_progress(wanted: bool | None) -> bool:
+    return sys.stderr.isatty() if wanted is None else bool(wanted)
+
+
 @contextmanager
 def progress_bar(description: str, wanted: bool | None) -> Iterator[Callable[[float], None]]:
     """A function that shows the share done on standard error; by default, if it is a terminal."""
-    if not (sys.stderr.isatty() if wanted is None else wanted):
+    if not wants_progress(wanted):
         yield lambda _: None
         return
     from rich.console import Console

@@ -75,6 +75,14 @@ def dimension_in(name: str, value: Any) -> int:
     return next(filter(None, (parsed(name, text).dimension for text in _texts(value))), 0)
 
 
+def check_has_unit(name: str, value: Any) -> None:
+    """Refuse a plain number that was typed for a model whose times have units."""
+    if not dimension_in(name, value):
+        raise InputError(
+            f"{name}={value} has no unit, but the cluster's other times have. Add one."
+        )
+
+
 def converted(name: str, value: Any, dimension: int | None) -> Any:
     """`value` with its texts as numbers, in seconds. Numbers are left as they are.
 

@@ -173,3 +173,9 @@ def sweep(grid=None, model=None, **options):
 def slow(*values):
     """A case that `make test` leaves to `make test-slow`."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+DAY = mf.Periodic(
+    mf.paper_model("IV"), 6, arrival_rate=[2, 3.5, 6.5, 7.5, 5, 3], repair_rate=[5, 5, 5]
+)
+"""That of periodic.json."""

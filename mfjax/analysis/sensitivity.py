@@ -92,7 +92,8 @@ class Sensitivities(Printable, eqx.Module):
         return {m: {name: entry(m, name) for name in self.parameters} for m in self._names}
 
     def blocks(self) -> list[str | Table]:
-        elasticity, rounding = self.elasticity, 10 * epsilon(self._values)
+        elasticity, model = self.elasticity, self.status.model
+        rounding = max(10 * epsilon(self._values), method_for(model).error(model))
         # An array parameter has a row for each entry.
         batch = self.status.code.ndim
         entries = [

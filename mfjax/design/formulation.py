@@ -133,6 +133,11 @@ class Problem:
         outputs = jnp.concat([jnp.ravel(jnp.asarray(part, x.dtype)) for part in parts])
         return outputs, code_with(result, list(times)), result if self.is_costly(model) else None
 
+    def tolerances(self, model: Model) -> tuple[float, float]:
+        """The errors in the optimality conditions that are aimed at, and that are accepted."""
+        eps, error = epsilon(model), method_for(model).error(model)
+        return max(eps**0.6, 10 * error), max(eps**0.4, 100 * error)
+
     def is_costly(self, model: Model) -> bool:
         """Whether a solve holds matrices."""
         return method_for(model).workload(model, self.plan).matrix_entries > 0
@@ -164,9 +169,10 @@ class Problem:
         return np.repeat([*stepwise, False], [*sizes, 1])
 
     def roundings(self, model: Model) -> np.ndarray:
-        """For each output, its rounding over that of a measure. Inverting a transform adds some."""
+        """For each output, its rounding over a root's. A transform or an integral adds some."""
         sizes, _, asks_times = self._traits(model)
-        factors = np.where([*asks_times, False], epsilon(model) ** -0.25, 1)
+        is_integrated = method_for(model).error(model) > 0
+        factors = np.where(np.append(asks_times, False) | is_integrated, epsilon(model) ** -0.25, 1)
         return np.repeat(factors, [*sizes, 1]).astype(float_type(model))
 
     def _traits(self, model: Model) -> "_Traits":

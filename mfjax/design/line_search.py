@@ -21,11 +21,14 @@ from mfjax.design.step_direction import LONGEST_STEP, Directions, Step
 from mfjax.models.base import Model
 from mfjax.numerics import xla
 from mfjax.numerics.tracing import Real, epsilon, exact_products, select
+from mfjax.solvers.methods import method_for
 from mfjax.solvers.result import Equilibrium
 from mfjax.solvers.status import Code, has_answer
 
 _HANDOVER = 1e-3  # how near a user's optimiser must come before L-BFGS finishes
 _OVERSHOOT = 2.0  # of the limit on the nearness to saturation, which is a logarithm
+
+_MANY_OUTPUTS = 32  # as a limit along a path has; forward mode may then be quicker
 
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 _SOLVE_ROUNDINGS = 300  # the error of an equilibrium, within which a rise is no rise
@@ -37,11 +40,6 @@ _SHORTEST_TRIAL = 1e-4  # over less, a kink would pass for a curvature
 _ROUND_ACCURACY, _PRIMAL_ERROR_CAP = 0.1, 0.01
 _STALE_SCALE = 4  # the change in a scale's logarithm at which it is renewed within a round
 _STALLS_IF_FEASIBLE, _STALLS_IF_NOT = 3, 12  # the latter lets the penalty grow to its last
-
-
-def accepted_error(eps: float) -> float:
-    """The error in the optimality conditions below which they are said to hold."""
-    return eps**0.4
 
 
 class Descent(NamedTuple):
@@ -110,7 +108,9 @@ class _LineSearch:
 
     def __post_init__(self) -> None:
         self.eps = epsilon(self.box)
-        self.target = _HANDOVER if self.optimizer else self.eps**0.6
+        target, self.accepted = self.problem.tolerances(self.model)
+        self.target = _HANDOVER if self.optimizer else target
+        self.noise = method_for(self.model).error(self.model)
         self.directions = Directions(self.optimizer)
         # From the problem's outputs to the objective and the constraints' left-hand sides.
         self.mixing = jnp.vstack([self.form.weights, jnp.diag(self.form.signs)[1:]])
@@ -166,7 +166,9 @@ class _LineSearch:
             return found[0], found
 
         x, dx = self.box.position(u)
-        jacobian, (raw, code, equilibrium) = jax.jacrev(outputs, has_aux=True)(x)
+        is_tall = len(self.limits) > max(len(x), _MANY_OUTPUTS)
+        differentiate = jax.jacfwd if is_tall else jax.jacrev
+        jacobian, (raw, code, equilibrium) = differentiate(outputs, has_aux=True)(x)
         values, slopes = self.mixing @ raw, self.mixing @ jacobian * dx
         sizes = abs(self.mixing) @ (abs(raw) * self.problem.roundings(self.model))
         point = Point(u, values - self.limits, slopes, sizes, (jacobian == 0).all(1))
@@ -190,7 +192,7 @@ class _LineSearch:
         on_momentum = bool(self.optimizer) & (slope >= 0)  # a user's optimiser may go uphill
         accept = usable & (first | on_momentum | decreases)
         length = abs(there.u - here.u).max()
-        stalled = ~first & (length <= 4 * self.eps)
+        stalled = ~first & (length <= max(4 * self.eps, self.noise / 10))
 
         is_kept = first | accept & ~stalled
         result = result._replace(equilibrium=select(is_kept, equilibrium, result.equilibrium))
@@ -227,10 +229,12 @@ class _LineSearch:
         next_round = lagrangian.next_round(found, scales, self.target)
         lagrangian = select(round_ends, next_round, lagrangian)
 
-        barely_moved = (length < self.eps**0.5) & ~found.at_margin
+        barely_moved = (length < max(self.eps**0.5, 100 * self.noise)) & ~found.at_margin
         stalls = (state.stalls + stalled) * barely_moved
-        feasible = found.primal_error <= accepted_error(self.eps)
+        feasible = found.primal_error <= self.accepted
         stuck = stalls >= jnp.where(feasible, _STALLS_IF_FEASIBLE, _STALLS_IF_NOT)
+        is_fixed = (self.box.lower == self.box.upper).all()
+        stuck |= is_fixed & (found.excess[:-1] > self.accepted).any()
         length = jnp.where(length > 0, length, state.length)
         restart, value_at = (
             first | round_ends | stale,

@@ -10,11 +10,11 @@ import numpy as np
 import optax
 
 from mfjax.design.formulation import Problem, StandardForm
-from mfjax.design.line_search import Descent, accepted_error, compiled_descent
+from mfjax.design.line_search import Descent, compiled_descent
 from mfjax.design.phase_one import stable_start
 from mfjax.design.scaling import Box, probes
 from mfjax.models.base import Model
-from mfjax.numerics.tracing import as_floats, epsilon, float_type
+from mfjax.numerics.tracing import as_floats, float_type
 
 
 class Verdict(enum.IntEnum):
@@ -53,7 +53,7 @@ class Multistart:
 
     @property
     def tolerance(self) -> float:
-        return accepted_error(epsilon(self.model))
+        return self.problem.tolerances(self.model)[1]
 
     def __call__(self, box: Box, form: StandardForm, starts: np.ndarray) -> Candidate:
         """The best that a descent from any row of `starts` finds."""

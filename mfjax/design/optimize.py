@@ -87,6 +87,7 @@ def optimize(
         constraint.check_unit(model, position)
     layout, box = make_box(model, vary or {})
     method_for(model).check_varied(layout.names)
+    integer = [integer] if isinstance(integer, str) else list(integer or ())
     whole = _whole_entries(layout, box, integer)
     Domain(maximum=0.5, positive=True).check("headroom", headroom)
     if optimizer is not None:
@@ -96,6 +97,7 @@ def optimize(
     quantities = (objective, *(constraint.quantity for constraint in constraints))
     deadlines = (None, *(constraint.deadline(model) for constraint in constraints))
     plan = make_plan(model, method, levels, servers, values_vary=True)
+    plan = method_for(model).for_whole_numbers(plan, integer)
     problem = Problem(quantities, layout, plan, deadlines).with_plan(model, plan, box)
 
     form = standard_form(sense, constraints, problem.sizes(model), headroom)
@@ -146,8 +148,7 @@ def _constraints(subject_to: Any) -> list[Constraint]:
     return constraints
 
 
-def _whole_entries(layout: Layout, box: Box, integer: Sequence[str]) -> np.ndarray:
-    names = [integer] if isinstance(integer, str) else list(integer or ())
+def _whole_entries(layout: Layout, box: Box, names: Sequence[str]) -> np.ndarray:
     check_names(names, layout.names, "varied parameter")
     for name, empty in layout.unpack(np.ceil(box.lower) > box.upper).items():
         if name in names and empty.any():

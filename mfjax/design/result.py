@@ -10,11 +10,13 @@ import numpy as np
 from mfjax.design.diagnosis import Diagnosis
 from mfjax.design.formulation import evaluate
 from mfjax.design.multistart import Candidate, Verdict
-from mfjax.display import Printable, Table
+from mfjax.display import Printable, Table, entry_name
 from mfjax.numerics.tracing import Real
 from mfjax.solvers.equilibrium import explained, solve
 from mfjax.solvers.quantities import are_response_times
 from mfjax.solvers.result import with_unit
+
+_MOST_ROWS = 48  # for the entries of one parameter
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -65,16 +67,29 @@ class Design(Printable):
         goal, *names = self._names or [""] * (1 + len(self.constraints))
         shown = partial(with_unit, self.model)
         rows = [
-            [k, *(shown(k, d.parameters[k]) for d in columns.values())] for k in self.parameters
+            [
+                entry_name(k, i),
+                *(shown(k, np.asarray(d.parameters[k])[i]) for d in columns.values()),
+            ]
+            for k, value in self.parameters.items()
+            for i in (np.ndindex(np.shape(value)) if np.size(value) <= _MOST_ROWS else [()])
         ]
         rows.append(["objective", *(shown(goal, d.objective) for d in columns.values())])
         blocks: list[str | Table] = [self.status, Table(["parameter", *columns], rows)]
         if self.constraints:
             binds = ["yes" if binding else "no" for binding in self.binding]
-            values = map(shown, names, self.attained)
+            values = map(shown, names, map(_nearest, self.constraints, self.attained))
             limits = zip(self.constraints, values, binds, self.shadow_prices, strict=True)
             blocks.append(Table(["constraint", "value", "binds", "shadow price"], list(limits)))
         return blocks
+
+
+def _nearest(constraint: str, attained: Real) -> Real:
+    """Of many entries, the one that is nearest to breaking the limit."""
+    if np.size(attained) <= _MOST_ROWS:
+        return attained
+    is_upper = constraint.rfind(" <= ") > constraint.rfind(" >= ")
+    return np.max(attained) if is_upper else np.min(attained)
 
 
 def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tuple[Design, bool]:

@@ -4,10 +4,11 @@ import abc
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from mfjax.models.parameters import Parametrised
+from mfjax.models.parameters import Domain, Parametrised
 from mfjax.numerics.fluctuations import Fluctuations
 from mfjax.numerics.tracing import PyTree, Real
 
@@ -52,8 +53,31 @@ class Model(Parametrised):
         return self.measures(state)
 
     def summarise(self, moments: PyTree) -> Mapping[str, Real]:
-        """The measures, from averaged `moments`."""
+        """The measures, from averaged `moments`.
+
+        In a `Periodic` it sees the mean of each parameter that changes. So a product of such a
+        parameter and the state belongs in `moments`.
+        """
         return moments
+
+    def averaged(self, moments: PyTree, mean: Callable[..., Real]) -> tuple[dict, PyTree]:
+        """For a `Periodic`: the parameters that need a weighted mean, and the mean moments.
+
+        Here the model and `moments` have the slots on axis 0. `mean(values, weights=1)` averages
+        over those.
+        """
+        return {}, jax.tree.map(mean, moments)
+
+    def domains_in_time(self) -> dict[str, Domain]:
+        """The parameters that may change within a period, and the values that they may take.
+
+        By default all may, and one that must be positive may pause at 0.
+        """
+        return {name: domain._replace(positive=False) for name, domain in self.domains.items()}
+
+    def in_full_shape(self, values: Mapping[str, Real]) -> Mapping[str, Real]:
+        """Values for parameters, with any that is short for a whole array written out."""
+        return values
 
     def load(self) -> Real | None:
         """A number that is below 1 just when the system is stable, if one is known.

@@ -14,8 +14,9 @@ from mfjax.models import servers_down
 from mfjax.models.base import PopulationModel
 from mfjax.models.farm import DEFAULT_LEVELS
 from mfjax.models.little import little
+from mfjax.models.measures import mean_moments
 from mfjax.models.options import MODULES, SWITCHES, checked_buffer
-from mfjax.models.parameters import option, parameter
+from mfjax.models.parameters import Domain, option, parameter
 from mfjax.models.repair import OwnRepairman, Technicians
 from mfjax.models.routing import HealthChecked
 from mfjax.models.shapes import Hyperexponential, Shape
@@ -133,13 +134,13 @@ class Cluster(PopulationModel):
     def dimension_of(self, name: str) -> int | None:
         return (TIMES | _MEASURES).get(name, 0) if self.in_seconds else None
 
+    def domains_in_time(self) -> dict[str, Domain]:
+        """A crew may go home, but nothing takes no time; and waves outlast any period."""
+        domains = {name: x for name, x in self.domains.items() if name != "failure_scv"}
+        return domains | ({"technicians": Domain(0)} if "technicians" in domains else {})
+
     def _shown(self, name: str) -> str | None:
-        value = visible(getattr(self, name)) if name in TIMES else None
-        if name == "in_seconds":
-            return None  # the units say so
-        if value is None or value.ndim or not self.in_seconds:
-            return super()._shown(name)
-        return repr(units.written(float(value), TIMES[name], digits=8))
+        return None if name == "in_seconds" else super()._shown(name)  # the units say so
 
     # What it comes to.
 
@@ -236,6 +237,10 @@ class Cluster(PopulationModel):
         if self.mtbf is not None:
             measures["mean_downtime"] = little(moments.down, up / self.mtbf, 0)
         return measures
+
+    def averaged(self, moments: Moments, mean: Callable[..., Real]) -> tuple[dict, Moments]:
+        mtbf = {} if self.mtbf is None else {"mtbf": 1 / mean(1 / self.mtbf, 1 - moments.down)}
+        return mtbf, mean_moments(moments, mean, self.traffic if self.has_traffic else 1)
 
     def measures(self, state: PhaseTails) -> Mapping[str, Real]:
         return self.summarise(self.moments(state))

@@ -20,7 +20,7 @@ from mfjax.models.flows import Flows, Server, field_of, flows_of
 from mfjax.models.level import ENDLESS, Level, lengths_read
 from mfjax.models.little import light_traffic
 from mfjax.models.options import MODULES, SWITCHES, Options, checked_buffer
-from mfjax.models.parameters import option, options_of, parameter
+from mfjax.models.parameters import check_scalars, option, options_of, parameter
 from mfjax.models.repair import OwnRepairman, Repair, busy_availability
 from mfjax.models.response_time import ResponseTimes
 from mfjax.models.routing import Routing, ShortestQueue
@@ -108,12 +108,7 @@ class Farm(PopulationModel):
 
     def check_shapes(self, by_class: Sequence[str] = ()) -> None:
         """Refuse parameters that are arrays, but for those with a value for each class."""
-        for name, value in self.parameters.items():
-            if (shape := np.shape(value)) and not (name in by_class and len(shape) == 1):
-                raise InputError(
-                    f"{name} has shape {shape}, but must be one number. "
-                    "To solve many points use `mf.sweep` or `jax.vmap`."
-                )
+        check_scalars(self, by_class)
 
     # What kind of farm it is.
 
@@ -262,16 +257,17 @@ class Farm(PopulationModel):
 
     def flows_in(self, state: State, farm: Tails | None = None) -> tuple[Server, Flows]:
         server = self.server_in(state, farm)
-        flows = flows_of(server, state.by_phase())
-        if isinstance(state, Tails):  # whose a_k, b_k and I_k a subclass may replace
-            a, b = self.arrivals(state, jax.tree.map(abs, farm or self.pool_tails(state)))
-            repairs = jnp.asarray(self.repair_rate)[..., None] * self.repairs(state)
-            flows = flows._replace(
-                to_working=self.arrival_rate * a[..., None, :],
-                to_failed=self.arrival_rate * b[..., None, None, :],
-                repair=repairs[..., None, None, :],
-            )
-        return server, flows
+        if not isinstance(state, Tails):
+            return server, flows_of(server, state)
+        # A subclass may replace a_k, b_k and I_k. So repairs need not be summed over the lengths.
+        a, b = self.arrivals(state, jax.tree.map(abs, farm or self.pool_tails(state)))
+        repairs = jnp.asarray(self.repair_rate)[..., None] * self.repairs(state)
+        evenly = server._replace(repair_speed=server.repair_speed[..., :1])
+        return server, flows_of(evenly, state.by_phase())._replace(
+            to_working=self.arrival_rate * a[..., None, :],
+            to_failed=self.arrival_rate * b[..., None, None, :],
+            repair=repairs[..., None, None, :],
+        )
 
     def arrivals(self, state: Tails, farm: Tails) -> tuple[Real, Real]:
         """a_k and b_k: the chances that a job becomes the k-th at a working or failed server."""
@@ -375,6 +371,14 @@ class Farm(PopulationModel):
 
     def summarise(self, moments: Moments) -> Mapping[str, Real]:
         return measures.of_farm(self._rates(moments), self.pool, self.can_lose_jobs)
+
+    def averaged(self, moments: Moments, mean: Callable[..., Real]) -> tuple[dict, Moments]:
+        """Each rate counts by the servers that it acts on, and losses by the arrivals."""
+        rates = {k: mean(getattr(self, k), moments.busy) for k in ("service_rate", "failure_rate")}
+        if "idle_failure_rate" in options_of(self):
+            idle = jnp.maximum(1 - moments.down - moments.busy, 0)
+            rates["idle_failure_rate"] = mean(self.idle_failure_rate, idle)
+        return rates, measures.mean_moments(moments, mean, self.arrival_rate)
 
     def _rates(self, moments: Moments) -> measures.Rates:
         failures = self.failure_rate * moments.busy

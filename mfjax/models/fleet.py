@@ -12,7 +12,7 @@ from jax import Array
 from mfjax.errors import InputError
 from mfjax.models import measures
 from mfjax.models.farm import Farm, compiled_capacity
-from mfjax.models.parameters import as_parameter, parameter
+from mfjax.models.parameters import Domain, as_parameter, parameter
 from mfjax.models.tails import Moments, State, Tails
 from mfjax.numerics.tracing import Real, visible
 
@@ -83,6 +83,16 @@ class Fleet(Farm):
 
     def check_shapes(self, by_class: Sequence[str] = BY_CLASS) -> None:
         super().check_shapes(by_class)
+
+    def domains_in_time(self) -> dict[str, Domain]:
+        return {name: x for name, x in super().domains_in_time().items() if name != "share"}
+
+    def in_full_shape(self, values: Mapping[str, Real]) -> Mapping[str, Real]:
+        def by_class(value: Real) -> Real:
+            is_short = np.ndim(value) < self.share.ndim
+            return (value[..., None] if is_short else value) + np.zeros(self.share.shape, bool)
+
+        return {name: by_class(x) if name in BY_CLASS else x for name, x in values.items()}
 
     def shares(self) -> Array:
         """The shares over their sum, so that a derivative in one is at the others' expense."""

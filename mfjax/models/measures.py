@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from mfjax.models.flows import Flows, Server, completions, drops
@@ -41,6 +42,14 @@ def with_flows(
         dropped=drops(server, flows),
         light_traffic=light_traffic_of(chain, moments.jobs.shape),
     )
+
+
+def mean_moments(moments: Moments, mean: Callable[..., Real], arrivals: Real) -> Moments:
+    """Over the slots of a period, which have these rates of `arrivals`."""
+    means = jax.tree.map(mean, moments)
+    if moments.turned_away is None:
+        return means
+    return means._replace(turned_away=mean(moments.turned_away, arrivals))
 
 
 def of_farm(rates: Rates, pool: Pool, can_lose_jobs: bool) -> dict[str, Real]:

@@ -189,7 +189,7 @@ class Parametrised(eqx.Module):
 
     def _shown(self, name: str) -> str | None:
         """A field as it is printed, if it is."""
-        return _show(getattr(self, name))
+        return _show(getattr(self, name), self.dimension_of(name))
 
     def _convert(self, name: str, value: Any) -> Any:
         if isinstance(value, Parametrised):
@@ -269,6 +269,15 @@ def _leaves(owner: Parametrised, prefix: str = "") -> Iterator[tuple[str, Real, 
             yield prefix + field.name, value, field.metadata.get("domain", Domain())
 
 
+def check_scalars(owner: Parametrised, but_lists: Iterable[str] = ()) -> None:
+    for name, value in owner.parameters.items():
+        if (shape := np.shape(value)) and not (name in but_lists and len(shape) == 1):
+            raise InputError(
+                f"{name} has shape {shape}, but must be one number. To solve many points use "
+                "`mf.sweep` or `jax.vmap`; for values that follow a cycle, `mf.Periodic`."
+            )
+
+
 def checked_range(owner: Parametrised, name: str, bounds: Any) -> tuple[Real, Real]:
     """The (lower, upper) bounds of a parameter, in its shape, if they make sense."""
     owner.check_switched_on([name])
@@ -286,8 +295,14 @@ def checked_range(owner: Parametrised, name: str, bounds: Any) -> tuple[Real, Re
     return lower, upper
 
 
-def _show(value: Any) -> str:
+def _show(value: Any, dimension: int | None) -> str:
     if not eqx.is_inexact_array(value) or (seen := visible(value)) is None:
         return repr(value)
-    digits: Any = {"float_kind": "{:.8g}".format}
-    return np.array2string(seen, separator=", ", threshold=8, formatter=digits)
+
+    def written(x: float) -> str:
+        return repr(units.written(float(x), dimension, digits=8)) if dimension else f"{x:.8g}"
+
+    style: Any = {"float_kind": written}
+    return np.array2string(
+        seen, 10_000 if dimension else None, separator=", ", threshold=8, formatter=style
+    )

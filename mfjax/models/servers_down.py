@@ -43,8 +43,17 @@ Tally = Callable[[Chain, PyTree, Array, Array], PyTree]
 """From the chain, constants, consecutive states and their chances, to sums over those states."""
 
 
-def expected(chain: Chain, tally: Tally, constants: PyTree) -> PyTree:
-    """The sum of `tally` over all states. It is differentiable in the chain."""
+class Law(NamedTuple):
+    """Consecutive numbers of servers down, and their chances, where the chain is not at rest."""
+
+    states: Array
+    chances: Array
+
+
+def expected(chain: Chain, tally: Tally, constants: PyTree, law: Law | None = None) -> PyTree:
+    """The sum of `tally` over all states. It is differentiable in the chain, and in any law."""
+    if law is not None:
+        return tally(chain, lax.stop_gradient(constants), *law)
     return in_first_argument(partial(_expected, tally))(chain, lax.stop_gradient(constants))
 
 
@@ -89,9 +98,9 @@ def finished(sums: Summary, chain: Chain, threshold: Threshold) -> Summary:
 
 
 @jax.jit
-def summary(chain: Chain, offered_load: Real) -> Summary:
+def summary(chain: Chain, offered_load: Real, law: Law | None = None) -> Summary:
     threshold = Threshold.of(chain, offered_load)
-    return finished(expected(chain, tally_summary, threshold), chain, threshold)
+    return finished(expected(chain, tally_summary, threshold, law), chain, threshold)
 
 
 @jax.jit
@@ -105,25 +114,25 @@ def mean_and_variance(chain: Chain) -> tuple[Array, Array]:
 
 
 @jax.jit
-def tail(chain: Chain, counts: Array) -> Array:
+def tail(chain: Chain, counts: Array, law: Law | None = None) -> Array:
     """The chance that at least `counts` servers are down."""
 
     def tally(_: Chain, counts: Array, states: Array, chances: Array) -> Array:
         return ((states >= counts[..., None]) * chances).sum(-1)
 
-    chances = expected(chain, tally, counts)
+    chances = expected(chain, tally, counts, law)
     return chances + lax.stop_gradient(jnp.minimum(chances, 1) - chances)
 
 
 @jax.jit
-def quantile(chain: Chain, probability: Array) -> Array:
+def quantile(chain: Chain, probability: Array, law: Law | None = None) -> Array:
     """The least n for which the chance of n or fewer down is `probability` or more."""
-    chain, probability = lax.stop_gradient((chain, probability))
+    chain, probability, law = lax.stop_gradient((chain, probability, law))
     steps = jnp.arange(1, _BRANCHES + 1, dtype=probability.dtype)
 
     def narrowed(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         least, width = bracket[0], jnp.ceil(bracket[1] / _BRANCHES)
-        beyond = tail(chain, least[..., None] + steps * width) > 1 - probability[..., None]
+        beyond = tail(chain, least[..., None] + steps * width, law) > 1 - probability[..., None]
         return least + width * beyond.sum(-1), width
 
     whole_range = jnp.zeros_like(probability), jnp.where(_is_valid(chain), chain.servers + 2, 0)

@@ -146,3 +146,13 @@ def are_falling(state: State) -> Array:
     working, failed, empty_failed = state.by_phase()
     shares = masses(jnp.stack(state.from_zero())), masses(working), masses(failed), empty_failed
     return jnp.stack([(x >= -(epsilon(state) ** 0.5)).all() for x in shares]).all()
+
+
+def falling(state: State) -> State:
+    """A state near this one whose tails fall, from at most 1 to at least 0."""
+    working, failed, empty_failed = (jnp.maximum(x, 0) for x in state.by_phase())
+    working, failed = (lax.cummin(x, x.ndim - 1) for x in (working, failed))
+    tails = PhaseTails(working, failed, empty_failed)
+    busy, down = tails.from_zero()
+    total = jnp.maximum(busy[..., 1] + down[..., 0], 1)
+    return state.from_phases(PhaseTails(*((x.T / total.T).T for x in tails)))

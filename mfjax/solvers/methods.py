@@ -1,18 +1,25 @@
 """The one table from a kind of model to its method, and the checks that every verb begins with."""
 
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 from mfjax.errors import InputError, check_count, check_names
 from mfjax.models.base import Model, PopulationModel
 from mfjax.models.cluster import Cluster
+from mfjax.models.farm import Farm
 from mfjax.models.fleet import Fleet
+from mfjax.models.periodic import Periodic
 from mfjax.models.supermarket import Supermarket
 from mfjax.numerics.tracing import Signature, as_floats, visible, visible_tree
 from mfjax.solvers.cluster.method import ClusterMethod
+from mfjax.solvers.cluster.periodic import PeriodicClusterMethod
 from mfjax.solvers.farm.method import FleetMethod, SupermarketMethod
+from mfjax.solvers.farm.periodic import PeriodicFarmMethod
 from mfjax.solvers.general.method import Method, PopulationMethod
+from mfjax.solvers.general.periodic import PeriodicMethod
 from mfjax.solvers.plan import Plan
+
+T = TypeVar("T")
 
 METHODS: dict[type, Method] = {
     Cluster: ClusterMethod(),
@@ -22,10 +29,23 @@ METHODS: dict[type, Method] = {
     Model: Method(),
 }
 
+PERIODIC_METHODS: dict[type, type[PeriodicMethod]] = {
+    Cluster: PeriodicClusterMethod,
+    Farm: PeriodicFarmMethod,
+    Model: PeriodicMethod,
+}
+"""For a `Periodic`, by the kind of model that it wraps."""
+
 
 def method_for(model: Model) -> Method:
     """That of the model's class, or of its nearest base that has one."""
-    return next(METHODS[kind] for kind in type(model).__mro__ if kind in METHODS)
+    if isinstance(model, Periodic):
+        return _nearest(PERIODIC_METHODS, model.kind)(_nearest(METHODS, model.kind))
+    return _nearest(METHODS, type(model))
+
+
+def _nearest(table: dict[type, T], kind: type) -> T:
+    return next(table[base] for base in kind.__mro__ if base in table)
 
 
 def prepared(model: Model) -> Model:
@@ -57,8 +77,8 @@ def make_plan(
     has_levels = chosen.has_level_method(model)
     if method == "levels" and not has_levels:
         raise InputError(
-            f"method='levels' does not apply to {type(model).__name__}, whose equations are "
-            "not made of a routing and a repair policy. Use method='ode' or method='auto'."
+            f"method='levels' does not apply to {type(model).__name__}, "
+            f"{chosen.why_no_levels}. Use method='ode' or method='auto'."
         )
     if servers is not None:
         chosen.check_finite(model, "servers=")

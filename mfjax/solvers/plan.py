@@ -29,6 +29,9 @@ class Plan:
         retries: The greater depths to try in turn, while there are too few levels.
         is_trial: Whether to use a method that is quicker on a batch, and leaves hard points to
             the retries.
+        is_stiff: For a cycle, whether its steps are implicit. Otherwise None.
+        chain_states: For a periodic cluster, the numbers of servers down that its chain holds.
+        smooths_crew: For a periodic cluster, whether only whole technicians need be exact.
         known: What the method has worked out beforehand, for this depth. It is data too.
     """
 
@@ -38,6 +41,9 @@ class Plan:
     levels_given: bool = _static(False)
     retries: tuple[int, ...] = _static(())
     is_trial: bool = _static(False)
+    is_stiff: bool | None = _static(None)
+    chain_states: int | None = _static(None)
+    smooths_crew: bool = _static(False)
     known: Any = None
 
     def deeper(self) -> "Plan | None":
@@ -45,14 +51,24 @@ class Plan:
         if not self.retries:
             return None
         levels, *retries = self.retries
-        return Plan(self.method, self.servers, levels, self.levels_given, tuple(retries))
+        return dataclasses.replace(
+            self, levels=levels, retries=tuple(retries), is_trial=False, known=None
+        )
+
+    def fallbacks(self) -> dict[Code, "Plan"]:
+        """The plan to try next, for each failure that another plan may cure."""
+        plans = {Code.TOO_FEW_LEVELS: self.deeper()}
+        if self.is_stiff is False:
+            plans[Code.OUT_OF_STEPS] = dataclasses.replace(self, is_stiff=True)
+        return {code: plan for code, plan in plans.items() if plan is not None}
 
 
 def with_retries(attempt: Callable[[Plan], T], plan: Plan) -> tuple[T, Plan]:
-    """Go deeper while the result's `status` is seen to ask for more levels."""
+    """Try again while the result's `status` is seen to be one that a fallback may cure."""
     while True:
         result: Any = attempt(plan)
-        deeper = plan.deeper()
-        if deeper is None or visible(result.status.code) != Code.TOO_FEW_LEVELS:
+        fallbacks = plan.fallbacks()
+        code = visible(result.status.code) if fallbacks else None
+        if code is None or Code(int(code)) not in fallbacks:
             return result, plan
-        plan = deeper
+        plan = fallbacks[Code(int(code))]

@@ -4,20 +4,35 @@ import dataclasses
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mfjax.display import progress_bar, wants_progress
 from mfjax.errors import InputError, check_count
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
-from mfjax.numerics.tracing import PyTree, Real, can_see, float_type, visible
-from mfjax.solvers.general.schedule import Schedule, converted, refuse_near
+from mfjax.numerics.explicit import STABLE_STEP
+from mfjax.numerics.progress import listening
+from mfjax.numerics.tracing import (
+    PyTree,
+    Real,
+    as_floats,
+    can_see,
+    float_type,
+    visible,
+    visible_tree,
+)
+from mfjax.solvers.general.method import Method, PathRun
+from mfjax.solvers.general.schedule import Schedule, applied, converted, refuse_near
 from mfjax.solvers.general.transient import integrate
 from mfjax.solvers.methods import method_for, prepared
 from mfjax.solvers.result import Path, as_time
 from mfjax.solvers.status import Code
 
+_SAMPLED_TIMES = 4099  # a prime, which no period is likely to divide
+_MOST_EXPLICIT_STEPS = 50_000  # which take as long as compiling the implicit ones
 _OUT_OF_IMPLICIT_STEPS = (
     "The implicit integrator ran out of steps, or the state diverged. Try earlier `times`; or for "
     "a long run, raise `max_steps`."
@@ -34,6 +49,7 @@ def trajectory(
     stiff: bool | None = None,
     max_steps: int = 65_536,
     throw: bool = True,
+    progress: bool | None = None,
 ) -> Path:
     """Integrate dx/dt = f(x) from time 0, and give the measures at `times`.
 
@@ -50,10 +66,13 @@ def trajectory(
             of t that returns `{name: value}`. Each value is checked wherever it is evaluated.
         levels: For a farm, the longest queue that the state holds. If the values can be
             seen it grows as needed; under `jit` or `vmap` it is 128.
-        stiff: Whether to use an implicit method. By default the explicit one is tried first,
-            and is the only one under `jit` or `vmap`.
+        stiff: Whether to use an implicit method. By default it is used if the rates are seen to
+            be too far apart for the explicit one, or if that runs out of steps. Where `jit` or
+            `vmap` hides the rates, only the explicit one is.
         max_steps: The most steps to take.
         throw: Whether to raise when there is no answer, or to give a `status` and NaN.
+        progress: Whether to show a progress bar; by default, on a terminal. There is none under
+            `jit` or `vmap`.
 
     Example:
         ```python
@@ -69,27 +88,52 @@ def trajectory(
     start = method.starting_state(model, initial, levels)
     max_steps = check_count("max_steps", max_steps)
 
+    can_retry = can_see((model, times, start, changes))
+    is_watched = can_retry and wants_progress(progress)
+
     def run(start: PyTree, implicit: bool) -> Path:
-        path, invalid_at = integrate(method, model, times, start, changes, implicit, max_steps)
-        t = visible(invalid_at)
+        with progress_bar("integrating", is_watched) as report, listening(report):
+            path, invalid_at = integrate(
+                method, model, times, start, changes, implicit, max_steps, is_watched
+            )
+            t = visible(invalid_at)
         if changes is not None and t is not None and not np.isnan(t):
             refuse_near(model, changes, float(t), times)
         return path
 
+    def sampled() -> tuple[Model, float]:
+        seen: Any = visible_tree((model, changes, times[-1]))
+        return _sampled(method, *seen), float(seen[-1])
+
     def attempt(implicit: bool) -> Path:
         if levels is not None:
             return run(start, implicit)
-        can_retry = can_see((model, times, start, changes))
-        return method.deep_enough(
-            model, partial(run, implicit=implicit), start, implicit, can_retry
-        )
+        whole = PathRun(partial(run, implicit=implicit), implicit, can_retry, sampled)
+        return method.deep_enough(model, whole, start)
 
-    path = attempt(bool(stiff))
-    if stiff is None and visible(path.code) == Code.OUT_OF_STEPS:
+    is_stiff = _looks_stiff(model, times, max_steps) if stiff is None else bool(stiff)
+    path = attempt(is_stiff)
+    if stiff is None and not is_stiff and visible(path.code) == Code.OUT_OF_STEPS:
         path = attempt(True)
     if (stiff or stiff is None) and visible(path.code) == Code.OUT_OF_STEPS:
         path = dataclasses.replace(path, _explanation=_OUT_OF_IMPLICIT_STEPS)
     return path.enforced() if throw else path
+
+
+@partial(jax.jit, static_argnums=0)
+def _sampled(method: Method, model: Model, changes: Any, last: Array) -> Model:
+    def at(t: Array) -> Model:
+        return method.in_time(method.at(applied(model, changes, t)[0], t))
+
+    return jax.lax.map(at, jnp.linspace(0, last, _SAMPLED_TIMES, dtype=last.dtype))
+
+
+def _looks_stiff(model: Model, times: Array, max_steps: int) -> bool:
+    """Whether stability alone would take most of the explicit steps."""
+    if (seen := visible_tree((model, times))) is None:
+        return False
+    rate = method_for(model).fastest_rate(seen[0]) or 0
+    return rate * seen[1][-1] / STABLE_STEP > min(max_steps, _MOST_EXPLICIT_STEPS)
 
 
 def checked_times(times: Real, model: Model) -> Array:
@@ -101,4 +145,4 @@ def checked_times(times: Real, model: Model) -> Array:
     if (seen := visible(times)) is not None and (np.diff(seen) < 0).any():
         at = np.argmax(np.diff(seen) < 0)
         raise InputError(f"times go back from {seen[at]:g} to {seen[at + 1]:g}. Sort them.")
-    return jnp.asarray(times, float_type(model))
+    return as_floats(times, float_type(model))

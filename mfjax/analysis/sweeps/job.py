@@ -22,7 +22,6 @@ from mfjax.solvers.general.method import Workload
 from mfjax.solvers.methods import method_for
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.quantities import are_response_times, code_with, quantity
-from mfjax.solvers.status import Code
 
 Rows = dict[str, np.ndarray]
 
@@ -102,11 +101,15 @@ class Job:
     def __call__(self, rows: Rows) -> Results:
         """The outputs for each row, on axis 0."""
         with jax.enable_x64(self.x64):  # neither threads nor workers inherit the precision
-            results, plan = self._solve(rows, self.plan), self.plan.deeper()
-            while plan is not None and (again := results.code == Code.TOO_FEW_LEVELS).any():
-                redone = self._solve({name: x[again] for name, x in rows.items()}, plan)
+            return self._with_retries(rows, self.plan)
+
+    def _with_retries(self, rows: Rows, plan: Plan) -> Results:
+        results = self._solve(rows, plan)
+        codes = results.code
+        for code, fallback in plan.fallbacks().items():
+            if (again := codes == code).any():
+                redone = self._with_retries({name: x[again] for name, x in rows.items()}, fallback)
                 results = jax.tree.map(functools.partial(_patched, again), results, redone)
-                plan = plan.deeper()
         return results
 
     def _solve(self, rows: Rows, plan: Plan) -> Results:

@@ -11,6 +11,7 @@ import numpy as np
 from mfjax.errors import InputError, check_names
 from mfjax.files.headers import check_not_misspelt
 from mfjax.models.base import Model
+from mfjax.models.periodic import Periodic
 
 Piece = tuple[slice, ...]
 """A box of the points. Its points are consecutive in C order."""
@@ -24,11 +25,13 @@ class Points:
         columns: The axes of a grid, or the columns of a table.
         labels: Columns of a table that only pass through.
         is_grid: Whether every combination is meant, or every row.
+        lists: The parameters that have a value for each slot of a period.
     """
 
     columns: dict[str, np.ndarray]
     labels: dict[str, np.ndarray]
     is_grid: bool
+    lists: tuple[str, ...] = ()
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -45,7 +48,9 @@ class Points:
 
     def coordinates(self) -> dict[str, Any]:
         def dims(name: str, values: np.ndarray) -> tuple[str, ...]:
-            return (name,) if self.is_grid else ("point", *entry_dims(name, values.ndim - 1))
+            slot = (f"{name}_slot",) if name in self.lists and values.ndim > 1 else ()
+            others = entry_dims(name, values.ndim - 1 - len(slot))
+            return (name,) if self.is_grid else ("point", *slot, *others)
 
         return {name: (dims(name, x), x) for name, x in (self.labels | self.columns).items()}
 
@@ -105,7 +110,8 @@ def make_points(model: Model, grid: Any, points: Any) -> Points:
         raise InputError(f"{argument} names no parameter. Choose from: {', '.join(known)}.")
     if grid is None:
         columns, labels = _of_one_length(columns, labels)
-    return Points(columns, labels, grid is not None)
+    lists = model.changing if isinstance(model, Periodic) else ()
+    return Points(columns, labels, grid is not None, lists)
 
 
 def _column(name: str, values: Any) -> np.ndarray:

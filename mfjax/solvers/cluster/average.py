@@ -15,8 +15,9 @@ from jax import Array, lax
 
 from mfjax.models import servers_down
 from mfjax.models.cluster import MAX_SERVERS, Cluster
-from mfjax.models.servers_down import Chain, Summary, Threshold
+from mfjax.models.servers_down import Chain, Law, Summary, Threshold
 from mfjax.numerics.batching import largest_in_batch
+from mfjax.numerics.elementary import floor_of
 from mfjax.numerics.interpolation import cubic_weights, farthest_node, geometric_nodes, stencils
 from mfjax.numerics.tracing import Real, epsilon, exact_products
 from mfjax.solvers.cluster.queues import Queues, queues_at
@@ -45,24 +46,36 @@ class _Weights(NamedTuple):
     relevance: Array  # above 0 if it counts, or would for a server more or less
 
 
+class Weighing(NamedTuple):
+    """What the law of the number down tells; and for each node its share, and whether it counts."""
+
+    servers: Summary
+    shares: Array
+    is_needed: Array
+
+    @classmethod
+    def of(cls, cluster: Cluster, law: Law | None = None) -> "Weighing":
+        chain, (threshold, _) = cluster.chain(), _nodes(cluster)
+        tally = partial(_tally, cluster.buffer is not None)
+        sums, weights = servers_down.expected(chain, tally, threshold, law)
+        is_needed, total = weights.relevance > epsilon(cluster) ** 0.85, weights.share.sum()
+        shares = weights.share / jnp.where(total > floor_of(total), total, 1)
+        return cls(servers_down.finished(sums, chain, threshold), shares, is_needed)
+
+    def average(self, cluster: Cluster, table: Queues) -> Average:
+        def mean(values: Array) -> Array:
+            # The sizes of errors must not cancel.
+            factors = self.shares if values.ndim > 1 else lax.stop_gradient(abs(self.shares))
+            return jnp.where(self.is_needed, jnp.moveaxis(values, 0, -1), 0) @ factors
+
+        return Average(self.servers, self.shares @ _nodes(cluster)[1], jax.tree.map(mean, table))
+
+
 def average(cluster: Cluster, levels: int, should_solve: Array, table: Queues | None) -> Average:
     """`table` is from `table_up_to`, if the queues at the nodes are known already."""
-    chain, (threshold, counts) = cluster.chain(), _nodes(cluster)
-    tally = partial(_tally, cluster.buffer is not None)
-    sums, weights = servers_down.expected(chain, tally, threshold)
-    shares, is_needed = (
-        weights.share / weights.share.sum(),
-        weights.relevance > epsilon(cluster) ** 0.85,
-    )
-    table = table or _table(cluster, levels, is_needed & should_solve)
-
-    def mean(values: Array) -> Array:
-        # The sizes of errors must not cancel.
-        factors = shares if values.ndim > 1 else lax.stop_gradient(abs(shares))
-        return jnp.where(is_needed, jnp.moveaxis(values, 0, -1), 0) @ factors
-
-    queues = jax.tree.map(mean, table)
-    return Average(servers_down.finished(sums, chain, threshold), shares @ counts, queues)
+    weighing = Weighing.of(cluster)
+    table = table or table_of(cluster, levels, weighing.is_needed & should_solve)
+    return weighing.average(cluster, table)
 
 
 @partial(jax.jit, static_argnums=1)
@@ -71,7 +84,7 @@ def table_up_to(cluster: Cluster, levels: int, servers: Real) -> Queues:
     """The queues at every node that a cluster of up to so many servers can need."""
     threshold, counts = _nodes(cluster)
     reach = jnp.where(counts < threshold.fewest, threshold.fewest, servers + 2 - threshold.fewest)
-    return _table(cluster, levels, abs(counts - threshold.fewest) <= farthest_node(reach))
+    return table_of(cluster, levels, abs(counts - threshold.fewest) <= farthest_node(reach))
 
 
 def _nodes(cluster: Cluster) -> tuple[Threshold, Array]:
@@ -81,7 +94,7 @@ def _nodes(cluster: Cluster) -> tuple[Threshold, Array]:
     return threshold, threshold.fewest + offsets.astype(threshold.fewest.dtype)
 
 
-def _table(cluster: Cluster, levels: int, is_needed: Array) -> Queues:
+def table_of(cluster: Cluster, levels: int, is_needed: Array) -> Queues:
     def solved(count: Array) -> Queues:
         # Nodes below one server continue the totals as a straight line.
         queues = queues_at(cluster, jnp.maximum(count, 1), levels)

@@ -22,12 +22,24 @@ def crew_falls_behind(cluster: Cluster, servers: servers_down.Summary) -> Real:
     return is_busy | (demand >= cluster.technicians)
 
 
-def explanation(cluster: Cluster, code: Code) -> str:
+def cases(cluster: Cluster, servers: servers_down.Summary) -> list[tuple[Real, Code]]:
+    return [
+        (crew_falls_behind(cluster, servers), Code.CREW_FALLS_BEHIND),
+        (cluster.has_traffic & (servers.overload >= NOTABLE_OVERLOAD), Code.OVERLOAD),
+    ]
+
+
+def is_told(code: Real) -> bool:
+    """Whether `explanation` has words for it."""
+    return code == Code.UNSTABLE or Code.OK < code < Code.INVALID
+
+
+def explanation(cluster: Cluster, servers: servers_down.Summary, code: Code) -> str:
     """All that applies, not only what `code` stands for. The values must be visible."""
-    servers = jax.device_get(servers_down.summary(cluster.chain(), cluster.offered_load))
+    servers = jax.device_get(servers)
     notes = [MESSAGES[code]] if code in (Code.BRIEF_OUTAGES, Code.ROUGH) else []
     if cluster.has_traffic and servers.overload >= NOTABLE_OVERLOAD:
-        notes.append(_overload(cluster, servers, code == Code.UNSTABLE))
+        notes.append(overload(cluster, servers, code == Code.UNSTABLE))
     if crew_falls_behind(cluster, servers):
         needed = cluster.servers * cluster.mttr / (cluster.mtbf + cluster.mttr)
         notes.append(
@@ -38,7 +50,7 @@ def explanation(cluster: Cluster, code: Code) -> str:
     return " ".join(notes)
 
 
-def _overload(cluster: Cluster, servers: servers_down.Summary, is_unstable: bool) -> str:
+def overload(cluster: Cluster, servers: servers_down.Summary, is_unstable: bool) -> str:
     cause = (
         f"overloaded for {100 * servers.overload:.3g}% of the time: the traffic keeps "
         f"{cluster.offered_load:.6g} servers busy, and on average "

@@ -1,6 +1,7 @@
 """The equilibrium of a cluster."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,25 +29,30 @@ class ClusterEquilibrium(Equilibrium):
         """The share of the time for which at least `count` servers are down. It has gradients."""
         count = as_parameter("count", count)
         Domain(minimum=0).check("count", count)
-        return self._for_each(lambda eq, x: servers_down.tail(eq.model.chain(), x), count)
+        return self._for_each(lambda eq, x: eq._of_servers_down(servers_down.tail, x), count)
 
     def servers_down_quantile(self, probability: Real) -> Array:
         """The number of servers down that is not exceeded for a share `probability` of the time."""
         probability = as_parameter("probability", probability)
         check_probability(probability, least_tail(self.model))
-        return self._for_each(lambda eq, x: servers_down.quantile(eq.model.chain(), x), probability)
+        return self._for_each(
+            lambda eq, x: eq._of_servers_down(servers_down.quantile, x), probability
+        )
 
-    def _response_times(self) -> "_WithOverload":
+    def _of_servers_down(self, function: Callable, argument: Array) -> Array:
+        return function(cast(Cluster, self.model).chain(), argument)
+
+    def _response_times(self) -> "WithOverload":
         model: Any = self.model
         if self._arrivals is None:
             raise InputError("This cluster has no jobs. Give it traffic and service_time.")
         late = self.values["overload_probability"] * model.can_be_unstable
-        return _WithOverload(_of_the_rest(model, self.state, self._arrivals), late)
+        return WithOverload(of_the_rest(model, self.state, self._arrivals), late)
 
 
 @jax.jit
 @exact_products
-def _of_the_rest(cluster: Cluster, state: PhaseTails, arrivals: Array) -> ResponseTimes:
+def of_the_rest(cluster: Cluster, state: PhaseTails, arrivals: Array) -> ResponseTimes:
     """A job's way depends only on what it finds, so one chain serves for all numbers down."""
     farm = cluster.farm()
     server, none_failed = farm.server_in(state), jnp.concat([arrivals, 0 * arrivals])[:, None]
@@ -54,7 +60,7 @@ def _of_the_rest(cluster: Cluster, state: PhaseTails, arrivals: Array) -> Respon
     return ResponseTimes.admitting(server, none_failed, rates_by_phase(server), is_whole)
 
 
-class _WithOverload(NamedTuple):
+class WithOverload(NamedTuple):
     """A share `late` of the jobs come during overload, and count as taking for ever."""
 
     others: ResponseTimes

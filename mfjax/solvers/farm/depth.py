@@ -22,6 +22,8 @@ from mfjax.models.tails import PhaseTails, State
 from mfjax.numerics.elementary import ratio
 from mfjax.numerics.tracing import Real, can_see, epsilon, visible, visible_tree
 from mfjax.solvers.farm import recursion
+from mfjax.solvers.farm.outlook import outlook
+from mfjax.solvers.general.method import PathRun
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.result import Equilibrium, Path
 from mfjax.solvers.status import Code, Status
@@ -242,20 +244,25 @@ def resized(state: State, levels: int) -> State:
     return state._replace(working=sized(state.working), failed=sized(state.failed))
 
 
-def deep_enough_path(
-    model: Farm, integrate: Callable[[State], Path], start: State, stiff: bool, can_retry: bool
-) -> Path:
+def deep_enough_path(model: Farm, run: PathRun, start: State) -> Path:
     """Integrate again with more levels, while the cut is seen to lose jobs."""
     levels, most = max(DEFAULT_LEVELS, start.levels), _MAX_PATH_LEVELS
-    if stiff and model.jacobian_structure() is None:
+    if run.is_stiff and model.jacobian_structure() is None:
         most = _MAX_DENSE_LEVELS
-        if can_retry and fits(start, _FIRST_DENSE_LEVELS):
+        if run.can_retry and fits(start, _FIRST_DENSE_LEVELS):
             levels = _FIRST_DENSE_LEVELS
     while True:
-        path = integrate(resized(start, min(levels, model.server_options.buffer or levels)))
+        path = run.integrate(resized(start, min(levels, model.server_options.buffer or levels)))
         if visible(path.code) != Code.TOO_FEW_LEVELS or levels >= most:
             return path
         levels = min(_PATH_GROWTH * levels, most)
+        if model.is_described and run.can_retry:
+            needed, refusal = outlook(*run.sampled(), run.is_stiff, most)
+            if refusal:
+                advice = f"Too few levels: {refusal}. Or pass `levels={int(2 * needed)}`, and wait."
+                return dataclasses.replace(path, _explanation=advice)
+            while levels < needed:
+                levels = min(_PATH_GROWTH * levels, most)
 
 
 def lengthened(result: Equilibrium) -> Equilibrium:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import OrderedDict
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,14 +14,15 @@ from jax import Array, lax
 from mfjax.errors import InputError, check_count
 from mfjax.models.farm import DEFAULT_LEVELS, Farm
 from mfjax.models.fleet import Fleet
+from mfjax.models.shapes import Shape
 from mfjax.models.supermarket import Supermarket
-from mfjax.models.tails import Moments, State, are_falling
+from mfjax.models.tails import Moments, State, are_falling, falling
 from mfjax.numerics import blocks
 from mfjax.numerics.tracing import Real, as_floats, epsilon, exact_products
 from mfjax.solvers.farm import depth, inherited, newton, notes, recursion, reduction, starts
 from mfjax.solvers.farm.guess import guess
 from mfjax.solvers.general import fixed_point
-from mfjax.solvers.general.method import NEGLIGIBLE_SHARE, Method, Workload
+from mfjax.solvers.general.method import NEGLIGIBLE_SHARE, Method, PathRun, Workload
 from mfjax.solvers.general.refined import refine
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.result import Equilibrium, Path, summary
@@ -52,6 +53,20 @@ class FarmMethod(Method):
     def swamped(self, model: Any, state: State, code: Array, cut_short: Array) -> Array | None:
         """The classes whose queues grow without bound, if there are classes."""
         return None
+
+    def verdict(
+        self, model: Farm, state: State, code: Array, refined: bool
+    ) -> tuple[Array, Array | None]:
+        """What the cut, or a subclass, has done to a state that was found; and `swamped`."""
+        cut_short, piles_up = depth.judge(model, state, refined)
+        swamped = self.swamped(model, state, code, cut_short)
+        verdict = first_of(
+            (swamped is not None and swamped.any(), Code.UNSTABLE),
+            (piles_up, Code.NO_EQUILIBRIUM),
+            (cut_short, Code.TOO_FEW_LEVELS),
+            (jnp.logical_not(self.measures_hold(model, state)), Code.INHERITED_MEASURES),
+        )
+        return verdict, swamped
 
     def check_shapes(self, model: Farm) -> None:
         model.check_shapes()
@@ -108,23 +123,37 @@ class FarmMethod(Method):
     def negligible(self, start: State) -> Real:
         return NEGLIGIBLE_SHARE  # of all servers, however small the start's last levels are
 
+    def fastest_rate(self, model: Farm) -> float | None:
+        """A queue's modes reach (√λ + √μ)², and a short one draws d1 times the mean traffic."""
+        if not model.is_described:
+            return None
+        options = model.server_options
+        service, repair = map(_fastest_phase, (options.service_shape, options.repair_shape))
+        arrivals = model.arrival_rate * min(model.routing.d1, 4)
+        queueing = (np.sqrt(arrivals) + np.sqrt(service * model.service_rate)) ** 2
+        repairs = repair * model.repair_rate * model.repair.samples
+        return float(np.max(queueing + repairs + model.failure_rate + options.idle_failure_rate))
+
+    def has_linear_moments(self, model: Farm) -> bool:
+        """All but the share that a full buffer turns away."""
+        return model.server_options.buffer is None and type(model).moments is Farm.moments
+
+    def admissible(self, state: State) -> State:
+        return falling(state)
+
+    def most_held(self, start: State) -> int:
+        return start.levels
+
     def measures_hold(self, model: Farm, state: State) -> Real:
         return inherited.measures_hold(model, state)
 
-    def deep_enough(
-        self,
-        model: Farm,
-        integrate: Callable[[State], Path],
-        start: State,
-        stiff: bool,
-        can_retry: bool,
-    ) -> Path:
-        return depth.deep_enough_path(model, integrate, start, stiff, can_retry)
+    def deep_enough(self, model: Farm, run: PathRun, start: State) -> Path:
+        return depth.deep_enough_path(model, run, start)
 
     def process(self, model: Farm, servers: int, start: State, keys: Array) -> "Process":
         from mfjax.solvers.simulation.servers import ServerProcess
 
-        return ServerProcess(model, servers, start, keys)
+        return ServerProcess(self.in_time(model), servers, start, keys)
 
 
 class SupermarketMethod(FarmMethod):
@@ -177,6 +206,9 @@ class FleetMethod(FarmMethod):
             return None
         return jnp.where(code == Code.UNSTABLE, model.swamped(), model.swamped(state) & cut_short)
 
+    def mean_of(self, model: Fleet, name: str, value: Real) -> Real:
+        return model.pool(value)
+
     def check_varied(self, names: Collection[str]) -> None:
         if "share" in names:
             raise InputError(
@@ -189,6 +221,14 @@ def _ode_start(model: Farm, levels: int) -> State:
     """From the empty farm, a long tail would take steps for each of its levels."""
     frozen = lax.stop_gradient(model)
     return guess(frozen, levels) if model.is_described else frozen.initial_state(levels)
+
+
+def _fastest_phase(shape: Shape | None) -> float:
+    with jax.ensure_compile_time_eval():
+        return 1 if shape is None else -np.asarray(_law(shape).generator).diagonal().min()
+
+
+_law = jax.jit(lambda shape: shape.law())
 
 
 def _sums_whole_tail(model: Any, plan: Plan) -> bool:
@@ -208,15 +248,7 @@ def _whole_tail(model: Supermarket, levels: int) -> Equilibrium:
 def _from_state(
     method: FarmMethod, model: Farm, state: State, code: Array, servers: Real | None
 ) -> Equilibrium:
-    frozen = lax.stop_gradient((model, state))
-    cut_short, piles_up = depth.judge(*frozen, refined=servers is not None)
-    swamped = method.swamped(*frozen, code, cut_short)
-    verdict = first_of(
-        (swamped is not None and swamped.any(), Code.UNSTABLE),
-        (piles_up, Code.NO_EQUILIBRIUM),
-        (cut_short, Code.TOO_FEW_LEVELS),
-        (jnp.logical_not(method.measures_hold(*frozen)), Code.INHERITED_MEASURES),
-    )
+    verdict, swamped = method.verdict(*lax.stop_gradient((model, state)), code, servers is not None)
     code = first_failure(code, verdict)
     if servers is None:
         moments, fluctuations = model.moments(state), None

@@ -81,6 +81,15 @@ def laws_from(model: Model, start: PyTree) -> Callable[[Array | None], Conservat
     return lambda _: Conservation(jnp.linalg.pinv(directions) @ directions, rates)
 
 
+def common_laws(model: Model, stacked: Model, start: PyTree) -> Conservation | None:
+    """Those that hold for each of several models. `model` is one of their kind."""
+    if model.conserved_directions(start) is not None:
+        return laws_from(model, start)(None)
+    origin = ravel_pytree(start)[0]
+    around = jax.vmap(lambda each: _motions_around(flat_field(each, start), origin), out_axes=1)
+    return _unchanged_by(around(stacked).reshape(len(origin), -1))
+
+
 def flat_field(model: Model, like: PyTree) -> Field:
     """The vector field on flat arrays."""
     unravel = ravel_pytree(like)[1]

@@ -39,6 +39,21 @@ class Workload(NamedTuple):
     lanes: int = 1
 
 
+class PathRun(NamedTuple):
+    """A trajectory that is still to be given its depth.
+
+    Attributes:
+        integrate: From a start.
+        can_retry: Whether its outcome can be seen.
+        sampled: Gives the models at evenly spread times, stacked, and the last time.
+    """
+
+    integrate: Callable[[PyTree], Path]
+    is_stiff: bool
+    can_retry: bool
+    sampled: Callable[[], tuple[Any, float]]
+
+
 class Method:
     """How the verbs treat a kind of model. A subclass overrides what its kind can do better."""
 
@@ -47,6 +62,9 @@ class Method:
 
     valid_states = "be finite"
     """What `is_valid_state` asks, in words."""
+
+    why_no_levels = "whose equations are not made of a routing and a repair policy"
+    """If not `has_level_method`."""
 
     # Checking what a verb was given.
 
@@ -79,6 +97,10 @@ class Method:
         """Whether a store must know the model's settings too, and not only its parameters."""
         return False
 
+    def mean_of(self, model: Any, name: str, value: Real) -> Real:
+        """Of a quantity that may have a value for each class of servers, or for each slot."""
+        return value
+
     # Equilibria.
 
     def has_level_method(self, model: Any) -> bool:
@@ -96,10 +118,18 @@ class Method:
         """The plan for many solves in which only these parameters vary, up to these values."""
         return plan
 
+    def for_whole_numbers(self, plan: Plan, names: Collection[str]) -> Plan:
+        """The plan for a search in which these parameters will end as whole numbers."""
+        return plan
+
     def solve(self, model: Any, plan: Plan) -> Equilibrium:
         """The equilibrium as a pure function: one depth, and no errors."""
         state, code = fixed_point.rest_point(model, _start(model))
         return _from_state(model, state, code, plan.servers)
+
+    def error(self, model: Any) -> float:
+        """The relative error of the measures and their gradients, if it is more than rounding."""
+        return 0
 
     def has_endless_jobs(self, model: Any) -> bool:
         """Whether a stable model may have percentiles of the response time that are infinite."""
@@ -128,7 +158,31 @@ class Method:
         """A byte for each of many points, which orders them by how long they take."""
         return np.uint8(0)
 
-    # Paths in time.
+    # Paths in time, and cycles.
+
+    def slots(self, model: Any) -> tuple[Real, np.ndarray] | None:
+        """If the parameters repeat: the period, and the shares of it at which they change."""
+        return None
+
+    def at(self, model: Any, t: Real) -> Any:
+        """The model with the constant parameters that hold at time t."""
+        return model
+
+    def fastest_rate(self, model: Any) -> float | None:
+        """About that of the fastest mode, if it can be told from visible values alone."""
+        return None
+
+    def has_linear_moments(self, model: Any) -> bool:
+        """Whether the mean moments are those of the mean state."""
+        return False
+
+    def admissible(self, state: Any) -> PyTree:
+        """A valid state near one that was extrapolated."""
+        return state
+
+    def most_held(self, start: Any) -> int | None:
+        """A bound on what a state of this shape holds, as `Model.cut_off_loss` counts it."""
+        return None
 
     def starting_state(self, model: Any, initial: Any, levels: Any) -> PyTree:
         """The state that `initial` stands for, with `levels` levels if that is given."""
@@ -160,20 +214,17 @@ class Method:
         """Whether the measures that the model inherits fit its equations at `state`."""
         return True
 
-    def deep_enough(
-        self,
-        model: Any,
-        integrate: Callable[[PyTree], Path],
-        start: Any,
-        stiff: bool,
-        can_retry: bool,
-    ) -> Path:
+    def deep_enough(self, model: Any, run: PathRun, start: Any) -> Path:
         """The path from `start`, when the depth of the state is left to us."""
-        return integrate(start)
+        return run.integrate(start)
 
     def process(self, model: Any, servers: int, start: Any, keys: Array) -> "Process":
         """Replications of the finite system, if `check_finite` allows one."""
         raise NotImplementedError
+
+    def in_time(self, model: Any) -> Any:
+        """The model that is simulated, and whose state a path has."""
+        return model
 
 
 class PopulationMethod(Method):

@@ -8,7 +8,7 @@ from mfjax.models.farm import Farm
 from mfjax.models.level import ENDLESS
 from mfjax.models.shapes import Law
 from mfjax.numerics.tracing import float_type
-from mfjax.solvers.simulation.steps import Attempts, Phases, Shape
+from mfjax.solvers.simulation.steps import NOTHING, Attempts, Phases, Shape
 
 _MOST_SAMPLES = 1000  # each is compiled apart, and takes a random word in every step
 _LENGTHS_TRIED = 2**16  # for the top speed of service
@@ -32,8 +32,13 @@ def speed_factors(model: Farm, lengths: np.ndarray) -> np.ndarray:
     return np.broadcast_to(np.asarray(factors, float), lengths.shape)
 
 
-def attempts_of(model: Farm, sizes: np.ndarray, starts_failed: bool) -> tuple[Attempts, float]:
-    """The table of attempts, and their total rate. `sizes` are those of the classes."""
+def attempts_of(
+    model: Farm, sizes: np.ndarray, starts_failed: bool, rate: float | None = None
+) -> tuple[Attempts, float]:
+    """The table of attempts, and their total rate. `sizes` are those of the classes.
+
+    If a total `rate` is given, attempts at nothing fill it up.
+    """
     (service, service_pace), (repair, repair_pace) = map(_phases, laws_of(model))
     idle_rate, top_speed = model.server_options.idle_failure_rate, _top_speed(model)
     ever_failed = starts_failed or np.any(model.failure_rate) or np.any(idle_rate)
@@ -43,14 +48,17 @@ def attempts_of(model: Farm, sizes: np.ndarray, starts_failed: bool) -> tuple[At
         model.repair_rate * model.repair.attempts * repair_pace * ever_failed,
         *([idle_rate] if np.any(idle_rate) else []),
     ]
-    by_class = [rate * sizes for rate in by_kind]
-    rates, kinds = np.hstack([model.arrival_rate * sizes.sum(), *by_class]), len(by_kind)
-    total = np.cumsum(rates, dtype=float)
+    by_class, kinds = [each * sizes for each in by_kind], len(by_kind)
+    total = np.cumsum(np.hstack([model.arrival_rate * sizes.sum(), *by_class]), dtype=float)
+    filler = [] if rate is None else [0]
+    total = np.append(total, [rate] * len(filler))
     attempts = Attempts(
         thresholds=_thresholds(total[:-1] / total[-1]),
-        kinds=np.repeat(np.arange(1 + kinds, dtype=np.int32), [1, *[len(sizes)] * kinds]),
-        firsts=np.hstack([0, *[np.cumsum(sizes) - sizes] * kinds]).astype(np.uint32),
-        sizes=np.hstack([sizes.sum(), *[sizes] * kinds]).astype(np.uint32),
+        kinds=np.repeat(
+            [*range(1 + kinds), NOTHING], [1, *[len(sizes)] * kinds, len(filler)]
+        ).astype(np.int32),
+        firsts=np.hstack([0, *[np.cumsum(sizes) - sizes] * kinds, filler]).astype(np.uint32),
+        sizes=np.hstack([sizes.sum(), *[sizes] * kinds, [1] * len(filler)]).astype(np.uint32),
         class_of=np.repeat(np.arange(len(sizes), dtype=np.int32), sizes),
         service=service,
         repair=repair,

@@ -1,5 +1,6 @@
 """Any population model, one transition at a time (Gillespie's algorithm)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -59,6 +60,7 @@ class JumpProcess:
     """Replications of a population of N objects."""
 
     steps_a_minute = 5 * 10**7
+    period = 0.0
 
     def __init__(self, model: PopulationModel, servers: int, start: PyTree, keys: Array) -> None:
         flat = np.asarray(ravel_pytree(start)[0])
@@ -91,6 +93,14 @@ class JumpProcess:
     def observe(self, duration: float) -> Sample:
         self._run(duration)
         return jax.device_get(_observe(self._population, self._counts)[0])
+
+    def switch_among(self, models: list) -> Callable[[int | None], None]:
+        own = self._population
+
+        def switch(index: int | None) -> None:
+            self._population = own if index is None else own._replace(model=models[index])
+
+        return switch
 
     def least_half_widths(self, duration: float) -> dict[str, float]:
         return {}

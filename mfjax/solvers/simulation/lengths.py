@@ -32,6 +32,7 @@ _MOST_PILOT_STEPS = 2**25  # before the first look at them: a second or two
 _WARMUP_HORIZONS = 10  # the longest warm-up, if the horizon is fixed
 _OVERSHOOT, _MOST_GROWTH = 1.3, 16  # of the next horizon: over that wanted, and over the last
 _UNASKED_GROWTH = 10  # of a large system's shortest run, for the sake of its time scales
+_FEWEST_PERIODS = 5  # two to settle, two to see that it has, and one to measure
 _MARGIN = 1.5  # on lengths that are advised, since the time scales are estimates
 
 
@@ -63,10 +64,22 @@ def check_reachable(servers: int, replications: int, max_events: int) -> None:
         )
 
 
+def _check_periods(process: Process, max_events: int) -> None:
+    if (needed := _FEWEST_PERIODS * process.period * process.step_rate) > max(
+        max_events, DEFAULT_MAX_EVENTS
+    ):
+        raise InputError(
+            f"period={process.period:g} is too long to simulate: the {_FEWEST_PERIODS} periods of "
+            f"the shortest run take about {needed:.2g} events, which exceeds `max_events`. Use "
+            "fewer `servers` or `replications`, or `equilibrium`."
+        )
+
+
 def steady_state(
     model: Model, process: Process, limits: Limits, report: Callable[[float], None]
 ) -> Run:
     """Warm up and measure. A run that could never be long enough is cut short."""
+    _check_periods(process, limits.max_events)
     warmup, settled, scales = _warm_up(process, limits)
     goal = limits.horizon or max(warmup, _FIRST_HORIZON * process.time_scale)
     if limits.precision and not _within_budget(process, scales, warmup, limits):
@@ -74,6 +87,7 @@ def steady_state(
 
     sample, horizon = None, 0.0
     while True:
+        goal = _whole_periods(process, goal, 1)
         sample, horizon = _extended(process, sample, horizon, goal, report), goal
         scales = process.time_scales(sample, horizon)
         least = _least_horizon(scales, warmup)
@@ -124,9 +138,10 @@ def _warm_up(process: Process, limits: Limits) -> tuple[float, bool, TimeScales 
     too_large = shortest * process.step_rate > limits.max_events
     pilot = _FEWEST_PILOT_STEPS if too_large else _MOST_PILOT_STEPS
     elapsed = limits.warmup or min(shortest, pilot / process.step_rate)
+    elapsed = 2 * _whole_periods(process, elapsed / 2, 2)
     process.average(elapsed / 2)
     while True:
-        segments = [process.average(elapsed / 2 / _SEGMENTS) for _ in range(_SEGMENTS)]
+        segments = [process.average(piece) for piece in _pieces(process, elapsed / 2)]
         scales = process.time_scales(mean_of(segments), elapsed / 2)
         settled = has_settled(segments, strict=limits.warmup is None)
         if limits.warmup:
@@ -144,6 +159,21 @@ def _warm_up(process: Process, limits: Limits) -> tuple[float, bool, TimeScales 
         ):
             return elapsed, settled, scales
         elapsed *= 2
+
+
+def _whole_periods(process: Process, duration: float, fewest: int) -> float:
+    """At least `duration`."""
+    if not process.period:
+        return duration
+    return max(math.ceil(duration / process.period - 1e-9), fewest) * process.period
+
+
+def _pieces(process: Process, duration: float) -> list[float]:
+    if not process.period:
+        return [duration / _SEGMENTS] * _SEGMENTS
+    periods = max(round(duration / process.period), 1)
+    counts = np.diff(np.linspace(0, periods, min(periods, _SEGMENTS) + 1).round())
+    return (counts * process.period).tolist()
 
 
 def _within_budget(
@@ -185,8 +215,7 @@ def _extended(
     process: Process, mean: Sample | None, elapsed: float, goal: float, report: Callable
 ) -> Sample:
     """Run on from `elapsed` to `goal`, and return the averages over all of it."""
-    piece = (goal - elapsed) / _SEGMENTS
-    for _ in range(_SEGMENTS):
+    for piece in _pieces(process, goal - elapsed):
         latest = process.average(piece)
         elapsed += piece
         mean, latest = aligned([mean or latest, latest])

@@ -1,5 +1,6 @@
 """What the statistics need from a simulated process."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from mfjax.numerics.tracing import PyTree
@@ -42,13 +43,21 @@ class Process(Protocol):
         step_rate: About the steps that a unit of time takes, in all replications.
         steps_a_minute: The order of those that a CPU takes in a minute.
         absorbed: Whether a replication has reached a state that it cannot leave.
+        period: What the durations of averages must be multiples of; 0 if there is nothing.
     """
 
-    work: int
-    time_scale: float
-    step_rate: float
     steps_a_minute: int
     absorbed: bool
+    period: float
+
+    @property
+    def time_scale(self) -> float: ...
+
+    @property
+    def work(self) -> int: ...
+
+    @property
+    def step_rate(self) -> float: ...
 
     @property
     def events(self) -> int:
@@ -65,3 +74,10 @@ class Process(Protocol):
 
     def least_half_widths(self, duration: float) -> dict[str, float]:
         """Of the measures that count events, which may be too rare to be seen in `duration`."""
+
+
+class Switchable(Process, Protocol):
+    """A process whose parameters can change as it runs."""
+
+    def switch_among(self, models: list) -> Callable[[int | None], None]:
+        """A function that has it go on as one of `models`; or, given None, as its own."""

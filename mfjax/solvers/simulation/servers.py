@@ -25,7 +25,7 @@ from mfjax.solvers.simulation.census import Census, placed
 from mfjax.solvers.simulation.jobs import JobTimer
 from mfjax.solvers.simulation.process import Sample, TimeScales
 from mfjax.solvers.simulation.rounding import whole_counts
-from mfjax.solvers.simulation.steps import TURNED_AWAY, Log, Pool, Servers, advance
+from mfjax.solvers.simulation.steps import TURNED_AWAY, Attempts, Log, Pool, Servers, advance
 from mfjax.solvers.simulation.timed import UNSEEN
 
 _BLOCK = 2**14  # steps in a call, whose random words then fit the second-level cache
@@ -43,11 +43,24 @@ class _Totals(NamedTuple):
     times: np.ndarray  # a histogram
 
 
+class _Kernel(NamedTuple):
+    """The compiled steps of one model, and the random words that each takes."""
+
+    advance: Callable
+    words: int
+
+    @classmethod
+    def of(cls, model: Farm, attempts: Attempts) -> "_Kernel":
+        shape = shape_of(model)
+        return cls(partial(advance, *jax.device_put((model, attempts)), shape), shape.words)
+
+
 class ServerProcess:
     """Replications of a farm of N servers."""
 
     absorbed = False
     steps_a_minute = 2 * 10**9
+    period = 0.0
 
     def __init__(self, model: Farm, servers: int, start: State, keys: Array) -> None:
         _check_size(servers, len(keys))
@@ -55,15 +68,14 @@ class ServerProcess:
         self._census, self._laws = Census(model, self._sizes, shape), laws_of(model)
         codes = placed(start, self._sizes, self._laws[0])
         attempts, self._rate = attempts_of(model, self._sizes, shape.decoded(codes)[2].any())
-        self.time_scale, self.work = servers / self._rate, 0
-        self.step_rate = self._rate * len(keys)
+        self.work, self._switches = 0, False
 
         # Each replication has its own generator, so the grouping changes no result.
         seeds = np.asarray(jax.random.key_data(keys))
         self._randoms = [np.random.default_rng(seed) for seed in seeds]
         most = _CACHED_REPLICATIONS if jax.default_backend() == "cpu" else len(keys)
         width = max(size for size in range(1, most + 1) if len(keys) % size == 0)
-        step = partial(advance, *jax.device_put((model, attempts)), shape)
+        self._kernel = _Kernel.of(model, attempts)
 
         is_down = shape.decoded(codes)[2] > 0
         down = np.bincount(attempts.class_of, is_down).astype(np.int32)
@@ -74,7 +86,7 @@ class ServerProcess:
 
         def group(randoms: list[np.random.Generator]) -> _Group:
             timer = JobTimer(shape, codes, self._sizes, width, len(keys))
-            return _Group(step, shape.words, first, counts, randoms, timer)
+            return _Group(first, counts, randoms, timer)
 
         self._groups = [group(self._randoms[i : i + width]) for i in range(0, len(keys), width)]
 
@@ -82,14 +94,54 @@ class ServerProcess:
     def events(self) -> int:
         return sum(group.events for group in self._groups)
 
+    @property
+    def time_scale(self) -> float:
+        return self._sizes.sum() / self._rate
+
+    @property
+    def step_rate(self) -> float:
+        return self._rate * len(self._randoms)
+
+    def switch_among(self, models: list) -> Callable[[int | None], None]:
+        """All attempt at one rate, so that a job's steps still tell its time."""
+        own, self._switches = (self._model, self._census, self._kernel), True
+        self._rate = max(attempts_of(model, self._sizes, True)[1] for model in models)
+        choices = [
+            (
+                model,
+                Census(model, self._sizes, shape_of(model)),
+                _Kernel.of(model, attempts_of(model, self._sizes, True, self._rate)[0]),
+            )
+            for model in models
+        ]
+
+        def switch(index: int | None) -> None:
+            self._model, self._census, self._kernel = own if index is None else choices[index]
+
+        return switch
+
     def average(self, duration: float) -> Sample:
-        # Every step lasts equally long on average, so averages over steps are over time.
-        steps = max(1, round(duration * self._rate))
-        counts, turned_away, times = zip(*self._run([steps] * len(self._randoms)), strict=True)
-        arrivals = self._arrivals(steps / self._rate)
-        share = np.concat(turned_away) / arrivals if arrivals else None
-        state, moments = self._census([total / steps for total in counts], share)
-        return Sample(state, moments, self._rates(moments), np.concat(times) * self._rate / steps)
+        """Every step lasts equally long on average, so averages over steps are over time.
+
+        But where the model changes at set times, the number of steps before that is random, and
+        the state after the last lasts as long as the others.
+        """
+        if self._switches:
+            steps = [random.poisson(duration * self._rate) for random in self._randoms]
+        else:
+            steps = [max(1, round(duration * self._rate))] * len(self._randoms)
+            duration = steps[0] / self._rate
+        counts, turned_away, times = zip(*self._run(steps), strict=True)
+        states = np.reshape(steps, (len(self._groups), -1, 1, 1)) + self._switches
+        means = [
+            (total + self._switches * group.counts) / count
+            for total, group, count in zip(counts, self._groups, states, strict=True)
+        ]
+        arrivals = self._arrivals(duration)
+        state, moments = self._census(
+            means, np.concat(turned_away) / arrivals if arrivals else None
+        )
+        return Sample(state, moments, self._rates(moments), np.concat(times) / duration)
 
     def observe(self, duration: float) -> Sample:
         self._run([random.poisson(duration * self._rate) for random in self._randoms])
@@ -129,7 +181,8 @@ class ServerProcess:
         parts = np.reshape(steps, (len(self._groups), -1))
         # One thread until the steps are compiled, or each would compile them.
         with ThreadPoolExecutor(cores() if self.events else 1) as pool:
-            return list(pool.map(in_this_precision(_Group.run), self._groups, parts))
+            run = in_this_precision(partial(_Group.run, kernel=self._kernel))
+            return list(pool.map(run, self._groups, parts))
 
     def _rates(self, moments: Moments) -> np.ndarray:
         """Of services, of the failures of busy servers, and of repairs. Arrivals are no rarer."""
@@ -149,26 +202,26 @@ class _Group:
 
     def __init__(
         self,
-        step: Callable,
-        words: int,
         servers: Servers,
         counts: np.ndarray,
         randoms: list[np.random.Generator],
         timer: JobTimer,
     ) -> None:
-        self._step, self._randoms, self._timer = step, randoms, timer
+        self._randoms, self._timer = randoms, timer
         self.events = 0
-        self._bits = np.zeros((len(randoms), _BLOCK, words), np.uint32)
+        self._bits: np.ndarray = np.zeros(0, np.uint32)
         self._servers, self.counts = jax.tree.map(
             lambda x: np.repeat(x[None], len(randoms), 0), (servers, counts)
         )
 
-    def run(self, steps: np.ndarray) -> _Totals:
+    def run(self, steps: np.ndarray, kernel: _Kernel) -> _Totals:
+        if self._bits.shape[-1] != kernel.words:
+            self._bits = np.zeros((len(steps), _BLOCK, kernel.words), np.uint32)
         total, turned_away = np.zeros_like(self.counts), np.zeros(len(steps))
         while steps.any():
             now = np.minimum(steps, _BLOCK).astype(np.int32)
             self._draw(now)
-            self._servers, logged = self._step(self._servers, self._bits, now)
+            self._servers, logged = kernel.advance(self._servers, self._bits, now)
             log = Log(*map(np.asarray, logged))
             left, entered = (cells[:, : now.max()] for cells in log[:2])
             while entered.max() >= self.counts[0].size:

@@ -55,7 +55,8 @@ def simulate(
     """Simulate the exact Markov process of N servers, and estimate its measures.
 
     Args:
-        model: A farm with whole d1 and d2, a `Cluster`, or a `PopulationModel`.
+        model: A farm with whole d1 and d2, a `Cluster`, a `PopulationModel`, or a `Periodic` of
+            one. That is warmed up and measured for whole periods.
         servers: N, up to 10^8 for a farm. A `Cluster` has its own.
         key: A JAX random key, or a seed. The same key gives the same result.
         horizon: The time to measure each replication for, after its warm-up.
@@ -168,16 +169,16 @@ def _refuse_unstable(model: Model) -> None:
         raise SolveError(f"{cause} It has no steady state. Record a path with `times` instead.")
 
 
-_load = jax.jit(lambda model: model.load())
+_load = jax.jit(lambda model: method_for(model).load(model, None))
 
 
 def _record(
     model: Model, process: Process, times: np.ndarray, report: Callable[[float], None]
 ) -> SimulatedPath:
     rows, samples = [], []
-    for duration in np.diff(times.astype(float), prepend=0):
+    for t, duration in zip(times, np.diff(times.astype(float), prepend=0), strict=True):
         samples.append(process.observe(duration))
-        rows.append(estimate(model, samples[-1]))
+        rows.append(estimate(method_for(model).at(model, t), samples[-1]))
         report(len(rows) / len(times))
     values, state, half_width = jax.tree.map(lambda *xs: np.stack(xs), *aligned(rows))
     shortfall = path_shortfall(process, samples, float(times[-1]))

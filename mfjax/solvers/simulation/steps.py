@@ -11,7 +11,7 @@ from mfjax.models.farm import Farm
 from mfjax.numerics.tracing import Real, exact_products, float_type
 from mfjax.numerics.xla import one_kernel, read_at, written_at
 
-ARRIVAL, SERVICE, FAILURE, REPAIR, IDLE_FAILURE = range(5)
+ARRIVAL, SERVICE, FAILURE, REPAIR, IDLE_FAILURE, NOTHING = range(6)
 
 TURNED_AWAY = -1
 """In the log, in place of a server: an arrival that no server took."""

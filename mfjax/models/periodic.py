@@ -1,0 +1,277 @@
+"""A model whose parameters repeat with a period, each as a list of values."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mfjax import units
+from mfjax.errors import InputError, check_names
+from mfjax.models.base import Model
+from mfjax.models.parameters import Domain, as_parameter, parameter
+from mfjax.numerics.tracing import PyTree, Real, epsilon, visible_tree
+
+MAX_SLOTS = 2016
+"""Five minutes each, in a week."""
+
+
+class Slots(NamedTuple):
+    """The stretches of a period in which no parameter changes.
+
+    Attributes:
+        edges: From 0 to 1, as shares of the period.
+        entries: For each length of a list, the entry of it that holds in each slot.
+    """
+
+    edges: np.ndarray
+    entries: dict[int, np.ndarray]
+
+    @staticmethod
+    @functools.cache
+    def of(lengths: frozenset[int]) -> "Slots":
+        edges = sorted({Fraction(i, n) for n in lengths | {1} for i in range(n + 1)})
+        entries = {n: np.array([int(edge * n) for edge in edges[:-1]]) for n in lengths}
+        return Slots(np.array(edges, float), entries)
+
+    @property
+    def shares(self) -> np.ndarray:
+        return np.diff(self.edges)
+
+    def mean(self, values: Real, weights: Real = 1) -> Array:
+        """Over the period, of values with the slots on axis 0. Weights of 0 count as equal."""
+        values = jnp.asarray(values)
+        shares = self.shares.astype(values.dtype).reshape(-1, *(1,) * (values.ndim - 1))
+        weights = shares * weights
+        weights = jnp.where(weights.sum(0) > 0, weights, shares)
+        return (weights * values).sum(0) / weights.sum(0)
+
+
+class Periodic(Model):
+    """A model whose parameters follow a cycle, such as the hours of a day.
+
+    Each list splits the period evenly, so 24 arrival rates and 3 repair rates are hours and
+    shifts. The equilibrium is the cycle that the system settles into. Its measures are averages
+    over the period, and its `path` has the cycle itself.
+
+    Args:
+        model: Any model. It supplies the parameters that do not change.
+        period: The length of the cycle. If the model has units it may have one, as "1d".
+        **values: A list for each parameter that changes, by its flat name. A rate or a crew may
+            be 0 for a while. The lists are parameters, with a gradient for each entry.
+
+    Example:
+        ```python
+        day = mf.Periodic(mf.paper_model("IV"), 24, arrival_rate=[3, 7.5, 5], repair_rate=[4, 6])
+        eq = mf.equilibrium(day)
+        eq.mean_queue, eq.path.mean_queue.max(), eq.by_slot["availability"]
+        ```
+    """
+
+    _with_lists: Model  # the model, with a list in place of each value that changes
+    changing: tuple[str, ...] = eqx.field(static=True)
+    _lengths: frozenset[int] = eqx.field(static=True)  # of the lists
+    period: Real = parameter(positive=True)
+
+    def __init__(self, model: Model, period: Any, **values: Any) -> None:
+        if not isinstance(model, Model) or isinstance(model, Periodic):
+            raise InputError(
+                f"model={model!r} is not valid: pass one that is not periodic yet, as "
+                "mf.paper_model('IV'). To change a Periodic, use its `replace`."
+            )
+        model = model.with_parameters(values)
+        model.check_switched_on(values)
+        check_names(values, model.parameters, "parameter")
+        values = {name: as_parameter(name, model.converted(name, x)) for name, x in values.items()}
+        lists = {name: _checked_list(model, name, x) for name, x in values.items() if x.ndim}
+        if constants := {name: x for name, x in values.items() if name not in lists}:
+            model = model.replace(**constants)
+        self._with_lists, self.changing = model.assign(lists), tuple(sorted(lists))
+        self._lengths = frozenset(map(len, lists.values()))
+        self.period = self.converted("period", period)
+
+    # Parameters.
+
+    def _convert(self, name: str, value: Any) -> Any:
+        return value if name == "_with_lists" else super()._convert(name, value)
+
+    @property
+    def lists(self) -> dict[str, Real]:
+        """The parameters that change."""
+        return {k: x for k, x in self._with_lists.parameters.items() if k in self.changing}
+
+    @property
+    def domains(self) -> dict[str, Domain]:
+        in_time = self._with_lists.domains_in_time()
+        return super().domains | {name: in_time[name] for name in self.changing}
+
+    def check(self) -> None:
+        if np.ndim(self.period):
+            raise InputError(f"period has shape {np.shape(self.period)}, but must be one number.")
+        for (name, domain), value in zip(
+            self.domains.items(), self.parameters.values(), strict=True
+        ):
+            domain.check(name, value)
+        if (count := len(self.slots.shares)) > MAX_SLOTS:
+            raise InputError(
+                f"The lists of {', '.join(self.changing)} split the period into {count:,} slots: "
+                f"pass {MAX_SLOTS:,} at most. Average neighbouring values."
+            )
+        if (seen := visible_tree(self)) is not None:
+            for model in seen.slot_models():
+                model.check()
+
+    def valid(self) -> Real:
+        slots_are_valid = jax.vmap(lambda model: jnp.asarray(model.valid()))(self.stacked())
+        return slots_are_valid.all() & self.domains["period"].contains(self.period)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with new values. A list makes a parameter change, and one number fixes it."""
+        period, lists = changes.pop("period", self.period), self.lists
+        model = self.model.with_parameters(changes)
+        for name in changes.keys() & model.parameters.keys():
+            value = as_parameter(name, model.converted(name, changes[name]))
+            if name in lists or value.ndim > np.ndim(model.parameters[name]):
+                lists[name] = changes.pop(name)
+        return type(self)(model.replace(**changes), period, **lists)
+
+    def check_switched_on(self, names: Iterable[str]) -> None:
+        self._with_lists.check_switched_on(names)
+
+    def with_parameters(self, names: Iterable[str]) -> Self:
+        if {*names} <= {*self.parameters}:
+            return self
+        return type(self)(self.model.with_parameters(names), self.period, **self.lists)
+
+    def dimension_of(self, name: str) -> int | None:
+        dimension = self._with_lists.dimension_of(name)
+        return units.TIME if name == "period" and dimension is not None else dimension
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._with_lists!r}, period={self._shown('period')})"
+
+    # The models that it is made of.
+
+    @property
+    def slots(self) -> Slots:
+        return Slots.of(self._lengths)
+
+    @property
+    def edges(self) -> Real:
+        """The times at which the slots begin, and then the period."""
+        return self.period * self.slots.edges
+
+    def wrapping(self, with_lists: Model) -> Self:
+        """For solvers: another model over the same slots, which holds some of the same lists."""
+        changing = tuple(name for name in self.changing if name in with_lists.parameters)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _with_lists=with_lists, changing=changing)
+        return other
+
+    @property
+    def kind(self) -> type:
+        """The class of the model that it wraps."""
+        return type(self._with_lists)
+
+    @property
+    def model(self) -> Any:
+        """The model that it wraps, with each list at its mean."""
+        axis = np.ndim(self.period)  # a batch of models has its axes in front
+        return self._holding({name: x.mean(axis) for name, x in self.lists.items()})
+
+    def at(self, t: Real) -> Any:
+        """The model at time t, which may lie in any period."""
+        phase = jnp.asarray(self.converted("period", t, "t")) / self.period
+        # A time on an edge belongs to the slot that begins there, whichever way it rounds.
+        phase = phase * (1 + 2 * epsilon(phase)) % 1
+        return self.in_slot(jnp.sum(phase >= self.slots.edges[1:-1].astype(phase.dtype)))
+
+    def in_slot(self, slot: Real) -> Any:
+        xp: Any = jnp if isinstance(slot, jax.Array) else np
+        entries, values = self.slots.entries, {}
+        for name, x in self.lists.items():
+            values[name] = (jnp.asarray(x) if xp is jnp else x)[xp.asarray(entries[len(x)])[slot]]
+        return self._holding(values)
+
+    def slot_models(self) -> list[Any]:
+        return [self.in_slot(slot) for slot in range(len(self.slots.shares))]
+
+    def stacked(self) -> Any:
+        """The models of all slots as one, with the slots on axis 0 of every parameter."""
+        return jax.vmap(self.in_slot)(jnp.arange(len(self.slots.shares)))
+
+    def _holding(self, values: Mapping[str, Real]) -> Any:
+        """The model with one value for each list."""
+        model, held, lists = self._with_lists, {}, self.lists
+        domains = model.domains
+        for name, value in values.items():
+            xp: Any = jnp if isinstance(value, jax.Array) else np
+            if domains[name].positive:
+                # Formulas may divide by a rate that pauses, so it runs too slowly to be seen.
+                largest = xp.max(lists[name])
+                least = epsilon(value) * xp.where(largest > 0, largest, epsilon(value))
+                value = value + (value == 0) * (
+                    jax.lax.stop_gradient(least) if xp is jnp else least
+                )
+            held[name] = value
+        return model.assign(model.in_full_shape(held))
+
+    # As a model. Its moments have an axis for the slots, and its measures are of the whole period.
+
+    def initial_state(self, *args: Any) -> PyTree:
+        return self.model.initial_state(*args)
+
+    def vector_field(self, state: PyTree) -> PyTree:
+        """The drift at `state`, averaged over the period."""
+        fields = jax.vmap(lambda model: model.vector_field(state))(self.stacked())
+        return jax.tree.map(self.slots.mean, fields)
+
+    def moments(self, state: PyTree) -> PyTree:
+        return jax.vmap(lambda model: model.moments(state))(self.stacked())
+
+    def summarise(self, moments: PyTree) -> Mapping[str, Real]:
+        values, means = self.stacked().averaged(moments, self.slots.mean)
+        return self.model.assign(values).summarise(means)
+
+    def measures(self, state: PyTree) -> Mapping[str, Real]:
+        summary = self.summarise(self.moments(state))
+        return {name: value for name, value in summary.items() if jnp.ndim(value) == 0}
+
+    def cut_off_loss(self, state: PyTree) -> tuple[Real, Real] | None:
+        return self.model.cut_off_loss(state)
+
+    def state_distribution(self, state: PyTree) -> Any:
+        return self.model.state_distribution(state)
+
+    def response_times(self, state: PyTree, fluctuations: Any) -> Any:
+        raise InputError(
+            f"A periodic {self.kind.__name__} has no response times but the mean, "
+            "since a job's time depends on the slots that follow. Use `simulate`; or a periodic "
+            "`Cluster`, whose queues settle within each slot."
+        )
+
+    @property
+    def names(self) -> Any:
+        """Of a fleet's classes."""
+        return getattr(self._with_lists, "names", None)
+
+
+def _checked_list(model: Model, name: str, values: Real) -> Real:
+    if name not in model.domains_in_time():
+        raise InputError(f"{name} cannot change within a period. Give it one value, in the model.")
+    if not len(values):
+        raise InputError(f"{name}=[] is not valid: pass a list with a value for each slot.")
+    own = np.shape(model.parameters[name])
+    try:
+        fits = np.shape(model.in_full_shape({name: values[0]})[name]) == own
+    except ValueError:
+        fits = False
+    if not fits:
+        each = f"an array of shape {own}" if own else "one number"
+        raise InputError(f"{name} has shape {values.shape}: pass a list with {each} for each slot.")
+    return values

@@ -1,0 +1,240 @@
+"""The cycle that a periodic model settles into, and the result that holds it."""
+
+import dataclasses
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from mfjax.display import Table, show
+from mfjax.models.base import Model
+from mfjax.numerics.linear import inverse_of, is_stable
+from mfjax.numerics.period_map import tolerance
+from mfjax.numerics.periodic_orbit import PeriodicSystem, find_orbit, monodromy, values_on
+from mfjax.numerics.tracing import PyTree, Real, Signature, epsilon
+from mfjax.solvers.general.conserved import Conservation, common_laws
+from mfjax.solvers.general.method import Method
+from mfjax.solvers.general.newton import System, flat_solver
+from mfjax.solvers.result import Equilibrium, Path, measure_tables, with_unit
+from mfjax.solvers.status import Code, Status, first_of
+
+_PATH_INTERVALS = 120  # in a period, and at least one in each slot
+
+
+class Grid(NamedTuple):
+    """The points of a cycle's path. Each slot has both of its ends, since measures can jump there.
+
+    Attributes:
+        stops: The distinct times, as shares of the period.
+        edges: The positions among those at which a slot begins or ends.
+        rows: For each point, the position of its time.
+        slots: For each point, its slot.
+    """
+
+    stops: np.ndarray
+    edges: np.ndarray
+    rows: np.ndarray
+    slots: np.ndarray
+
+    @classmethod
+    def of(cls, model: Any) -> "Grid":
+        bounds = model.slots.edges
+        counts = np.ceil(np.diff(bounds) * _PATH_INTERVALS - 1e-9).astype(int)
+        edges = np.append(0, counts.cumsum())
+        slots = np.repeat(np.arange(len(counts)), counts + 1)
+        stops = np.interp(np.arange(edges[-1] + 1), edges, bounds)
+        return cls(stops, edges, np.arange(len(slots)) - slots, slots)
+
+    def times(self, period: Array) -> Array:
+        """A slot ends a few roundings before the next begins."""
+        is_end = np.append(np.diff(self.slots) > 0, False)
+        shares = self.stops[self.rows] * (1 - 8 * epsilon(period) * is_end)
+        return period * shares.astype(period.dtype)
+
+    @property
+    def cases(self) -> np.ndarray:
+        """The slot of each point of the path, and after those each slot once, for its average."""
+        return np.append(self.slots, np.arange(len(self.edges) - 1))
+
+    def split(self, by_case: PyTree) -> tuple[PyTree, PyTree]:
+        """Into the points and the slots."""
+        count = len(self.slots)
+        return jax.tree.map(lambda x: x[:count], by_case), jax.tree.map(
+            lambda x: x[count:], by_case
+        )
+
+
+class Cycle(NamedTuple):
+    """For each of the grid's `cases`, the state and its moments; and a status."""
+
+    states: PyTree
+    moments: PyTree
+    code: Array
+
+
+class PeriodicEquilibrium(Equilibrium):
+    """The cycle of a `Periodic`. Its measures, its state and its tails are averages over a period.
+
+    Attributes:
+        path: The cycle itself, from time 0 to the period, at about 120 times. Each slot has a
+            time at both of its ends, since a measure can jump there.
+    """
+
+    path: Path = None  # type: ignore[assignment]
+    _by_slot: OrderedDict[str, Array] = None  # type: ignore[assignment]
+    _load: Array | None = None
+
+    @property
+    def by_slot(self) -> dict[str, Array]:
+        """Each measure, averaged over each stretch of the period in which no parameter changes."""
+        return dict(self._by_slot)
+
+    def with_cycle(self, grid: Grid, states: PyTree, values: OrderedDict[str, Array]) -> Self:
+        """With the states and the measures of the grid's `cases`."""
+        model: Any = self.model
+        on_path, (_, by_slot) = grid.split(Status(self.code, model).mask((states, values)))
+        path = Path(on_path[1], on_path[0], model, self.code, grid.times(model.period))
+        return dataclasses.replace(self, path=path, _by_slot=by_slot)
+
+    def enforced(self) -> Self:
+        parts = self.values, self.state, self.path.values, self._by_slot
+        values, state, on_path, by_slot = self.status.enforce(parts)
+        path = dataclasses.replace(self.path, values=on_path)
+        return dataclasses.replace(self, values=values, state=state, path=path, _by_slot=by_slot)
+
+    def blocks(self) -> list[str | Table]:
+        def cells(name: str) -> list:
+            along = np.asarray(self.path.values[name])
+            parts = self.values[name], along.min(-1), along.max(-1)
+            return [with_unit(self.model, name, part, like=parts[0]) for part in parts]
+
+        period = show(with_unit(self.model, "period", self.model.period))
+        rows = [[name, *cells(name)] for name in self.measures]
+        _, *by_class = measure_tables(self.measures, self.by_class, self.model)
+        table = Table([f"over a period of {period}", "mean", "least", "most"], rows)
+        return [*self.status.remarks(), table, *by_class]
+
+
+class _Slot(NamedTuple):
+    """All that one slot's equations need."""
+
+    model: Model
+    period: Array
+    laws: Conservation | None
+    start: PyTree  # which sets the conserved totals; None if there are none
+
+
+@dataclasses.dataclass(frozen=True)
+class _System(PeriodicSystem):
+    """The integrals are of the state, and of the moments unless those are linear in it."""
+
+    method: Method
+    slot: Signature
+    state: Signature
+    has_linear_moments: bool
+
+    def rates(self, local: Array, x: Array) -> tuple[Array, Array]:
+        slot, state = self.slot.unravel(local), self.state.unravel(x)
+        start = state if slot.laws is None else slot.start
+        rates = slot.period * System(slot.model, start, slot.laws).field(x)
+        if self.has_linear_moments:
+            return rates, x
+        # On the way to the cycle, a measure may be 0/0.
+        moments, _ = ravel_pytree(_moments(slot.model, state))
+        return rates, jnp.concat([x, jnp.where(jnp.isfinite(moments), moments, 0)])
+
+    def solver(self, local: Array, x: Array, shift: Real) -> Callable[[Array], Array]:
+        return self._solver(local[None], np.ones(1), x, shift)
+
+    def mean_solver(self, args: Array, x: Array, shift: Real) -> Callable[[Array], Array]:
+        return self._solver(args, np.diff(np.take(self.stops, self.edges)), x, shift)
+
+    def _solver(self, args: Array, shares: np.ndarray, x: Array, shift: Real) -> Callable:
+        """A model's own solver is given the mean of the parameters."""
+        shares = shares.astype(x.dtype)
+        slot = self.slot.unravel(shares @ args)
+        if slot.laws is None and slot.model.has_jacobian_solver(self.state.unravel(x)):
+            solve: Any = flat_solver(slot.model, self.state.unravel(x), shift / slot.period)
+            return lambda right: solve(right / slot.period)
+        jacobian = jax.jacfwd(lambda x: shares @ jax.vmap(self.rates, (0, None))(args, x)[0])(x)
+        return inverse_of(jacobian - shift * jnp.eye(len(x), dtype=x.dtype))
+
+    def admissible(self, x: Array) -> Array:
+        return ravel_pytree(self.method.admissible(self.state.unravel(x)))[0]
+
+
+def cycle_of(
+    method: Method, given: Any, start: PyTree, is_near: bool, is_stiff: bool, should_solve: Real
+) -> Cycle:
+    """`method` is that of the model which `given` wraps. The others are as for `find_orbit`."""
+    # An invalid point takes no steps, and gets harmless values.
+    is_valid, grid = given.valid(), Grid.of(given)
+    model = jax.tree.map(lambda x: jnp.where(is_valid, x, 1), given)
+    stacked, flat = model.stacked(), ravel_pytree(start)[0]
+    laws = common_laws(model.model, stacked, start)
+    shared = model.period, laws, None if laws is None else start
+    args = jax.vmap(lambda slot: ravel_pytree(_Slot(slot, *shared))[0])(stacked)
+    system = _System(
+        tuple(grid.stops.tolist()),
+        tuple(grid.edges.tolist()),
+        is_stiff,
+        method,
+        Signature.of(_Slot(jax.eval_shape(lambda: model.model), *shared)),
+        Signature.of(start),
+        method.has_linear_moments(model.model),
+    )
+    negligible = jnp.asarray(method.negligible(start), flat.dtype)
+    orbit = _find_orbit(
+        system, *lax.stop_gradient((args, flat, negligible)), is_near, should_solve & is_valid
+    )
+    states, integrals = jnp.split(values_on(system, args, orbit), [len(flat)], axis=1)
+    means = jnp.diff(integrals[grid.edges], axis=0) / model.slots.shares.astype(flat.dtype)[:, None]
+
+    by_case = jax.vmap(system.state.unravel)(jnp.vstack([states[grid.rows], means[:, : len(flat)]]))
+    moments = jax.vmap(_moments)(jax.tree.map(lambda x: x[grid.cases], stacked), by_case)
+    if not system.has_linear_moments:
+        on_path, of_means = grid.split(moments)
+        like = Signature.of(jax.tree.map(lambda x: x[0], of_means))
+        of_slots = jax.vmap(like.unravel)(means[:, len(flat) :])
+        # What is not finite on the cycle has no mean.
+        moments = jax.tree.map(lambda x, y: jnp.concat([x, y + 0 * x.sum(0)]), on_path, of_slots)
+
+    frozen: Any = lax.stop_gradient((states, laws, flat))
+    code = first_of(
+        (~is_valid, Code.INVALID),
+        (~orbit.period.record.finished, Code.OUT_OF_STEPS),
+        (~orbit.converged, Code.NOT_SETTLED),
+        (laws is not None and _leaks(*frozen), Code.NOT_CONSERVED),
+        (not model.model.has_one_attractor() and _repels(system, orbit), Code.UNSTABLE_POINT),
+    )
+    return Cycle(by_case, moments, code)
+
+
+_find_orbit = jax.jit(find_orbit, static_argnums=(0, 4))
+
+
+def _moments(model: Model, state: PyTree) -> PyTree:
+    dtype = jax.tree.leaves(state)[0].dtype
+    moments = model.moments(state)
+    moments = OrderedDict(moments) if isinstance(moments, dict) else moments  # JAX would sort it
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype), moments)
+
+
+def _leaks(states: Array, laws: Conservation, start: Array) -> Array:
+    """Whether the cycle was held to a total that the model's own field does not conserve."""
+    excess = jax.vmap(laws.excess)(states - start)
+    return (
+        abs(excess) > laws.bound(10 * tolerance(start) * (abs(states).max(0) + abs(start)))
+    ).any()
+
+
+def _repels(system: _System, orbit: Any) -> Array:
+    """The Cayley transform takes the inside of the unit circle to the left half plane."""
+    matrix = monodromy(system, orbit)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return ~is_stable(jnp.linalg.solve(matrix + identity, matrix - identity))
