@@ -33,6 +33,7 @@ def fit(
     duration_unit: str | None = None,
     day_first: Annotated[bool | None, Parameter(negative="--month-first")] = None,
     window: tuple[str, str] | None = None,
+    period: str | None = None,
     events: _Pairs = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -69,6 +70,7 @@ def fit(
         duration_unit: Of durations that are plain numbers, as ms.
         day_first: How to read 01/02/2024, if the file cannot tell.
         window: The first and the last time for which the incident log was kept.
+        period: Take the traffic of each hour of this, as 1d or 1week, and not only its mean.
         events: down=WORD up=WORD, if the events do not have their usual words.
         encoding: Of files that are not in Unicode.
         sheet: Of workbooks, if several of their sheets hold a log.
@@ -85,7 +87,7 @@ def fit(
     if plot:
         mf.plot.check_path(plot, overwrite)
     times = {"mtbf": mtbf, "mttr": mttr, "traffic": traffic, "service_time": service_time}
-    for name, text in times.items():
+    for name, text in (times | {"period": period}).items():
         if text not in (None, "inf") and not units.dimension_in(name, text):
             raise InputError(f"{name}={text} has no unit, but a log's times have. Add one.")
     given: dict[str, Any] = {
@@ -111,6 +113,7 @@ def fit(
             duration_unit=duration_unit,
             day_first=day_first,
             window=window,
+            period=period,
             events=_pairs("events", events, "down=FAILED up=OK"),
             encoding=encoding,
             sheet=sheet,
@@ -137,7 +140,7 @@ def _pairs(flag: str, texts: list[str] | None, example: str) -> dict[str, str] |
 
 
 def _document(found: Any) -> dict[str, Any]:
-    shape = found.model.service_shape
+    shape = found.cluster.service_shape
     return {
         "parameters": found.model.parameters,
         "half_width": found.half_width,

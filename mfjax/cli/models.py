@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 
 import mfjax as mf
 from mfjax import units
+from mfjax.cli.cycles import Cycle
 from mfjax.cli.farms import farm_of, options_in
-from mfjax.cli.options import CLUSTER_PARAMETERS, ModelFlags, SolverFlags, number
+from mfjax.cli.options import CLUSTER_PARAMETERS, ModelFlags, SolverFlags, flag_of, number
 from mfjax.errors import InputError, check_count
 
 OF_CLUSTERS = *CLUSTER_PARAMETERS, "d1", "service_scv"
 """All the parameters that one can have."""
 
 _SELECTING = {"traffic", "mtbf", "mttr"}
-_SHARED_FLAGS = {*OF_CLUSTERS, "service_shape", "buffer", "encoding", "sheet"}
+_SHARED_FLAGS = {*OF_CLUSTERS, "service_shape", "buffer", "encoding", "sheet", "cycle", "period"}
 
 
 class Subject(NamedTuple):
@@ -35,13 +36,21 @@ def subject(
     """`varied` has a first value for parameters that a command will vary, as typed."""
     flags, varied = flags or ModelFlags(), dict(varied or {})
     base, texts = base_in(file, flags), flags.given()
+    cycle = Cycle.of(flags, base)
+    model, servers = _steady(file, flags, _unwrapped(base), texts, cycle.first_values() | varied)
+    return Subject(cycle.around(model, flags.given()), servers)
+
+
+def _steady(
+    file: Path | None, flags: ModelFlags, base: Any, texts: dict[str, str], varied: dict[str, Any]
+) -> Subject:
     if is_cluster(base, {*texts, *varied}):
         return Subject(_cluster(flags, base, texts, varied), None)
     servers = texts.pop("servers", None)
     for name in [*(name for name in CLUSTER_PARAMETERS if name in texts or name in varied)][:1]:
         remedy = "Add --traffic, or --mtbf and --mttr." if base is None else f"{file} holds none."
         raise InputError(
-            f"{'Varying ' if name in varied else ''}{_flag(name)} needs a cluster. {remedy}"
+            f"{'Varying ' if name in varied else ''}{flag_of(name)} needs a cluster. {remedy}"
         )
     count = None if servers is None else check_count("servers", _whole(number("servers", servers)))
     return Subject(farm_of(flags, base, texts, varied), count)
@@ -54,7 +63,11 @@ def base_in(file: Path | None, flags: ModelFlags) -> Any:
 
 
 def is_cluster(base: Any, names: set[str]) -> bool:
-    return bool(names & _SELECTING) if base is None else isinstance(base, mf.Cluster)
+    return bool(names & _SELECTING) if base is None else isinstance(_unwrapped(base), mf.Cluster)
+
+
+def _unwrapped(base: Any) -> Any:
+    return base.model if isinstance(base, mf.Periodic) else base
 
 
 def in_model_units(model: Any, name: str, text: str) -> float:
@@ -73,7 +86,7 @@ def _cluster(flags: ModelFlags, base: Any, texts: dict[str, str], varied: dict[s
     for field in dataclasses.fields(flags):
         if field.name not in _SHARED_FLAGS and getattr(flags, field.name):
             raise InputError(
-                f"{_flag(field.name)} does not apply to a cluster. Describe that by --servers, "
+                f"{flag_of(field.name)} does not apply to a cluster. Describe that by --servers, "
                 "--traffic, --service-time, --mtbf, --mttr and --technicians."
             )
     known = {*texts, *(() if base is None else base.parameters)}
@@ -99,7 +112,3 @@ def _cluster(flags: ModelFlags, base: Any, texts: dict[str, str], varied: dict[s
 
 def _whole(value: float) -> float:
     return int(value) if value.is_integer() else value
-
-
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"

@@ -86,6 +86,10 @@ class ModelFlags:
     """keep, the default; or drop, if a server that fails loses its jobs."""
     buffer: Annotated[str | None, _value()] = None
     """The most jobs that a server holds, the one in service included."""
+    cycle: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None
+    """NAME=X,Y,...: values that split the period evenly, as technicians=0,3,1."""
+    period: Annotated[str | None, _value()] = None
+    """After which the values of --cycle repeat, as 1d."""
     as_printed: bool = False
     """Use the paper's printed equations, not the system that it describes."""
     fleet: Path | None = None
@@ -130,3 +134,7 @@ def flat_name(text: str) -> str:
 def measure_names(texts: list[str] | None) -> list[str] | None:
     """Those of `--measures`, which commas may join."""
     return [flat_name(name) for text in texts or () for name in text.split(",")] or None
+
+
+def flag_of(name: str) -> str:
+    return f"--{name.replace('_', '-')}"

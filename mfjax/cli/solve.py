@@ -33,6 +33,7 @@ def solve(
         mfjax solve --model III --as-printed --json
         mfjax solve --routing avoid-failed --repair crew --crew-share 0.05 --servers 500
         mfjax solve --routing health-checked --service-scv 4 --buffer 10 --percentiles
+        mfjax solve --period 24 --cycle arrival_rate=3,7,5 repair_rate=4,6
         mfjax solve --fleet classes.csv
 
     Args:

@@ -143,8 +143,8 @@ def _axis(model: Any, name: str, text: str) -> Any:
 
 
 def _value(model: Any, name: str, text: Any) -> float:
-    if model.dimension_of(name) and not units.dimension_in(name, text):
-        raise InputError(f"{name}={text} has no unit, but the cluster's other times have. Add one.")
+    if model.dimension_of(name):
+        units.check_has_unit(name, text)
     return model.converted(name, text)
 
 

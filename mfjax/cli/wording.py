@@ -2,14 +2,14 @@
 
 import re
 
-from mfjax.cli.options import CLUSTER_PARAMETERS, OPTIONAL_PARAMETERS, PARAMETERS
+from mfjax.cli.options import CLUSTER_PARAMETERS, OPTIONAL_PARAMETERS, PARAMETERS, flag_of
 
 _OPTIONS = """
     as_printed device dtype headroom horizon levels max_events max_steps measures method
     precision replications servers starts warmup
-    columns duration_unit events incidents jobs time_unit window
+    columns duration_unit events incidents jobs period time_unit window
 """.split()  # noqa: SIM905
-_FLAGS = {name: f"--{name.replace('_', '-')}" for name in _OPTIONS} | {
+_FLAGS = {name: flag_of(name) for name in _OPTIONS} | {
     "key": "--seed",
     "store": "--output",
 }
@@ -47,12 +47,12 @@ def for_command_line(message: str) -> str:
         message = message.replace(words, spelling)
     for pattern in _QUOTED_OPTION, _BARE_OPTION:
         message = pattern.sub(_as_flag, message)
-    message = re.sub(f"`({'|'.join(CLUSTER_PARAMETERS)})`", lambda x: _flag(x[1]), message)
+    message = re.sub(f"`({'|'.join(CLUSTER_PARAMETERS)})`", lambda x: flag_of(x[1]), message)
     for verb, command in _COMMANDS.items():
         message = message.replace(f"`{verb}`", f"`mfjax {command}`")
     # Tables, files and --vary go by a parameter's name, so that stays.
     if named := _PARAMETER.match(message):
-        return f"{named[0]} ({_flag(named[1])}){message[named.end() :]}"
+        return f"{named[0]} ({flag_of(named[1])}){message[named.end() :]}"
     return message
 
 
@@ -64,7 +64,3 @@ def _as_flag(match: re.Match) -> str:
 
 def _as_words(mapping: str) -> str:
     return _PAIR.sub(r"\1=\2", mapping)
-
-
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"

@@ -18,10 +18,11 @@ from mfjax.files.paths import replacing
 from mfjax.files.text import Source, whole_text
 from mfjax.models import repair, routing, shapes
 from mfjax.models.base import Model
-from mfjax.models.cluster import Cluster
+from mfjax.models.cluster import TIMES, Cluster
 from mfjax.models.fleet import Fleet
 from mfjax.models.paper import PrintedSupermarket
 from mfjax.models.parameters import Parametrised
+from mfjax.models.periodic import Periodic
 from mfjax.models.supermarket import Supermarket
 from mfjax.numerics.tracing import visible
 
@@ -40,6 +41,7 @@ _PARTS: dict[str, tuple[type, ...]] = {
     "service_shape": _SHAPES,
     "repair_shape": _SHAPES,
 }
+_RATES = "arrival_rate", "service_rate", "failure_rate", "repair_rate", "idle_failure_rate"
 _FLAT_NAMES = "d1", "d2", "crew_share", "service_scv", "repair_scv"
 
 
@@ -49,9 +51,22 @@ def save_model(model: Model, path: str | Path, overwrite: bool, comment: str = "
     document = tomlkit.document()
     for line in comment.splitlines():
         document.add(tomlkit.comment("".join(c if c.isprintable() else " " for c in line)))
-    document.update({"format_version": FORMAT_VERSION, **_as_table(model, _MODELS, "model")})
+    table = (
+        _periodic_table(model) if type(model) is Periodic else _as_table(model, _MODELS, "model")
+    )
+    document.update({"format_version": FORMAT_VERSION, **table})
     with replacing(path, overwrite) as scratch:
         scratch.write_text(tomlkit.dumps(document), encoding="utf-8")
+
+
+def _periodic_table(model: Periodic) -> dict[str, Any]:
+    """The lists stand in a table of their own, in place of the model's values."""
+    table = {
+        k: x for k, x in _as_table(model.model, _MODELS, "model").items() if k not in model.changing
+    }
+    return table | {
+        "periodic": {name: _as_numbers(model, name) for name in ("period", *model.lists)}
+    }
 
 
 def _as_table(part: Any, kinds: tuple[type, ...], key: str) -> dict[str, Any]:
@@ -76,8 +91,10 @@ def _as_table(part: Any, kinds: tuple[type, ...], key: str) -> dict[str, Any]:
 def _as_numbers(part: Parametrised, name: str) -> Any:
     if (seen := visible(getattr(part, name))) is None:
         raise InputError(f"{name} is traced. Save a model outside `jit` and `vmap`.")
-    if (dimension := part.dimension_of(name)) and not seen.ndim:
-        return units.written(float(seen), dimension, digits=None)
+    if dimension := part.dimension_of(name):
+        return np.vectorize(lambda x: units.written(float(x), dimension, None), [object])(
+            seen
+        ).tolist()
     is_whole = (seen == seen.round()).all() and (abs(seen) < 2**53).all()
     return seen.astype(np.int64 if is_whole else float).tolist()
 
@@ -97,13 +114,33 @@ def load_model(path: Path, encoding: str | None = None) -> Model:
 
 def _as_model(table: Mapping[str, Any]) -> Model:
     every_field = {name: None for kind in _MODELS for name in _field_names(kind)}
-    table = _with_known_keys(table, ["format_version", "model", *every_field, *_FLAT_NAMES])
+    table = _with_known_keys(
+        table, ["format_version", "model", "periodic", *every_field, *_FLAT_NAMES]
+    )
     version = table.pop("format_version", FORMAT_VERSION)
     if type(version) not in (int, float) or version < 1:
         raise InputError(f"format_version={version!r} is not valid: write {FORMAT_VERSION}.")
     if version > FORMAT_VERSION:
         raise InputError(f"format_version={version} is that of a later mfjax. Upgrade.")
 
+    if "periodic" not in table:
+        return _as_steady_model(table)
+    lists = table.pop("periodic")
+    if isinstance(lists, Mapping):
+        lists = _with_known_keys(lists, ["period", *every_field, *_FLAT_NAMES], "periodic")
+    if not isinstance(lists, Mapping) or "period" not in lists:
+        raise InputError('[periodic] has no period. Under that heading, add period = "1 d", say.')
+    for name in lists.keys() & {*TIMES, "servers", *_RATES}:  # which the model needs a value for
+        first = np.ravel(np.array(lists[name], object))[:1] if name not in _RATES else [1]
+        table.setdefault(name, next(iter(first), 1))
+    model = Periodic(_as_steady_model(table), **lists)
+    for name, values in lists.items():
+        for value in np.ravel(np.array(values, object)) if model.dimension_of(name) else ():
+            units.check_has_unit(name, value)
+    return model
+
+
+def _as_steady_model(table: dict[str, Any]) -> Model:
     likely = Fleet if "share" in table else Supermarket if "arrival_rate" in table else Cluster
     kind = _kind_named(table.pop("model", likely.__name__), _MODELS, "model")
     flat = {x: table.pop(x) for x in _FLAT_NAMES if x in table and x not in _field_names(kind)}

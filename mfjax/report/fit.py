@@ -62,8 +62,10 @@ def _load(ax: Axes, arrivals: ArrivalFit) -> None:
     scale = units.seconds_in("unit", per) / interval
     edges = np.arange(len(counts) + 1) * interval / size
     ax.stairs(scale * counts, edges, baseline=None, color="black", label="observed")
-    low, high = stats.poisson.interval(0.95, traffic * interval)
-    ax.axhspan(scale * low, scale * high, color="C0", alpha=0.35, linewidth=0, label="Poisson, 95%")
+    within = (np.arange(len(counts) * width) + 0.5) * interval / width
+    expected = arrivals.traffic_at(within).reshape(-1, width).mean(1) * interval
+    low, high = scale * np.nan_to_num(stats.poisson.interval(0.95, expected))
+    ax.stairs(high, edges, baseline=low, fill=True, color="C0", alpha=0.35, label="Poisson, 95%")
     ax.set(xlabel=f"time ({unit})", ylabel=f"traffic (jobs/{per})", ylim=(0, None))
 
 

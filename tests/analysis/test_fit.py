@@ -149,3 +149,40 @@ def test_the_command(cli):
     code, _, err = cli("fit --servers 9 --incidents odd.csv")
     assert "--columns server=NAME" in err
     assert "\x1b" not in err
+
+
+def test_a_period_takes_the_traffic_of_each_hour(cli):
+    random, hourly = np.random.default_rng(0), 0.06 + 0.04 * np.sin(np.arange(24) / 24 * 2 * np.pi)
+    times = np.sort(random.uniform(5.5 * 3600, 6 * 86_400, 50_000))  # from 05:30 on a Tuesday
+    rate = len(times) / np.ptp(times)
+    times = times[random.random(len(times)) < hourly[(times // 3600 % 24).astype(int)] / 0.1]
+    jobs = pd.DataFrame({"arrival": pd.Timestamp("2026-03-03") + pd.to_timedelta(times, "s")})
+    given = {"servers": 10, "jobs": jobs, "service_time": "1min"}
+
+    found = mf.fit(**given, period="1d", technicians=[0, 2])
+    errors = (found.model.traffic - hourly / 0.1 * rate) / found.half_width["traffic"]
+    assert abs(errors).max() < 2
+    assert 0.3 < errors.std() < 0.6
+    assert (found.model.period, found.model.changing) == (86_400, ("technicians", "traffic"))
+    assert not found.notes
+    assert "traffic[23]" in repr(found)
+    assert len(mf.plot.fit(found).axes) == 1
+    for options, message in [
+        ({"period": "1 week"}, "misses 30 of the 168 slots"),
+        ({"period": "-1d"}, "period=-86400"),
+        ({"technicians": [0, 2]}, "needs a period"),
+        ({"period": "1d", "traffic": 3}, "with `jobs` to take the traffic from"),
+    ]:
+        with pytest.raises(mf.InputError, match=message):
+            mf.fit(**given, **options)
+
+    jobs.to_csv("jobs.csv", index=False)
+    code, out, _ = cli(
+        "fit --servers 10 --jobs jobs.csv --service-time 1min --period 1d -o day.toml --json"
+    )
+    assert code == 0
+    close(
+        [json.loads(out)["parameters"]["traffic"], mf.load("day.toml").traffic],
+        [found.model.traffic] * 2,
+        1e-12,
+    )

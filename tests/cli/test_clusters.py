@@ -80,3 +80,26 @@ def test_errors(cli, line, message):
     code, out, err = cli(line)
     assert (code, out) == (2, "")
     assert message in err
+
+
+def test_flags_make_and_change_a_cycle(tmp_path):
+    from mfjax.cli.models import subject
+    from mfjax.cli.options import ModelFlags
+
+    day = mf.Periodic(WEB, "1d", traffic=[6000, 15000], technicians=[0, 3, 1])
+    steady = {"servers": "200", "mtbf": "30d", "mttr": "4h", "service_time": "12ms"}
+    lists = ["traffic=6k/s,15k/s", "technicians=0,3,1"]
+    assert subject(None, ModelFlags(**steady, period="1d", cycle=lists)).model == day
+    mf.save(day, file := tmp_path / "day.toml")
+    changed = subject(file, ModelFlags(technicians="2", cycle=["d1=2,3"], period="12h")).model
+    assert changed == day.replace(technicians=2, d1=[2, 3], period="12h")
+    for flags, message in [
+        ({"period": "24"}, "period=24 has no unit"),
+        ({"cycle": ["traffic=1/s,2"]}, "traffic=2 has no unit"),
+        ({"cycle": ["d1"]}, "--cycle 'd1' is not valid"),
+        ({"cycle": ["d1="]}, r"d1=\[\] is not valid"),
+    ]:
+        with pytest.raises(mf.InputError, match=message):
+            subject(file, ModelFlags(**flags))
+    with pytest.raises(mf.InputError, match="--period and --cycle together"):
+        subject(None, ModelFlags(period="24"))

@@ -1,7 +1,7 @@
 """Models as TOML."""
 
 import pytest
-from support import REFERENCE, WEB, two_classes
+from support import DAY, REFERENCE, WEB, two_classes
 
 import mfjax as mf
 from examples.own_policy import SometimesProbe
@@ -24,6 +24,9 @@ traffic = "720000/min"
         mf.paper_model("IV", as_printed=True),
         mf.paper_model("I", repair_shape=mf.Erlang(2), on_failure="drop", idle_failure_rate=0),
         two_classes(repair=mf.RepairCrew(3, 0.2), names=['"\n[repair]', "νέο"], buffer=4),
+        DAY.replace(repair_rate=[0, 0.1], d1=[1, 2.5]),
+        mf.Periodic(WEB, "1 week", mttr=[1e4 / 3, 60], servers=[100, 200], service_scv=[1, 4]),
+        mf.Periodic(two_classes(), 2, repair_rate=[[0, 1], [2, 3]], failure_rate=[0, 2]),
     ],
 )
 def test_a_model_comes_back_the_same(model, tmp_path):
@@ -38,6 +41,8 @@ def test_format_version_1_opens():
     shape = mf.PhaseType([1, 0], [[-3, 1], [0, -0.5]])
     wanted = WEB.replace(technicians=2, d1=3, buffer=10, failure_scv=0.5, service_shape=shape)
     assert mf.load(REFERENCE / "model-1.toml") == wanted
+    day = mf.Periodic(WEB, "1d", traffic=[6000, 15000], technicians=[0, 3, 1])
+    assert mf.load(REFERENCE / "periodic-1.toml") == day
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -58,6 +63,10 @@ def test_flat_names_and_policies_by_name(tmp_path):
     [
         (TYPED + "technicans = 2", "Did you mean 'technicians'"),
         (TYPED + "servers = 2", "servers is given twice"),
+        (TYPED + "[periodic]\ntechnicians = [1, 2]", "has no period"),
+        (TYPED + '[periodic]\nperiod = "1d"\ntechnicians = []', r"technicians=\[\] is not"),
+        (TYPED + '[periodic]\nperiod = "1d"\ntecnicians = [1]', "Did you mean 'technicians'"),
+        (TYPED + "[periodic]\nperiod = 24\ntechnicians = [1]", "period=24 has no unit"),
         (TYPED + "format_version = 2", "later mfjax"),
         (TYPED + 'model = "os.system"', "Unknown model"),
         (TYPED + "repair_rate = 2", "Unknown key of a Cluster"),

@@ -7,6 +7,7 @@ from scipy import stats
 
 from mfjax import units
 from mfjax.analysis.fitting.estimates import Estimate, by_block, jackknife
+from mfjax.analysis.fitting.profile import Profile, fit_profile
 
 BLOCKS = 10
 """For the intervals of a job log."""
@@ -35,10 +36,16 @@ class ArrivalFit(NamedTuple):
     traffic: Estimate
     observed: Load
     notes: list[str]
+    profile: Profile | None = None
+
+    def traffic_at(self, t: np.ndarray) -> np.ndarray:
+        """As fitted, at times that count from the first arrival."""
+        return np.full(len(t), self.traffic.value) if self.profile is None else self.profile.at(t)
 
 
-def fit_arrivals(times: np.ndarray) -> ArrivalFit:
-    """`times` are sorted, and count from the first."""
+def fit_arrivals(arrivals: np.ndarray, period: float | None = None) -> ArrivalFit:
+    """`arrivals` are sorted."""
+    times = arrivals - arrivals[0]
     edges = np.linspace(0, times[-1], BLOCKS + 1)
     traffic = jackknife(np.divide, by_block(times[1:], edges), np.diff(edges))
     load = _counted(times, _interval(times[-1], traffic.value))
@@ -53,6 +60,8 @@ def fit_arrivals(times: np.ndarray) -> ArrivalFit:
             "times its mean, not 1. Bursts lengthen queues, so real response times will be longer "
             "than the model's. Size for the traffic of a burst."
         )
+    if period is not None:
+        return ArrivalFit(traffic, load, notes, fit_profile(arrivals, period, max(short_term, 1)))
     if note := _slow_change(times, traffic.value, max(short_term, 1)):
         notes.append(note)
     return ArrivalFit(traffic, load, notes)
@@ -78,7 +87,8 @@ def _slow_change(times: np.ndarray, traffic: float, dispersion: float) -> str:
         hours = np.arange(len(hourly)) % 24
         counts, spans = np.bincount(hours, hourly), _HOUR * np.bincount(hours)
         if peak := _peak(counts, spans, traffic, dispersion):
-            return _uneven("Load has a daily cycle", "hour of the day", peak, traffic)
+            note = _uneven("Load has a daily cycle", "hour of the day", peak, traffic)
+            return f"{note} To follow the hours, pass `period='1d'`."
     stretches = _counted(times, times[-1] / BLOCKS)
     if peak := _peak(stretches.counts, stretches.interval, traffic, dispersion):
         return _uneven("Load drifts", "tenth of the log", peak, traffic)

@@ -18,6 +18,8 @@ from mfjax.files.logs import jobs as job_logs
 from mfjax.files.logs.reading import Format, name_of, open_log, read_log
 from mfjax.files.logs.roles import checked_columns
 from mfjax.models.cluster import TIMES, Cluster
+from mfjax.models.parameters import Domain, as_parameter
+from mfjax.models.periodic import Periodic
 
 _FEWEST_JOBS = 30
 _BY_HAND = (
@@ -36,6 +38,7 @@ def fit(
     duration_unit: str | None = None,
     day_first: bool | None = None,
     window: tuple[Any, Any] | None = None,
+    period: Any = None,
     events: Mapping[str, str] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -57,11 +60,13 @@ def fit(
         day_first: Whether 01/02/2024 is in February, if the file cannot tell.
         window: The first and the last time for which the incident log was kept. By default
             those of its first and last event.
+        period: As "1d", for a `Periodic` cluster with the traffic of each hour. A day begins at
+            midnight, in UTC if the times have offsets; a week begins on Monday.
         events: `{"down": word, "up": word}`, if the events do not have their usual words.
         encoding: Of files that are not in Unicode.
         sheet: Of workbooks, if several of their sheets hold a log.
         **given: Any field of `Cluster`, in place of its estimate: `mttr="4h"`, `d1=3`. A plain
-            number is in seconds.
+            number is in seconds. With a `period`, a list gives values that split it evenly.
 
     Raises:
         InputError: If a log is ambiguous, or has too few events.
@@ -76,6 +81,8 @@ def fit(
         raise InputError("There is nothing to fit. Give `incidents`, `jobs` or both.")
     if day_first not in (None, True, False):
         raise InputError(f"day_first={day_first!r} is not valid: pass True or False.")
+    lists = {name: given.pop(name) for name in [*given] if np.ndim(given[name])}
+    period = _checked_period(period, lists, jobs is not None and "traffic" not in given)
     how = Format(
         checked_columns(columns or {}),
         None if time_unit is None else units.seconds_in("time_unit", time_unit),
@@ -107,7 +114,11 @@ def fit(
         with naming(names["jobs"]):
             read = read_log(table, found.of_first(*forms), how, names["jobs"])
             accounts["jobs"] = read.account
-            arrivals, service = _fit_jobs(job_logs.jobs_in(read), "service_time" in given)
+            arrivals, service = _fit_jobs(
+                job_logs.jobs_in(read),
+                "service_time" in given,
+                None if "traffic" in lists else period,
+            )
 
     estimates = {
         **(failures.estimates if failures else {}),
@@ -116,8 +127,14 @@ def fit(
     }
     values: dict[str, Any] = {name: estimate.value for name, estimate in estimates.items()}
     values["service_shape"] = service.law.shape() if service else None
-    model = Cluster(servers, **values | given, in_seconds=True)
-    half_width = {name: x.half_width for name, x in estimates.items() if name not in given}
+    half_width: dict[str, Any] = {name: x.half_width for name, x in estimates.items()}
+    half_width = {name: x for name, x in half_width.items() if name not in given | lists}
+    firsts = {name: x[0] for name, x in lists.items() if name in TIMES and len(x)}
+    model: Any = Cluster(servers, **values | given | firsts, in_seconds=True)
+    if arrivals and arrivals.profile and "traffic" not in given:
+        lists["traffic"], half_width["traffic"] = arrivals.profile[2:]
+    if period is not None:
+        model = Periodic(model, period, **lists)
     notes = [note for part in (failures, arrivals, service) if part for note in part.notes]
     faults = [f"{x.name}: {x.told()}" for x in accounts.values() if x.faults]
     for note in *faults, *notes:
@@ -125,7 +142,9 @@ def fit(
     return Fit(model, half_width, accounts, notes, failures, arrivals, service)
 
 
-def _fit_jobs(jobs: job_logs.Jobs, has_service_time: bool) -> tuple[ArrivalFit, ServiceFit | None]:
+def _fit_jobs(
+    jobs: job_logs.Jobs, has_service_time: bool, period: float | None
+) -> tuple[ArrivalFit, ServiceFit | None]:
     arrivals, durations = jobs.arrivals, jobs.durations[~np.isnan(jobs.durations)]
     has_sizes = len(durations) >= _FEWEST_JOBS and durations.any()
     is_enough = len(arrivals) >= _FEWEST_JOBS and arrivals[-1] > arrivals[0]
@@ -135,12 +154,27 @@ def _fit_jobs(jobs: job_logs.Jobs, has_service_time: bool) -> tuple[ArrivalFit, 
             f"{np.count_nonzero(durations)} take any time, and it takes {_FEWEST_JOBS} that do not "
             "all come at once. Use a longer log, or give `traffic` and `service_time` by hand."
         )
-    return fit_arrivals(arrivals - arrivals[0]), fit_service(durations) if has_sizes else None
+    return fit_arrivals(arrivals, period), fit_service(durations) if has_sizes else None
 
 
 def _checked(given: dict[str, Any]) -> dict[str, Any]:
     check_names(given, _BY_HAND, "argument of `fit`")
     return {k: units.converted(k, x, TIMES.get(k, 0)) for k, x in given.items() if x is not None}
+
+
+def _checked_period(period: Any, lists: Mapping[str, Any], fits_traffic: bool) -> float | None:
+    if period is None:
+        for name in [*lists][:1]:
+            raise InputError(f"{name} is a list, which needs a period. Pass `period='1d'`.")
+        return None
+    seconds = as_parameter("period", units.converted("period", period, units.TIME))
+    Domain(positive=True).check("period", seconds)
+    if seconds.ndim or not (lists or fits_traffic):
+        raise InputError(
+            f"period={period!r} is not valid: pass one time, as '1d', with `jobs` to take the "
+            "traffic from, or with a list of values."
+        )
+    return float(seconds)
 
 
 def _checked_events(events: Any) -> dict[str, str] | None:

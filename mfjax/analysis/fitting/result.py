@@ -2,6 +2,7 @@
 
 import dataclasses
 import textwrap
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -10,10 +11,11 @@ from mfjax import units
 from mfjax.analysis.fitting.arrivals import ArrivalFit
 from mfjax.analysis.fitting.failures import FailureFit
 from mfjax.analysis.fitting.service import ServiceFit
-from mfjax.display import Printable, Table, show
+from mfjax.display import Printable, Table, entry_name, show
 from mfjax.files.logs.rows import Account
 from mfjax.models import servers_down
 from mfjax.models.cluster import Cluster
+from mfjax.models.periodic import Periodic
 from mfjax.numerics.tracing import as_floats, float_type
 from mfjax.solvers.result import with_unit
 
@@ -26,20 +28,25 @@ class Fit(Printable):
     """A cluster that was fitted to logs. Print it for the report; `mf.plot.fit` draws it.
 
     Attributes:
-        model: The `Cluster`, in seconds.
+        model: The `Cluster`, in seconds; with a `period`, a `Periodic` of one.
         half_width: Of the 95% interval of each parameter that was estimated.
         accounts: For "incidents" and "jobs": `rows`, and `counts` of those that were merged or
             left out, by reason.
         notes: Where the logs depart from the model, and what that does to its answers.
     """
 
-    model: Cluster
-    half_width: dict[str, float]
+    model: Any
+    half_width: dict[str, Any]
     accounts: dict[str, Account]
     notes: list[str]
     failures: FailureFit | None
     arrivals: ArrivalFit | None
     service: ServiceFit | None
+
+    @property
+    def cluster(self) -> Cluster:
+        """The model, with any values that follow a period at their means."""
+        return self.model.model if isinstance(self.model, Periodic) else self.model
 
     def servers_down_tails(self, counts: np.ndarray) -> dict[str, np.ndarray]:
         """The share of the time with at least `counts` down: observed, and by the model."""
@@ -59,14 +66,17 @@ class Fit(Printable):
         return {name: table for name, table in tables.items() if table}
 
     def blocks(self) -> list[str | Table]:
-        def shown(name: str, value: float | None, digits: int) -> str:
-            if value is None:
+        def shown(name: str, index: tuple, values: Any, digits: int) -> str:
+            if values is None:
                 return "given"
-            return show(with_unit(self.model, name, value, digits, parameters[name]), digits)
+            value, like = np.asarray(values)[index], np.mean(parameters[name])
+            return show(with_unit(self.model, name, value, digits, like), digits)
 
         parameters = {k: x for k, x in self.model.parameters.items() if k != "d1"}
         rows = [
-            [k, shown(k, x, 6), shown(k, self.half_width.get(k), 3)] for k, x in parameters.items()
+            [entry_name(k, i), shown(k, i, x, 6), shown(k, i, self.half_width.get(k), 3)]
+            for k, x in parameters.items()
+            for i in np.ndindex(np.shape(x))
         ]
         return [
             *map(self._account, self.accounts),
@@ -86,14 +96,14 @@ class Fit(Printable):
 
     def _assumptions(self) -> list[str]:
         said = []
-        if self.failures and self.model.technicians is None:
+        if self.failures and self.cluster.technicians is None:
             said.append("Logged repair times include any wait, so technicians are left unlimited.")
         elif self.failures and "mttr" in self.half_width:
             said.append(
                 "Logged repair times include any wait for technicians, which the model now adds "
                 "again. Give the hands-on mttr too."
             )
-        if self.model.mtbf is None:
+        if self.cluster.mtbf is None:
             said.append("With no incidents, nothing fails.")
         if "service_time" in self.half_width:
             said.append(
@@ -102,7 +112,7 @@ class Fit(Printable):
         return [" ".join(said)] if said else []
 
     def _chains(self) -> dict[str, servers_down.Chain]:
-        chain = as_floats(self.model).chain()
+        chain = as_floats(self.cluster).chain()
         constant = {"constant rate": chain._replace(scv=None)}
         return {"fitted": chain, **constant} if chain.scv else {"fitted": constant["constant rate"]}
 
@@ -137,11 +147,19 @@ class Fit(Printable):
 
     def _load(self, arrivals: ArrivalFit) -> Table:
         load = arrivals.observed
-        expected = arrivals.traffic.value * load.interval
+        expected = arrivals.traffic_at((np.arange(len(load.counts)) + 0.5) * load.interval)
+        expected, shares = np.unique(expected * load.interval, return_counts=True)
+        mean = np.average(expected, weights=shares)
+        counts = np.arange(*stats.poisson.ppf(0.99, expected[[0, -1]]) + np.array([0, 1]))
+        below = np.average(stats.poisson.cdf(counts[:, None], expected), 1, shares)
         rows = [
-            ["mean", load.counts.mean(), expected],
-            ["variance / mean", load.dispersion, 1],
-            ["p99", np.percentile(load.counts, 99), stats.poisson.ppf(0.99, expected)],
+            ["mean", load.counts.mean(), mean],
+            [
+                "variance / mean",
+                load.dispersion,
+                1 + np.average((expected - mean) ** 2, weights=shares) / mean,
+            ],
+            ["p99", np.percentile(load.counts, 99), counts[np.argmax(below >= 0.99)]],
         ]
         return Table([f"arrivals in {_time(load.interval)}", "observed", "Poisson"], rows, 4)
 

@@ -1,0 +1,69 @@
+"""The traffic of each hour of a period, from a log's arrivals."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from mfjax import units
+from mfjax.errors import InputError
+from mfjax.models.periodic import MAX_SLOTS
+
+_HOUR, _WEEK = 3600, 7 * 86_400
+_FIRST_MONDAY, _LEAST_DATE = 4 * 86_400, 5e8  # in seconds since 1970
+_OTHER_SLOTS = 24  # in a period that is no whole number of hours
+_LEAST_COVER = 0.5  # of each slot, that the log must span
+
+
+class Profile(NamedTuple):
+    """For each slot: the traffic, and the half width of its 95% interval.
+
+    Attributes:
+        offset: The time within the period at which the log begins.
+    """
+
+    period: float
+    offset: float
+    traffic: np.ndarray
+    half_width: np.ndarray
+
+    def at(self, t: np.ndarray) -> np.ndarray:
+        """The traffic at times that count from the log's first."""
+        return self.traffic[((t + self.offset) / self.period % 1 * len(self.traffic)).astype(int)]
+
+
+def fit_profile(times: np.ndarray, period: float, dispersion: float) -> Profile:
+    """`times` are sorted. A day begins at midnight, and a week on Monday.
+
+    `dispersion` is the variance of a count over its mean, apart from slow changes.
+    """
+    hours = period / _HOUR
+    slots = round(hours) if hours.is_integer() and 2 <= hours <= MAX_SLOTS else _OTHER_SLOTS
+    origin = _FIRST_MONDAY if period % _WEEK == 0 and times[0] > _LEAST_DATE else 0
+    offset, span, length = (times[0] - origin) % period, times[-1] - times[0], period / slots
+    periods = int((offset + span) // period) + 1
+    if periods * slots > 10 * len(times) + 10**6:
+        raise InputError(f"period={_time(period)} is too short for this log. Pass '1d', say.")
+    edges = length * np.arange(periods * slots + 1) - offset
+    # The first arrival only opens the log.
+    counts = np.diff(np.searchsorted(times[1:] - times[0], edges)).reshape(periods, slots)
+    covered = np.diff(edges.clip(0, span)).reshape(periods, slots)
+    count, cover = counts.sum(0), covered.sum(0)
+    if cover.min() < _LEAST_COVER * length:
+        raise InputError(
+            f"period={_time(period)} is not covered: the log spans {_time(span)}, and misses "
+            f"{(cover < _LEAST_COVER * length).sum()} of the {slots} slots. Use a longer log, or "
+            "leave out `period`."
+        )
+
+    traffic = count / cover
+    half_width = stats.norm.ppf(0.975) * np.sqrt(dispersion * np.maximum(count, 1)) / cover
+    # Periods may differ by more than chance, as days do.
+    seen = (covered > _LEAST_COVER * length).sum(0)
+    scatter = ((counts - traffic * covered) ** 2).sum(0) * seen / np.maximum(seen - 1, 1)
+    between = stats.t.ppf(0.975, np.maximum(seen - 1, 1)) * np.sqrt(scatter) / cover
+    return Profile(period, offset, traffic, np.maximum(half_width, between * (seen > 2)))
+
+
+def _time(seconds: float) -> str:
+    return units.written(seconds, units.TIME, 4)
