@@ -9,6 +9,7 @@ nav:
   - Real servers: servers.md
   - Clusters: clusters.md
   - From logs: logs.md
+  - Cycles and shifts: cycles.md
   - Design: design.md
   - Sweeps: sweeps.md
   - Finite N: finite-n.md

@@ -10,7 +10,9 @@ import jax
 
 from mfjax.numerics.threads import cores
 
-Section = Literal["gradients", "servers", "clusters", "logs", "design", "finite", "commands"]
+Section = Literal[
+    "gradients", "servers", "clusters", "logs", "design", "cycles", "finite", "commands"
+]
 
 
 def main(*sections: Section, plot: Path | None = None):

@@ -39,7 +39,9 @@ def run_blocks(text, cli, capsys):
 @pytest.mark.parametrize(
     "page",
     [
-        slow(p) if p.stem in ("paper", "design", "servers", "clusters", "logs", "models") else p
+        slow(p)
+        if p.stem in ("paper", "design", "servers", "clusters", "logs", "models", "cycles")
+        else p
         for p in PAGES
     ],
     ids=lambda p: p.name,

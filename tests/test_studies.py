@@ -16,6 +16,10 @@ RUNS = [
     ("optimize/repair_organisation.py --response-time 0.2147414631", "repair rate must be 5.0000"),
     ("optimize/crew_budget.py --small-price 0.4", "Spend 100.0% of the budget on small"),
     ("optimize/staffing.py", "175 servers and 7 technicians"),
+    (
+        "optimize/shifts.py --period 6 --shifts 3 --load 2 3.5 6.5 7.5 5 3",
+        r"rates of 2.672., 7.501., 4.825.\n.*1.176759.*\n.*1.101313",
+    ),
     ("optimize/fleet_budget.py", "the gain is 11.0%"),
     (
         "optimize/calibrate.py --failure-rate 1 --observed.mean_queue 1.073707315529 "
