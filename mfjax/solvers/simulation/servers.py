@@ -209,19 +209,17 @@ class _Group:
     ) -> None:
         self._randoms, self._timer = randoms, timer
         self.events = 0
-        self._bits: np.ndarray = np.zeros(0, np.uint32)
         self._servers, self.counts = jax.tree.map(
             lambda x: np.repeat(x[None], len(randoms), 0), (servers, counts)
         )
 
     def run(self, steps: np.ndarray, kernel: _Kernel) -> _Totals:
-        if self._bits.shape[-1] != kernel.words:
-            self._bits = np.zeros((len(steps), _BLOCK, kernel.words), np.uint32)
+        bits = np.zeros((len(steps), _BLOCK, kernel.words), np.uint32)
         total, turned_away = np.zeros_like(self.counts), np.zeros(len(steps))
         while steps.any():
             now = np.minimum(steps, _BLOCK).astype(np.int32)
-            self._draw(now)
-            self._servers, logged = kernel.advance(self._servers, self._bits, now)
+            self._draw(bits, now)
+            self._servers, logged = kernel.advance(self._servers, bits, now)
             log = Log(*map(np.asarray, logged))
             left, entered = (cells[:, : now.max()] for cells in log[:2])
             while entered.max() >= self.counts[0].size:
@@ -236,9 +234,9 @@ class _Group:
             steps = steps - now
         return _Totals(total, turned_away, self._timer.histograms())
 
-    def _draw(self, steps: np.ndarray) -> None:
+    def _draw(self, words: np.ndarray, steps: np.ndarray) -> None:
         """JAX's generators would take twice as long on a CPU as all the rest of a step."""
-        for bits, random, count in zip(self._bits, self._randoms, steps, strict=True):
+        for bits, random, count in zip(words, self._randoms, steps, strict=True):
             pairs = bits.reshape(-1).view(np.uint64)[: (count * bits.shape[1] + 1) // 2]
             pairs[:] = random.bit_generator.random_raw(len(pairs))
 
