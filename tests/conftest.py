@@ -1,4 +1,5 @@
 import contextlib
+import inspect
 import os
 
 # With a worker on each core, OpenBLAS's waiting threads would slow all of them severalfold.
@@ -22,6 +23,17 @@ def _private_cache(tmp_path_factory):
         patch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
         jax.config.update("jax_compilation_cache_dir", folder)
         yield
+
+
+@pytest.fixture(autouse=True)
+def _quick_compiling(request):
+    """A slow test is nearly all compiling, a third of which goes into optimising the machine code.
+
+    Those that simulate need that code. So do those marked `long_running`.
+    """
+    marks = {mark.name for mark in request.node.iter_markers()}
+    runs_long = "long_running" in marks or "simulate" in inspect.getsource(request.function)
+    jax.config.update("jax_disable_most_optimizations", "slow" in marks and not runs_long)
 
 
 @pytest.fixture(autouse=True, scope="module")

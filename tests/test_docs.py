@@ -40,12 +40,14 @@ def run_blocks(text, cli, capsys):
     "page",
     [
         slow(p)
-        if p.stem in ("paper", "design", "servers", "clusters", "logs", "models", "cycles")
+        if p.stem
+        in ("paper", "design", "servers", "clusters", "logs", "models", "cycles", "finite-n")
         else p
         for p in PAGES
     ],
     ids=lambda p: p.name,
 )
+@pytest.mark.long_running
 def test_page(page, cli, capsys):
     shutil.copytree(ROOT / "examples" / "logs", "examples/logs")
     run_blocks(page.read_text(encoding="utf-8"), cli, capsys)
