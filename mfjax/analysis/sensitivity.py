@@ -131,6 +131,7 @@ def sensitivities(
     order: int = 1,
     method: str = "auto",
     servers: int | None = None,
+    terms: int = 1,
     levels: int | None = None,
     throw: bool = True,
 ) -> Sensitivities:
@@ -143,6 +144,7 @@ def sensitivities(
         order: 2 adds the second derivatives, as `hessian`.
         method: As for `equilibrium`.
         servers: As for `equilibrium`.
+        terms: As for `equilibrium`.
         levels: As for `equilibrium`.
         throw: As for `equilibrium`.
 
@@ -155,7 +157,7 @@ def sensitivities(
     if order not in (1, 2):
         raise InputError(f"order={order!r} is not valid: pass 1, or 2 for second derivatives.")
     model = prepared(model)
-    plan = make_plan(model, method, levels, servers)
+    plan = make_plan(model, method, levels, servers, terms)
     names = None if measures is None else checked_names(measures)
     result, plan = with_retries(lambda plan: _differentiate(model, plan, order, names), plan)
     if explanation := method_for(model).explanation(result.status, plan):

@@ -112,6 +112,8 @@ class SolverFlags:
     """How to find the equilibrium."""
     levels: int | None = None
     """The longest queue that the state holds; by default as many as it needs."""
+    terms: int = 1
+    """Of the correction for --servers: 1 for the term in 1/N, or 2 for that in 1/N² too."""
 
 
 def number(name: str, text: str) -> float:

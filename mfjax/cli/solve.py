@@ -53,7 +53,7 @@ def solve(
         from mfjax.solvers.equilibrium import measures_of
         from mfjax.solvers.quantities import PERCENTILES
 
-        names = [*(names or measures_of(model, **options)), *PERCENTILES]
+        names = [*(names or measures_of(model, options["method"], options["levels"])), *PERCENTILES]
     result = mf.sensitivities(model, measures=names, **options)
     if plot and percentiles:
         equilibrium = mf.equilibrium(model, throw=False, **options)

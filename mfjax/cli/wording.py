@@ -6,7 +6,7 @@ from mfjax.cli.options import CLUSTER_PARAMETERS, OPTIONAL_PARAMETERS, PARAMETER
 
 _OPTIONS = """
     as_printed device dtype headroom horizon levels max_events max_steps measures method
-    precision replications servers starts warmup
+    precision replications servers starts terms warmup
     columns duration_unit events incidents jobs period time_unit window
 """.split()  # noqa: SIM905
 _FLAGS = {name: flag_of(name) for name in _OPTIONS} | {

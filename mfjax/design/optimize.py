@@ -41,6 +41,7 @@ def optimize(
     headroom: float = 1e-3,
     method: str = "auto",
     servers: int | None = None,
+    terms: int = 1,
     levels: int | None = None,
     throw: bool = False,
 ) -> Design:
@@ -66,6 +67,7 @@ def optimize(
         headroom: The share of its capacity that a farm must keep spare.
         method: As for `equilibrium`.
         servers: As for `equilibrium`.
+        terms: As for `equilibrium`.
         levels: As for `equilibrium`.
         throw: Whether to raise `SolveError` when the result is not `ok`.
 
@@ -96,7 +98,7 @@ def optimize(
     points = start_points(model, layout, box, starts)
     quantities = (objective, *(constraint.quantity for constraint in constraints))
     deadlines = (None, *(constraint.deadline(model) for constraint in constraints))
-    plan = make_plan(model, method, levels, servers, values_vary=True)
+    plan = make_plan(model, method, levels, servers, terms, values_vary=True)
     plan = method_for(model).for_whole_numbers(plan, integer)
     problem = Problem(quantities, layout, plan, deadlines).with_plan(model, plan, box)
 

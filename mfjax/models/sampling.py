@@ -2,7 +2,8 @@
 
 from jax import Array
 
-from mfjax.numerics.elementary import geometric_sum, power, ratio
+from mfjax.numerics.divided_power import divided_power, many_derivatives
+from mfjax.numerics.elementary import geometric_sum, power
 from mfjax.numerics.tracing import Real
 
 
@@ -16,6 +17,8 @@ def any_of(share: Real, d: Real) -> Array:
 
     It keeps its relative accuracy for a small share.
     """
+    if many_derivatives.value:
+        return share * divided_power(1, 1 - share, d)
     return share * geometric_sum(1 - share, d)
 
 
@@ -31,4 +34,4 @@ def best_of(no_better: Real, worse: Real, d: Real) -> Array:
         worse: The share of servers that rank behind it.
         d: The number of samples.
     """
-    return power(no_better, d - 1) * geometric_sum(ratio(worse, no_better), d)
+    return divided_power(no_better, worse, d)

@@ -22,6 +22,7 @@ from mfjax.errors import InputError, check_names
 from mfjax.files.paths import check_output, replacing
 from mfjax.models.parameters import Domain
 from mfjax.solvers.quantities import PERCENTILES
+from mfjax.solvers.result import Path as PathResult
 from mfjax.solvers.result import Result, dimension_of
 from mfjax.solvers.status import Code
 
@@ -91,6 +92,37 @@ def response_time_tail(
         ax.set_xscale("log")
     if label:
         ax.legend(loc="upper right")
+    return ax
+
+
+def trajectory(
+    path: PathResult, measure: str = "mean_queue", label: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """A measure over time. With `servers`, a band shows one standard deviation on either side.
+
+    A simulated path is drawn as points with their 95% intervals. To compare several, pass each a
+    `label` and the same `ax`.
+    """
+    check_names([measure], path.measures, "measure")
+    values = np.asarray(path.measures[measure])
+    if values.ndim != 1 or not np.isfinite(values).any():
+        raise InputError(f"There is no one path to draw. The status is: {path.status}")
+    ax, times = _axes(ax), np.asarray(path.times)
+    time_unit, time_size = _unit(path.model, "mean_response_time", times[-1])
+    unit, size = _unit(path.model, measure, np.nanmax(values))
+    times, values = times / time_size, values / size
+    if isinstance(widths := vars(path).get("half_width"), dict):
+        ax.errorbar(times, values, widths[measure] / size, fmt=".", linewidth=0.8, label=label)
+    else:
+        (line,) = ax.plot(times, values, label=label)
+        if path._deviations is not None:
+            spread = np.asarray(path.standard_deviation[measure]) / size
+            style: Any = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
+            band = f"{label or 'mean'} ± one standard deviation"
+            ax.fill_between(times, values - spread, values + spread, label=band, **style)
+    ax.set(xlabel=f"time{time_unit}", ylabel=f"{measure.replace('_', ' ')}{unit}")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
     return ax
 
 

@@ -16,6 +16,7 @@ def equilibrium(
     *,
     method: str = "auto",
     servers: int | None = None,
+    terms: int = 1,
     levels: int | None = None,
     throw: bool = True,
 ) -> Equilibrium:
@@ -27,11 +28,13 @@ def equilibrium(
         model: Any model.
         method: "levels" is the quick way for farms; "ode" integrates any model; "auto"
             takes "levels" wherever it applies.
-        servers: N, to correct the mean field for a system of that size (to order 1/N).
+        servers: N, to correct the mean field for a system of that size.
+        terms: Of that correction: 1 for the term in 1/N, or 2 for that in 1/N² too. The second
+            takes a state of 128 numbers at most; of a farm, the levels that matter.
         levels: The longest queue that the state holds. If the values can be seen it is
             chosen to suit them; under `jit` or `vmap` it is 128, or 64 for a `Fleet` or with
-            `servers`. The level recursion of a `Supermarket` sums the whole tail, and this
-            only sets how much of it is kept.
+            `servers`, or 32 with two `terms`. The level recursion of a `Supermarket` sums the
+            whole tail, and this only sets how much of it is kept.
         throw: Whether to raise when there is no answer. If not, the result has a `status`,
             and NaN values and gradients.
 
@@ -47,7 +50,7 @@ def equilibrium(
         ```
     """
     model = prepared(model)
-    chosen, plan = method_for(model), make_plan(model, method, levels, servers)
+    chosen, plan = method_for(model), make_plan(model, method, levels, servers, terms)
     result, plan = with_retries(partial(chosen.solve, model), plan)
     result = explained(result, plan)
     return result.enforced() if throw else result
@@ -61,10 +64,10 @@ def explained(result: Equilibrium, plan: Plan) -> Equilibrium:
     return dataclasses.replace(result, _explanation=explanation) if explanation else result
 
 
-def measures_of(model: Model, method: str, servers: int | None, levels: int | None) -> list[str]:
+def measures_of(model: Model, method: str, levels: int | None) -> list[str]:
     """The names of the measures of its equilibrium, without solving."""
     model = prepared(model)
-    plan = make_plan(model, method, levels, servers, values_vary=True)
+    plan = make_plan(model, method, levels, None, values_vary=True)
     return list(jax.eval_shape(solve, model, plan).measures)
 
 

@@ -1,6 +1,7 @@
 """The one table from a kind of model to its method, and the checks that every verb begins with."""
 
 import functools
+import numbers
 from typing import Any, TypeVar
 
 from mfjax.errors import InputError, check_count, check_names
@@ -69,7 +70,12 @@ def on_host(model: Model, verb: str, varied: Any = None) -> Model:
 
 
 def make_plan(
-    model: Model, method: str, levels: int | None, servers: Any, values_vary: bool = False
+    model: Model,
+    method: str,
+    levels: int | None,
+    servers: Any,
+    terms: int = 1,
+    values_vary: bool = False,
 ) -> Plan:
     """Check a verb's options. If `values_vary`, the plan must not rely on the model's own."""
     check_names([method], ["auto", "ode", "levels"], "method")
@@ -80,12 +86,26 @@ def make_plan(
             f"method='levels' does not apply to {type(model).__name__}, "
             f"{chosen.why_no_levels}. Use method='ode' or method='auto'."
         )
-    if servers is not None:
-        chosen.check_finite(model, "servers=")
-        seen = visible(servers)
-        servers = servers if seen is None else float(check_count("servers", seen))
-    plan = Plan("levels" if has_levels and method != "ode" else "ode", servers)
+    servers, terms = checked_size(model, servers, terms)
+    plan = Plan("levels" if has_levels and method != "ode" else "ode", servers, terms=terms)
     return chosen.with_depth(model, plan, chosen.checked_levels(levels), values_vary)
+
+
+def checked_size(model: Model, servers: Any, terms: Any) -> tuple[Any, int]:
+    """The options `servers` and `terms`."""
+    if isinstance(terms, bool) or not isinstance(terms, numbers.Integral) or terms not in (1, 2):
+        raise InputError(
+            f"terms={terms!r} is not valid: pass 1 for the 1/N term, or 2 for 1/N² too."
+        )
+    if terms == 2:
+        method_for(model).check_second_term(model)
+    if servers is None:
+        if terms == 2:
+            raise InputError("terms=2 needs the size of the system. Pass `servers=10`, say.")
+        return None, 1
+    method_for(model).check_finite(model, "servers=")
+    seen = visible(servers)
+    return servers if seen is None else float(check_count("servers", seen)), int(terms)
 
 
 @functools.lru_cache(maxsize=256)

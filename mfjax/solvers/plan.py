@@ -24,6 +24,7 @@ class Plan:
     Attributes:
         method: "levels" or "ode".
         servers: N for the refined mean field. It is data: a new N compiles nothing.
+        terms: Of its series in 1/N.
         levels: The depth of the state, if it has one.
         levels_given: Whether the caller chose that.
         retries: The greater depths to try in turn, while there are too few levels.
@@ -45,6 +46,7 @@ class Plan:
     chain_states: int | None = _static(None)
     smooths_crew: bool = _static(False)
     known: Any = None
+    terms: int = _static(1)
 
     def deeper(self) -> "Plan | None":
         """The plan to try when this one had too few levels."""

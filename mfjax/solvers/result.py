@@ -271,6 +271,23 @@ class Path(Result):
     """A model over time. Each measure is an attribute, with one value for each of `times`."""
 
     times: Real
+    _deviations: OrderedDict[str, Array] | None = eqx.field(default=None, kw_only=True)
+    _fluctuations: Fluctuations | None = eqx.field(default=None, kw_only=True)  # at the end
+
+    @property
+    def standard_deviation(self) -> dict[str, Array]:
+        """With `servers`: how far each measure varies from run to run, at each time."""
+        if self._deviations is None:
+            raise AttributeError  # and so on to `__getattr__`
+        return dict(self._deviations)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "standard_deviation" and name not in vars(self).get("values", {}):
+            raise AttributeError(
+                "Only the path of a finite system has a standard_deviation. Pass `servers=100`, "
+                "say, to `trajectory`."
+            )
+        return super().__getattr__(name)
 
     def blocks(self) -> list[str | Table]:
         count = self.times.shape[-1]
@@ -283,5 +300,9 @@ class Path(Result):
             f"time ({len(shown)} of {count})",
             *map(show, cells("mean_response_time", self.times)),
         ]
-        rows = [[name, *cells(name, values)] for name, values in self.measures.items()]
+        rows = []
+        for name, values in self.measures.items():
+            rows.append([name, *cells(name, values)])
+            if self._deviations is not None:
+                rows.append(["  std. deviation", *cells(name, self._deviations[name])])
         return [*self.status.remarks(), Table(headings, rows)]

@@ -28,6 +28,7 @@ class Code(enum.IntEnum):
     BRIEF_OUTAGES = 4
     CREW_FALLS_BEHIND = 5
     OVERLOAD = 6
+    SERIES_DIVERGES = 7
     INVALID = 10
     UNSTABLE = 11
     NO_EQUILIBRIUM = 12
@@ -42,12 +43,14 @@ class Code(enum.IntEnum):
     KINK = 21
     TOO_SHORT = 22
     NOT_CONSERVED = 23
+    TOO_LARGE = 24
 
 
 MESSAGES = {
     Code.OK: "ok",
     Code.ROUGH: "The correction for this many servers is rough: it exceeds a quarter of the "
-    "state, or d1 is between 1 and 1.5, where it converges slowly. Confirm it with `simulate`.",
+    "state, or d1 is between 1 and 1.5 (1.9 for two terms), where it converges slowly. Confirm it "
+    "with `simulate`.",
     Code.NEAR_KINK: "The drift has a kink within reach of the fluctuations of this many servers, "
     "which the correction does not see. Confirm it with `simulate`.",
     Code.INHERITED_MEASURES: "This subclass changes how jobs leave or servers fail, so the "
@@ -57,8 +60,12 @@ MESSAGES = {
     "each failure and repair. Availability holds, but confirm response times with `simulate`.",
     Code.CREW_FALLS_BEHIND: "The crew cannot keep up with the failures. Add technicians.",
     Code.OVERLOAD: "The cluster is overloaded for a share of the time that matters. Add servers.",
+    Code.SERIES_DIVERGES: "The series in 1/N does not converge for so few servers: its second term "
+    "is not small beside its first, or tails stop falling. Confirm it with `simulate`.",
     Code.LARGE_CORRECTION: "The correction is too large to trust: for this many servers it "
     "exceeds half of the state. Use more `servers`, or `simulate`.",
+    Code.TOO_LARGE: "The levels that matter hold more numbers than the 1/N² term takes. Use "
+    "`terms=1`, or `simulate`.",
     Code.KINK: "The drift has a kink at or beside the equilibrium, so the error of the mean "
     "field is not of order 1/N. Use `simulate`.",
     Code.TOO_SHORT: "The run is too short to trust. Raise `horizon`, `warmup` or `max_events`.",
@@ -96,8 +103,9 @@ def first_of(*cases: tuple[Real, Real]) -> Array:
 
 
 def first_failure(*codes: Real) -> Array:
-    """The first of the codes that is not `Code.OK`, if any."""
-    return first_of(*((code != Code.OK, code) for code in codes))
+    """The first of the codes that has no answer; or else the first that is not `Code.OK`."""
+    failures = [(jnp.logical_not(has_answer(code)), code) for code in codes]
+    return first_of(*failures, *((code != Code.OK, code) for code in codes))
 
 
 def has_answer(code: Real) -> Real:

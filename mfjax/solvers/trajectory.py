@@ -14,6 +14,7 @@ from mfjax.errors import InputError, check_count
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.numerics.explicit import STABLE_STEP
+from mfjax.numerics.fluctuations import Fluctuations
 from mfjax.numerics.progress import listening
 from mfjax.numerics.tracing import (
     PyTree,
@@ -25,10 +26,11 @@ from mfjax.numerics.tracing import (
     visible_tree,
 )
 from mfjax.solvers.general.method import Method, PathRun
+from mfjax.solvers.general.refined_path import expanded
 from mfjax.solvers.general.schedule import Schedule, applied, converted, refuse_near
 from mfjax.solvers.general.transient import integrate
-from mfjax.solvers.methods import method_for, prepared
-from mfjax.solvers.result import Path, as_time
+from mfjax.solvers.methods import checked_size, method_for, prepared
+from mfjax.solvers.result import Path, Result, as_time
 from mfjax.solvers.status import Code
 
 _SAMPLED_TIMES = 4099  # a prime, which no period is likely to divide
@@ -45,6 +47,8 @@ def trajectory(
     initial: Any = None,
     schedule: Schedule | None = None,
     *,
+    servers: int | None = None,
+    terms: int = 1,
     levels: int | None = None,
     stiff: bool | None = None,
     max_steps: int = 65_536,
@@ -64,8 +68,13 @@ def trajectory(
             the pair `(working, failed)` of tails from k = 0. By default the model's own.
         schedule: Parameters that change in time: `{name: function of t}`, or one function
             of t that returns `{name: value}`. Each value is checked wherever it is evaluated.
+        servers: N, for the mean over many runs of a system of that size, and each measure's
+            `standard_deviation` among them. The start is fixed, unless it is an earlier result
+            with `servers`, whose fluctuations then carry on.
+        terms: As for `equilibrium`. The second takes a state of 64 numbers at most, and no
+            implicit steps.
         levels: For a farm, the longest queue that the state holds. If the values can be
-            seen it grows as needed; under `jit` or `vmap` it is 128.
+            seen it grows as needed; under `jit` or `vmap` it is 128, or 32 with `servers`.
         stiff: Whether to use an implicit method. By default it is used if the rates are seen to
             be too far apart for the explicit one, or if that runs out of steps. Where `jit` or
             `vmap` hides the rates, only the explicit one is.
@@ -85,16 +94,31 @@ def trajectory(
     times = checked_times(times, model)
     changes = converted(model, schedule, times)
     method = method_for(model)
-    start = method.starting_state(model, initial, levels)
+    servers, terms = checked_size(model, servers, terms)
+    if visible(servers) is not None:
+        method.size(model, servers)  # a cluster has its own
+    earlier = None if servers is None else _fluctuations_of(initial)
+    start = method.starting_state(model, initial if earlier is None else earlier.centre, levels)
+    if earlier is not None and not _is_laid_out_alike(earlier.centre, start):
+        raise InputError(
+            "initial is a result with `servers` of another kind of model, whose fluctuations "
+            "cannot carry on. Pass `initial.state` for a fixed start."
+        )
+    if terms == 2:
+        if stiff:
+            raise InputError("terms=2 does not go with stiff=True. Use `terms=1`.")
+        stiff = False
     max_steps = check_count("max_steps", max_steps)
 
-    can_retry = can_see((model, times, start, changes))
+    can_retry = can_see((model, times, start, changes, servers))
     is_watched = can_retry and wants_progress(progress)
 
     def run(start: PyTree, implicit: bool) -> Path:
+        if servers is not None:
+            start = expanded(start, earlier, servers, terms, len(times))
         with progress_bar("integrating", is_watched) as report, listening(report):
             path, invalid_at = integrate(
-                method, model, times, start, changes, implicit, max_steps, is_watched
+                method, model, times, start, changes, implicit, max_steps, is_watched, servers
             )
             t = visible(invalid_at)
         if changes is not None and t is not None and not np.isnan(t):
@@ -108,7 +132,14 @@ def trajectory(
     def attempt(implicit: bool) -> Path:
         if levels is not None:
             return run(start, implicit)
-        whole = PathRun(partial(run, implicit=implicit), implicit, can_retry, sampled)
+        whole = PathRun(
+            partial(run, implicit=implicit),
+            is_stiff=implicit,
+            can_retry=can_retry,
+            sampled=sampled,
+            terms=0 if servers is None else terms,
+            starts_as_usual=initial is None,
+        )
         return method.deep_enough(model, whole, start)
 
     is_stiff = _looks_stiff(model, times, max_steps) if stiff is None else bool(stiff)
@@ -118,6 +149,17 @@ def trajectory(
     if (stiff or stiff is None) and visible(path.code) == Code.OUT_OF_STEPS:
         path = dataclasses.replace(path, _explanation=_OUT_OF_IMPLICIT_STEPS)
     return path.enforced() if throw else path
+
+
+def _fluctuations_of(initial: Any) -> Fluctuations | None:
+    """Those of an earlier result with `servers`."""
+    return vars(initial).get("_fluctuations") if isinstance(initial, Result) else None
+
+
+def _is_laid_out_alike(one: PyTree, other: PyTree) -> bool:
+    """But for their depth."""
+    first, second = (jax.tree.map(lambda x: np.shape(x)[:-1], tree) for tree in (one, other))
+    return first == second
 
 
 @partial(jax.jit, static_argnums=0)

@@ -98,6 +98,7 @@ def make_schema(job: Job, points: Points, examples: list[jax.ShapeDtypeStruct]) 
         "parameters": json.dumps({name: np.asarray(x).tolist() for name, x in values.items()}),
         "method": job.plan.method,
         **({} if job.plan.servers is None else {"servers": int(job.plan.servers)}),
+        **({} if job.plan.terms == 1 else {"terms": job.plan.terms}),
         **({"levels": job.plan.levels} if job.plan.levels_given else {}),
         "mfjax_version": mfjax.__version__,
         "format_version": 1,  # until a name needs more; see `files.names`

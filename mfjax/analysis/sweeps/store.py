@@ -107,6 +107,8 @@ def _fingerprint(schema: Schema) -> str:
         kinds,
         *(schema.attrs.get(key) for key in ("parameters", "method", "servers", "levels")),
     ]
+    if "terms" in schema.attrs:
+        about.append(schema.attrs["terms"])
     if schema.has_options:
         about.append(schema.attrs["model"])  # with all its settings
     layout = [(name, v.dims, v.shape, v.dtype.name) for name, v in schema.variables.items()]

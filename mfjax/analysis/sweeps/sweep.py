@@ -40,6 +40,7 @@ def sweep(
     gradients: bool | Sequence[str] = False,
     method: str = "auto",
     servers: int | None = None,
+    terms: int = 1,
     levels: int | None = None,
     dtype: Any = None,
     device: Any = None,
@@ -61,6 +62,7 @@ def sweep(
         gradients: Whether to add derivatives in all parameters, or a list of some.
         method: As for `equilibrium`.
         servers: As for `equilibrium`.
+        terms: As for `equilibrium`.
         levels: As for `equilibrium`; by default each point goes as deep as it needs.
         dtype: "float32" or "float64". By default the precision that JAX is set to.
         device: "cpu", "gpu", a JAX device or a list. By default all of JAX's default kind.
@@ -84,7 +86,7 @@ def sweep(
     with jax.enable_x64(x64):
         model = on_host(model, "sweep", points if grid is None else grid)
         where = make_points(model, grid, points)
-        plan = make_plan(model, method, levels, servers, values_vary=True)
+        plan = make_plan(model, method, levels, servers, terms, values_vary=True)
         plan = method_for(model).for_batches(model, plan)
         outputs, examples = _outputs(model, plan, measures, gradients)
     job = Job(model, plan, outputs, x64, device, where.size)

@@ -10,7 +10,7 @@ from mfjax.models.servers_down import Summary
 from mfjax.models.tails import LightTraffic, PhaseTails
 from mfjax.numerics.tracing import Real, epsilon
 from mfjax.solvers.cluster.average import Average
-from mfjax.solvers.farm.method import SMOOTH_D1
+from mfjax.solvers.farm import finite
 from mfjax.solvers.result import summary
 from mfjax.solvers.status import Code
 
@@ -58,7 +58,7 @@ def doubts(cluster: Cluster, found: Average, values: dict[str, Array]) -> list[t
     is_brief = cluster.mtbf is not None and (
         cluster.mttr * servers.down < _SETTLING_TIMES * settling * servers.under_repair
     )
-    converges_slowly = (cluster.d1 > 1) & (cluster.d1 < SMOOTH_D1)
+    converges_slowly = finite.converges_slowly(cluster.d1, 1)
     return [
         (cluster.can_be_unstable & (servers.overload > MOST_OVERLOAD), Code.UNSTABLE),
         (~(queues.unsolved <= allowed) | jnp.isnan(queues.tails).any(), Code.NOT_SETTLED),

@@ -42,10 +42,16 @@ class ClusterMethod(FarmMethod):
     def check_finite(self, model: Any, feature: str) -> None:
         """The farm behind it is always a system of N servers."""
 
+    def check_second_term(self, model: Any) -> None:
+        raise InputError(
+            "terms=2 does not apply to a Cluster, whose average over the servers down holds only "
+            "to order 1/N. Leave it out, or use `simulate`."
+        )
+
     def size(self, model: Any, servers: Any) -> int:
         own = check_count("servers", model.servers)
         if servers is not None and servers != own:
-            raise InputError(f"servers={servers} is not the cluster's own {own}. Leave it out.")
+            raise InputError(f"servers={servers:g} is not the cluster's own {own}. Leave it out.")
         return own
 
     def has_options(self, model: Any) -> bool:

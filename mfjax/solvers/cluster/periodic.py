@@ -28,6 +28,7 @@ class PeriodicClusterMethod(PeriodicMethod):
     """The periodic birth-death chain, and the queues of each slot averaged over it."""
 
     def with_depth(self, model: Any, plan: Plan, levels: int | None, values_vary: bool) -> Plan:
+        self.refuse_servers(plan)
         plan = self.steady.with_depth(model.model, Plan("levels"), levels, values_vary)
         return self._with_chain(model, plan)
 

@@ -13,7 +13,7 @@ from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import PhaseTails
 from mfjax.numerics.elementary import ratio
 from mfjax.numerics.tracing import Real, epsilon
-from mfjax.solvers.farm import newton
+from mfjax.solvers.farm import finite, newton
 from mfjax.solvers.general.refined import fluctuations_of
 from mfjax.solvers.status import Code
 
@@ -135,9 +135,8 @@ def _farm(cluster: Cluster, working: Array) -> Supermarket:
 
 def _correction(model: _Working, window: Array, working: Array) -> tuple[Array, Array]:
     """What the 1/N term adds to the tails, and to the arrivals."""
-    tail = abs(window.sum(0))
-    occupied = tail / (tail + epsilon(tail) ** 1.25) + 0 * window  # as `depth.occupied`
-    fluctuations = fluctuations_of(model, window, window, working, occupied.ravel())
+    weights = (finite.occupied(window.sum(0)) + 0 * window).ravel()
+    fluctuations = fluctuations_of(model, window, window, working, lambda *_: weights)
     more_arrivals = fluctuations.mean(model.arrivals) - model.arrivals(window)
     return fluctuations.shift.reshape(window.shape), more_arrivals
 

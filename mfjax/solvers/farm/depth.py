@@ -13,17 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from mfjax.errors import InputError
 from mfjax.models import jacobian
 from mfjax.models.farm import DEFAULT_LEVELS, MAX_DEPTH, Farm
-from mfjax.models.tails import PhaseTails, State
+from mfjax.models.tails import State
 from mfjax.numerics.elementary import ratio
 from mfjax.numerics.tracing import Real, can_see, epsilon, visible, visible_tree
 from mfjax.solvers.farm import recursion
 from mfjax.solvers.farm.outlook import outlook
-from mfjax.solvers.general.method import PathRun
+from mfjax.solvers.general.method import MAX_PATH_SIZE, PathRun
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.result import Equilibrium, Path
 from mfjax.solvers.status import Code, Status
@@ -47,7 +46,7 @@ _MANY_ENTRIES = 40  # in a level, from which a depth is costly
 
 _PATH_GROWTH = 4  # of the depth from one attempt to the next, each of which compiles
 _MAX_PATH_LEVELS = 8192
-_FIRST_DENSE_LEVELS = 32  # of a path whose implicit steps each factor a dense matrix
+_FIRST_DENSE_LEVELS = 32  # of a path whose steps each take dense matrices
 
 _PILE_UP_LEVELS = 64  # with fewer, a stable tail can look like a pile
 _PILE_UP_RATIO = 1.5  # of the servers in the last eighth of the levels to those in the one before
@@ -147,7 +146,8 @@ def usual_depths(model: Farm, plan: Plan) -> list[int]:
     size, buffer = level_size(model), model.server_options.buffer or MAX_DEPTH
     if is_dense(model, plan) or not model.is_described:
         most = min(MAX_DENSE_SIZE // size, _MAX_DENSE_LEVELS)
-        depths = [min(depth, most) for depth in COSTLY_DEPTHS[size < _MANY_ENTRIES :]]
+        skips_first = size < _MANY_ENTRIES and plan.terms == 1
+        depths = [min(depth, most) for depth in COSTLY_DEPTHS[skips_first:]]
     else:
         first, *others = DEPTHS if size < _MANY_ENTRIES else COSTLY_DEPTHS
         most = _MAX_ENTRIES * (1 if size < _MANY_ENTRIES else 4)
@@ -163,7 +163,7 @@ def _first_depth(
     if values_vary:
         return depths[0], True
     if not can_see(model):
-        return DEFAULT_LEVELS if is_cheap else _COSTLY_DEFAULT_LEVELS, False
+        return DEFAULT_LEVELS if is_cheap else _COSTLY_DEFAULT_LEVELS // plan.terms, False
     if (needed := needed_depth(visible_tree(model))) is None:
         is_cheap &= model.is_described and level_size(model) < _MANY_ENTRIES
         return DEFAULT_LEVELS if is_cheap else depths[0], True
@@ -174,7 +174,7 @@ def _first_depth(
 # Judging it.
 
 
-def judge(model: Farm, state: State, refined: bool) -> tuple[Array, Array]:
+def judge(model: Farm, state: State) -> tuple[Array, Array]:
     """Whether the cut changed this equilibrium, and whether queues pile up against it."""
     if model.holds_all(state.levels):
         return jnp.array(False), jnp.array(False)
@@ -185,24 +185,10 @@ def judge(model: Farm, state: State, refined: bool) -> tuple[Array, Array]:
     # Near saturation, the jobs that the cut turns away move the whole distribution.
     spare = jnp.maximum(model.pool(1 - tail[..., 1]), eps)
     enough = (beyond * state.levels <= eps**0.65 * spare * jobs).all()
-    if refined:  # the correction reaches a level further than the mean field does
-        enough &= (last <= eps**0.5).all()
     repaired_in_time = (_failed_queue_reaches_cut(model, state) <= eps**0.55).all()
     # Without a known capacity, the sign of trouble is that the last levels fill up.
     piles_up = repaired_in_time & _piles_up(model, tail) & (not model.is_described)
     return ~(enough & repaired_in_time), piles_up
-
-
-def occupied(state: State) -> Array:
-    """A weight for each entry that fades out the levels which no server reaches.
-
-    There s^d bends without bound if d < 2, which the 1/N term must not see.
-    """
-    tail, phases = abs(jnp.add(*state.from_zero()))[..., 1:], state.by_phase()
-    weights = tail / (tail + epsilon(state) ** 1.25)
-    by_phase = PhaseTails(weights[..., None, :], weights[..., None, None, :], 1)
-    spread = jax.tree.map(lambda x, like: x + jnp.zeros_like(like), by_phase, phases)
-    return ravel_pytree(state.from_phases(spread))[0]
 
 
 def _piles_up(model: Farm, tail: Array) -> Array:
@@ -232,9 +218,9 @@ def _failed_queue_reaches_cut(model: Farm, state: State) -> Array:
 # Changing it.
 
 
-def resized(state: State, levels: int) -> State:
+def resized(state: State, levels: int, is_empty: bool = False) -> State:
     """The same farm with `levels` levels. Only empty ones can be dropped."""
-    if levels < state.levels and not fits(state, levels):
+    if levels < state.levels and not (is_empty or fits(state, levels)):
         raise InputError(f"levels={levels} is too few for initial. Pass {state.levels} or more.")
 
     def sized(tail: Real) -> Array:
@@ -246,23 +232,44 @@ def resized(state: State, levels: int) -> State:
 
 def deep_enough_path(model: Farm, run: PathRun, start: State) -> Path:
     """Integrate again with more levels, while the cut is seen to lose jobs."""
-    levels, most = max(DEFAULT_LEVELS, start.levels), _MAX_PATH_LEVELS
-    if run.is_stiff and model.jacobian_structure() is None:
-        most = _MAX_DENSE_LEVELS
-        if run.can_retry and fits(start, _FIRST_DENSE_LEVELS):
-            levels = _FIRST_DENSE_LEVELS
+    levels, most = _path_depths(model, run, start)
+    growth = 2 if run.terms else _PATH_GROWTH
     while True:
-        path = run.integrate(resized(start, min(levels, model.server_options.buffer or levels)))
-        if visible(path.code) != Code.TOO_FEW_LEVELS or levels >= most:
+        depth = min(levels, model.server_options.buffer or levels)
+        path = run.integrate(resized(start, depth, run.starts_as_usual))
+        if visible(path.code) != Code.TOO_FEW_LEVELS:
             return path
-        levels = min(_PATH_GROWTH * levels, most)
-        if model.is_described and run.can_retry:
+        needed, refusal = levels + 1.0, ""
+        if model.is_described and run.can_retry and levels < most:
             needed, refusal = outlook(*run.sampled(), run.is_stiff, most)
-            if refusal:
-                advice = f"Too few levels: {refusal}. Or pass `levels={int(2 * needed)}`, and wait."
-                return dataclasses.replace(path, _explanation=advice)
-            while levels < needed:
-                levels = min(_PATH_GROWTH * levels, most)
+        if run.terms and (refusal or max(needed, levels + 1) > most):
+            advice = (
+                f"Too few levels: the queues outgrow the {most:,} that a path with `servers` "
+                "holds. Leave out `servers`, or use `simulate`."
+            )
+            return dataclasses.replace(path, _explanation=advice)
+        if refusal:
+            advice = f"Too few levels: {refusal}. Or pass `levels={int(2 * needed)}`, and wait."
+            return dataclasses.replace(path, _explanation=advice)
+        if levels >= most:
+            return path
+        levels = min(growth * levels, most)
+        while levels < min(needed, most):
+            levels = min(growth * levels, most)
+
+
+def _path_depths(model: Farm, run: PathRun, start: State) -> tuple[int, int]:
+    """The first that a path tries, and the greatest."""
+    if run.terms:
+        most = max(MAX_PATH_SIZE[run.terms] // level_size(model), _FEWEST_LEVELS // 2)
+        depths = (min(x, most) for x in COSTLY_DEPTHS if x >= _FIRST_DENSE_LEVELS // run.terms)
+        enough = (x for x in depths if run.starts_as_usual or x >= start.levels or fits(start, x))
+        return next(enough, start.levels), most
+    levels = max(DEFAULT_LEVELS, start.levels)
+    if not run.is_stiff or model.jacobian_structure() is not None:
+        return levels, _MAX_PATH_LEVELS
+    is_short = run.can_retry and fits(start, _FIRST_DENSE_LEVELS)
+    return _FIRST_DENSE_LEVELS if is_short else levels, _MAX_DENSE_LEVELS
 
 
 def lengthened(result: Equilibrium) -> Equilibrium:

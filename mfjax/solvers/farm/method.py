@@ -19,19 +19,18 @@ from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import Moments, State, are_falling, falling
 from mfjax.numerics import blocks
 from mfjax.numerics.tracing import Real, as_floats, epsilon, exact_products
-from mfjax.solvers.farm import depth, inherited, newton, notes, recursion, reduction, starts
+from mfjax.solvers.farm import depth, finite, inherited, newton, notes, recursion, reduction, starts
 from mfjax.solvers.farm.guess import guess
 from mfjax.solvers.general import fixed_point
 from mfjax.solvers.general.method import NEGLIGIBLE_SHARE, Method, PathRun, Workload
 from mfjax.solvers.general.refined import refine
-from mfjax.solvers.plan import Plan
+from mfjax.solvers.plan import Plan, with_retries
 from mfjax.solvers.result import Equilibrium, Path, summary
-from mfjax.solvers.status import Code, Status, first_failure, first_of
+from mfjax.solvers.status import Code, Status, first_failure, first_of, has_answer
 
 if TYPE_CHECKING:
     from mfjax.solvers.simulation.process import Process
 
-SMOOTH_D1 = 1.5  # between 1 and this, the 1/N term converges slowly in the depth
 # A CPU solves this many points at once, or as many as have this many entries in their blocks.
 _MOST_LANES, _BATCH_ENTRIES = 32, 2**15
 _REDUCTION_LANES = 256  # its arrays are scalars, of which this many outweigh the cost of a call
@@ -54,11 +53,9 @@ class FarmMethod(Method):
         """The classes whose queues grow without bound, if there are classes."""
         return None
 
-    def verdict(
-        self, model: Farm, state: State, code: Array, refined: bool
-    ) -> tuple[Array, Array | None]:
+    def verdict(self, model: Farm, state: State, code: Array) -> tuple[Array, Array | None]:
         """What the cut, or a subclass, has done to a state that was found; and `swamped`."""
-        cut_short, piles_up = depth.judge(model, state, refined)
+        cut_short, piles_up = depth.judge(model, state)
         swamped = self.swamped(model, state, code, cut_short)
         verdict = first_of(
             (swamped is not None and swamped.any(), Code.UNSTABLE),
@@ -78,6 +75,15 @@ class FarmMethod(Method):
                 "equations describe no system of N servers. Use the described system."
             )
 
+    def check_second_term(self, model: Farm) -> None:
+        finite.check_levels(model)
+
+    def weights(self, model: Farm, state: State, term: int, noise: float = 0) -> Array:
+        return finite.weights(model, state, term, noise)
+
+    def doubts(self, model: Farm, centre: State, mean: State, terms: int) -> Array:
+        return finite.doubts(model, centre, mean, terms)
+
     def checked_levels(self, levels: Any) -> int | None:
         return None if levels is None else check_count("levels", levels, minimum=2)
 
@@ -88,7 +94,19 @@ class FarmMethod(Method):
         return model.is_described
 
     def with_depth(self, model: Farm, plan: Plan, levels: int | None, values_vary: bool) -> Plan:
-        return depth.choose(model, plan, levels, values_vary, self.needed_depth)
+        needed_depth = self.needed_depth if plan.terms == 1 else self._depth_for_two_terms
+        return depth.choose(model, plan, levels, values_vary, needed_depth)
+
+    def _depth_for_two_terms(self, model: Farm) -> int | None:
+        """From the mean field, which is far quicker to compile at one depth after another."""
+        plan = self.with_depth(model, Plan("levels"), None, False)
+        result, plan = with_retries(partial(self.solve, model), plan)
+        if not result.ok:
+            return None
+        tails = np.add(*jax.device_get(self.completed(result, plan).state.from_zero()))
+        tail = tails.reshape(-1, tails.shape[-1]).max(0)[1:]
+        finite.check_levels(model, tail)
+        return int((tail > epsilon(model) ** 0.75).sum()) + 2
 
     def solve(self, model: Farm, plan: Plan) -> Equilibrium:
         assert plan.levels is not None
@@ -96,7 +114,7 @@ class FarmMethod(Method):
             state, code = fixed_point.rest_point(model, _ode_start(model, plan.levels))
         else:
             state, code = self.by_levels(model, plan.levels)
-        return _from_state(self, model, state, code, plan.servers)
+        return _from_state(self, model, state, code, plan.servers, plan.terms)
 
     def explanation(self, status: Status, plan: Plan) -> str:
         note = notes.waits_at_failed_servers(
@@ -107,6 +125,10 @@ class FarmMethod(Method):
     def workload(self, model: Farm, plan: Plan) -> Workload:
         assert plan.levels is not None
         entries = depth.jacobian_entries(model, plan, plan.levels)
+        if plan.terms == 2:
+            entries += (
+                depth.level_size(model) * min(plan.levels, finite.second_levels(model))
+            ) ** 3
         if depth.is_dense(model, plan) or depth.level_size(model) > blocks.SMALL:
             return Workload(entries, factors_batches=np.ndim(model.service_rate) > 0)
         lanes = 1 if plan.method == "ode" else _BATCH_ENTRIES // entries
@@ -179,7 +201,7 @@ class SupermarketMethod(FarmMethod):
         if _sums_whole_tail(model, plan):
             return _whole_tail(model, plan.levels)
         if plan.is_trial:
-            return _from_state(self, model, *reduction.rest_point(model, plan.levels), None)
+            return _from_state(self, model, *reduction.rest_point(model, plan.levels), None, 1)
         return super().solve(model, plan)
 
     def completed(self, result: Equilibrium, plan: Plan) -> Equilibrium:
@@ -243,20 +265,26 @@ def _whole_tail(model: Supermarket, levels: int) -> Equilibrium:
     return Equilibrium.of(model, state, _summary(model, moments), code, reached)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=(0, 5))
 @exact_products
 def _from_state(
-    method: FarmMethod, model: Farm, state: State, code: Array, servers: Real | None
+    method: FarmMethod, model: Farm, state: State, code: Array, servers: Real | None, terms: int
 ) -> Equilibrium:
-    verdict, swamped = method.verdict(*lax.stop_gradient((model, state)), code, servers is not None)
+    verdict, swamped = method.verdict(*lax.stop_gradient((model, state)), code)
     code = first_failure(code, verdict)
     if servers is None:
         moments, fluctuations = model.moments(state), None
     else:
-        state, fluctuations, trust = refine(model, state, state, servers, depth.occupied(state))
+        window = finite.window(model, state) if terms == 2 else None
+        too_deep = first_of((terms == 2 and finite.is_beyond_window(model, state), Code.TOO_LARGE))
+        weights = partial(method.weights, model)
+        state, fluctuations, trust = refine(model, state, state, servers, weights, window)
         moments = fluctuations.mean(model.moments)
-        rough = (model.routing.d1 > 1) & (model.routing.d1 < SMOOTH_D1)
-        code = first_failure(code, trust, first_of((rough, Code.ROUGH)))
+        doubts = method.doubts(model, fluctuations.centre, state, terms)
+        # A state that is cut short may have any other fault because of that.
+        code = first_failure(
+            code, too_deep, jnp.where(has_answer(doubts), 0, doubts), trust, doubts
+        )
     values = _summary(model, moments)
     return Equilibrium.of(model, state, values, code, state.levels, swamped, fluctuations)
 

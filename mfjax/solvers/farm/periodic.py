@@ -123,7 +123,7 @@ def _solve(method: PeriodicFarmMethod, model: Any, levels: int, is_stiff: bool) 
 
     slots = len(model.slots.shares)
     mean = lax.stop_gradient(jax.tree.map(lambda x: model.slots.mean(x[-slots:]), cycle.states))
-    code = first_failure(before, cycle.code, steady.verdict(farm, mean, before, False)[0])
+    code = first_failure(before, cycle.code, steady.verdict(farm, mean, before)[0])
     result = result_of(model, cycle, code, start.levels)
     values = OrderedDict(result.values)
     if is_described and "flow_gap" in values:  # a difference would be the integrator's error

@@ -13,7 +13,8 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.display import Table, show
 from mfjax.models.base import Model
-from mfjax.numerics.linear import inverse_of, is_stable
+from mfjax.numerics.linear import inverse_of
+from mfjax.numerics.lyapunov import is_stable
 from mfjax.numerics.period_map import tolerance
 from mfjax.numerics.periodic_orbit import PeriodicSystem, find_orbit, monodromy, values_on
 from mfjax.numerics.tracing import PyTree, Real, Signature, epsilon

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.models.base import Model
 from mfjax.numerics.derivatives import implicit_root
-from mfjax.numerics.linear import is_stable
+from mfjax.numerics.lyapunov import is_stable
 from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
 from mfjax.solvers.general.approach import ROUGH, Departure, approach, faithful, handover
 from mfjax.solvers.general.conserved import Conservation, laws_from

@@ -1,6 +1,7 @@
 """What the verbs ask of a method, and the answers that suit any model."""
 
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from mfjax.errors import InputError, check_count
 from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products, visible, visible_tree
 from mfjax.solvers.general import fixed_point, inspection
-from mfjax.solvers.general.refined import refine
+from mfjax.solvers.general.refined import Window, check_second_size, refine
 from mfjax.solvers.general.starts import like_start, start_of
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.result import Equilibrium, Path, Result, summary
@@ -23,6 +24,9 @@ if TYPE_CHECKING:
 
 NEGLIGIBLE_SHARE = 1e-3
 """Below this share of a typical entry, the errors of a trajectory count as absolute."""
+
+MAX_PATH_SIZE = {1: 512, 2: 64}
+"""The most entries in the state of a path that is corrected by so many terms."""
 
 
 class Workload(NamedTuple):
@@ -46,12 +50,16 @@ class PathRun(NamedTuple):
         integrate: From a start.
         can_retry: Whether its outcome can be seen.
         sampled: Gives the models at evenly spread times, stacked, and the last time.
+        terms: Of its correction for N servers; 0 if it has none.
+        starts_as_usual: Whether its start is the model's own.
     """
 
     integrate: Callable[[PyTree], Path]
     is_stiff: bool
     can_retry: bool
     sampled: Callable[[], tuple[Any, float]]
+    terms: int
+    starts_as_usual: bool
 
 
 class Method:
@@ -78,6 +86,21 @@ class Method:
             f"{feature} needs transitions, and {type(model).__name__} has only a vector field. "
             "Derive it from mf.PopulationModel."
         )
+
+    def check_second_term(self, model: Any) -> None:
+        """Refuse at once a model for which the 1/N² term is out of reach."""
+        check_second_size(_size(model), "Make it smaller, or use `terms=1` or `simulate`.")
+
+    def weights(self, model: Any, state: PyTree, term: int, noise: float = 0) -> Array | None:
+        """How far the fluctuations of each entry count in a term of the series; None for fully.
+
+        `noise` is the absolute error of the state.
+        """
+        return None
+
+    def doubts(self, model: Any, centre: PyTree, mean: PyTree, terms: int) -> Array:
+        """The status that a state of the mean field and its corrected mean call for."""
+        return first_of()
 
     def size(self, model: Any, servers: Any) -> int:
         """The number of objects to simulate, from what the caller gave."""
@@ -125,7 +148,7 @@ class Method:
     def solve(self, model: Any, plan: Plan) -> Equilibrium:
         """The equilibrium as a pure function: one depth, and no errors."""
         state, code = fixed_point.rest_point(model, _start(model))
-        return _from_state(model, state, code, plan.servers)
+        return _from_state(self, model, state, code, plan.servers, plan.terms)
 
     def error(self, model: Any) -> float:
         """The relative error of the measures and their gradients, if it is more than rounding."""
@@ -151,8 +174,7 @@ class Method:
         return ""
 
     def workload(self, model: Any, plan: Plan) -> Workload:
-        size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(_start, model)))
-        return Workload(size**2)
+        return Workload(_size(model) ** (1 + plan.terms))
 
     def effort(self, parameters: Mapping[str, Real]) -> Real:
         """A byte for each of many points, which orders them by how long they take."""
@@ -247,16 +269,24 @@ _start = jax.jit(start_of)
 _is_valid_state = jax.jit(lambda method, state: method.is_valid_state(state), static_argnums=0)
 
 
-@jax.jit
+def _size(model: Any) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(_start, model)))
+
+
+@partial(jax.jit, static_argnums=(0, 5))
 @exact_products
-def _from_state(model: Any, state: PyTree, code: Array, servers: Real | None) -> Equilibrium:
+def _from_state(
+    method: Method, model: Any, state: PyTree, code: Array, servers: Real | None, terms: int
+) -> Equilibrium:
     start = start_of(model)
     cut_short = fixed_point.is_cut_short(*lax.stop_gradient((model, start, state)))
     code = first_failure(code, first_of((cut_short, Code.TOO_FEW_LEVELS)))
     if servers is None:
         moments = model.moments(state)
     else:
-        state, fluctuations, trust = refine(model, start, state, servers)
+        weights = partial(method.weights, model)
+        window = Window(model, state) if terms == 2 else None
+        state, fluctuations, trust = refine(model, start, state, servers, weights, window)
         moments = fluctuations.mean(model.moments)
         code = first_failure(code, trust)
     return Equilibrium.of(model, state, summary(model, moments), code)

@@ -51,11 +51,18 @@ class PeriodicMethod(Method):
         self.steady.check_shapes(jax.eval_shape(lambda model: model.model, model))
 
     def check_finite(self, model: Any, feature: str) -> None:
-        if feature != "simulate":
-            raise InputError(
-                f"{feature} does not apply to a Periodic. Leave it out, or use `simulate`."
-            )
         self.steady.check_finite(model.model, feature)
+
+    def check_second_term(self, model: Any) -> None:
+        self.steady.check_second_term(model.model)
+
+    def weights(self, model: Any, state: PyTree, term: int, noise: float = 0) -> Array | None:
+        """`model` is that of one moment."""
+        return self.steady.weights(model, state, term, noise)
+
+    def doubts(self, model: Any, centre: PyTree, mean: PyTree, terms: int) -> Array:
+        """Likewise."""
+        return self.steady.doubts(model, centre, mean, terms)
 
     def size(self, model: Any, servers: Any) -> int:
         return self.steady.size(model.model, servers)
@@ -77,9 +84,17 @@ class PeriodicMethod(Method):
     # Equilibria.
 
     def with_depth(self, model: Any, plan: Plan, levels: int | None, values_vary: bool) -> Plan:
+        self.refuse_servers(plan)
         seen = visible_tree(model) if can_see(model) else None
         is_stiff = seen is None or self.is_stiff(seen, self.fastest_rate(seen) or 0)
         return dataclasses.replace(plan, is_stiff=is_stiff)
+
+    def refuse_servers(self, plan: Plan) -> None:
+        if plan.servers is not None:
+            raise InputError(
+                "servers= does not apply to the cycle of a Periodic. Leave it out, or use "
+                "`simulate`. Or pass it to `trajectory`, over several periods."
+            )
 
     def for_search(self, model: Any, plan: Plan, largest: Mapping[str, Real]) -> Plan:
         """A search does not try again with other steps, so it takes those for its largest rates."""

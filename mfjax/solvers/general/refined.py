@@ -1,31 +1,39 @@
-"""The refined mean field: the term of order 1/N in the averages of a finite system.
+"""The refined mean field at rest: the terms in 1/N and 1/N² of the averages of a finite system.
 
-With A the Jacobian of the drift f at its fixed point π, and Q = Σ ℓ ℓᵀ q_ℓ(π):
-
-    A W + W Aᵀ + Q = 0,    V = -½ A⁻¹ (f″ : W),    E[h] ≈ h(π) + (h′V + ½ h″ : W) / N.
-
-N. Gast and B. Van Houdt, A Refined Mean Field Approximation, 2017.
+N. Gast and B. Van Houdt, A Refined Mean Field Approximation, 2017. See `expansion` for the
+equations.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from mfjax.errors import InputError
 from mfjax.models.base import PopulationModel
-from mfjax.numerics.fluctuations import Fluctuations, curvature
-from mfjax.numerics.linear import lyapunov
-from mfjax.numerics.tracing import PyTree, Real, epsilon
-from mfjax.solvers.general.conserved import flat_field
+from mfjax.numerics.divided_power import many_derivatives
+from mfjax.numerics.fluctuations import Cumulants, Fluctuations, SecondTerm, in_layout
+from mfjax.numerics.tracing import PyTree, Real
+from mfjax.solvers.general import kinks
+from mfjax.solvers.general.expansion import FIRST_TERM, SECOND_TERM, Expansion, Weights
 from mfjax.solvers.general.newton import System
-from mfjax.solvers.status import Code, first_of
+from mfjax.solvers.status import Code, first_failure, first_of
+
+MAX_SECOND_SIZE = 128
+"""The most entries of a state that the 1/N² term takes. Its time is quartic in them."""
 
 _ROUGH, _TOO_LARGE = 0.25, 0.5  # corrections, over the size of the state
-_NEAR_KINK, _AT_KINK = 2.0, 0.25  # distances, in standard deviations of the fluctuations
-_KINK_GRID = 16  # points on each side of the equilibrium, along each axis
-_SLIGHT_KINK = 0.02  # a jump in the slope, over the largest slope, below which it is ignored
+_SMALL_SECOND = 0.5  # of the first term; beyond that, it often made simulated cases worse
+_SLIGHT = 1e-3  # of the state; a second term below this does not tell against the series
+
+
+class Window(NamedTuple):
+    """What the 1/N² term is worked out on: a model, and as much of its state as matters."""
+
+    model: PopulationModel
+    state: PyTree
 
 
 def refine(
@@ -33,7 +41,8 @@ def refine(
     start: PyTree,
     state: PyTree,
     servers: Real,
-    weights: Array | None = None,
+    weights: Weights,
+    window: Window | None = None,
 ) -> tuple[PyTree, Fluctuations, Array]:
     """The mean state of N servers, its fluctuations, and how far they can be trusted.
 
@@ -42,78 +51,63 @@ def refine(
         start: Where it began, which sets any conserved totals.
         state: Its equilibrium.
         servers: N.
-        weights: From 0 to 1 for each entry of the state: how far its fluctuations count.
+        weights: How far the fluctuations of each entry count.
+        window: To add the 1/N² term.
     """
-    centre, unravel = ravel_pytree(state)
-    servers = jnp.asarray(servers, centre.dtype)
-    _, shift, covariance = fluctuations = fluctuations_of(model, start, state, servers, weights)
-
-    model, state, covariance = lax.stop_gradient((model, state, covariance))
-    size = lax.stop_gradient(abs(shift).sum() / jnp.maximum(abs(centre).sum(), 1e-30))
-    if model.kink_gaps(state) is None:
-        distance = _distance_to_any_kink(flat_field(model, state), state, covariance)
-    else:
-        distance = _distance_to_declared_kink(model, state, covariance)
-    trust = first_of(
-        (~(servers >= 1), Code.INVALID),
-        (distance < _AT_KINK, Code.KINK),
-        (~(size <= _TOO_LARGE), Code.LARGE_CORRECTION),
-        (distance < _NEAR_KINK, Code.NEAR_KINK),
-        (size > _ROUGH, Code.ROUGH),
-    )
-    return unravel(centre + shift), fluctuations, trust
+    servers = jnp.asarray(servers, ravel_pytree(state)[0].dtype)
+    fluctuations = fluctuations_of(model, start, state, servers, weights, window)
+    mean, by_size = mean_state(fluctuations, abs(ravel_pytree(state)[0]).sum())
+    distance = kinks.distance(*lax.stop_gradient((model, state, fluctuations.covariance)))
+    by_kinks = first_of((distance < kinks.AT, Code.KINK), (distance < kinks.NEAR, Code.NEAR_KINK))
+    trust = first_failure(first_of((~(servers >= 1), Code.INVALID)), by_kinks, by_size)
+    return mean, fluctuations, trust
 
 
 def fluctuations_of(
-    model: PopulationModel, start: PyTree, state: PyTree, servers: Array, weights: Array | None
+    model: PopulationModel,
+    start: PyTree,
+    state: PyTree,
+    servers: Array,
+    weights: Weights,
+    window: Window | None = None,
 ) -> Fluctuations:
-    """V / N and W / N. The arguments are those of `refine`."""
-    centre, _ = ravel_pytree(state)
-    system = System.at(model, start, centre)
-    jumps, rates = (jnp.asarray(part, centre.dtype) for part in model.transitions(state))
-    jacobian = jax.jacfwd(system.field)(centre)
-    covariance = lyapunov(jacobian, jumps.T * rates @ jumps) / servers
-    if weights is not None:
-        covariance *= jnp.outer(weights, weights)
-    shift = -jnp.linalg.solve(jacobian, curvature(system.field, centre, covariance))
-    return Fluctuations(state, shift, covariance)
+    """The arguments are those of `refine`."""
+    whole = Expansion(model, state, weights)
+    with many_derivatives(window is not None):  # so that both terms share their derivatives
+        jacobian = jax.jacfwd(System.at(model, start, whole.x).field)(whole.x)
+        first = whole.at_rest(jacobian, Cumulants.zeros(whole.x, 1), FIRST_TERM)
+    second = None
+    if window is not None:
+        part = Expansion(*window, weights)
+        jacobian, known = jax.tree.map(lambda x: in_layout(x, state, part.state), (jacobian, first))
+        cumulants = part.counted(part.at_rest(jacobian, known, SECOND_TERM), 2)
+        second = SecondTerm(part.state, cumulants.scaled(1 / servers))
+    covariance, shift, *_ = whole.counted(first, 1).scaled(1 / servers)
+    return Fluctuations(state, shift, covariance, second)
 
 
-def _distance_to_declared_kink(model: PopulationModel, state: PyTree, covariance: Array) -> Array:
+def mean_state(fluctuations: Fluctuations, scale: Array) -> tuple[PyTree, Array]:
+    """The mean, and the status that the terms call for beside a state of size `scale`."""
+    state, first, _, term = fluctuations
     centre, unravel = ravel_pytree(state)
+    second = jnp.zeros_like(first)
+    if term is not None:
+        second = in_layout(term.cumulants.second_shift, term.window, state)
 
-    def gaps(x: Array) -> Array:
-        return jnp.ravel(jnp.asarray(model.kink_gaps(unravel(x)), x.dtype))
+    def size(shift: Array) -> Array:
+        return abs(shift).sum() / jnp.maximum(scale, 1e-30)
 
-    slopes = jax.jacrev(gaps)(centre)
-    deviations = jnp.sqrt(abs((slopes @ covariance * slopes).sum(1)))
-    return jnp.nanmin(jnp.append(abs(gaps(centre)) / deviations, jnp.inf))
+    trust = first_of(
+        (~(size(first + second) <= _TOO_LARGE), Code.LARGE_CORRECTION),
+        (size(second) > jnp.maximum(_SMALL_SECOND * size(first), _SLIGHT), Code.SERIES_DIVERGES),
+        (size(first + second) > _ROUGH, Code.ROUGH),
+    )
+    return unravel(centre + first + second), trust
 
 
-def _distance_to_any_kink(field: Callable, state: PyTree, covariance: Array) -> Array:
-    """Look for a kink along each principal axis of the fluctuations.
-
-    Across a kink the slope jumps, which no integral of the second derivative accounts for.
-    """
-    centre = ravel_pytree(state)[0]
-    variances, axes = jnp.linalg.eigh(covariance)
-    axes = (axes * jnp.sqrt(jnp.maximum(variances, 0))).T
-    # A little short of the reach, so that no point falls on a kink at a round distance.
-    steps = jnp.arange(-_KINK_GRID, _KINK_GRID + 1, dtype=centre.dtype)
-    grid = steps * _NEAR_KINK / (_KINK_GRID + 0.01)
-
-    def scan(axis: Array) -> tuple[Array, Array, Array]:
-        def slope(t: Array) -> Array:
-            return jax.jvp(field, (centre + t * axis,), (axis,))[1]
-
-        slopes, curvatures = jax.vmap(lambda t: jax.jvp(slope, (t,), (jnp.ones_like(t),)))(grid)
-        step = grid[1] - grid[0]
-        smooth = step * jnp.maximum(abs(curvatures[1:]), abs(curvatures[:-1]))
-        jump = abs(jnp.diff(slopes, axis=0)) - 2 * smooth
-        # Beyond zero a share has no meaning, and a guard there is no kink.
-        inside = ((centre + grid[:, None] * axis) * centre >= -epsilon(centre)).all(1)
-        return jump.max(1), inside[1:] & inside[:-1], abs(slopes[len(grid) // 2]).max()
-
-    jumps, inside, restoring = lax.map(scan, axes)
-    kinked = inside & (jumps > _SLIGHT_KINK * restoring.max())
-    return jnp.where(kinked, abs(grid[1:] + grid[:-1]) / 2, jnp.inf).min()
+def check_second_size(size: int, remedy: str) -> None:
+    if size > MAX_SECOND_SIZE:
+        raise InputError(
+            f"terms=2 takes a state of {MAX_SECOND_SIZE} numbers at most, and this one needs "
+            f"{size:,}. {remedy}"
+        )

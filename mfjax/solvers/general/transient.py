@@ -22,9 +22,10 @@ from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
 from mfjax.numerics.wrapped_solvers import BySlot
 from mfjax.solvers.general.method import Method
 from mfjax.solvers.general.newton import flat_solver
+from mfjax.solvers.general.refined_path import Expanded, centre_of, equations_of, observed
 from mfjax.solvers.general.schedule import applied
 from mfjax.solvers.result import Path, summary
-from mfjax.solvers.status import Code, Status, first_of
+from mfjax.solvers.status import Code, Status, first_failure, first_of
 
 # Two integrals follow the flat state: what a cut-off has lost, and the time for which the
 # schedule was not valid.
@@ -33,6 +34,9 @@ _LOST, _INVALID = -2, -1
 # Steps that were found beforehand meet the tolerance. Checking them against a looser one keeps
 # rounding from splitting them, and still rejects one whose implicit stages do not converge.
 _LOOSER = 1000
+
+# Of a step with `servers`. The series itself is further off than this, up to 10,000 servers.
+_CORRECTED_TOLERANCE = 1e-8
 
 
 class _Steps(NamedTuple):
@@ -58,9 +62,14 @@ def integrate(
     stiff: bool,
     max_steps: int,
     shows_progress: bool,
+    servers: Real | None = None,
 ) -> tuple[Path, Array]:
-    """The path, and the time near which the schedule was not valid, or NaN."""
-    valid = given.valid() & method.is_valid_state(start) & (jnp.diff(times, prepend=0) >= 0).all()
+    """The path, and the time near which the schedule was not valid, or NaN.
+
+    With `servers`, the start is `Expanded`.
+    """
+    valid = given.valid() & method.is_valid_state(centre_of(start))
+    valid &= (jnp.diff(times, prepend=0) >= 0).all()
     # An invalid point takes no steps, and gets harmless values: an implicit step of its batch
     # would raise on a NaN.
     model = jax.tree.map(lambda x: jnp.where(valid, x, 1), given)
@@ -76,11 +85,16 @@ def integrate(
         return method.at(scheduled, t), is_valid
 
     models, valid_at_times = lax.map(model_at, times)
-    values = jax.vmap(lambda now, x: summary(now, now.moments(x)))(models, states)
+    centres, deviations, last, trust = centre_of(states), None, None, first_of()
+    if servers is None:
+        values = jax.vmap(lambda now, x: summary(now, now.moments(x)))(models, states)
+    else:
+        servers = jnp.asarray(servers, times.dtype)
+        values, states, deviations, last, trust = observed(method, models, states, servers)
 
-    cut_off = jax.vmap(model.cut_off_loss)(states)
+    cut_off = jax.vmap(model.cut_off_loss)(centres)
     cut_short = cut_off is not None and lost > 10 * _tolerance(times) * cut_off[1].max()
-    hold = jnp.all(jax.vmap(method.measures_hold)(models, states))
+    hold = jnp.all(jax.vmap(method.measures_hold)(models, centres))
     code = first_of(
         (~(valid & valid_at_times.all() & jnp.isnan(invalid_at)), Code.INVALID),
         (_overflows(method, start, lost), Code.TOO_FEW_LEVELS),
@@ -88,8 +102,10 @@ def integrate(
         (cut_short, Code.TOO_FEW_LEVELS),
         (~hold, Code.INHERITED_MEASURES),
     )
-    values, states = Status(code, given).mask((values, states))
-    return Path(values, states, given, code, times), invalid_at
+    code = first_failure(code, trust)
+    values, states, deviations = Status(code, given).mask((values, states, deviations))
+    path = Path(values, states, given, code, times, _deviations=deviations, _fluctuations=last)
+    return path, invalid_at
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,6 +156,7 @@ class _Integrator:
         stops, (model, changes) = lax.stop_gradient(times), self.structure.unflatten(args)
 
         slots = self.method.slots(model)
+        equations = partial(equations_of, self.method, state=start)
 
         def model_at(t: Real, args: list) -> tuple[Model, Array]:
             """The last of `args` is the slot."""
@@ -152,25 +169,29 @@ class _Integrator:
 
         def field(t: Real, y: Array, args: list) -> Array:
             (now, valid), state = model_at(t, args), unravel(y[:_LOST])
-            lost, _ = now.cut_off_loss(state) or (0, 0)
-            rates, _ = ravel_pytree(now.vector_field(state))
+            lost, _ = now.cut_off_loss(centre_of(state)) or (0, 0)
+            rates, _ = ravel_pytree(equations(now).vector_field(state))
             return self._unit(args[:-1]) * jnp.hstack([rates, lost, ~valid], dtype=y.dtype)
 
         def solver_at(t: Real, y: Array, args: list, shift: Real) -> Callable[[Array], Array]:
             """Nothing depends on the two integrals, so corrections make up for their rows."""
             unit = self._unit(args[:-1])
-            solve: Any = flat_solver(model_at(t, args)[0], unravel(y[:_LOST]), shift / unit)
+            solve: Any = flat_solver(
+                equations(model_at(t, args)[0]), unravel(y[:_LOST]), shift / unit
+            )
             return lambda right: jnp.concat([solve(right[:_LOST] / unit), right[_LOST:] / -shift])
 
         def ends(t: Real, y: Array, *_: Any, **__: Any) -> Array:
             return (y[_INVALID] != 0) | _overflows(self.method, start, y[_LOST])
 
         rtol = _tolerance(times)
-        atol = rtol * self.method.negligible(start)
+        if isinstance(start, Expanded):
+            rtol = max(rtol, _CORRECTED_TOLERANCE)
+        atol = rtol * self.method.negligible(centre_of(start))
         differentiable = steps is not None
         loops: Any = "bounded" if differentiable else "lax"  # the latter has no reverse mode
         solver: Any = Stiff(rtol, atol, loops) if self.stiff else diffrax.Tsit5(scan_kind=loops)
-        if self.stiff and self.method.at(model, 0).has_jacobian_solver(start):
+        if self.stiff and equations(self.method.at(model, 0)).has_jacobian_solver(start):
             has_tangents = differentiable or wrap is not None
             solver = StructuredESDIRK(diffrax.Kvaerno5(), solver_at, rtol, atol, has_tangents)
         step_ends = stops if steps is None else steps.ends
@@ -183,7 +204,7 @@ class _Integrator:
             )
         looser = _LOOSER if differentiable else 1
         controller = diffrax.PIDController(looser * rtol, looser * atol, norm=_error_norm)
-        may_end = changes is not None or self.method.most_held(start) is not None
+        may_end = changes is not None or self.method.most_held(centre_of(start)) is not None
         is_watched = self.shows_progress and not differentiable
         return diffrax.diffeqsolve(
             diffrax.ODETerm(field),
@@ -215,7 +236,7 @@ def _slot_ends(edges: np.ndarray, count: int, like: Array) -> Array:
 
 def _overflows(method: Method, start: PyTree, lost: Array) -> Real:
     """Whether the cut-off has lost too much, whatever follows."""
-    most = method.most_held(start)
+    most = method.most_held(centre_of(start))
     return most is not None and lost > 10 * _tolerance(lost) * most
 
 

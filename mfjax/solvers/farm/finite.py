@@ -1,0 +1,87 @@
+"""What the series in 1/N must know of a farm: which levels count, and when to doubt it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from mfjax.models.farm import Farm
+from mfjax.models.tails import PhaseTails, State, masses
+from mfjax.numerics.tracing import Real, epsilon
+from mfjax.solvers.farm import depth
+from mfjax.solvers.general.refined import MAX_SECOND_SIZE, Window, check_second_size
+from mfjax.solvers.status import Code, first_of
+
+_SMOOTH_D1 = {1: 1.5, 2: 1.9}  # between 1 and this, so many terms converge slowly in the depth
+_FAINT = 1e-4  # a share of the servers that the 1/N² term may leave out
+_RISE = 1e-3  # in a corrected tail, or fall below 0, from which it tells against the series
+_FEWEST_LEVELS = 6  # that it can do with, at the lightest loads
+
+
+def occupied(tail: Real, faint: Real = 0) -> Array:
+    """A weight that fades out the levels which no server reaches, or a share below `faint`.
+
+    There s^d bends without bound if d < 2, which the series must not see.
+    """
+    return abs(tail) / (abs(tail) + epsilon(tail) ** 1.25 + faint)
+
+
+def weights(model: Farm, state: State, term: int, noise: float) -> Array:
+    """`occupied`, for each entry of the state.
+
+    A level adds about (d - 1)(d - 2) s^(d-2) to the second term. So for 1 < d < 2 its sum has no
+    limit, and is cut the sooner the further d is from 2. It would also follow the
+    sign of any `noise`.
+    """
+    d1 = model.routing.d1
+    faint = 0 if term == 1 else noise + jnp.where((d1 > 1) & (d1 < 2), (2 - d1) ** 6 / 10, 0)
+    by_level = occupied(jnp.add(*state.from_zero())[..., 1:], faint)
+    by_phase = PhaseTails(by_level[..., None, :], by_level[..., None, None, :], 1)
+    spread = jax.tree.map(lambda x, like: x + jnp.zeros_like(like), by_phase, state.by_phase())
+    return ravel_pytree(state.from_phases(spread))[0]
+
+
+def second_levels(model: Farm) -> int:
+    """The most levels that the 1/N² term takes."""
+    return MAX_SECOND_SIZE // depth.level_size(model)
+
+
+def window(model: Farm, state: State) -> Window:
+    """At d1 = 1, where the 1/N² term has no derivative in d1, it is held constant."""
+    levels, d1 = second_levels(model), model.routing.d1
+    return Window(
+        model.assign({"d1": jnp.where(d1 == 1, lax.stop_gradient(d1), d1)}),
+        state._replace(working=state.working[..., :levels], failed=state.failed[..., :levels]),
+    )
+
+
+def check_levels(model: Farm, tail: np.ndarray | None = None) -> None:
+    """Refuse a farm whose levels that matter do not fit the window. `tail` is from k = 1."""
+    levels = _FEWEST_LEVELS if tail is None else int((tail > _FAINT).sum()) + 1
+    levels = min(levels, model.server_options.buffer or levels)
+    size = depth.level_size(model)
+    remedy = f"That is {size} in each of {levels} levels. Use `terms=1`, or `simulate`."
+    check_second_size(size * levels, remedy)
+
+
+def is_beyond_window(model: Farm, state: State) -> Real:
+    levels = second_levels(model)
+    return state.levels > levels and (jnp.add(*state.from_zero())[..., levels] > _FAINT).any()
+
+
+def converges_slowly(d1: Real, terms: int) -> Real:
+    return (d1 > 1) & (d1 < _SMOOTH_D1[terms])
+
+
+def doubts(model: Farm, centre: State, mean: State, terms: int) -> Array:
+    """The status that a state of the mean field and its corrected mean call for."""
+    # Each term reaches a level further than the mean field does.
+    last = abs(jnp.add(*centre.from_zero())[..., -terms])
+    is_cut = (last > epsilon(last) ** 0.5).any() & (not model.holds_all(centre.levels))
+    rises = terms == 2 and (masses(jnp.add(*mean.from_zero())) < -_RISE).any()
+    return first_of(
+        (is_cut, Code.TOO_FEW_LEVELS),
+        (rises, Code.SERIES_DIVERGES),
+        (converges_slowly(model.routing.d1, terms), Code.ROUGH),
+    )
