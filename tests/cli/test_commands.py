@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import close
+from support import close, slow
 
 FLEET = "Class;Share;Mu;Alpha;Beta\nold;40%;6;3;5\nnew;0,6;12;1;5\n"
 
@@ -164,13 +164,15 @@ def test_simulate(cli):
         ("solve --levels 1", 2, "--levels 1 is not valid"),
         ("solve --as-printed --method levels", 2, "Use --method ode"),
         ("solve --lambda 9 --plot out.pgn", 2, "picture format 'pgn'"),
-        (
+        slow(
             "solve --model I --d1 1 --lambda 6.4 --servers 200",
             1,
             "out --servers, or use `mfjax sim",
         ),
         ("optimize --minimize beta --vary beta=0.1:1 --plot out", 2, "picture format"),
-        ("optimize --minimize mean_queue --vary beta=1:9 --max-steps 1", 1, "Raise --max-steps"),
+        slow(
+            "optimize --minimize mean_queue --vary beta=1:9 --max-steps 1", 1, "Raise --max-steps"
+        ),
         ("sweep --lambda 1,2 --plot out.txt", 2, "picture format"),
         ("simulate --servers 10000000000", 2, "--servers 10000000000 is more than"),
         ("simulate --servers 10 --seed -1", 2, "--seed -1"),

@@ -53,6 +53,7 @@ class Mended(Impatient):
         return {"mean_queue": moments.jobs, "mean_response_time": moments.jobs / self.arrival_rate}
 
 
+@pytest.mark.slow
 def test_measures_that_a_subclass_inherits_are_not_given_in_silence():
     model = Impatient(5, 9, 0, 5)
     with pytest.warns(mf.AccuracyWarning, match="mean_response_time.*`summarise`"):

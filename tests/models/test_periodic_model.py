@@ -75,7 +75,7 @@ def test_bad_input(model, period, values, message):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: mf.equilibrium(DAY, servers=10), "servers= does not apply to a Periodic"),
+        (lambda: mf.equilibrium(DAY, servers=10), "servers= does not apply to the cycle"),
         (lambda: mf.equilibrium(DAY, method="levels"), "integrated over its period"),
         (lambda: mf.simulate(mf.Periodic(Tank(), 1), servers=5), "needs transitions"),
         (lambda: mf.trajectory(mf.Periodic(WEB, "1d", servers=[150, 200]), [1]), "servers cannot"),

@@ -11,7 +11,7 @@ import mfjax as mf
 MODEL = mf.paper_model("IV")
 
 
-@pytest.mark.parametrize("stiff", [False, slow(True)])
+@pytest.mark.parametrize("stiff", [slow(False), slow(True)])
 def test_derivatives_from_a_state_at_rest(stiff):
     """The state alone would allow steps at which its derivatives are unstable."""
     eq = mf.equilibrium(MODEL)

@@ -58,6 +58,7 @@ def test_failures_elsewhere_can_swamp_a_class_under_health_checks():
     assert (status.name, status.swamped.tolist()) == ("unstable", [True, False])
 
 
+@pytest.mark.slow
 def test_random_fleets_come_to_rest():
     field = jax.jit(lambda fleet, state: jnp.abs(jnp.array(fleet.vector_field(state))).max())
     capacity = jax.jit(lambda fleet: fleet.capacity())

@@ -61,8 +61,9 @@ def test_printed_equations(row):
     close(slope, row["d_mean_queue/d_repair_rate"], 1e-6)
 
 
-@pytest.mark.parametrize("method", ["levels", slow("ode")])
-@pytest.mark.parametrize("row", [slow(FLEETS[0]), FLEETS[1], slow(FLEETS[2])])
+@pytest.mark.parametrize("method", ["levels", "ode"])
+@pytest.mark.parametrize("row", FLEETS)
+@pytest.mark.slow
 def test_fleets(row, method):
     fleet = farm_of(row, mf.Fleet, share=row["share"])
     result = mf.sensitivities(fleet, method=method)

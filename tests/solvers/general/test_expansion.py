@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from support import DAY, WEB, Tank, close, differences, slow, two_classes
+from support import WEB, Tank, close, differences, slow, two_classes
 
 import mfjax as mf
 
@@ -205,7 +205,6 @@ CLASSES = two_classes(service_rate=np.full(20, 9), failure_rate=2, repair_rate=5
         (mf.equilibrium, WEB, {"terms": 2}, "does not apply to a Cluster"),
         (mf.equilibrium, Wide(), {"servers": 10, "terms": 2}, "128 numbers at most.* 129"),
         (mf.equilibrium, CLASSES, {"servers": 20, "terms": 2}, "40 in each of 6 levels"),
-        (mf.equilibrium, DAY, {"servers": 10}, "cycle of a Periodic"),
         slow(mf.equilibrium, LONE.replace(d1=1), {"servers": 10, "terms": 2}, "88 levels"),
         (mf.trajectory, Tank(), {"times": [1], "servers": 10}, "needs transitions"),
         (mf.trajectory, LONE, {"times": [1], "servers": 0}, "servers=0"),
