@@ -21,9 +21,10 @@ from mfjax.display import entry_name
 from mfjax.errors import InputError, check_names
 from mfjax.files.paths import check_output, replacing
 from mfjax.models.parameters import Domain
+from mfjax.solvers.methods import method_for
 from mfjax.solvers.quantities import PERCENTILES
+from mfjax.solvers.result import Equilibrium, Result, dimension_of
 from mfjax.solvers.result import Path as PathResult
-from mfjax.solvers.result import Result, dimension_of
 from mfjax.solvers.status import Code
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 _MOST_BARS = 20
 _WIDE_TIMES = 100  # the last time over the median, from which the axis is logarithmic
 _ABOVE_OVERLOAD = 1.01
+_FOR_EVER = 1e9  # mean response times
 _NO_ANSWER = "0.6"
 
 
@@ -67,11 +69,7 @@ def response_time_tail(
     each a `label` and the same `ax`.
     """
     Domain(maximum=0.01, positive=True).check("least", least)
-    # Jobs that come during overload take for ever, so the tail goes no lower than their share.
-    late = result.values.get("overload_probability", 0) * getattr(
-        result.model, "can_be_unstable", 0
-    )
-    least = max(least, float(np.max(late)) * _ABOVE_OVERLOAD)
+    least = max(least, _share_in_overload(result) * _ABOVE_OVERLOAD)
     chances = np.array([*(1 - float(name[1:]) / 100 for name in PERCENTILES), least])
     chances = chances[chances >= least]
     *marks, last = quantiles = np.asarray(result.response_time_quantile(1 - chances))
@@ -226,6 +224,14 @@ def mark_missing(
         band, where = (0.025 * row, 0.025 * (row + 1)), np.repeat(missing, 2)
         style = {"color": colour, "alpha": 0.5, "linewidth": 0, "label": label}
         ax.fill_between(edges, *band, where=where, transform=ax.get_xaxis_transform(), **style)
+
+
+def _share_in_overload(result: Result) -> float:
+    """Of the jobs. Those take for ever, so a tail goes no lower."""
+    may_be_endless = method_for(result.model).has_endless_jobs(result.model)
+    if not (may_be_endless and isinstance(result, Equilibrium) and np.all(result.ok)):
+        return 0
+    return float(np.max(result.response_time_tail(_FOR_EVER * np.max(result.mean_response_time))))
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -77,6 +77,7 @@ def test_each_slot_is_a_cluster_at_its_own_traffic():
     overloaded = mf.equilibrium(eq.model.replace(traffic=[6000, 18000, 12000]))
     assert "The worst is from 8 h to 16 h" in overloaded.status
     close([overloaded.overload_probability, overloaded.response_time_tail(10)], [1 / 3, 0.5], 1e-9)
+    close(mf.plot.response_time_tail(overloaded).lines[0].get_ydata()[-1], 0.505, 1e-6)
     assert np.isinf(overloaded.by_slot["mean_queue"]).tolist() == [False, True, False]
     endless = mf.equilibrium(eq.model.replace(traffic=[12000, 40000, 12000]), throw=False)
     assert endless.status.name == "unstable"
