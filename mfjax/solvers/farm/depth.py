@@ -21,10 +21,8 @@ from mfjax.models.tails import State
 from mfjax.numerics.elementary import ratio
 from mfjax.numerics.tracing import Real, can_see, epsilon, visible, visible_tree
 from mfjax.solvers.farm import recursion
-from mfjax.solvers.farm.outlook import outlook
-from mfjax.solvers.general.method import MAX_PATH_SIZE, PathRun
 from mfjax.solvers.plan import Plan
-from mfjax.solvers.result import Equilibrium, Path
+from mfjax.solvers.result import Equilibrium
 from mfjax.solvers.status import Code, Status
 
 NeededDepth = Callable[[Any], int | None]
@@ -38,15 +36,11 @@ COSTLY_DEPTHS = (16, 32, 64, 128, 256, 512, 768, 1024, 2048, 4096)
 MAX_DENSE_SIZE = 4096
 """The largest state for which a Jacobian is formed whole: by `servers=`, or for own equations."""
 
-_MAX_DENSE_LEVELS = 1024  # at a depth that we choose
+MAX_DENSE_LEVELS = 1024  # at a depth that we choose
 _MAX_ENTRIES = 2**23  # of a Jacobian's blocks, at a depth that we choose; a solve holds a dozen
 _COSTLY_DEFAULT_LEVELS = 64  # for fleets and `servers=`, when the values cannot be seen
 _FEWEST_LEVELS = COSTLY_DEPTHS[0]
 _MANY_ENTRIES = 40  # in a level, from which a depth is costly
-
-_PATH_GROWTH = 4  # of the depth from one attempt to the next, each of which compiles
-_MAX_PATH_LEVELS = 8192
-_FIRST_DENSE_LEVELS = 32  # of a path whose steps each take dense matrices
 
 _PILE_UP_LEVELS = 64  # with fewer, a stable tail can look like a pile
 _PILE_UP_RATIO = 1.5  # of the servers in the last eighth of the levels to those in the one before
@@ -145,7 +139,7 @@ def usual_depths(model: Farm, plan: Plan) -> list[int]:
     """Those that we may choose, in order."""
     size, buffer = level_size(model), model.server_options.buffer or MAX_DEPTH
     if is_dense(model, plan) or not model.is_described:
-        most = min(MAX_DENSE_SIZE // size, _MAX_DENSE_LEVELS)
+        most = min(MAX_DENSE_SIZE // size, MAX_DENSE_LEVELS)
         skips_first = size < _MANY_ENTRIES and plan.terms == 1
         depths = [min(depth, most) for depth in COSTLY_DEPTHS[skips_first:]]
     else:
@@ -228,48 +222,6 @@ def resized(state: State, levels: int, is_empty: bool = False) -> State:
         return jnp.pad(tail[..., :levels], widths)
 
     return state._replace(working=sized(state.working), failed=sized(state.failed))
-
-
-def deep_enough_path(model: Farm, run: PathRun, start: State) -> Path:
-    """Integrate again with more levels, while the cut is seen to lose jobs."""
-    levels, most = _path_depths(model, run, start)
-    growth = 2 if run.terms else _PATH_GROWTH
-    while True:
-        depth = min(levels, model.server_options.buffer or levels)
-        path = run.integrate(resized(start, depth, run.starts_as_usual))
-        if visible(path.code) != Code.TOO_FEW_LEVELS:
-            return path
-        needed, refusal = levels + 1.0, ""
-        if model.is_described and run.can_retry and levels < most:
-            needed, refusal = outlook(*run.sampled(), run.is_stiff, most)
-        if run.terms and (refusal or max(needed, levels + 1) > most):
-            advice = (
-                f"Too few levels: the queues outgrow the {most:,} that a path with `servers` "
-                "holds. Leave out `servers`, or use `simulate`."
-            )
-            return dataclasses.replace(path, _explanation=advice)
-        if refusal:
-            advice = f"Too few levels: {refusal}. Or pass `levels={int(2 * needed)}`, and wait."
-            return dataclasses.replace(path, _explanation=advice)
-        if levels >= most:
-            return path
-        levels = min(growth * levels, most)
-        while levels < min(needed, most):
-            levels = min(growth * levels, most)
-
-
-def _path_depths(model: Farm, run: PathRun, start: State) -> tuple[int, int]:
-    """The first that a path tries, and the greatest."""
-    if run.terms:
-        most = max(MAX_PATH_SIZE[run.terms] // level_size(model), _FEWEST_LEVELS // 2)
-        depths = (min(x, most) for x in COSTLY_DEPTHS if x >= _FIRST_DENSE_LEVELS // run.terms)
-        enough = (x for x in depths if run.starts_as_usual or x >= start.levels or fits(start, x))
-        return next(enough, start.levels), most
-    levels = max(DEFAULT_LEVELS, start.levels)
-    if not run.is_stiff or model.jacobian_structure() is not None:
-        return levels, _MAX_PATH_LEVELS
-    is_short = run.can_retry and fits(start, _FIRST_DENSE_LEVELS)
-    return _FIRST_DENSE_LEVELS if is_short else levels, _MAX_DENSE_LEVELS
 
 
 def lengthened(result: Equilibrium) -> Equilibrium:

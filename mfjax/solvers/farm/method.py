@@ -18,9 +18,10 @@ from mfjax.models.shapes import Shape
 from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import Moments, State, are_falling, falling
 from mfjax.numerics import blocks
-from mfjax.numerics.tracing import Real, as_floats, epsilon, exact_products
+from mfjax.numerics.tracing import Real, as_floats, can_see, epsilon, exact_products, visible_tree
 from mfjax.solvers.farm import depth, finite, inherited, newton, notes, recursion, reduction, starts
 from mfjax.solvers.farm.guess import guess
+from mfjax.solvers.farm.path_depth import deep_enough_path
 from mfjax.solvers.general import fixed_point
 from mfjax.solvers.general.method import NEGLIGIBLE_SHARE, Method, PathRun, Workload
 from mfjax.solvers.general.refined import refine
@@ -94,11 +95,18 @@ class FarmMethod(Method):
         return model.is_described
 
     def with_depth(self, model: Farm, plan: Plan, levels: int | None, values_vary: bool) -> Plan:
-        needed_depth = self.needed_depth if plan.terms == 1 else self._depth_for_two_terms
-        return depth.choose(model, plan, levels, values_vary, needed_depth)
+        if plan.terms == 1:
+            return depth.choose(model, plan, levels, values_vary, self.needed_depth)
+        may_refuse = levels is None or levels > finite.second_levels(model)
+        is_known = may_refuse and not values_vary and can_see(model)
+        needed = self._depth_for_two_terms(visible_tree(model)) if is_known else None
+        return depth.choose(model, plan, levels, values_vary, lambda _: needed)
 
-    def _depth_for_two_terms(self, model: Farm) -> int | None:
-        """From the mean field, which is far quicker to compile at one depth after another."""
+    def _depth_for_two_terms(self, model: Any) -> int | None:
+        """From the mean field, which is far quicker to compile at one depth after another.
+
+        A tail that is too long for the second term is refused here.
+        """
         plan = self.with_depth(model, Plan("levels"), None, False)
         result, plan = with_retries(partial(self.solve, model), plan)
         if not result.ok:
@@ -126,9 +134,8 @@ class FarmMethod(Method):
         assert plan.levels is not None
         entries = depth.jacobian_entries(model, plan, plan.levels)
         if plan.terms == 2:
-            entries += (
-                depth.level_size(model) * min(plan.levels, finite.second_levels(model))
-            ) ** 3
+            kept = min(plan.levels, finite.second_levels(model))
+            entries += (depth.level_size(model) * kept) ** 3
         if depth.is_dense(model, plan) or depth.level_size(model) > blocks.SMALL:
             return Workload(entries, factors_batches=np.ndim(model.service_rate) > 0)
         lanes = 1 if plan.method == "ode" else _BATCH_ENTRIES // entries
@@ -170,7 +177,7 @@ class FarmMethod(Method):
         return inherited.measures_hold(model, state)
 
     def deep_enough(self, model: Farm, run: PathRun, start: State) -> Path:
-        return depth.deep_enough_path(model, run, start)
+        return deep_enough_path(model, run, start)
 
     def process(self, model: Farm, servers: int, start: State, keys: Array) -> "Process":
         from mfjax.solvers.simulation.servers import ServerProcess

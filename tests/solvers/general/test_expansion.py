@@ -206,6 +206,7 @@ CLASSES = two_classes(service_rate=np.full(20, 9), failure_rate=2, repair_rate=5
         (mf.equilibrium, Wide(), {"servers": 10, "terms": 2}, "128 numbers at most.* 129"),
         (mf.equilibrium, CLASSES, {"servers": 20, "terms": 2}, "40 in each of 6 levels"),
         slow(mf.equilibrium, LONE.replace(d1=1), {"servers": 10, "terms": 2}, "88 levels"),
+        slow(mf.equilibrium, LONE.replace(d1=1), {"servers": 9, "terms": 2, "levels": 400}, "88"),
         (mf.trajectory, Tank(), {"times": [1], "servers": 10}, "needs transitions"),
         (mf.trajectory, LONE, {"times": [1], "servers": 0}, "servers=0"),
         (mf.trajectory, LONE, {"times": [1], "servers": 9, "levels": 300}, "512 numbers"),
