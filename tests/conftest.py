@@ -29,10 +29,10 @@ def _private_cache(tmp_path_factory):
 def _quick_compiling(request):
     """A slow test is nearly all compiling, a third of which goes into optimising the machine code.
 
-    Those that simulate need that code. So do those marked `long_running`.
+    Those that simulate need that code. So do those marked `optimised`.
     """
     marks = {mark.name for mark in request.node.iter_markers()}
-    runs_long = "long_running" in marks or "simulate" in inspect.getsource(request.function)
+    runs_long = "optimised" in marks or "simulate" in inspect.getsource(request.function)
     jax.config.update("jax_disable_most_optimizations", "slow" in marks and not runs_long)
 
 

@@ -47,7 +47,7 @@ def run_blocks(text, cli, capsys):
     ],
     ids=lambda p: p.name,
 )
-@pytest.mark.long_running
+@pytest.mark.optimised
 def test_page(page, cli, capsys):
     shutil.copytree(ROOT / "examples" / "logs", "examples/logs")
     run_blocks(page.read_text(encoding="utf-8"), cli, capsys)

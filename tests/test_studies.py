@@ -65,7 +65,7 @@ QUICK = ("repair_capacity",)
     [run if any(name in run[0] for name in QUICK) else slow(*run) for run in RUNS],
     ids=[line.split()[0] for line, _ in RUNS],
 )
-@pytest.mark.long_running
+@pytest.mark.optimised
 def test_script(run, line, answer):
     code, out, _ = run(line)
     assert code == 0

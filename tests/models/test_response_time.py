@@ -140,6 +140,7 @@ def test_what_has_no_distribution_says_why():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_results_of_the_first_release():
     stored = pickle.loads((REFERENCE / "release-0.1.0" / "objects.pickle").read_bytes())
     eq = stored["equilibrium"]

@@ -58,6 +58,7 @@ def random_linear(seed, decades):
     ("derivative", "stiff"),
     [(jax.jacfwd, False), slow(jax.jacrev, False), slow(jax.jacfwd, True), slow(jax.jacrev, True)],
 )
+@pytest.mark.optimised
 def test_derivatives_of_random_linear_systems(derivative, stiff):
     found = jax.jit(derivative(lambda m, t: mf.trajectory(m, t, stiff=stiff, throw=False).first))
     wanted = jax.jit(jax.jacfwd(Linear.exact))

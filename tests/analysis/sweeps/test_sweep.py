@@ -43,6 +43,7 @@ def test_float32():
 
 
 @pytest.mark.parametrize(("method", "size"), [slow("levels", 40_001), slow("ode", 19)])
+@pytest.mark.optimised
 def test_two_devices_give_the_answer_of_one(tmp_path, method, size):
     script = f"""
 import jax, numpy as np, mfjax as mf

@@ -39,7 +39,7 @@ def test_availabilities_by_shift():
         mf.equilibrium(SHIFTS.replace(technicians=[0, 2, 1]))
 
 
-@pytest.mark.long_running
+@pytest.mark.optimised
 def test_whole_technicians_for_a_limit_that_holds_at_every_time():
     wages = np.array([1.5, 1])
     best = mf.optimize(

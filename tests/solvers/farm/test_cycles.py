@@ -90,7 +90,7 @@ def test_the_simulator_confirms_a_fleet_whose_every_rate_changes():
         within(run, name, value, slack=0.002 * abs(value).max())
 
 
-@pytest.mark.long_running
+@pytest.mark.optimised
 def test_a_day_of_jobs_of_milliseconds():
     """Queues follow each hour's load at once, and with own repairmen failures are linear."""
     month, repairs = 1 / (30 * 86400), np.array([0, 2, 1]) / 14400

@@ -35,6 +35,7 @@ def ode_case(row):
 
 
 @pytest.mark.parametrize("row", [ode_case(row) for row in ROWS])
+@pytest.mark.optimised
 def test_ode(row):
     check(row, method="ode")
 

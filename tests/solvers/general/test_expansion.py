@@ -65,11 +65,12 @@ def test_paths_gain_an_order_on_the_exact_chain(terms, stiff):
         laws = np.array([scipy.linalg.expm(generator * t)[start] for t in times])
         path = mf.trajectory(Spread(), times, servers=size, terms=terms, stiff=stiff)
         errors[size] = path.infected - laws @ measures["infected"]
-        x = measures["curved"]
+        x = measures["infected"]
         deviation = np.sqrt(laws[1:] @ x**2 - (laws[1:] @ x) ** 2)
-        spread_errors[size] = path.standard_deviation["curved"][1:] / deviation - 1
-        assert path.standard_deviation["curved"][0] == 0
-    close(spread_errors[20] / spread_errors[40], 2, 0.2)
+        spread_errors[size] = path.standard_deviation["infected"][1:] / deviation - 1
+        assert path.standard_deviation["infected"][0] == 0
+    close(spread_errors[20][:2] / spread_errors[40][:2], 2, 0.2)
+    close(spread_errors[40][2], 0, 0, atol=2e-4)  # at rest, the next two orders all but cancel
     close(errors[20][1:] / errors[40][1:], 2 ** (terms + 1), 0.2)
 
 
