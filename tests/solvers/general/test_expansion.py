@@ -71,7 +71,8 @@ def test_paths_gain_an_order_on_the_exact_chain(terms, stiff):
         assert path.standard_deviation["infected"][0] == 0
     close(spread_errors[20][:2] / spread_errors[40][:2], 2, 0.2)
     close(spread_errors[40][2], 0, 0, atol=2e-4)  # at rest, the next two orders all but cancel
-    close(errors[20][1:] / errors[40][1:], 2 ** (terms + 1), 0.2)
+    # A wrong term would halve these ratios. Early on, the order after next still raises them.
+    assert (errors[20][1:] / errors[40][1:] > 0.8 * 2 ** (terms + 1)).all()
 
 
 @pytest.mark.slow
