@@ -1,7 +1,7 @@
 """How results print, in a terminal and in a notebook."""
 
 import html
-import io
+import operator
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -25,21 +25,17 @@ class Table(NamedTuple):
         return Table(headings, rows, self.digits)
 
     def __str__(self) -> str:
-        from rich.console import Console
-        from rich.table import Column
-        from rich.table import Table as RichTable
+        from rich.cells import cell_len  # rich's own tables take a tenth of a second to load
 
-        label, *others = self.headings
-        columns = [Column(label), *(Column(name, justify="right") for name in others)]
-        table = RichTable(*columns, box=None, pad_edge=False)
-        for row in self.cells():
-            table.add_row(*row)
-        # Wide enough that no digit is ever cut off.
-        text = io.StringIO()
-        Console(
-            file=text, width=10_000, markup=False, color_system=None, force_jupyter=False
-        ).print(table)
-        return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+        rows = [self.headings, *self.cells()]
+        widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+
+        def line(label: str, *values: str) -> str:
+            cells = zip((label, *values), widths, strict=True)
+            first, *pads = (" " * (width - cell_len(cell)) for cell, width in cells)
+            return "  ".join([label + first, *map(operator.add, pads, values)]).rstrip()
+
+        return "\n".join(line(*row) for row in rows)
 
     def html(self) -> str:
         def line(tag: str, cells: Sequence[str]) -> str:

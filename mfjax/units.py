@@ -155,12 +155,19 @@ def _texts(value: Any) -> list:
 
 def _seconds(text: str) -> float | None:
     """Of a time, which may have several terms, as "1h 30min"."""
-    terms, registry = list(_TERM.finditer(text)), _registry()
+    terms = list(_TERM.finditer(text))
     if not terms or "".join(term[0] for term in terms) != text:
         return None
-    if not all(registry.parse_unit_name(term[2]) for term in terms):
+    lengths = [_SHOWN.get(term[2]) or _spelt_out(term[2]) for term in terms]
+    if not all(lengths):
         return None
-    return sum(registry.Quantity(float(term[1]), term[2]).m_as("second") for term in terms)
+    return sum(float(term[1]) * length for term, length in zip(terms, lengths, strict=True))
+
+
+def _spelt_out(unit: str) -> float:
+    """Its length in seconds, or 0. pint takes a third of a second to load."""
+    registry = _registry()
+    return registry.Quantity(1.0, unit).m_as("second") if registry.parse_unit_name(unit) else 0
 
 
 @functools.cache

@@ -16,6 +16,8 @@ from jax import Array
 from mfjax.display import Printable, Table, entry_name
 from mfjax.errors import InputError
 from mfjax.models.base import Model
+from mfjax.numerics.modules import Module
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import PyTree, Real, epsilon
 from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.methods import make_plan, method_for, prepared
@@ -27,7 +29,7 @@ from mfjax.solvers.status import Status
 ByMeasure = dict[str, dict[str, Any]]
 
 
-class Sensitivities(Printable, eqx.Module):
+class Sensitivities(Printable, Module):
     """The derivatives of the measures at equilibrium.
 
     Attributes:
@@ -169,7 +171,7 @@ def sensitivities(
     return result
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@partial(program, static_argnums=(2, 3))
 def _differentiate(
     model: Model, plan: Plan, order: int, wanted: tuple[str, ...] | None
 ) -> Sensitivities:

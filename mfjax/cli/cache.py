@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import sys
 import zlib
 from pathlib import Path
 
@@ -16,6 +17,18 @@ def keep_compiled_code() -> None:
     if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("mfjax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def keep_programs() -> None:
+    """Keep the package's programs beside it, so that they need not even be traced again."""
+    import jax
+
+    from mfjax.numerics import programs
+
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]:
+        task = re.sub(r"[\d.]+", "", " ".join(sys.argv[1:]))
+        programs.keep_in(Path(folder, "mfjax-programs"), task)
 
 
 def remove_damaged(warning: str) -> None:

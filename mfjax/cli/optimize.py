@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -148,20 +147,12 @@ def _parse(flag: str, texts: Sequence[str] | None) -> list[tuple[str, ...]]:
 
 
 def _priced(prices: dict[str, float], plus: str | None = None) -> Callable[[Any, Any], Any]:
-    """The cost, as a function for `optimize`: per server of a farm, and averaged over a period."""
+    from mfjax.design.cost import Cost
     from mfjax.models.parameters import Domain
-    from mfjax.solvers.methods import method_for
-    from mfjax.solvers.quantities import quantity
 
     for name, price in prices.items():
         Domain().check(f"The price of {name}", price)
-
-    def cost(model: Any, result: Any) -> Any:
-        mean = partial(method_for(model).mean_of, model)
-        total = sum(price * mean(name, quantity(result, name)) for name, price in prices.items())
-        return total if plus is None else quantity(result, plus) + total
-
-    return cost
+    return Cost(tuple(prices.values()), tuple(prices), plus)
 
 
 def _document(best: Any) -> dict[str, Any]:

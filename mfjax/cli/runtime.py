@@ -1,5 +1,7 @@
 """Running a command: setting JAX up, printing JSON, and turning errors into exit codes."""
 
+import atexit
+import gc
 import io
 import json
 import math
@@ -7,6 +9,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from contextvars import copy_context
 from typing import Any, NoReturn
 
 from cyclopts import App, CycloptsError
@@ -14,11 +17,13 @@ from cyclopts import App, CycloptsError
 from mfjax.cli import cache
 from mfjax.errors import InputError, SolveError
 
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000
+
 
 def run_script(function: Callable[..., None]) -> NoReturn:
     """Run a function as a script: its arguments are flags, in float64, with plain errors."""
     app = App(default_command=function, version_flags=(), result_action="return_value")
-    start_jax()
+    _set_up_jax()  # a script might patch the package, so its programs are not kept by name
     sys.exit(exit_code(app, None))
 
 
@@ -38,7 +43,7 @@ def exit_code(app: App, arguments: Sequence[str] | None, reword: Callable[[str],
         warnings.showwarning = note
         warnings.filterwarnings("always", message=".*persistent compilation cache.*")
         try:
-            app(arguments, exit_on_error=False, print_error=False)
+            copy_context().run(app, arguments, exit_on_error=False, print_error=False)
         except BrokenPipeError:  # the reader, such as `head`, has had enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except (CycloptsError, InputError, ImportError, OSError, SolveError, MemoryError) as error:
@@ -51,6 +56,19 @@ def exit_code(app: App, arguments: Sequence[str] | None, reword: Callable[[str],
 
 def start_jax() -> None:
     """Turn on float64, and keep compiled code between runs."""
+    _set_up_jax()
+    cache.keep_programs()
+
+
+def collect_garbage_rarely() -> None:
+    """For a process of our own. Imports and traces make objects that last, and searching them
+    for cycles, once more at exit, takes a quarter of a short command's time.
+    """
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
+
+def _set_up_jax() -> None:
     # Our matrices are many and small. OpenBLAS's threads only spin, and badly on a busy machine.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import jax

@@ -1,7 +1,8 @@
 """Choosing parameters. The modules follow the method, from the outside in:
 
 - `optimize`, `trade_off`: the verbs.
-- `formulation`: the objective and the constraints, in standard form; `deadlines` for percentiles.
+- `formulation`: the objective and the constraints, in standard form; `deadlines` for percentiles,
+  and `cost` for prices.
 - `scaling`: the variables, in coordinates that no unit changes.
 - `branch_and_bound`: whole numbers, by many continuous searches.
 - `multistart`: a continuous search from several starts, and its verdict.

@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array
 
 from mfjax import units
+from mfjax.design.cost import Cost
 from mfjax.design.deadlines import Deadline
 from mfjax.design.scaling import Box, Layout
 from mfjax.errors import InputError
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
+from mfjax.numerics.programs import remembered
 from mfjax.numerics.tracing import Real, Signature, as_floats, epsilon, equations, float_type
 from mfjax.solvers.equilibrium import Equilibrium, solve
 from mfjax.solvers.methods import method_for
@@ -101,7 +103,7 @@ def evaluate(what: Quantity, result: Equilibrium) -> Real:
     return quantity(result, what) if isinstance(what, str) else what(result.model, result)
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """What shapes the compiled search. The objective is the first of the quantities.
@@ -109,10 +111,20 @@ class Problem:
     A quantity that has one of the `deadlines` gives its stand-in.
     """
 
-    quantities: tuple[Quantity, ...] = dataclasses.field(metadata={"static": True})
-    layout: Layout = dataclasses.field(metadata={"static": True})
+    quantities: tuple[Quantity, ...]
+    layout: Layout
     plan: Plan
     deadlines: tuple[Deadline | None, ...]
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        costs = tuple(x if isinstance(x, Cost) else None for x in self.quantities)
+        others = tuple(None if isinstance(x, Cost) else x for x in self.quantities)
+        return (costs, self.plan, self.deadlines), (others, self.layout)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, data: tuple) -> "Problem":
+        (others, layout), (costs, *rest) = static, data
+        return cls(tuple(cost or x for cost, x in zip(costs, others, strict=True)), layout, *rest)
 
     def outputs(self, model: Model, x: Array) -> tuple[Array, Array, Equilibrium | None]:
         """The quantities at the design x, then its nearness to saturation; and a status.
@@ -176,10 +188,14 @@ class Problem:
         return np.repeat(factors, [*sizes, 1]).astype(float_type(model))
 
     def _traits(self, model: Model) -> "_Traits":
-        """They do not depend on the number of servers, which may be traced."""
+        """They do not depend on prices or the number of servers, which may be traced."""
         servers = None if self.plan.servers is None else 1.0
         plan = dataclasses.replace(self.plan, servers=servers, known=None)
-        return _inspect(self.quantities, plan, Signature.of(model))
+        quantities = tuple(
+            dataclasses.replace(x, prices=(1.0,) * len(x.prices)) if isinstance(x, Cost) else x
+            for x in self.quantities
+        )
+        return _inspect(quantities, plan, Signature.of(model))
 
 
 class _Traits(NamedTuple):
@@ -188,7 +204,7 @@ class _Traits(NamedTuple):
     response_times: tuple[bool, ...]
 
 
-@functools.lru_cache(maxsize=64)
+@remembered
 def _inspect(quantities: tuple[Quantity, ...], plan: Plan, signature: Signature) -> _Traits:
     result = jax.eval_shape(solve, signature.abstract(), plan)
     try:

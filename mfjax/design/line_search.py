@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from mfjax.design.augmented_lagrangian import LAST_PENALTY, Lagrangian, Optimality, Point
 from mfjax.design.formulation import Problem, StandardForm
 from mfjax.design.scaling import Box
-from mfjax.design.step_direction import LONGEST_STEP, Directions, Step
+from mfjax.design.step_direction import LONGEST_STEP, Directions, Optimizer, Step
 from mfjax.models.base import Model
 from mfjax.numerics import xla
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import Real, epsilon, exact_products, select
 from mfjax.solvers.methods import method_for
 from mfjax.solvers.result import Equilibrium
@@ -78,13 +78,13 @@ class _Progress(NamedTuple):
 def compiled_descent(is_costly: bool) -> Callable[..., Descent]:
     """A costly model takes far longer to compile than to search."""
     options = xla.quick_compilation() if is_costly else None
-    return jax.jit(descend, static_argnums=(1, 2), compiler_options=options)
+    return program(descend, static_argnums=(1, 2), compiler_options=options)
 
 
 @exact_products
 def descend(
     problem: Problem,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Optimizer | None,
     max_steps: int,
     model: Model,
     box: Box,
@@ -101,7 +101,7 @@ def descend(
 @dataclasses.dataclass
 class _LineSearch:
     problem: Problem
-    optimizer: optax.GradientTransformation | None
+    optimizer: Optimizer | None
     model: Model
     box: Box
     form: StandardForm

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import optax
 
 from mfjax.design.formulation import Problem, StandardForm
 from mfjax.design.line_search import Descent, compiled_descent
 from mfjax.design.phase_one import stable_start
 from mfjax.design.scaling import Box, probes
+from mfjax.design.step_direction import Optimizer
 from mfjax.models.base import Model
 from mfjax.numerics.tracing import as_floats, float_type
 
@@ -48,7 +48,7 @@ class Multistart:
     problem: Problem
     model: Model
     widest: Box
-    optimizer: optax.GradientTransformation | None
+    optimizer: Optimizer | None
     max_steps: int
 
     @property
@@ -115,9 +115,7 @@ class Multistart:
         return stable_start(self.problem, self.model, box, start, is_usable)
 
     def _descend(self, box: Box, form: StandardForm, starts: np.ndarray) -> list[Descent]:
-        def run(
-            optimizer: optax.GradientTransformation | None, starts: np.ndarray
-        ) -> list[Descent]:
+        def run(optimizer: Optimizer | None, starts: np.ndarray) -> list[Descent]:
             descend = compiled_descent(self.problem.is_costly(self.model))
             batch = descend(self.problem, optimizer, self.max_steps, self.model, box, form, starts)
             batch = jax.tree.map(np.asarray, batch)

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import optax
 
 from mfjax.design.branch_and_bound import whole_design
 from mfjax.design.diagnosis import Diagnosis
@@ -19,7 +18,7 @@ from mfjax.design.formulation import (
 from mfjax.design.multistart import Multistart
 from mfjax.design.result import Design, report
 from mfjax.design.scaling import Box, Layout, make_box, start_points
-from mfjax.design.step_direction import check_optimizer
+from mfjax.design.step_direction import Optimizer, check_optimizer
 from mfjax.errors import InputError, SolveError, check_count, check_names
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain
@@ -35,7 +34,7 @@ def optimize(
     vary: Mapping[str, Any] | None = None,
     subject_to: Sequence[Constraint] = (),
     integer: Sequence[str] = (),
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     starts: int | Sequence[Mapping[str, Any]] = 1,
     max_steps: int = 5_000,
     headroom: float = 1e-3,

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from mfjax.design.formulation import Problem
 from mfjax.design.scaling import Box, probes
 from mfjax.models.base import Model
-from mfjax.numerics.tracing import Real, exact_products
+from mfjax.numerics.programs import program
+from mfjax.numerics.tracing import PyTree, Real, exact_products
 
 _SAFE_LOAD = 0.9  # far enough from saturation for a descent to begin
 _STEPS = 400
@@ -21,7 +21,7 @@ _FIRST_STEP = 0.05  # in the unit box; with the steps, enough to cross it ten ti
 
 class _Iterate(NamedTuple):
     u: Array
-    memory: optax.OptState
+    memory: PyTree
     best: Array
     least_load: Array
     steps: Real
@@ -38,10 +38,12 @@ def stable_start(
     return next(filter(is_usable, probes(box).astype(start.dtype)), start)
 
 
-@jax.jit
+@program
 @exact_products
 def _lower_load(problem: Problem, model: Model, box: Box, start: Array) -> tuple[Array, Array]:
     """Follow the load downhill until it is safe, or as low as it gets: x, and its load."""
+    import optax
+
     # Adam with short memories and no epsilon: steps of a fixed length, whatever the slope.
     lengths = optax.cosine_decay_schedule(_FIRST_STEP, _STEPS)
     optimizer = optax.adam(lengths, b1=0.5, b2=0.9, eps=1e-30)

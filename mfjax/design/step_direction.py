@@ -5,17 +5,19 @@ known to add across the active constraints. It is left to learn only the model's
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from mfjax.design.augmented_lagrangian import Lagrangian, Point
 from mfjax.errors import InputError
-from mfjax.numerics.tracing import epsilon, select
+from mfjax.numerics.tracing import PyTree, epsilon, select
+
+Optimizer: TypeAlias = Any
+"""An `optax.GradientTransformation`. optax is imported late: a kept program needs none."""
 
 LONGEST_STEP = 0.25
 """In the unit box, which may span many decades."""
@@ -34,9 +36,20 @@ class Preconditioner(NamedTuple):
 
     @classmethod
     def of(cls, at_bound: Array, normals: Array) -> "Preconditioner":
-        stiffness, axes = jnp.linalg.eigh(normals.T @ normals)
-        factor = jnp.sqrt(1 + jnp.maximum(stiffness, 0))
-        return cls(at_bound, normals, axes / factor @ axes.T, axes * factor @ axes.T)
+        """Stretch across one constraint after another, by the root of 1 + v vᵀ for its normal."""
+
+        def stretch(last: tuple[Array, Array], normal: Array) -> tuple[tuple[Array, Array], None]:
+            to_box, from_box = last
+            v = normal @ to_box
+            factor = jnp.sqrt(1 + v @ v)
+            w = v / (1 + factor)
+            return (
+                to_box - jnp.outer(to_box @ v, w / factor),
+                from_box + jnp.outer(w, v @ from_box),
+            ), None
+
+        identity = jnp.eye(len(at_bound), dtype=normals.dtype)
+        return cls(at_bound, normals, *lax.scan(stretch, (identity, identity), normals)[0])
 
 
 class Step(NamedTuple):
@@ -45,13 +58,15 @@ class Step(NamedTuple):
     direction: Array
     fraction: Array
     preconditioner: Preconditioner
-    memory: optax.OptState
+    memory: PyTree
 
 
 class Directions:
     """An optimiser; by default L-BFGS, whose steps the line search shortens."""
 
-    def __init__(self, chosen: optax.GradientTransformation | None) -> None:
+    def __init__(self, chosen: Optimizer | None) -> None:
+        import optax
+
         self._is_default = chosen is None
         self._optimizer = optax.with_extra_args_support(chosen or optax.lbfgs(linesearch=None))
 
@@ -79,9 +94,9 @@ class Directions:
         restart |= (at_bound != old.at_bound).any()
         restart |= ((normals - old.normals) ** 2).sum() > _STALE_NORMALS
         new = lax.cond(restart, lambda: Preconditioner.of(at_bound, normals), lambda: old)
-        position, slope = new.from_box @ u, new.to_box @ (gradient * free)
+        position, slope = new.from_box @ u, (gradient * free) @ new.to_box
 
-        def update(memory: optax.OptState) -> tuple[Array, optax.OptState]:
+        def update(memory: PyTree) -> tuple[Array, PyTree]:
             step, memory = self._optimizer.update(
                 slope,
                 memory,
@@ -113,6 +128,7 @@ def _normals(point: Point, lagrangian: Lagrangian, old: Preconditioner) -> Array
 
 def check_optimizer(optimizer: Any, x: np.ndarray) -> None:
     """Refuse what cannot step one array from a value, a gradient and the function itself."""
+    import optax
 
     def step(x: Array) -> Array:
         chosen = optax.with_extra_args_support(optimizer)
@@ -131,6 +147,6 @@ def check_optimizer(optimizer: Any, x: np.ndarray) -> None:
         ) from error
 
 
-def _strong(memory: optax.OptState) -> optax.OptState:
+def _strong(memory: PyTree) -> PyTree:
     """Without weak types, which a loop's carry may not change."""
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), memory)

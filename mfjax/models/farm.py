@@ -29,6 +29,7 @@ from mfjax.models.shapes import Shape
 from mfjax.models.tails import Moments, PhaseTails, State, Tails, levels_of
 from mfjax.models.transitions import transitions_of
 from mfjax.numerics.fluctuations import Fluctuations
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import Real, epsilon, float_type, visible
 
 DEFAULT_LEVELS = 128
@@ -398,4 +399,4 @@ class Farm(PopulationModel):
         return {name: value for name, value in summary.items() if jnp.ndim(value) == 0}
 
 
-compiled_capacity = jax.jit(lambda farm: farm.capacity())
+compiled_capacity = program(lambda farm: farm.capacity())

@@ -15,6 +15,7 @@ import numpy as np
 
 from mfjax import units
 from mfjax.errors import InputError, check_names
+from mfjax.numerics.modules import Module
 from mfjax.numerics.tracing import Real, visible
 
 _SETTING = re.compile(r"(int|bool|str|(typing\.|collections\.abc\.)?Callable(\[.*)?)$")
@@ -102,7 +103,7 @@ def as_parameter(name: str, value: Any) -> Real:
     raise InputError(f"{name}={value!r} is not valid: pass a real number or an array of them.")
 
 
-class Parametrised(eqx.Module):
+class Parametrised(Module):
     """An immutable pytree whose leaves are named parameters.
 
     Fields annotated `int`, `bool`, `str` or `Callable` are settings instead: they may fix

@@ -24,6 +24,7 @@ from mfjax.models.tails import State
 from mfjax.numerics import laplace
 from mfjax.numerics.batching import largest_in_batch
 from mfjax.numerics.fluctuations import Fluctuations
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import Real, epsilon, exact_products, visible
 
 MAX_LENGTHS = 2048
@@ -108,7 +109,7 @@ class ResponseTimes(NamedTuple):
             lengths *= _GROWTH
 
 
-_cut = jax.jit(ResponseTimes.cut, static_argnums=1)
+_cut = program(ResponseTimes.cut, static_argnums=1)
 
 
 def _too_short(levels: int, most: int) -> str:
@@ -124,14 +125,14 @@ def _too_short(levels: int, most: int) -> str:
     )
 
 
-@jax.jit
+@program
 def _needed_levels(chain: JobChain) -> Array:
     """Beyond these, too few jobs join to matter."""
     beyond = lax.cumsum(abs(chain.admitted).sum((0, 1)), reverse=True)
     return (beyond > epsilon(beyond) ** 0.9).sum(dtype=jnp.int32)
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(program, static_argnums=2)
 @exact_products
 def _tails(times: ResponseTimes, ts: Array, may_cut: bool) -> Array:
     def tail(t: Array) -> Array:
@@ -141,7 +142,7 @@ def _tails(times: ResponseTimes, ts: Array, may_cut: bool) -> Array:
     return _each(tail, ts)
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(program, static_argnums=2)
 @exact_products
 def _quantiles(times: ResponseTimes, probabilities: Array, may_cut: bool) -> Array:
     chain = times.chain

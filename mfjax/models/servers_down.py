@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from mfjax.numerics.derivatives import in_first_argument
 from mfjax.numerics.interpolation import monotone_cubic
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import PyTree, Real, epsilon, float_type
 
 _BLOCK = 128  # states
@@ -97,13 +98,13 @@ def finished(sums: Summary, chain: Chain, threshold: Threshold) -> Summary:
     return sums._replace(overload=overload + lax.stop_gradient(kept - overload))
 
 
-@jax.jit
+@program
 def summary(chain: Chain, offered_load: Real, law: Law | None = None) -> Summary:
     threshold = Threshold.of(chain, offered_load)
     return finished(expected(chain, tally_summary, threshold, law), chain, threshold)
 
 
-@jax.jit
+@program
 def mean_and_variance(chain: Chain) -> tuple[Array, Array]:
     def tally(_: Chain, centre: Array, states: Array, chances: Array) -> Array:
         return jnp.stack([(states * chances).sum(), ((states - centre) ** 2 * chances).sum()])
@@ -113,7 +114,7 @@ def mean_and_variance(chain: Chain) -> tuple[Array, Array]:
     return mean, square - (mean - lax.stop_gradient(centre)) ** 2
 
 
-@jax.jit
+@program
 def tail(chain: Chain, counts: Array, law: Law | None = None) -> Array:
     """The chance that at least `counts` servers are down."""
 
@@ -124,7 +125,7 @@ def tail(chain: Chain, counts: Array, law: Law | None = None) -> Array:
     return chances + lax.stop_gradient(jnp.minimum(chances, 1) - chances)
 
 
-@jax.jit
+@program
 def quantile(chain: Chain, probability: Array, law: Law | None = None) -> Array:
     """The least n for which the chance of n or fewer down is `probability` or more."""
     chain, probability, law = lax.stop_gradient((chain, probability, law))

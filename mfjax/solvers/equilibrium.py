@@ -6,6 +6,8 @@ from functools import partial
 import jax
 
 from mfjax.models.base import Model
+from mfjax.numerics.programs import remembered
+from mfjax.numerics.tracing import Signature
 from mfjax.solvers.methods import make_plan, method_for, prepared
 from mfjax.solvers.plan import Plan, with_retries
 from mfjax.solvers.result import Equilibrium  # pickles of release 0.1.0 look for it here
@@ -68,7 +70,12 @@ def measures_of(model: Model, method: str, levels: int | None) -> list[str]:
     """The names of the measures of its equilibrium, without solving."""
     model = prepared(model)
     plan = make_plan(model, method, levels, None, values_vary=True)
-    return list(jax.eval_shape(solve, model, plan).measures)
+    return list(_measures_of(Signature.of((model, plan))))
+
+
+@remembered
+def _measures_of(signature: Signature) -> tuple[str, ...]:
+    return tuple(jax.eval_shape(solve, *signature.abstract()).measures)
 
 
 def solve(model: Model, plan: Plan) -> Equilibrium:

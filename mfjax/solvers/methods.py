@@ -1,6 +1,5 @@
 """The one table from a kind of model to its method, and the checks that every verb begins with."""
 
-import functools
 import numbers
 from typing import Any, TypeVar
 
@@ -11,6 +10,7 @@ from mfjax.models.farm import Farm
 from mfjax.models.fleet import Fleet
 from mfjax.models.periodic import Periodic
 from mfjax.models.supermarket import Supermarket
+from mfjax.numerics.programs import remembered
 from mfjax.numerics.tracing import Signature, as_floats, visible, visible_tree
 from mfjax.solvers.cluster.method import ClusterMethod
 from mfjax.solvers.cluster.periodic import PeriodicClusterMethod
@@ -108,7 +108,7 @@ def checked_size(model: Model, servers: Any, terms: Any) -> tuple[Any, int]:
     return servers if seen is None else float(check_count("servers", seen)), int(terms)
 
 
-@functools.lru_cache(maxsize=256)
+@remembered
 def _check_shapes(signature: Signature) -> None:
     model = signature.abstract()
     method_for(model).check_shapes(model)

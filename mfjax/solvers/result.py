@@ -20,6 +20,7 @@ from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.numerics.fluctuations import Fluctuations
 from mfjax.numerics.laplace import least_tail
+from mfjax.numerics.modules import Module
 from mfjax.numerics.tracing import PyTree, Real, epsilon, float_type, visible
 from mfjax.solvers.status import Code, Status, first_failure, first_of, has_answer
 
@@ -93,7 +94,7 @@ def measure_tables(
     return tables
 
 
-class Result(Printable, eqx.Module):
+class Result(Printable, Module):
     """A state of a model, and its measures.
 
     Attributes:

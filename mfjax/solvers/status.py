@@ -12,6 +12,7 @@ from jax import Array
 
 from mfjax.errors import InputError, SolveError, warn_of_accuracy
 from mfjax.models.base import Model
+from mfjax.numerics.modules import Module
 from mfjax.numerics.tracing import PyTree, Real, visible, visible_tree
 
 
@@ -112,7 +113,7 @@ def has_answer(code: Real) -> Real:
     return code < Code.INVALID.value
 
 
-class Status(eqx.Module):
+class Status(Module):
     """The outcome of a solve. Print it to learn why it failed and what to do.
 
     That of a batch can be indexed.

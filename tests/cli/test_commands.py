@@ -4,10 +4,14 @@ import os
 import re
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
+import jax
 import pytest
 from support import close, slow
+
+from mfjax.cli.cache import remove_damaged
 
 FLEET = "Class;Share;Mu;Alpha;Beta\nold;40%;6;3;5\nnew;0,6;12;1;5\n"
 
@@ -49,33 +53,34 @@ def test_solve_a_fleet(cli):
 
 
 @pytest.mark.slow
-def test_compiled_code_is_kept_and_an_unwritable_cache_does_no_harm(tmp_path):
-    def solve(cache):
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
-        command = [
-            sys.executable,
-            "-m",
-            "mfjax",
-            "solve",
-            "--routing",
-            "avoid-failed",
-            "--repair",
-            "crew",
-        ]
+def test_compiled_code_is_kept_and_a_damaged_or_unwritable_cache_does_no_harm(tmp_path):
+    def solve(cache, arrival_rate=5):
+        """The mean queue, and whether anything was traced to find it."""
+        settings = {"JAX_COMPILATION_CACHE_DIR": str(cache), "JAX_LOG_COMPILES": "1"}
+        line = f"-m mfjax solve --routing avoid-failed --repair crew --lambda {arrival_rate} --json"
+        command, environment = [sys.executable, *line.split()], os.environ | settings
         done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-        assert "1.317549" in done.stdout
-        assert done.stderr == ""
+        assert "Note" not in done.stderr
+        return json.loads(done.stdout)["measures"]["mean_queue"], "tracing" in done.stderr
 
-    solve(tmp_path / "cache")
-    assert any("differentiate" in file.name for file in (tmp_path / "cache").iterdir())
-    entries = {file: file.stat().st_size for file in (tmp_path / "cache").glob("*-cache")}
-    for position, (file, size) in enumerate(entries.items()):
-        os.truncate(file, 0 if position % 2 else size // 2)
-    solve(tmp_path / "cache")
-    (main,) = (file for file in entries if "differentiate" in file.name)
-    assert main.stat().st_size > 0.9 * entries[main]
+    cache, wanted = tmp_path / "cache", pytest.approx(1.317549, rel=1e-6)
+    assert solve(cache, 4.9)[1]
+    assert solve(cache) == (wanted, False)
+    for position, file in enumerate(filter(Path.is_file, cache.rglob("*"))):
+        os.truncate(file, 0 if position % 2 else file.stat().st_size // 2)
+    assert solve(cache) == (wanted, True)
     (tmp_path / "file").touch()
-    solve(tmp_path / "file" / "cache")
+    assert solve(tmp_path / "file" / "cache") == (wanted, True)
+
+
+def test_a_damaged_entry_of_jax_is_removed_so_that_it_is_written_again():
+    folder = Path(jax.config.values["jax_compilation_cache_dir"])
+    folder.mkdir(exist_ok=True)
+    whole, cut = (folder / f"jit_example-{name}-cache" for name in "ab")
+    whole.write_bytes(zlib.compress(b"code"))
+    cut.write_bytes(whole.read_bytes()[:-3])
+    remove_damaged("Error reading persistent compilation cache entry for 'jit_example': error")
+    assert (whole.exists(), cut.exists()) == (True, False)
 
 
 def test_optimize(cli):

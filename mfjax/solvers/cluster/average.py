@@ -19,6 +19,7 @@ from mfjax.models.servers_down import Chain, Law, Summary, Threshold
 from mfjax.numerics.batching import largest_in_batch
 from mfjax.numerics.elementary import floor_of
 from mfjax.numerics.interpolation import cubic_weights, farthest_node, geometric_nodes, stencils
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import Real, epsilon, exact_products
 from mfjax.solvers.cluster.queues import Queues, queues_at
 
@@ -78,7 +79,7 @@ def average(cluster: Cluster, levels: int, should_solve: Array, table: Queues | 
     return weighing.average(cluster, table)
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(program, static_argnums=1)
 @exact_products
 def table_up_to(cluster: Cluster, levels: int, servers: Real) -> Queues:
     """The queues at every node that a cluster of up to so many servers can need."""

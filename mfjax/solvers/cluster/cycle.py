@@ -18,6 +18,7 @@ from mfjax.models.little import little
 from mfjax.models.response_time import ResponseTimes
 from mfjax.models.servers_down import Law, Summary
 from mfjax.models.tails import PhaseTails
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
 from mfjax.solvers.cluster import measures, notes, periodic_chain
 from mfjax.solvers.cluster.average import Average, Weighing, table_of
@@ -59,7 +60,7 @@ class PeriodicClusterEquilibrium(PeriodicEquilibrium, ClusterEquilibrium):
         return WithOverload(times, self._late * model.model.can_be_unstable)
 
 
-@jax.jit
+@program
 @exact_products
 def _of_all_slots(model: Any, states: PhaseTails, arrivals: Array, shares: Array) -> ResponseTimes:
     """The slots are to a job what the classes of a fleet are."""
@@ -75,7 +76,7 @@ def _of_all_slots(model: Any, states: PhaseTails, arrivals: Array, shares: Array
     return ResponseTimes(type(chains)(*parts), cut_off @ shares)
 
 
-@jax.jit
+@program
 @exact_products
 def solve(given: Any, plan: Plan) -> PeriodicClusterEquilibrium:
     # An invalid point gets harmless values, and its status from `Equilibrium.of`.

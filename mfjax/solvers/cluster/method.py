@@ -17,6 +17,7 @@ from mfjax.models.cluster import MOST_OVERLOAD, Cluster
 from mfjax.models.farm import DEFAULT_LEVELS
 from mfjax.models.parameters import check_scalars
 from mfjax.models.tails import State
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import Real, can_see, exact_products, visible, visible_tree
 from mfjax.solvers.cluster import measures, notes
 from mfjax.solvers.cluster.average import average, table_up_to
@@ -143,7 +144,7 @@ class ClusterMethod(FarmMethod):
         return model.farm()
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(program, static_argnums=1)
 @exact_products
 def _solve(given: Cluster, levels: int | None, table: Queues | None) -> ClusterEquilibrium:
     # An invalid point gets harmless values, and its status from `Equilibrium.of`.

@@ -5,13 +5,13 @@ from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from mfjax.errors import InputError
 from mfjax.models import servers_down
 from mfjax.models.cluster import MOST_OVERLOAD
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import PyTree, Real, can_see, exact_products, visible_tree
 from mfjax.solvers.cluster import notes, periodic_chain
 from mfjax.solvers.cluster.average import table_up_to
@@ -128,7 +128,7 @@ def _told(result: Any, code: Real) -> str:
     return explanation(result.model, result._servers, Code(int(code)))
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(program, static_argnums=1)
 @exact_products
 def _tables(model: Any, levels: int) -> Any:
     servers = jnp.max(model.parameters["servers"])

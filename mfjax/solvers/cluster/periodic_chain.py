@@ -17,6 +17,7 @@ from mfjax.models.base import Model
 from mfjax.models.parameters import parameter
 from mfjax.models.servers_down import Chain, Law
 from mfjax.models.tails import masses
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import Real, epsilon
 from mfjax.solvers.general.method import Method
 from mfjax.solvers.plan import Plan
@@ -101,7 +102,7 @@ class Reach(NamedTuple):
     most: Array
 
 
-@jax.jit
+@program
 def reach(model: Any) -> Reach:
     """Those at the mean rates, and as many further as can fail in a period."""
     chain = _mean_chain(model)

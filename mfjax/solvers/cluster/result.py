@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +15,7 @@ from mfjax.models.parameters import Domain, as_parameter
 from mfjax.models.response_time import ResponseTimes
 from mfjax.models.tails import PhaseTails
 from mfjax.numerics.laplace import least_tail
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import Real, exact_products, visible
 from mfjax.solvers.result import Equilibrium, check_probability
 
@@ -50,7 +50,7 @@ class ClusterEquilibrium(Equilibrium):
         return WithOverload(of_the_rest(model, self.state, self._arrivals), late)
 
 
-@jax.jit
+@program
 @exact_products
 def of_the_rest(cluster: Cluster, state: PhaseTails, arrivals: Array) -> ResponseTimes:
     """A job's way depends only on what it finds, so one chain serves for all numbers down."""

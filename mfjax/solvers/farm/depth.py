@@ -19,6 +19,7 @@ from mfjax.models import jacobian
 from mfjax.models.farm import DEFAULT_LEVELS, MAX_DEPTH, Farm
 from mfjax.models.tails import State
 from mfjax.numerics.elementary import ratio
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import Real, can_see, epsilon, visible, visible_tree
 from mfjax.solvers.farm import recursion
 from mfjax.solvers.plan import Plan
@@ -241,7 +242,7 @@ def lengthened(result: Equilibrium) -> Equilibrium:
     return dataclasses.replace(result, state=jax.device_put(state))
 
 
-_tails = jax.jit(recursion.tails, static_argnums=1)
+_tails = program(recursion.tails, static_argnums=1)
 
 
 def fits(state: State, levels: int) -> bool:

@@ -18,6 +18,7 @@ from mfjax.models.shapes import Shape
 from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import Moments, State, are_falling, falling
 from mfjax.numerics import blocks
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import Real, as_floats, can_see, epsilon, exact_products, visible_tree
 from mfjax.solvers.farm import depth, finite, inherited, newton, notes, recursion, reduction, starts
 from mfjax.solvers.farm.guess import guess
@@ -245,7 +246,7 @@ class FleetMethod(FarmMethod):
             )
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(program, static_argnums=1)
 def _ode_start(model: Farm, levels: int) -> State:
     """From the empty farm, a long tail would take steps for each of its levels."""
     frozen = lax.stop_gradient(model)
@@ -257,14 +258,14 @@ def _fastest_phase(shape: Shape | None) -> float:
         return 1 if shape is None else -np.asarray(_law(shape).generator).diagonal().min()
 
 
-_law = jax.jit(lambda shape: shape.law())
+_law = program(lambda shape: shape.law())
 
 
 def _sums_whole_tail(model: Any, plan: Plan) -> bool:
     return plan.method == "levels" and plan.servers is None and model.is_plain
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(program, static_argnums=1)
 @exact_products
 def _whole_tail(model: Supermarket, levels: int) -> Equilibrium:
     moments, reached, code = recursion.whole_tail(model)
@@ -272,7 +273,7 @@ def _whole_tail(model: Supermarket, levels: int) -> Equilibrium:
     return Equilibrium.of(model, state, _summary(model, moments), code, reached)
 
 
-@partial(jax.jit, static_argnums=(0, 5))
+@partial(program, static_argnums=(0, 5))
 @exact_products
 def _from_state(
     method: FarmMethod, model: Farm, state: State, code: Array, servers: Real | None, terms: int

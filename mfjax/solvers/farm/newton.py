@@ -16,6 +16,7 @@ from mfjax.models.farm import Farm
 from mfjax.models.tails import PhaseTails, State
 from mfjax.numerics.blocks import batch_last
 from mfjax.numerics.derivatives import implicit_root
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import Real, epsilon, exact_products, select
 from mfjax.numerics.xla import one_kernel
 from mfjax.solvers.farm.guess import guess
@@ -64,14 +65,14 @@ class _Iterate(NamedTuple):
     steps: Real
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(program, static_argnums=1)
 def rest_point(model: Farm, levels: int) -> tuple[State, Array]:
     """The equilibrium of the farm cut at `levels`, and a status."""
     root, code, _ = search(lax.stop_gradient(model), levels)
     return _with_derivatives(model, root), code
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(program, static_argnums=1)
 @exact_products
 def search(model: Farm, levels: int) -> tuple[State, Array, Array]:
     """The equilibrium without derivatives, a status, and the number of steps."""

@@ -14,6 +14,7 @@ from jax import Array
 
 from mfjax.models.farm import Farm
 from mfjax.numerics.elementary import floor_of
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import Real
 
 _LONGEST_OVER_MEAN = 2  # of the queues at failed servers, whose lengths are spread evenly
@@ -51,7 +52,7 @@ def outlook(models: Farm, horizon: float, is_stiff: bool, most: int) -> Outlook:
     return Outlook(max(waiting, peak), refusal)
 
 
-@jax.jit
+@program
 @partial(jax.vmap, in_axes=(0, None))
 def _pressures(model: Farm, horizon: Real) -> tuple[Array, Array, Array]:
     """The traffic that is not served, the rate of drops, and the queue of a failed server."""

@@ -9,6 +9,7 @@ import jax
 from jax import lax
 
 from mfjax.models.farm import DEFAULT_LEVELS, MAX_DEPTH, compiled_capacity
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import Real, can_see, exact_products, select, visible, visible_tree
 from mfjax.solvers.farm import depth
 from mfjax.solvers.farm.saturation import saturation
@@ -94,13 +95,13 @@ def _depths(model: Any) -> list[int]:
     return sorted({min(x, most, farm.server_options.buffer or x) for x in _DEPTHS})
 
 
-@jax.jit
+@program
 def _with_load(model: Any) -> tuple[Any, Real | None]:
     found = saturation(model)
     return found, found.equivalent.load()
 
 
-@partial(jax.jit, static_argnums=(0, 2, 3))
+@partial(program, static_argnums=(0, 2, 3))
 @exact_products
 def _solve(method: PeriodicFarmMethod, model: Any, levels: int, is_stiff: bool) -> Equilibrium:
     from mfjax.solvers.general.cycle import cycle_of  # diffrax loads slowly

@@ -20,6 +20,7 @@ from mfjax.models.tails import Moments, Tails
 from mfjax.numerics.batching import StoppingRule, in_blocks, until_done
 from mfjax.numerics.derivatives import through_forward_mode, with_derivative
 from mfjax.numerics.elementary import ratio
+from mfjax.numerics.programs import program
 from mfjax.numerics.roots import falling_root
 from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
 from mfjax.solvers.status import Code, first_of
@@ -61,10 +62,10 @@ def whole_tail(model: Supermarket) -> tuple[Moments, Array, Array]:
     )
 
 
-depth_of_tail = jax.jit(lambda model: whole_tail(model)[1])
+depth_of_tail = program(lambda model: whole_tail(model)[1])
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(program, static_argnums=1)
 @exact_products
 def cut_off(model: Supermarket, levels: int) -> tuple[Tails, Array]:
     """The first `levels` levels of the equilibrium, and a status."""

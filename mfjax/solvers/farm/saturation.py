@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from mfjax.models.farm import Farm
 from mfjax.numerics.elementary import floor_of
+from mfjax.numerics.programs import program
 from mfjax.numerics.roots import falling_root
 from mfjax.numerics.tracing import Real, epsilon, exact_products
 
@@ -33,7 +34,7 @@ class Saturation(NamedTuple):
     backlog: Array
 
 
-@jax.jit
+@program
 @exact_products
 def saturation(model: Any) -> Saturation:
     stacked, mean, farm = model.stacked(), model.slots.mean, model.model

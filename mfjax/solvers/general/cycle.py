@@ -17,6 +17,7 @@ from mfjax.numerics.linear import inverse_of
 from mfjax.numerics.lyapunov import is_stable
 from mfjax.numerics.period_map import tolerance
 from mfjax.numerics.periodic_orbit import PeriodicSystem, find_orbit, monodromy, values_on
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import PyTree, Real, Signature, epsilon
 from mfjax.solvers.general.conserved import Conservation, common_laws
 from mfjax.solvers.general.method import Method
@@ -216,7 +217,7 @@ def cycle_of(
     return Cycle(by_case, moments, code)
 
 
-_find_orbit = jax.jit(find_orbit, static_argnums=(0, 4))
+_find_orbit = program(find_orbit, static_argnums=(0, 4))
 
 
 def _moments(model: Model, state: PyTree) -> PyTree:

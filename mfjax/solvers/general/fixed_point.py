@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from mfjax.models.base import Model
 from mfjax.numerics.derivatives import implicit_root
 from mfjax.numerics.lyapunov import is_stable
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
 from mfjax.solvers.general.approach import ROUGH, Departure, approach, faithful, handover
 from mfjax.solvers.general.conserved import Conservation, laws_from
@@ -52,7 +53,7 @@ def is_cut_short(model: Model, start: PyTree, state: PyTree) -> Real:
     return loss * relaxation > epsilon(root) ** 0.5 * held
 
 
-@jax.jit
+@program
 @exact_products
 def _with_derivatives(model: Model, start: PyTree, root: Array) -> PyTree:
     system = System.at(model, start, root)
@@ -61,7 +62,7 @@ def _with_derivatives(model: Model, start: PyTree, root: Array) -> PyTree:
     return system.unravel(implicit_root(system.field, root, inverse))
 
 
-@jax.jit
+@program
 @exact_products
 def _search(model: Model, start: PyTree) -> tuple[Array, Array]:
     load = model.load()

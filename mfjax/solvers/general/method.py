@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from mfjax.errors import InputError, check_count
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products, visible, visible_tree
 from mfjax.solvers.general import fixed_point, inspection
 from mfjax.solvers.general.refined import Window, check_second_size, refine
@@ -265,15 +266,15 @@ class PopulationMethod(Method):
         return JumpProcess(model, servers, start, keys)
 
 
-_start = jax.jit(start_of)
-_is_valid_state = jax.jit(lambda method, state: method.is_valid_state(state), static_argnums=0)
+_start = program(start_of)
+_is_valid_state = program(lambda method, state: method.is_valid_state(state), static_argnums=0)
 
 
 def _size(model: Any) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(_start, model)))
 
 
-@partial(jax.jit, static_argnums=(0, 5))
+@partial(program, static_argnums=(0, 5))
 @exact_products
 def _from_state(
     method: Method, model: Any, state: PyTree, code: Array, servers: Real | None, terms: int

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from mfjax.errors import InputError
+from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import (
     PyTree,
     Real,
@@ -187,7 +188,7 @@ def result_of(model: Any, cycle: "Cycle", code: Array, depth: int = 0) -> Any:
     return result.with_cycle(grid, cycle.states, jax.vmap(summary)(by_case, cycle.moments))
 
 
-@partial(jax.jit, static_argnums=(0, 2))
+@partial(program, static_argnums=(0, 2))
 @exact_products
 def _solve(method: PeriodicMethod, model: Any, is_stiff: bool) -> Equilibrium:
     from mfjax.solvers.general.cycle import cycle_of  # diffrax loads slowly
