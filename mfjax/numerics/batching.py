@@ -12,13 +12,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mfjax.numerics.tracing import PyTree, select
-from mfjax.numerics.xla import one_kernel
+from mfjax.numerics.xla import one_kernel, read_at, written_at
 
 StoppingRule = Callable[[Array, Array], Array]
-"""From whether a loop has more to do, and its step number, to whether it goes on."""
+"""From whether a loop has more to do, and its step number, to whether it goes on.
+
+In a block it goes on for all lanes alike, so steps after its end must not change its outputs.
+"""
 
 LANES = 128  # a block's arrays then fit the first-level cache
 _FEW_LANES = LANES // 16  # this many cost as much one by one as a block does
+_SORTED_FROM = 8 * LANES  # fewer blocks would save too little
 _SHARED_STEPS = 64  # a lane that is left starts again alone, so short loops are seen through
 
 
@@ -44,21 +48,48 @@ def _largest(size: int, is_batched: list[bool], indices: Array) -> tuple[Array, 
 
 
 def _block_rule(unfinished: Array, step: Array) -> Array:
-    many_left = lax.psum(unfinished.astype(jnp.int32), "lanes") > _FEW_LANES
-    return unfinished & (many_left | (step < _SHARED_STEPS))
+    left = lax.psum(unfinished.astype(jnp.int32), "lanes")
+    return left > jnp.where(step < _SHARED_STEPS, 0, _FEW_LANES)
+
+
+def in_order_of(effort: Array, function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """Call a function of many rows with those of like effort, a byte for each, side by side."""
+
+    def taken(tree: PyTree, index: Array) -> PyTree:
+        return jax.tree.map(lambda x: x.at[index].get(mode="promise_in_bounds"), tree)
+
+    counted = jnp.arange(len(effort), dtype=jnp.uint32)
+    place = lax.platform_dependent(
+        effort, cpu=_places, default=lambda x: x.argsort().argsort().astype(counted.dtype)
+    )
+    order = counted.at[place].set(counted, unique_indices=True, mode="promise_in_bounds")
+    return taken(function(taken(rows, order)), place)
+
+
+def _places(keys: Array) -> Array:
+    """Where a sort would put each byte. By counting, since XLA's sort takes as long as a solve."""
+
+    def count(counts: Array, key: Array) -> tuple[Array, Array]:
+        counts = written_at(counts, key, read_at(counts, key) + 1)
+        return counts, read_at(counts, key)
+
+    counts, among_equals = one_kernel(partial(lax.scan, count))(jnp.zeros(256, jnp.uint32), keys)
+    return (counts.cumsum(dtype=counts.dtype))[keys] - among_equals
 
 
 def in_blocks(
     loop: Callable[[PyTree, StoppingRule], tuple[PyTree, Array]],
+    effort: Callable[[PyTree], Array],
 ) -> Callable[..., PyTree]:
     """Make a loop over scalars quick, also under `vmap`. The result is not differentiable.
 
-    On a CPU a batch runs in blocks of `LANES`. A block leaves its last few lanes
+    On a CPU a batch runs in blocks of `LANES` of like effort. A block leaves its last few lanes
     unfinished, and those are solved alone.
 
     Args:
         loop: Takes the inputs and a `StoppingRule`; returns the outputs, and whether the
             rule stopped it before it was done.
+        effort: From a batch of inputs, a byte for each that grows with the loop's length.
     """
 
     @jax.jit
@@ -85,8 +116,13 @@ def in_blocks(
         def split(x: Array) -> Array:
             return jnp.pad(x, (0, -size % LANES), constant_values=jnp.nan).reshape(-1, LANES)
 
-        outputs = one_kernel(partial(lax.map, block))(jax.tree.map(split, inputs))
-        return jax.tree.map(lambda x: x.ravel()[:size], outputs)
+        def as_they_come(inputs: PyTree) -> PyTree:
+            outputs = one_kernel(partial(lax.map, block))(jax.tree.map(split, inputs))
+            return jax.tree.map(lambda x: x.ravel()[:size], outputs)
+
+        if size < _SORTED_FROM:
+            return as_they_come(inputs)
+        return in_order_of(effort(inputs), as_they_come, inputs)
 
     solve = jax.custom_batching.custom_vmap(one_kernel(alone))
 

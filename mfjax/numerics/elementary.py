@@ -5,6 +5,7 @@ uses their result: a short formula that ends in a division is computed once.
 """
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,10 @@ from mfjax.numerics import xla
 from mfjax.numerics.tracing import Real
 
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_SERIES_REACH = 0.1  # below this, nine terms of exp(y) - 1 are exact to rounding
+_ONE_BITS = 1023 << 52
+_WHOLE = 2.0**52  # added to this, a small whole number fills the lowest bits
+_UNDERFLOW, _OVERFLOW = -709.0, 710.0  # at which the bits of 2^n are those of zero and infinity
+_SERIES_REACH = 0.34  # just under log(2) / 2, up to which 13 terms of exp(y) - 1 are exact
 
 
 def floor_of(x: Real) -> float:
@@ -30,7 +34,7 @@ def power(x: Real, exponent: Real) -> Array:
     Write `x ** d` as `x * power(x, d - 1)`: it is then right at zero, with slope 1 if
     d = 1, and harmless where an integrator has overshot to -1e-20.
     """
-    return jnp.exp(exponent * _log(_at_least_floor(x)))
+    return _exp(exponent * _log(_at_least_floor(x)), 0)
 
 
 @jax.jit
@@ -46,17 +50,17 @@ def geometric_sum(q: Real, d: Real) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def _geometric_sum(q: Real, d: Real) -> Array:
-    return _geometric_parts(q, d)[0]
+    q = _as_ratio(q)
+    return jnp.where(q == 1, d, _rise_and_power(q, d)[0]) / jnp.where(q == 1, 1, q - 1)
 
 
 @_geometric_sum.defjvp
 @jax.jit
 def _geometric_jvp(primals: tuple[Real, Real], tangents: tuple[Real, Real]) -> tuple[Array, Array]:
-    d = primals[1]
-    total = _geometric_sum(*primals)
-    _, q, last_term, log = _geometric_parts(*primals)
-    u = q - 1
+    q, d = _as_ratio(primals[0]), primals[1]
+    total, last_term, log, u = _geometric_sum(*primals), _last_term(q, d), _log(q), q - 1
     # There the error of three terms of a series equals that of the cancellation.
     near = abs(d * u) < np.finfo(q.dtype).eps ** 0.25
     gap = jnp.where(near, 1, u)
@@ -66,17 +70,57 @@ def _geometric_jvp(primals: tuple[Real, Real], tangents: tuple[Real, Real]) -> t
     return total, by_q * tangents[0] + by_d * tangents[1]
 
 
+def _as_ratio(q: Real) -> Array:
+    """Only rounding noise between two vanishing tails takes it far above 1."""
+    return _at_least_floor(jnp.where(q > 2, 2, q))
+
+
 @jax.jit
-def _geometric_parts(q: Real, d: Real) -> tuple[Array, Array, Array, Array]:
-    # Only rounding noise between two vanishing tails takes q far above 1.
-    q = _at_least_floor(jnp.where(q > 2, 2, q))
-    log = _log(q)
-    last_term = jnp.exp((d - 1) * log)
-    y = d * log
-    series = y * _polynomial(y, [1 / math.factorial(n) for n in range(1, 10)])
-    rise = jnp.where(abs(y) < _SERIES_REACH, series, q * last_term - 1)
-    total = jnp.where(q == 1, d, rise) / jnp.where(q == 1, 1, q - 1)
-    return total, q, last_term, log
+def _rise_and_power(q: Array, d: Real) -> tuple[Array, Array]:
+    """q^d - 1 and q^d."""
+    y = d * _log(q)
+    either, is_small = _exp(y, _SERIES_REACH), abs(y) < _SERIES_REACH
+    return jnp.where(is_small, either, either - 1), jnp.where(is_small, either + 1, either)
+
+
+@jax.custom_jvp
+def _last_term(q: Array, d: Real) -> Array:
+    """q^(d-1), for the price of a division where q^d is known."""
+    return _rise_and_power(q, d)[1] / q
+
+
+_last_term.defjvps(
+    lambda tangent, term, q, d: tangent * (d - 1) * term / q,
+    lambda tangent, term, q, d: tangent * _log(q) * term,
+)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+@partial(jax.jit, static_argnums=1)
+def _exp(y: Array, series_reach: float) -> Array:
+    """exp(y); but exp(y) - 1 within `series_reach` of zero, so that one result serves for both.
+
+    XLA's float64 `exp` takes twice as long as this: 2^n exp(r) with r near 0, by its series.
+    """
+
+    def expm1(r: Array) -> Array:
+        return r * _polynomial(r, [1 / math.factorial(n) for n in range(1, 14)])
+
+    is_small = abs(y) < series_reach if series_reach else False
+    if y.dtype != jnp.float64 or not xla.TUNING:
+        return jnp.where(is_small, expm1(y), jnp.exp(y))
+    y = jnp.where(y < _UNDERFLOW, _UNDERFLOW, jnp.where(y > _OVERFLOW, _OVERFLOW, y))
+    n = jnp.floor(y * math.log2(math.e) + 0.5)
+    scale = _from_bits(_bits(n + (_WHOLE + 1023)) << 52)
+    value = scale * expm1(y - n * math.log(2)) + jnp.where(is_small, 0, scale)
+    return xla.computed_once(value, n + 0.5)
+
+
+@_exp.defjvp
+def _exp_jvp(series_reach: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    value = _exp(*primals, series_reach)
+    slope = value + (abs(*primals) < series_reach) if series_reach else value
+    return value, slope * tangents[0]
 
 
 def _at_least_floor(x: Real) -> Array:
@@ -94,16 +138,24 @@ def _log(x: Array) -> Array:
     """
     if x.dtype != jnp.float64 or not xla.TUNING:
         return jnp.log(x)
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    e = (bits - _ROOT_HALF_BITS) >> 52
-    m = lax.bitcast_convert_type(bits - (e << 52), jnp.float64)
+    biased = (_bits(x) + (_ONE_BITS - _ROOT_HALF_BITS)) >> 52  # e + 1023
+    m = _from_bits(_bits(x) - (biased << 52) + _ONE_BITS)
     z = (m - 1) / (m + 1)
     series = z * _polynomial(z * z, [2 / n for n in range(1, 20, 2)])
-    log = e.astype(jnp.int32).astype(x.dtype) * math.log(2) + series
+    e = _from_bits(biased | _bits(_WHOLE)) - (_WHOLE + 1023)
+    log = e * math.log(2) + series
     return xla.computed_once(log, x)  # which also carries a NaN through
 
 
 _log.defjvps(lambda tangent, _, x: tangent * (1 / x))
+
+
+def _bits(x: Real) -> Array:
+    return lax.bitcast_convert_type(x, jnp.uint64)
+
+
+def _from_bits(bits: Array) -> Array:
+    return lax.bitcast_convert_type(bits, jnp.float64)
 
 
 def _polynomial(x: Array, coefficients: list[Real]) -> Real:

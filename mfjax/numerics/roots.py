@@ -24,7 +24,9 @@ class _Bracket(NamedTuple):
     steps: Array
 
 
-def falling_root(function: Function, guess: Real, upper: Real, scale: Real = 0) -> Array:
+def falling_root(
+    function: Function, guess: Real, upper: Real, scale: Real = 0, beside: Real = 0
+) -> Array:
     """The root in [0, upper] of a decreasing function, by Newton steps kept in a bracket.
 
     It is NaN if they do not converge. optimistix's solvers carry several times the state,
@@ -36,8 +38,9 @@ def falling_root(function: Function, guess: Real, upper: Real, scale: Real = 0) 
         upper: A bound on the root.
         scale: A distance over which the function is known to bend little. If it is far
             above the root, that saves the step which would only confirm it.
+        beside: The root need be no more exact than this number is, as when it is added to it.
     """
-    guess, upper, scale = lax.stop_gradient((guess, upper, scale))
+    guess, upper, scale, beside = lax.stop_gradient((guess, upper, scale, beside))
     tolerance, negligible = 100 * epsilon(guess), floor_of(guess) ** 4
 
     def solve(function: Function, guess: Array) -> Array:
@@ -48,7 +51,8 @@ def falling_root(function: Function, guess: Real, upper: Real, scale: Real = 0) 
             high = jnp.where(change > 0, last.x, last.high)
             x = jnp.maximum(last.x - change, 0)
             # The error after a Newton step is about its square, over the scale.
-            moving = change**2 > tolerance * x * jnp.maximum(x, scale) + negligible
+            allowed = tolerance * jnp.maximum(x, beside)
+            moving = change**2 > allowed * jnp.maximum(x, scale) + negligible
             # Across a kink Newton's method can cycle.
             cycling = (last.steps > _NEWTON_STEPS) & (last.steps & 1 == 1)
             bisect = moving & ((x < low) | (x >= high) | cycling)

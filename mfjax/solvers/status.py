@@ -14,6 +14,7 @@ from mfjax.errors import InputError, SolveError, warn_of_accuracy
 from mfjax.models.base import Model
 from mfjax.numerics.modules import Module
 from mfjax.numerics.tracing import PyTree, Real, visible, visible_tree
+from mfjax.numerics.xla import computed_once
 
 
 class Code(enum.IntEnum):
@@ -196,7 +197,7 @@ class Status(Module):
 
     def mask(self, values: PyTree) -> PyTree:
         """Where there is no answer, make the values NaN, and all their derivatives too."""
-        zero_or_nan = jnp.where(self.ok, 0, jnp.nan)
+        zero_or_nan = computed_once(jnp.where(self.ok, 0, jnp.nan), self.code + 1)
         # Every derivative of this, in every parameter, has that factor too.
         parameters = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(self.model))
         term = zero_or_nan * jnp.exp(zero_or_nan * parameters)

@@ -22,3 +22,14 @@ def test_geometric_sum_has_the_derivatives_of_its_polynomial(q):
     first = jax.grad(geometric_sum)
     found = geometric_sum(q, 4.0), first(q, 4.0), jax.grad(first)(q + 1e-30, 4.0)
     close(found, [1 + q + q**2 + q**3, 1 + 2 * q + 3 * q**2, 2 + 6 * q], 1e-8)
+
+
+def test_powers_leave_the_range_of_floats_as_the_library_does():
+    assert [power(0.5, 2000.0), power(2.0, 2000.0), power(0.3, 0.0)] == [0, np.inf, 1]
+    assert np.isnan([power(np.nan, 2.0), power(0.5, np.nan)]).all()
+
+
+def test_a_geometric_sum_of_less_than_one_term_keeps_its_digits():
+    random = np.random.default_rng(1)
+    q, d = random.uniform(0, 1, 2000), np.exp(random.uniform(-15, 0, 2000))
+    close(geometric_sum(q, d), np.expm1(d * np.log(q)) / (q - 1), 3e-15)

@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from mfjax.errors import InputError
 from mfjax.numerics import xla
+from mfjax.numerics.batching import in_order_of
 from mfjax.numerics.tracing import PyTree, Signature
+from mfjax.solvers.methods import method_for
 
 USUAL_MEMORY = 8 * 2**30
 """The bytes that an accelerator is taken to have, if it does not tell."""
@@ -44,42 +46,38 @@ def devices_of(device: Any) -> tuple[Any, ...]:
 def compiled(
     at: Callable[..., PyTree], signature: Signature, devices: tuple, lanes: int
 ) -> Callable:
-    """A function of (model, plan, rows, order) that applies `at` to each row, in that order.
+    """A function of (model, plan, rows) that applies `at` to each row.
 
-    `signature` is that of the first three for one device, and `order` counts within each.
-    A device takes `lanes` of its rows at a time.
+    `signature` is that of all three for one device, which takes `lanes` of its rows at a time.
     """
 
-    def in_order(model: PyTree, plan: PyTree, rows: PyTree, order: Array) -> PyTree:
-        def taken(tree: PyTree, index: Array) -> PyTree:
-            return jax.tree.map(lambda x: x.at[index].get(mode="promise_in_bounds"), tree)
-
+    def for_each(model: PyTree, plan: PyTree, rows: PyTree) -> PyTree:
+        one, size = functools.partial(at, model, plan), len(jax.tree.leaves(rows)[0])
         if lanes == 1:
-            return lax.map(functools.partial(at, model, plan), rows)
-        back = order.at[order].set(jnp.arange(len(order), dtype=order.dtype), unique_indices=True)
-        one, rows = functools.partial(at, model, plan), taken(rows, order)
-        if lanes < len(order):
-            return taken(lax.map(one, rows, batch_size=lanes), back)
-        return taken(jax.vmap(one)(rows), back)
+            return lax.map(one, rows)
+        if lanes >= size:
+            return jax.vmap(one)(rows)
+        effort = jnp.broadcast_to(method_for(model).effort(model.parameters | rows), size)
+        in_batches = functools.partial(lax.map, one, batch_size=lanes)
+        return in_order_of(effort.astype(jnp.uint8), in_batches, rows)
 
-    *shared, rows = signature.abstract()
-    split = rows, jax.ShapeDtypeStruct(jax.tree.leaves(rows)[0].shape[:1], np.uint32)
-    function = jax.jit(in_order, in_shardings=SingleDeviceSharding(devices[0]))
+    *shared, split = signature.abstract()
+    function = jax.jit(for_each, in_shardings=SingleDeviceSharding(devices[0]))
     if len(devices) > 1:
         # diffrax's implicit solvers cannot be traced under `shard_map`, so one shard is
         # lowered first, and each device calls that.
-        shard = jax.export.export(jax.jit(in_order), platforms=[_platform(devices[0])])(
-            *shared, *split
+        shard = jax.export.export(jax.jit(for_each), platforms=[_platform(devices[0])])(
+            *shared, split
         )
         mesh = Mesh(np.array(devices), "rows")
         whole, by_row = PartitionSpec(), PartitionSpec("rows")
-        specs = whole, whole, by_row, by_row
+        specs = whole, whole, by_row
         function = jax.jit(
             jax.shard_map(shard.call, mesh=mesh, in_specs=specs, out_specs=by_row, check_vma=False),
             in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
         )
         split = jax.tree.map(lambda x: x.update(shape=(len(x) * len(devices), *x.shape[1:])), split)
-    return function.lower(*shared, *split).compile(xla.compiler_options(devices[0]))
+    return function.lower(*shared, split).compile(xla.compiler_options(devices[0]))
 
 
 def _platform(device: Any) -> str:

@@ -25,7 +25,7 @@ from mfjax.solvers.quantities import are_response_times, code_with, quantity
 
 Rows = dict[str, np.ndarray]
 
-_RECURSION_CHUNK = 256 * LANES  # some ten milliseconds, beside which a call costs little
+_RECURSION_CHUNK = 512 * LANES  # some twenty milliseconds, beside which a call costs little
 # For solvers that hold Jacobians: the batches in a call on a CPU, and the most rows on a GPU.
 _MATRIX_CHUNK, _LARGEST_MATRIX_CHUNK = 8, 4096
 _TRANSFORM_ENTRIES = 256  # for each level, in the transform of a response time
@@ -130,17 +130,10 @@ class Job:
         parts = []
         for start in range(0, size, chunk):
             part = {k: _filled(x[start : start + chunk], chunk, dtype) for k, x in rows.items()}
-            order = self._order(part, chunk, len(devices))
             with xla.BATCHED_FACTORISATION if exclusive else contextlib.nullcontext():
-                solved = jax.block_until_ready(kernel(model, plan, part, order))
+                solved = jax.block_until_ready(kernel(model, plan, part))
             parts.append(jax.tree.map(lambda x, count=size - start: np.asarray(x)[:count], solved))
         return parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concat(x), *parts)
-
-    def _order(self, rows: Rows, size: int, devices: int) -> np.ndarray:
-        """A block is as slow as its slowest point, so each device takes its rows by effort."""
-        effort = method_for(self.model).effort(self.model.parameters | rows)
-        by_device = np.broadcast_to(effort, size).reshape(devices, -1)
-        return np.argsort(by_device, kind="stable").astype(np.uint32).ravel()
 
 
 def _patched(where: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:

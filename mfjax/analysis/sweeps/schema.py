@@ -55,11 +55,15 @@ class Schema:
         """Put a job's results in their place, the status last: it vouches for the others."""
         values, slopes, code = results
         shape = tuple(part.stop - part.start for part in piece)
-        # Parameter by parameter in memory, as `allocate` lays them out: copies stay contiguous.
-        gradients = [np.concat([np.moveaxis(x, -1, 0) for x in by]) for by in slopes]
-        parts = [*values, *(np.moveaxis(x, 0, -1) for x in gradients), has_answer(code), code]
+        parts = [*values, *slopes, has_answer(code), code]
         for name, part in zip(self.variables, parts, strict=True):
-            arrays[name][piece] = part.reshape(*shape, *part.shape[1:])
+            part = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), part)
+            if not isinstance(part, list):
+                arrays[name][piece] = part
+            elif isinstance(arrays[name], np.ndarray):  # gradients are joined in place, if they can
+                np.concatenate(part, axis=-1, out=arrays[name][piece])
+            else:
+                arrays[name][piece] = np.concatenate(part, axis=-1)
 
 
 def make_schema(job: Job, points: Points, examples: list[jax.ShapeDtypeStruct]) -> Schema:

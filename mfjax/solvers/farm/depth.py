@@ -6,7 +6,7 @@ one does not, so every result is judged by what the cut did to it.
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -109,21 +109,6 @@ def advice(status: Status, plan: Plan, needed_depth: NeededDepth) -> str:
         f"Too few levels: the tail of the queues needs {needed:,} or more, and {holder} can hold "
         f"{most:,}. {remedy}."
     )
-
-
-def rank(parameters: Mapping[str, Real]) -> np.ndarray:
-    """A rough guess at how deep the tails of many supermarkets go, as a byte each.
-
-    A tail falls as exp(-decay (d1^k - 1) / (d1 - 1)), and is summed down to about exp(-20).
-    """
-    with np.errstate(all="ignore"):
-        p = {name: np.asarray(x, np.float32) for name, x in parameters.items()}
-        odds = p["failure_rate"] / (p["repair_rate"] * p.get("d2", 1))
-        load = p["arrival_rate"] / p["service_rate"] * (1 + odds)
-        decay = np.maximum(-np.log(load), 0.01)
-        growth = p["d1"] - np.float32(0.999)
-        depth = np.log(1 + 20 * growth / decay) / np.log(1 + growth)
-        return (24 * np.log(1 + depth)).astype(np.uint8)  # the deepest guess is below 256
 
 
 def _check_size(model: Farm, plan: Plan, levels: int) -> None:

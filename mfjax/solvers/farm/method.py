@@ -223,7 +223,7 @@ class SupermarketMethod(FarmMethod):
         return workload._replace(lanes=_REDUCTION_LANES) if plan.is_trial else workload
 
     def effort(self, parameters: Mapping[str, Real]) -> Real:
-        return depth.rank(parameters)
+        return recursion.effort(parameters)
 
 
 class FleetMethod(FarmMethod):

@@ -5,7 +5,7 @@ w_{k+1}, and the balance of the failed servers gives r_{k+1} as the root of a mo
 function. Derivatives follow from those same conditions, never from the Newton steps.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from mfjax.numerics.derivatives import through_forward_mode, with_derivative
 from mfjax.numerics.elementary import ratio
 from mfjax.numerics.programs import program
 from mfjax.numerics.roots import falling_root
-from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
+from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products, select
 from mfjax.solvers.status import Code, first_of
 
 
@@ -46,9 +46,9 @@ def whole_tail(model: Supermarket) -> tuple[Moments, Array, Array]:
     template = jax.tree.map(lambda _: 1.0, model)
     values, with_jacobian = partial(_values, template), partial(_values_and_jacobian, template)
     first_order = through_forward_mode(
-        lambda inputs: with_jacobian(inputs, until_done)[0], quick=in_blocks(with_jacobian)
+        lambda inputs: with_jacobian(inputs, until_done)[0], quick=in_blocks(with_jacobian, effort)
     )
-    sums = with_derivative(in_blocks(values), first_order)(inputs)
+    sums = with_derivative(in_blocks(values, effort), first_order)(inputs)
 
     code = first_of(
         (~is_stable(Tails(busy, sums.down)), Code.UNSTABLE),
@@ -63,6 +63,20 @@ def whole_tail(model: Supermarket) -> tuple[Moments, Array, Array]:
 
 
 depth_of_tail = program(lambda model: whole_tail(model)[1])
+
+
+def effort(parameters: Mapping[str, Real]) -> Array:
+    """A rough guess at how deep the tails of many supermarkets go, as a byte each.
+
+    A tail falls as exp(-decay (d1^k - 1) / (d1 - 1)), and is summed down to about exp(-20).
+    """
+    p = {name: jnp.asarray(x, jnp.float32) for name, x in parameters.items()}
+    odds = p["failure_rate"] / (p["repair_rate"] * p.get("d2", 1))
+    load = p["arrival_rate"] / p.get("service_rate", 1) * (1 + odds)
+    decay = jnp.maximum(-jnp.log(load), 0.01)
+    growth = p["d1"] - 0.999
+    depth = jnp.log(1 + 20 * growth / decay) / jnp.log(1 + growth)
+    return (24 * jnp.log(1 + depth)).astype(jnp.uint8)  # the deepest guess is below 256
 
 
 @partial(program, static_argnums=1)
@@ -108,13 +122,14 @@ def _balance(model: Supermarket, down: Real, level: Tails, deeper: Tails) -> Rea
     )
 
 
-def _next_level(model: Supermarket, down: Real, level: Tails) -> Tails:
+def _next_level(model: Supermarket, down: Real, level: Tails, is_summed: bool = False) -> Tails:
     working = _next_working(model, down, level)
     failed = falling_root(
         lambda failed: _balance(model, down, level, Tails(working, failed)),
         guess=level.failed * jnp.minimum(ratio(working, level.working), 1),
         upper=level.failed,
         scale=level.failed + working,
+        beside=down if is_summed else 0,
     )
     return Tails(working, failed)
 
@@ -125,7 +140,7 @@ def _values(template: Supermarket, inputs: PyTree, rule: StoppingRule) -> tuple[
     first = first_level(model)
 
     def step(levels: list[Tails]) -> list[Tails]:
-        return [_next_level(model, first.failed, *levels)]
+        return [_next_level(model, first.failed, levels[0], is_summed=True)]
 
     (sums,), unfinished = _sum_levels(step, [first], rule)
     return sums, unfinished
@@ -153,7 +168,7 @@ def _values_and_jacobian(template: Supermarket, inputs: PyTree, rule: StoppingRu
 
     def step(levels: list[Tails]) -> list[Tails]:
         level, *tangents = levels
-        deeper = of_inputs(_next_level)(inputs, down, level)
+        deeper = _next_level(template.assign(inputs), down, level, is_summed=True)
         of_working = jax.grad(of_inputs(_next_working), (0, 1, 2))(inputs, down, level)
         *of_balance, by = jax.grad(of_inputs(_balance), (0, 1, 2, 3))(inputs, down, level, deeper)
         of_failed, by_working = jax.tree.map(lambda x: x / -by.failed, (of_balance, by.working))
@@ -173,11 +188,12 @@ class _Summation(NamedTuple):
     """Each list holds the value, and then any tangents."""
 
     k: Array
+    depth: Array
     levels: list[Tails]
+    terms: list[Real]
     jobs: list[Real]
     squares: list[Real]
     unfinished: Array
-    goes_on: Array
 
 
 def _sum_levels(
@@ -193,19 +209,22 @@ def _sum_levels(
 
     def add_level(last: _Summation) -> _Summation:
         k, deeper = last.k + 1, step(last.levels)
-        terms = [sum(level) for level in deeper]
+        terms = [jnp.where(last.unfinished, sum(level), 0) for level in deeper]
         jobs = [total + term for total, term in zip(last.jobs, terms, strict=True)]
         squares = [total + (2 * k - 1) * x for total, x in zip(last.squares, terms, strict=True)]
-        watched = [*zip(map(sum, last.levels), terms, jobs, strict=True)]
+        watched = [*zip(last.terms, terms, last.jobs, strict=True)]
         watched.append((last.levels[0].failed, deeper[0].failed, start[0].failed))
         # The next term is at most term² / before, and k of those outweigh all that follow.
-        more = [k * term**2 > tolerance * abs(before * total) for before, term, total in watched]
-        unfinished = reduce(jnp.logical_or, more) & (k < MAX_DEPTH)
-        return _Summation(k, deeper, jobs, squares, unfinished, rule(unfinished, k))
+        more = [k / tolerance * term**2 > abs(before * total) for before, term, total in watched]
+        unfinished = last.unfinished & reduce(jnp.logical_or, more) & (k < MAX_DEPTH)
+        depth = jnp.where(last.unfinished, k, last.depth)
+        return _Summation(k, depth, deeper, terms, jobs, squares, unfinished)
 
     terms, stable = [sum(level) for level in start], is_stable(start[0])
-    first = _Summation(jnp.ones_like(terms[0]), start, terms, terms, stable, stable)
-    last = lax.while_loop(lambda last: last.goes_on, add_level, first)
+    levels = [select(stable, start[0], Tails(0, 0)), *start[1:]]  # or it would slow its block
+    one = jnp.ones((), terms[0].dtype)
+    first = _Summation(one, one, levels, terms, terms, terms, stable)
+    last = lax.while_loop(lambda last: rule(last.unfinished, last.k), add_level, first)
     rows = zip(start, last.jobs, last.squares, strict=True)
-    sums = [Sums(level.failed, jobs, squares, last.k) for level, jobs, squares in rows]
+    sums = [Sums(level.failed, jobs, squares, last.depth) for level, jobs, squares in rows]
     return sums, last.unfinished

@@ -34,7 +34,7 @@ def test_a_store_resumes_and_refuses_another_sweep(tmp_path, monkeypatch):
 
     limit = 99
     resumed = sweep(BIG, store=store)
-    assert len(written) == len(set(written)) == 5
+    assert len(written) == len(set(written)) == 3
     for name in whole:
         np.testing.assert_allclose(resumed[name], whole[name], rtol=1e-13)
     for other in (
