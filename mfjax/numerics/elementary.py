@@ -89,10 +89,10 @@ def _last_term(q: Array, d: Real) -> Array:
     return _rise_and_power(q, d)[1] / q
 
 
-_last_term.defjvps(
-    lambda tangent, term, q, d: tangent * (d - 1) * term / q,
-    lambda tangent, term, q, d: tangent * _log(q) * term,
-)
+@_last_term.defjvp
+def _last_term_jvp(primals: tuple[Array, Real], tangents: tuple[Real, Real]) -> tuple[Array, Array]:
+    (q, d), term = primals, _last_term(*primals)
+    return term, term * ((d - 1) / q * tangents[0] + _log(q) * tangents[1])
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -222,7 +222,7 @@ def _sum_levels(
 
     terms, stable = [sum(level) for level in start], is_stable(start[0])
     levels = [select(stable, start[0], Tails(0, 0)), *start[1:]]  # or it would slow its block
-    one = jnp.ones((), terms[0].dtype)
+    one = jnp.ones((), jnp.result_type(terms[0]))
     first = _Summation(one, one, levels, terms, terms, terms, stable)
     last = lax.while_loop(lambda last: rule(last.unfinished, last.k), add_level, first)
     rows = zip(start, last.jobs, last.squares, strict=True)

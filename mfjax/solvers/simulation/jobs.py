@@ -1,4 +1,4 @@
-"""Timing the jobs of a simulated farm, from the log of its steps.
+"""Timing the jobs of a simulated farm, from the steps at which they came and left.
 
 Service is first come, first served, so the n-th job to leave a server is the n-th that came.
 """
@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfjax.solvers.simulation.steps import Log, Shape
+from mfjax.solvers.simulation.steps import Shape
+from mfjax.solvers.simulation.tally import Tally
 from mfjax.solvers.simulation.timed import BINS, bin_of
 
 # Timing a job takes longer than simulating it. So beyond this many steps in all replications,
@@ -43,17 +44,15 @@ class JobTimer:
         lanes: int,
         replications: int,
     ) -> None:
-        self._cells_per_job, self._sizes = shape.codes_per_job * len(sizes), sizes
-        self._steps_with_all = _STEPS_WITH_ALL / replications
-        self._clocks = np.zeros(lanes, np.int64)
+        self._sizes, self._steps_with_all = sizes, _STEPS_WITH_ALL / replications
         self._events: list[_Events] = []
         self._counts = np.zeros((lanes, BINS))
 
-        self._stride = 1
-        while sizes.sum() > _MOST_SERVERS * self._stride and 2 * self._stride <= sizes.min():
-            self._stride *= 2
-        self._servers = np.arange(0, sizes.sum(), self._stride)
-        self._first_stride = self._stride
+        self.stride = 1
+        while sizes.sum() > _MOST_SERVERS * self.stride and 2 * self.stride <= sizes.min():
+            self.stride *= 2
+        self._servers = np.arange(0, sizes.sum(), self.stride)
+        self._first_stride = self.stride
         self._classes = np.searchsorted(np.cumsum(sizes), self._servers, side="right")
         # A queue is a timed server in one replication. Small numbers sort quickest.
         self._queues = lanes * len(self._servers)
@@ -64,23 +63,23 @@ class JobTimer:
         self._waiting = np.repeat(np.arange(self._queues, dtype=self._type), jobs)
         self._came = np.zeros(len(self._waiting), np.int64)
 
-    def add(self, log: Log, steps: np.ndarray) -> None:
-        for lane, count in enumerate(steps):
-            left, entered, servers = (entries[lane, :count] for entries in log)
-            at = np.flatnonzero((servers & (self._stride - 1) == 0) & (left != entered))
-            more_jobs = entered[at] // self._cells_per_job - left[at] // self._cells_per_job
-            lanes, clocks = np.full(len(at), lane, self._type), self._clocks[lane] + 1 + at
-            self._events.append(_Events(lanes, servers[at], clocks, more_jobs))
-        self._clocks += steps
+    def add(self, tally: Tally, clocks: np.ndarray) -> None:
+        """`clocks` are the steps that each replication had taken before."""
+        for lane, count in enumerate(tally.timed_count):
+            steps, servers, more_jobs = tally.timed[lane, :count].T
+            lanes = np.full(count, lane, self._type)
+            self._events.append(_Events(lanes, servers, clocks[lane] + 1 + steps, more_jobs))
 
-        is_thinned = 2 * self._stride <= min(
-            2 * self._clocks[0] / self._steps_with_all, _WIDEST_STRIDE, self._sizes.min()
+        is_thinned = 2 * self.stride <= min(
+            2 * (clocks + tally.steps).min() / self._steps_with_all,
+            _WIDEST_STRIDE,
+            self._sizes.min(),
         )
         if is_thinned or sum(len(x.lanes) for x in self._events) > max(_BATCH, len(self._came)):
             self._match()
         if is_thinned:
-            self._stride *= 2
-            kept = self._servers[self._waiting % len(self._servers)] % self._stride == 0
+            self.stride *= 2
+            kept = self._servers[self._waiting % len(self._servers)] % self.stride == 0
             self._waiting, self._came = self._waiting[kept], self._came[kept]
 
     def histograms(self) -> np.ndarray:
@@ -95,7 +94,9 @@ class JobTimer:
         self._events, width = [], len(self._servers)
         queues = (lanes * width + servers // self._first_stride).astype(self._type)
         comes = np.flatnonzero(more_jobs > 0)
-        leaves = np.repeat(np.arange(len(queues)), np.maximum(-more_jobs, 0))
+        leaves = np.flatnonzero(more_jobs < 0)
+        if more_jobs.min(initial=0) < -1:  # a failure dropped several
+            leaves = np.repeat(leaves, -more_jobs[leaves])
         waiting, came = _by_queue(
             np.concat([self._waiting, queues[comes]]), np.concat([self._came, clocks[comes]])
         )
@@ -104,10 +105,12 @@ class JobTimer:
             leaving, None, self._queues
         )
         served = np.arange(len(leaving)) + (np.cumsum(staying) - staying)[leaving]
-        self._waiting, self._came = np.delete(waiting, served), np.delete(came, served)
+        stays = np.ones(len(waiting), bool)
+        stays[served] = False
+        self._waiting, self._came = waiting[stays], came[stays]
 
         # The classes count by their sizes, whatever share of each is timed.
-        timed = np.bincount(self._classes[self._servers % self._stride == 0])
+        timed = np.bincount(self._classes[self._servers % self.stride == 0])
         weights = (self._sizes / timed * timed.sum() / self._sizes.sum())[self._classes]
         lanes, numbers = np.divmod(leaving, width)
         bins = lanes.astype(np.intp) * BINS + bin_of(went - came[served])

@@ -19,17 +19,18 @@ from mfjax.models.farm import Farm
 from mfjax.models.fleet import SHARE_TOLERANCE
 from mfjax.models.shapes import Law
 from mfjax.models.tails import Moments, State
-from mfjax.numerics.threads import cores, in_this_precision
+from mfjax.numerics.threads import cores
 from mfjax.solvers.simulation.attempts import attempts_of, laws_of, shape_of
 from mfjax.solvers.simulation.census import Census, placed
 from mfjax.solvers.simulation.jobs import JobTimer
 from mfjax.solvers.simulation.process import Sample, TimeScales
 from mfjax.solvers.simulation.rounding import whole_counts
-from mfjax.solvers.simulation.steps import TURNED_AWAY, Attempts, Log, Pool, Servers, advance
+from mfjax.solvers.simulation.steps import Attempts, Pool, Servers
+from mfjax.solvers.simulation.tally import MOST_STEPS, Lane, Tally, advance
 from mfjax.solvers.simulation.timed import UNSEEN
 
-_BLOCK = 2**14  # steps in a call, whose random words then fit the second-level cache
-_CACHED_REPLICATIONS = 4  # whose random words a CPU holds at once
+_GROUP = 4  # replications in one call on a CPU
+_FIRST_CELLS, _CELL_GROWTH = 2**11, 16  # that a call has room for; each size compiles anew
 _FIRST_LENGTHS = 16  # in a histogram, which doubles when a queue outgrows it
 _MOST_SERVERS = 10**8  # a 32-bit random word picks among more too unevenly
 _MOST_IN_ALL_REPLICATIONS = 10**9  # at four bytes each
@@ -41,18 +42,6 @@ class _Totals(NamedTuple):
     counts: np.ndarray  # of servers by code and class, summed over the steps
     turned_away: np.ndarray
     times: np.ndarray  # a histogram
-
-
-class _Kernel(NamedTuple):
-    """The compiled steps of one model, and the random words that each takes."""
-
-    advance: Callable
-    words: int
-
-    @classmethod
-    def of(cls, model: Farm, attempts: Attempts) -> "_Kernel":
-        shape = shape_of(model)
-        return cls(partial(advance, *jax.device_put((model, attempts)), shape), shape.words)
 
 
 class ServerProcess:
@@ -70,12 +59,12 @@ class ServerProcess:
         attempts, self._rate = attempts_of(model, self._sizes, shape.decoded(codes)[2].any())
         self.work, self._switches = 0, False
 
-        # Each replication has its own generator, so the grouping changes no result.
-        seeds = np.asarray(jax.random.key_data(keys))
-        self._randoms = [np.random.default_rng(seed) for seed in seeds]
-        most = _CACHED_REPLICATIONS if jax.default_backend() == "cpu" else len(keys)
+        # Each replication has its own generators, so the grouping changes no path.
+        self._randoms = [*map(np.random.default_rng, np.asarray(jax.random.key_data(keys)))]
+        seeds = np.concat([random.bit_generator.random_raw(1) for random in self._randoms])
+        most = _GROUP if jax.default_backend() == "cpu" else len(keys)
         width = max(size for size in range(1, most + 1) if len(keys) % size == 0)
-        self._kernel = _Kernel.of(model, attempts)
+        self._kernel = _kernel(model, attempts)
 
         is_down = shape.decoded(codes)[2] > 0
         down = np.bincount(attempts.class_of, is_down).astype(np.int32)
@@ -84,11 +73,11 @@ class ServerProcess:
         counts = np.zeros((lengths * shape.codes_per_job, len(down)))
         np.add.at(counts, (codes, attempts.class_of), 1)
 
-        def group(randoms: list[np.random.Generator]) -> _Group:
+        def group(seeds: np.ndarray) -> _Group:
             timer = JobTimer(shape, codes, self._sizes, width, len(keys))
-            return _Group(first, counts, randoms, timer)
+            return _Group(first, counts, seeds, timer)
 
-        self._groups = [group(self._randoms[i : i + width]) for i in range(0, len(keys), width)]
+        self._groups = [group(seeds[i : i + width]) for i in range(0, len(keys), width)]
 
     @property
     def events(self) -> int:
@@ -110,7 +99,7 @@ class ServerProcess:
             (
                 model,
                 Census(model, self._sizes, shape_of(model)),
-                _Kernel.of(model, attempts_of(model, self._sizes, True, self._rate)[0]),
+                _kernel(model, attempts_of(model, self._sizes, True, self._rate)[0]),
             )
             for model in models
         ]
@@ -181,8 +170,7 @@ class ServerProcess:
         parts = np.reshape(steps, (len(self._groups), -1))
         # One thread until the steps are compiled, or each would compile them.
         with ThreadPoolExecutor(cores() if self.events else 1) as pool:
-            run = in_this_precision(partial(_Group.run, kernel=self._kernel))
-            return list(pool.map(run, self._groups, parts))
+            return list(pool.map(partial(_Group.run, kernel=self._kernel), self._groups, parts))
 
     def _rates(self, moments: Moments) -> np.ndarray:
         """Of services, of the failures of busy servers, and of repairs. Arrivals are no rarer."""
@@ -201,53 +189,46 @@ class _Group:
     """Replications that step in one call, and their histograms by code and class."""
 
     def __init__(
-        self,
-        servers: Servers,
-        counts: np.ndarray,
-        randoms: list[np.random.Generator],
-        timer: JobTimer,
+        self, servers: Servers, counts: np.ndarray, seeds: np.ndarray, timer: JobTimer
     ) -> None:
-        self._randoms, self._timer = randoms, timer
-        self.events = 0
+        self._seeds, self._timer = seeds, timer
+        self.events, self._clocks = 0, np.zeros(len(seeds), np.int64)
         self._servers, self.counts = jax.tree.map(
-            lambda x: np.repeat(x[None], len(randoms), 0), (servers, counts)
+            lambda x: np.repeat(x[None], len(seeds), 0), (servers, counts)
         )
 
-    def run(self, steps: np.ndarray, kernel: _Kernel) -> _Totals:
-        bits = np.zeros((len(steps), _BLOCK, kernel.words), np.uint32)
+    def run(self, steps: np.ndarray, kernel: Callable) -> _Totals:
         total, turned_away = np.zeros_like(self.counts), np.zeros(len(steps))
         while steps.any():
-            now = np.minimum(steps, _BLOCK).astype(np.int32)
-            self._draw(bits, now)
-            self._servers, logged = kernel.advance(self._servers, bits, now)
-            log = Log(*map(np.asarray, logged))
-            left, entered = (cells[:, : now.max()] for cells in log[:2])
-            while entered.max() >= self.counts[0].size:
+            servers, tally = self._advanced(np.minimum(steps, MOST_STEPS), kernel)
+            used = np.flatnonzero(tally.entered.any(0)).max(initial=0)
+            while used >= self.counts[0].size:
                 total, self.counts = (np.concat([x, 0 * x], axis=1) for x in (total, self.counts))
+            if (cells := self.counts[0].size) >= tally.entered.shape[1]:
+                continue  # the same steps again, with room for all cells
 
-            self.events += int(np.count_nonzero(left != entered))
-            total += self.counts * now[:, None, None]
-            for lane, count in enumerate(now):
-                _tally(left[lane, :count], entered[lane, :count], self.counts[lane], total[lane])
-                turned_away[lane] += np.count_nonzero(log.server[lane, :count] == TURNED_AWAY)
-            self._timer.add(log, now)
-            steps = steps - now
+            gains, dated_gains = (x.reshape(total.shape) for x in tally.gains(cells))
+            # Summed over the states before each step. A gain is in those after its own.
+            self.counts += gains
+            total += self.counts * tally.steps[:, None, None] - gains - dated_gains
+            self._timer.add(tally, self._clocks)
+            self._servers, self._clocks = servers, self._clocks + tally.steps
+            self.events += int(tally.events.sum())
+            steps, turned_away = steps - tally.steps, turned_away + tally.turned_away
         return _Totals(total, turned_away, self._timer.histograms())
 
-    def _draw(self, words: np.ndarray, steps: np.ndarray) -> None:
-        """JAX's generators would take twice as long on a CPU as all the rest of a step."""
-        for bits, random, count in zip(words, self._randoms, steps, strict=True):
-            pairs = bits.reshape(-1).view(np.uint64)[: (count * bits.shape[1] + 1) // 2]
-            pairs[:] = random.bit_generator.random_raw(len(pairs))
+    def _advanced(self, steps: np.ndarray, kernel: Callable) -> tuple[Servers, Tally]:
+        cells = _FIRST_CELLS
+        while cells <= self.counts[0].size:
+            cells *= _CELL_GROWTH
+        lanes = Lane(self._servers, self._seeds, np.uint64(self._clocks), np.uint32(steps))
+        with jax.enable_x64(True):
+            servers, tally = kernel(cells, np.uint32(self._timer.stride), lanes)
+        return servers, jax.tree.map(np.asarray, tally)
 
 
-def _tally(left: np.ndarray, entered: np.ndarray, counts: np.ndarray, total: np.ndarray) -> None:
-    """Add a log of moves to a histogram, and to its sum over the steps that follow each."""
-    counts, total = counts.reshape(-1), total.reshape(-1)
-    steps_after = np.arange(len(left) - 1.0, -1, -1)
-    for sign, cells in (-1, left.astype(np.intp)), (1, entered.astype(np.intp)):
-        counts += sign * np.bincount(cells, None, len(counts))
-        total += sign * np.bincount(cells, steps_after, len(counts))
+def _kernel(model: Farm, attempts: Attempts) -> Callable:
+    return partial(advance, *jax.device_put((model, attempts)), shape_of(model))
 
 
 def _pool(is_down: np.ndarray) -> Pool:

@@ -58,7 +58,7 @@ def simulate(
         model: A farm with whole d1 and d2, a `Cluster`, a `PopulationModel`, or a `Periodic` of
             one. That is warmed up and measured for whole periods.
         servers: N, up to 10^8 for a farm. A `Cluster` has its own.
-        key: A JAX random key, or a seed. The same key gives the same result.
+        key: A JAX random key, or a seed. The same key gives the same result in one release.
         horizon: The time to measure each replication for, after its warm-up.
         replications: The number of independent runs: by default 32, or 8 above 2,000 servers.
         precision: Run until the 95% half width of the first measure, the mean queue of a

@@ -1,20 +1,19 @@
 """The compiled steps of a farm. Policies act by their rules; no mean-field formula is used."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mfjax.models.farm import Farm
-from mfjax.numerics.tracing import Real, exact_products, float_type
-from mfjax.numerics.xla import one_kernel, read_at, written_at
+from mfjax.numerics.random_words import below
+from mfjax.numerics.tracing import PyTree, Real, float_type
+from mfjax.numerics.xla import read_at, written_at
 
 ARRIVAL, SERVICE, FAILURE, REPAIR, IDLE_FAILURE, NOTHING = range(6)
-
-TURNED_AWAY = -1
-"""In the log, in place of a server: an arrival that no server took."""
 
 
 class Shape(NamedTuple):
@@ -82,28 +81,25 @@ class Servers(NamedTuple):
     pool: Pool | None  # only if jobs sample among the working servers
 
 
-class Log(NamedTuple):
-    """For each step: the cells, by code and class, that its server left and entered."""
+class Step(NamedTuple):
+    """What one did: the cells, by code and class, that its server left and entered."""
 
     left: Real
     entered: Real
     server: Real
+    more_jobs: Real
+    is_turned_away: Real  # an arrival that no server took
 
 
-@partial(jax.jit, static_argnums=2)
-@exact_products
-def advance(
-    model: Farm, attempts: Attempts, shape: Shape, *lanes: Array | Servers
-) -> tuple[Servers, Log]:
-    """Run replications, each given its servers, its random words and its number of steps."""
-    run = partial(_run, shape)
-    # A CPU is quickest with one replication in its cache at a time; other devices want all.
-    return lax.platform_dependent(
-        (model, attempts),
-        lanes,
-        cpu=one_kernel(lambda shared, lanes: lax.map(partial(run, *shared), lanes)),
-        default=lambda shared, lanes: jax.vmap(partial(run, *shared))(lanes),
-    )
+class _Draw(NamedTuple):
+    """What chance decides of a step. That needs no state, so it is found for many at once."""
+
+    kind: Real
+    size: Array  # of the range of servers that it samples
+    samples: list[Array]
+    picks: list[Array]  # the random words of those
+    coins: list[Array]
+    phases: list[Array]  # random words
 
 
 class _Swap(NamedTuple):
@@ -132,71 +128,94 @@ class _Carry(NamedTuple):
 
     servers: Servers
     pending: _Change
-    log: Log
+    tally: PyTree
 
 
-def _run(shape: Shape, model: Farm, attempts: Attempts, lane: tuple) -> tuple[Servers, Log]:
-    servers, bits, steps = lane
+def take_steps(
+    shape: Shape,
+    model: Farm,
+    attempts: Attempts,
+    words: list[Array],
+    count: Array,
+    record: Callable[[PyTree, Array, Step], PyTree],
+    start: tuple[Servers, PyTree],
+) -> tuple[Servers, PyTree]:
+    """The first `count` of the steps for which there are random words.
+
+    `record` adds each, with its place among them, to the tally that goes with the servers.
+    """
+    servers, tally = start
+    draws = _drawn(shape, attempts, len(servers.down), words)
 
     def step(t: Array, carry: _Carry) -> _Carry:
         servers = _applied(carry.servers, carry.pending)
-        kind, before, change = _attempt(shape, model, attempts, servers, read_at(bits, t))
+        draw = jax.tree.map(lambda x: read_at(x, t), draws)
+        before, change = _attempt(shape, model, attempts, servers, draw)
         left, entered = (x * len(servers.down) + change.server_class for x in (before, change.code))
-        server = change.server.astype(jnp.int32)
-        if model.can_lose_jobs:
-            server = jnp.where((kind == ARRIVAL) & (left == entered), TURNED_AWAY, server)
-        entry = Log(left, entered, server)
-        return _Carry(servers, change, Log(*map(written_at, carry.log, [t] * 3, entry)))
+        more_jobs = shape.decoded(change.code)[0] - shape.decoded(before)[0]
+        is_turned_away = model.can_lose_jobs and (draw.kind == ARRIVAL) & (more_jobs == 0)
+        taken = Step(left, entered, change.server, more_jobs, is_turned_away)
+        return _Carry(servers, change, record(carry.tally, t, taken))
 
     first, zero = jnp.uint32(0), jnp.int32(0)
     no_change = _Change(first, servers.codes[0], zero, servers.down[0], _swap(servers, first, zero))
-    log = Log(*[jnp.zeros(len(bits), jnp.int32)] * 3)
-    last = lax.fori_loop(zero, steps, step, _Carry(servers, no_change, log))
-    return _applied(last.servers, last.pending), last.log
+    last = lax.fori_loop(first, count, step, _Carry(servers, no_change, tally))
+    return _applied(last.servers, last.pending), last.tally
+
+
+def _drawn(shape: Shape, attempts: Attempts, classes: int, words: list[Array]) -> _Draw:
+    rest = iter(words)
+    counts = 1, max(shape.d1, shape.d2), 1 + shape.d2, 2 * shape.has_phases
+    (choice,), picks, coins, phases = ([next(rest) for _ in range(count)] for count in counts)
+    if classes == 1:  # arithmetic is vectorised, where a look-up is not
+        rises = zip(attempts.thresholds, jnp.diff(attempts.kinds), strict=True)
+        kind = sum(rise * (choice >= threshold) for threshold, rise in rises)
+        first, size = (jnp.full_like(choice, x[0]) for x in (attempts.firsts, attempts.sizes))
+    else:
+        which = jax.vmap(_outcome, (0, None))(choice, attempts.thresholds)
+        kind, first, size = (x[which] for x in (attempts.kinds, attempts.firsts, attempts.sizes))
+    samples = [first + below(pick, size) for pick in picks]
+    coins = [(x >> 8).astype(jnp.float32) / 2**24 for x in coins]  # as many bits as float32 holds
+    return _Draw(kind, size, samples, picks, coins, phases)
 
 
 def _attempt(
-    shape: Shape, model: Farm, attempts: Attempts, servers: Servers, words: Array
-) -> tuple[Array, Array, _Change]:
-    """The kind of one attempt, the code of the server that it comes to, and what becomes of it."""
-    d1, d2 = shape.d1, shape.d2
-    first, picks, coins, draws = jnp.split(words, [1, 1 + max(d1, d2), 2 + max(d1, d2) + d2])
-    which = _outcome(first, attempts.thresholds)
-    kind, size = read_at(attempts.kinds, which), read_at(attempts.sizes, which)
-    sampled, has_choice = _sampled(servers, kind, read_at(attempts.firsts, which), size, picks)
-    coins = (coins >> 8).astype(jnp.float32) / 2**24  # the 24 bits that float32 holds exactly
+    shape: Shape, model: Farm, attempts: Attempts, servers: Servers, draw: _Draw
+) -> tuple[Array, _Change]:
+    """The code of the server that one attempt comes to, and what becomes of it."""
+    d1, d2, kind, coin = shape.d1, shape.d2, draw.kind, draw.coins[0]
+    sampled, has_choice = _sampled(servers, draw)
+
+    def class_of(server: Array) -> Array:
+        return read_at(attempts.class_of, server) if len(servers.down) > 1 else jnp.int32(0)
 
     codes = jnp.stack([read_at(servers.codes, server) for server in sampled])
     jobs, _, conditions = shape.decoded(codes)
-    joined = model.routing.choose(jobs[:d1], conditions[:d1] > 0, coins[0])
-    down = read_at(servers.down, read_at(attempts.class_of, sampled[0]))
-    down = down.astype(float_type(model)) / size  # in the precision of any threshold
-    repaired = model.repair.choose(jobs[:d2], conditions[:d2] > 0, down, coins)
+    joined = model.routing.choose(jobs[:d1], conditions[:d1] > 0, coin)
+    down = read_at(servers.down, class_of(sampled[0]))
+    down = down.astype(float_type(model)) / draw.size  # in the precision of any threshold
+    repaired = model.repair.choose(jobs[:d2], conditions[:d2] > 0, down, jnp.stack(draw.coins))
     position = jnp.where(kind == ARRIVAL, joined, jnp.where(kind == REPAIR, repaired, 0))
 
     server, before = read_at(sampled, position), read_at(codes, position)
-    acts = jnp.where(kind == REPAIR, position >= 0, has_choice)
-    after = jnp.where(
-        acts, _next_code(shape, model, attempts, kind, before, draws, coins[0]), before
-    )
+    acts = (kind != REPAIR) & has_choice | (kind == REPAIR) & (position >= 0)
+    kind = jnp.where(acts, kind, NOTHING)
+    after = _next_code(shape, model, attempts, kind, before, draw.phases, coin)
     more_down = (shape.decoded(after)[2] > 0).astype(jnp.int32) - (shape.decoded(before)[2] > 0)
-    server_class = read_at(attempts.class_of, server)
-    now_down = read_at(servers.down, server_class) + more_down
+    now_down = read_at(servers.down, class_of(server)) + more_down
     swap = _swap(servers, server, more_down)
-    return kind, before, _Change(server, after, server_class, now_down, swap)
+    return before, _Change(server, after, class_of(server), now_down, swap)
 
 
-def _sampled(
-    servers: Servers, kind: Array, first: Array, size: Array, picks: Array
-) -> tuple[Array, Real]:
+def _sampled(servers: Servers, draw: _Draw) -> tuple[Array, Real]:
     """Servers at random, and whether there were any to choose from."""
-    anywhere = first + lax.rem(picks, size)
+    anywhere, arrives = jnp.stack(draw.samples), draw.kind == ARRIVAL
     if servers.pool is None:
         return anywhere, True
     working = _working(servers)
-    places = lax.rem(picks, jnp.maximum(working, 1))
+    places = (lax.rem(pick, jnp.maximum(working, 1)) for pick in draw.picks)
     among_working = jnp.stack([read_at(servers.pool.order, place) for place in places])
-    return jnp.where(kind == ARRIVAL, among_working, anywhere), (kind != ARRIVAL) | (working > 0)
+    return jnp.where(arrives, among_working, anywhere), ~arrives | (working > 0)
 
 
 def _next_code(
@@ -205,19 +224,18 @@ def _next_code(
     attempts: Attempts,
     kind: Array,
     code: Array,
-    draws: Array,
+    draws: list[Array],
     coin: Array,
 ) -> Array:
     """The rules of one server."""
     options, (jobs, phase, condition) = model.server_options, shape.decoded(code)
-    works = condition == 0
-    serves = (kind == SERVICE) & works & (jobs > 0)
+    case = 4 * kind + 2 * (condition > 0) + (jobs > 0)
+    joins, serves, fails, mends = (read_at(jnp.ravel(table), case) for table in _effects())
     if options.service_speed is not None:
         factor = options.service_speed.factor(jnp.maximum(jobs, 1).astype(float_type(model)))
         serves &= coin * attempts.top_speed < factor
-    fails = works & jnp.where(jobs > 0, kind == FAILURE, kind == IDLE_FAILURE)
-    mends = (kind == REPAIR) & ~works
-    joins = (kind == ARRIVAL) & (options.buffer is None or jobs < options.buffer)
+    if options.buffer is not None:
+        joins &= jobs < options.buffer
 
     # Without phases, a service or a repair ends at its first attempt.
     next_phase = next_repair = jnp.int32(1)
@@ -229,13 +247,25 @@ def _next_code(
             draws[0], read_at(attempts.repair.next, jnp.maximum(condition - 1, 0))
         )
         first_repair = _outcome(draws[0], attempts.repair.first[:-1])
-    completes, empties = serves & (next_phase == shape.services), fails & options.drops
+    completes, empties = serves * (next_phase == shape.services), fails * options.drops
     after_repair = jnp.where(next_repair == shape.repairs, 0, next_repair + 1)
+    phase += serves * (next_phase - phase)
     return shape.encoded(
-        jnp.where(empties, 0, jobs + joins - completes),
-        jnp.where(completes | empties, first_phase, jnp.where(serves, next_phase, phase)),
-        jnp.where(fails, first_repair + 1, jnp.where(mends, after_repair, condition)),
+        (1 - empties) * (jobs + joins - completes),
+        phase + (completes | empties) * (first_phase - phase),
+        condition + fails * (first_repair + 1) + mends * (after_repair - condition),
     )
+
+
+def _effects() -> np.ndarray:
+    """Whether a job joins, is served, and a server fails or mends: by kind, if down, and if busy.
+
+    Comparisons in their place would compile to branches, which no processor can foresee.
+    """
+    kind, is_down, is_busy = np.indices((NOTHING + 1, 2, 2))
+    serves = (kind == SERVICE) & is_busy & ~is_down
+    fails = (kind == np.where(is_busy, FAILURE, IDLE_FAILURE)) & ~is_down
+    return np.array([kind == ARRIVAL, serves, fails, (kind == REPAIR) & is_down], np.int32)
 
 
 def _outcome(word: Array, thresholds: Array) -> Array:

@@ -140,3 +140,13 @@ def test_a_repair_rule_sees_the_share_that_is_down_exactly():
 def test_limits(model, options, message):
     with pytest.raises(mf.InputError, match=message):
         mf.simulate(model, **{"servers": 10, "times": [1]} | options)
+
+
+@pytest.mark.slow
+def test_queues_may_outgrow_the_room_of_a_compiled_call():
+    """An overloaded queue gains λ - μ jobs in a unit of time, with variance λ + μ."""
+    model = mf.paper_model("I", arrival_rate=3, service_rate=1, failure_rate=0)
+    with jax.enable_x64(False):
+        path = mf.simulate(model, servers=2, times=[400, 2000], replications=8)
+    assert path.mean_queue.dtype == np.float32
+    assert (abs(path.mean_queue - [800, 4000]) < 4 * np.sqrt(4 * path.times / 16)).all()
