@@ -44,7 +44,7 @@ def largest_in_batch(index: Array) -> Array:
 
 @largest_in_batch.def_vmap
 def _largest(size: int, is_batched: list[bool], indices: Array) -> tuple[Array, bool]:
-    return largest_in_batch(indices.max(0, initial=0)), False
+    return largest_in_batch(indices.max(0, initial=indices.dtype.type(0))), False
 
 
 def _block_rule(unfinished: Array, step: Array) -> Array:

@@ -6,6 +6,7 @@ uses their result: a short formula that ends in a division is computed once.
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,10 @@ _ONE_BITS = 1023 << 52
 _WHOLE = 2.0**52  # added to this, a small whole number fills the lowest bits
 _UNDERFLOW, _OVERFLOW = -709.0, 710.0  # at which the bits of 2^n are those of zero and infinity
 _SERIES_REACH = 0.34  # just under log(2) / 2, up to which 13 terms of exp(y) - 1 are exact
+
+
+library_functions: Any = jax.make_user_context(False)
+"""Trace under `library_functions(True)` what should compile quickly rather than run quickly."""
 
 
 def floor_of(x: Real) -> float:
@@ -107,8 +112,8 @@ def _exp(y: Array, series_reach: float) -> Array:
         return r * _polynomial(r, [1 / math.factorial(n) for n in range(1, 14)])
 
     is_small = abs(y) < series_reach if series_reach else False
-    if y.dtype != jnp.float64 or not xla.TUNING:
-        return jnp.where(is_small, expm1(y), jnp.exp(y))
+    if not _by_series(y):
+        return jnp.where(is_small, expm1(y), jnp.exp(y)) if series_reach else jnp.exp(y)
     y = jnp.where(y < _UNDERFLOW, _UNDERFLOW, jnp.where(y > _OVERFLOW, _OVERFLOW, y))
     n = jnp.floor(y * math.log2(math.e) + 0.5)
     scale = _from_bits(_bits(n + (_WHOLE + 1023)) << 52)
@@ -136,7 +141,7 @@ def _log(x: Array) -> Array:
     loop around it from being vectorised. This one is plain arithmetic: x = 2^e m with
     m near 1, and log m = 2 artanh((m - 1) / (m + 1)) by its series.
     """
-    if x.dtype != jnp.float64 or not xla.TUNING:
+    if not _by_series(x):
         return jnp.log(x)
     biased = (_bits(x) + (_ONE_BITS - _ROOT_HALF_BITS)) >> 52  # e + 1023
     m = _from_bits(_bits(x) - (biased << 52) + _ONE_BITS)
@@ -148,6 +153,10 @@ def _log(x: Array) -> Array:
 
 
 _log.defjvps(lambda tangent, _, x: tangent * (1 / x))
+
+
+def _by_series(x: Array) -> bool:
+    return x.dtype == jnp.float64 and xla.TUNING and not library_functions.value
 
 
 def _bits(x: Real) -> Array:

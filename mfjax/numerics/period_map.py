@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mfjax.numerics.by_slot import BySlot
 from mfjax.numerics.explicit import STABLE_STEP, StableExplicit, explicit_step
 from mfjax.numerics.structured import StructuredESDIRK
 from mfjax.numerics.tracing import PyTree, Real, epsilon
-from mfjax.numerics.wrapped_solvers import BySlot
 from mfjax.numerics.xla import one_kernel, read_at
 
 _MOST_RECORDED = 2**26  # numbers; half a gigabyte
@@ -102,7 +102,7 @@ class PeriodMap(abc.ABC):
         )
         solution = diffrax.diffeqsolve(
             self._term(size),
-            BySlot(solver, lambda t0, _: jnp.sum(t0 >= begins[1:], dtype=jnp.int32)),
+            BySlot(solver, lambda t0: jnp.sum(t0 >= begins[1:], dtype=jnp.int32)),
             t0=jnp.zeros((), x.dtype),
             t1=jnp.ones((), x.dtype),
             dt0=early[0, 0],

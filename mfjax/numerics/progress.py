@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,20 +14,13 @@ _LEAST_GAIN = 0.005  # between two calls to the host
 _listeners: list[Callable[[float], None]] = []
 
 
-class Meter(diffrax.AbstractProgressMeter):
-    """Tells the function that is `listening`. That is no part of the compiled program."""
+def tell_progress(before: Array, after: Array) -> None:
+    """Tell the function that is `listening` of a step between two shares of the way.
 
-    def init(self) -> Array:
-        return jnp.zeros(())
-
-    def step(self, state: Array, progress: Real) -> Array:
-        progress = jnp.asarray(progress, state.dtype)
-        is_news = progress > state + _LEAST_GAIN
-        lax.cond(is_news, lambda: jax.debug.callback(_tell, progress), lambda: None)
-        return jnp.where(is_news, progress, state)
-
-    def close(self, state: Array) -> None:
-        """The listener's owner closes it."""
+    That function is no part of the compiled program.
+    """
+    is_news = jnp.floor(after / _LEAST_GAIN) > jnp.floor(before / _LEAST_GAIN)
+    lax.cond(is_news, lambda: jax.debug.callback(_tell, before), lambda: None)
 
 
 @contextmanager

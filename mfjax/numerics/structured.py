@@ -1,7 +1,8 @@
-"""diffrax's implicit methods, for a system that can solve with its own Jacobian.
+"""diffrax's implicit methods, with any means of solving with the Jacobian.
 
 diffrax forms and factors the Jacobian whole, and for the derivatives of a stage takes no other
-solver. So the stages are solved here, from its tableaux. It still chooses the steps.
+solver. It also holds rates to the tolerance of the state, which near rest their rounding exceeds.
+So the stages are solved here, from its tableaux.
 """
 
 from collections.abc import Callable
@@ -99,6 +100,12 @@ class StructuredESDIRK(diffrax.AbstractAdaptiveSolver):
         dense = {"y0": y0, "y1": ys[-1], "k0": slopes[0], "k1": slopes[-1]}
         error = jnp.where(converged.all(), error, jnp.inf)
         return ys[-1], error, dense, None, diffrax.RESULTS.successful
+
+    def step_with_error(
+        self, field: Callable, t0: Real, t1: Real, y0: Array, args: PyTree
+    ) -> tuple[Array, Array]:
+        """For a loop of our own. The error is infinite if a stage was not solved."""
+        return self.step(diffrax.ODETerm(field), t0, t1, y0, args, None, True)[:2]
 
     def _root(
         self, residual: Solver, guess: Array, solve: Solver, y0: Array

@@ -18,6 +18,7 @@ from mfjax.models.shapes import Shape
 from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import Moments, State, are_falling, falling
 from mfjax.numerics import blocks
+from mfjax.numerics.first_call import quick_to_compile
 from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import Real, as_floats, can_see, epsilon, exact_products, visible_tree
 from mfjax.solvers.farm import depth, finite, inherited, newton, notes, recursion, reduction, starts
@@ -246,7 +247,7 @@ class FleetMethod(FarmMethod):
             )
 
 
-@partial(program, static_argnums=1)
+@partial(quick_to_compile, static_argnums=1)
 def _ode_start(model: Farm, levels: int) -> State:
     """From the empty farm, a long tail would take steps for each of its levels."""
     frozen = lax.stop_gradient(model)
@@ -273,7 +274,7 @@ def _whole_tail(model: Supermarket, levels: int) -> Equilibrium:
     return Equilibrium.of(model, state, _summary(model, moments), code, reached)
 
 
-@partial(program, static_argnums=(0, 5))
+@partial(quick_to_compile, static_argnums=(0, 5))
 @exact_products
 def _from_state(
     method: FarmMethod, model: Farm, state: State, code: Array, servers: Real | None, terms: int

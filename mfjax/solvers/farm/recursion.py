@@ -20,6 +20,7 @@ from mfjax.models.tails import Moments, Tails
 from mfjax.numerics.batching import StoppingRule, in_blocks, until_done
 from mfjax.numerics.derivatives import through_forward_mode, with_derivative
 from mfjax.numerics.elementary import ratio
+from mfjax.numerics.first_call import quick_to_compile
 from mfjax.numerics.programs import program
 from mfjax.numerics.roots import falling_root
 from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products, select
@@ -62,7 +63,7 @@ def whole_tail(model: Supermarket) -> tuple[Moments, Array, Array]:
     )
 
 
-depth_of_tail = program(lambda model: whole_tail(model)[1])
+depth_of_tail = quick_to_compile(lambda model: whole_tail(model)[1])
 
 
 def effort(parameters: Mapping[str, Real]) -> Array:

@@ -1,15 +1,18 @@
 """Integrating a model until it is near enough to a root for Newton's method to take over."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from mfjax.numerics.tracing import Real, epsilon
-from mfjax.solvers.general.newton import System, flat_solver
+from mfjax.numerics.stepping import next_length
+from mfjax.numerics.tracing import Real, epsilon, select
+from mfjax.solvers.general.newton import Polished, System, polish, shifted_solver
 from mfjax.solvers.status import Code, first_of
 
+_ORDER = 3  # of Kvaerno3
 _FIRST_STEP = 0.1  # in units of the fastest rate
 _SEED_SHARE = 1e-3  # of a seed or a deviation, which the absolute tolerance stays below
 _PROGRESS = 0.01  # after a rejected root, the distance left must be this share of that covered
@@ -54,66 +57,103 @@ class Departure(NamedTuple):
     root: Array
 
 
+class Arrival(NamedTuple):
+    """Where an integration ended, after what time, and with what status.
+
+    Attributes:
+        polished: The root from there, if that was asked for.
+    """
+
+    state: Array
+    time: Array
+    code: Array
+    polished: Polished
+
+
+class _Progress(NamedTuple):
+    arrival: Arrival  # with the time in units of the fastest rate
+    length: Array  # of the next step
+    steps: Array
+    goes_on: Array
+
+
 def approach(
-    system: System, departure: Departure, accuracy: Accuracy, should_solve: Real
-) -> tuple[Array, Array, Array]:
-    """Follow the model's own field: the state at the end, the time taken, and a status."""
+    system: System, departure: Departure, accuracy: Accuracy, should_solve: Real, polishes: bool
+) -> Arrival:
+    """Follow the model's own field until Newton's step is short. A small drift says little.
+
+    If it `polishes`, that test is the first step of `polish`, which saves compiling another.
+    """
+    (_, atol, max_steps), start = accuracy, system.start
+    eps, scale, rate = epsilon(start), _scale(start), _fastest_rate(system)
+    huge = 1e6 * float(jnp.finfo(start.dtype).max) ** 0.1  # its powers do not overflow
+    last_time = 1e3 * huge  # late enough for a steady drift to escape
+    attempt = _attempt(system, departure, accuracy, rate)
+
+    def newton_from(y: Array) -> Polished:
+        def is_short(step: Array) -> Array:
+            close = (abs(step) <= handover(y) * abs(y) + atol).all()
+            covered = abs(y - departure.state).max()
+            moved_on = (abs(step) <= _PROGRESS * covered + 4 * eps * abs(y)).all()
+            return close & (moved_on | ~departure.rejected)
+
+        if polishes:
+            return polish(system, y, is_short)
+        return Polished(y, jnp.array(False), is_short(system.inverse(y)(system.own(y))))
+
+    def advance(last: _Progress) -> _Progress:
+        y, time, *_ = last.arrival
+        value, polished = system.own(y), newton_from(y)
+        has_escaped = ~((abs(y) < huge * scale) & jnp.isfinite(value)).all()
+        code = first_of(
+            (has_escaped, Code.DIVERGED),
+            (polished.is_near, Code.OK),
+            ((abs(value) <= rate * atol).all(), Code.DEGENERATE),
+            (True, Code.NOT_SETTLED),
+        )
+        goes_on = ~has_escaped & ~polished.is_near & (last.steps < max_steps) & (time < last_time)
+        after, error = attempt(last.length, y)
+        y, time = select(goes_on & (error < 1), (after, time + last.length), (y, time))
+        length = jnp.minimum(next_length(last.length, error, _ORDER), last_time)
+        return _Progress(Arrival(y, time, code, polished), length, last.steps + 1, goes_on)
+
+    zero, no = jnp.zeros((), start.dtype), jnp.array(False)
+    here = Arrival(departure.state, zero, first_of(), Polished(departure.state, no, no))
+    first = _Progress(here, zero + _FIRST_STEP, jnp.int32(0), jnp.asarray(should_solve))
+    arrival = lax.while_loop(lambda last: last.goes_on, advance, first).arrival
+    return arrival._replace(time=arrival.time / rate)
+
+
+def _attempt(system: System, departure: Departure, accuracy: Accuracy, rate: Array) -> Callable:
+    """From the length of a step and its start, to its end and its error over the tolerance."""
     # Imported here, so that `mfjax solve` does not wait for what it rarely needs.
     import diffrax
 
-    from mfjax.numerics.stiff import DeviationController, chord_method
     from mfjax.numerics.structured import StructuredESDIRK
 
-    (rtol, atol, max_steps), start = accuracy, system.start
-    eps, scale, rate = epsilon(start), _scale(start), _fastest_rate(system)
-    huge = 1e6 * float(jnp.finfo(start.dtype).max) ** 0.1  # its powers do not overflow
-
-    def escaped(y: Array, value: Array) -> Array:
-        return ~((abs(y) < huge * scale) & jnp.isfinite(value)).all()
-
-    def arrived(t: Real, y: Array, args: None, **unused: Any) -> Array:
-        # A small drift says little of the distance to a root. Newton's step does.
-        value = system.own(y)
-        distance = abs(system.inverse(y)(value))
-        close = (distance <= handover(y) * abs(y) + atol).all()
-        covered = abs(y - departure.state).max()
-        moved_on = (distance <= _PROGRESS * covered + 4 * eps * abs(y)).all()
-        return ~should_solve | close & (moved_on | ~departure.rejected) | escaped(y, value)
+    def field(t: Real, y: Array, args: None) -> Array:
+        return system.own(y) / rate
 
     def solver_at(t: Real, y: Array, args: None, shift: Real) -> Any:
-        solve: Any = flat_solver(system.model, system.unravel(y), shift * rate)
+        solve = shifted_solver(system.model, system.unravel(y), shift * rate)
         return lambda right: solve(rate * right)
 
-    solver: Any = diffrax.Kvaerno3(root_finder=chord_method(rtol, atol))
-    if system.model.has_jacobian_solver(system.unravel(start)):
-        solver = StructuredESDIRK(diffrax.Kvaerno3(), solver_at, rtol, atol)
+    rtol, atol, _ = accuracy
+    solver = StructuredESDIRK(diffrax.Kvaerno3(), solver_at, rtol, atol)
 
-    # An implicit method damps a growing deviation that is below its tolerance.
+    # An implicit method damps a growing deviation that is below its tolerance. So beside an
+    # unstable root, errors are held to `rtol` of the distance from it.
     deviation = abs(departure.state - departure.root).max()
     finest = jnp.where(departure.unstable, jnp.minimum(atol, _SEED_SHARE * deviation), atol)
     centre = jnp.where(departure.unstable, departure.root, 0)
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, args: system.own(y) / rate),
-        solver,
-        t0=0.0,
-        t1=1e3 * huge,  # long enough for a steady drift to escape
-        dt0=_FIRST_STEP,
-        y0=departure.state,
-        stepsize_controller=DeviationController(rtol, finest, centre=centre),
-        event=diffrax.Event(arrived),
-        adjoint=diffrax.ForwardMode(),
-        max_steps=max_steps,
-        throw=False,
-    )
-    end, time = solution.ys[0], (solution.ts[0] / rate).astype(start.dtype)
-    value = system.own(end)
-    code = first_of(
-        (escaped(end, value), Code.DIVERGED),
-        (solution.result == diffrax.RESULTS.event_occurred, Code.OK),
-        ((abs(value) <= rate * atol).all(), Code.DEGENERATE),
-        (True, Code.NOT_SETTLED),
-    )
-    return end, time, code
+    rounding = 4 * epsilon(centre) * abs(centre) / rtol
+
+    def attempt(length: Array, y0: Array) -> tuple[Array, Array]:
+        y1, error = solver.step_with_error(field, 0 * length, length, y0, None)
+        sizes = (jnp.minimum(abs(y), abs(y - centre) + rounding) for y in (y0, y1))
+        return y1, jnp.sqrt(jnp.mean((error / (finest + rtol * jnp.maximum(*sizes))) ** 2))
+
+    return attempt
 
 
 def _scale(start: Array) -> Array:

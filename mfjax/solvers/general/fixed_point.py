@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.models.base import Model
 from mfjax.numerics.derivatives import implicit_root
+from mfjax.numerics.first_call import quick_to_compile
 from mfjax.numerics.lyapunov import is_stable
 from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
@@ -41,7 +42,8 @@ def rest_point(model: Model, start: PyTree) -> tuple[PyTree, Array]:
     """Where the state comes to rest from `start`, and a status."""
     # Compiled apart, so that values and derivatives share the costly part.
     root, code = _search(*lax.stop_gradient((model, start)))
-    return _with_derivatives(model, start, root), code
+    is_traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((model, start)))
+    return (_with_derivatives if is_traced else _unravelled)(model, start, root), code
 
 
 def is_cut_short(model: Model, start: PyTree, state: PyTree) -> Real:
@@ -54,6 +56,11 @@ def is_cut_short(model: Model, start: PyTree, state: PyTree) -> Real:
 
 
 @program
+def _unravelled(model: Model, start: PyTree, root: Array) -> PyTree:
+    return ravel_pytree(start)[1](root)
+
+
+@program
 @exact_products
 def _with_derivatives(model: Model, start: PyTree, root: Array) -> PyTree:
     system = System.at(model, start, root)
@@ -62,7 +69,7 @@ def _with_derivatives(model: Model, start: PyTree, root: Array) -> PyTree:
     return system.unravel(implicit_root(system.field, root, inverse))
 
 
-@program
+@quick_to_compile
 @exact_products
 def _search(model: Model, start: PyTree) -> tuple[Array, Array]:
     load = model.load()
@@ -75,8 +82,7 @@ def _search(model: Model, start: PyTree) -> tuple[Array, Array]:
 def _only_root(model: Model, start: PyTree, should_solve: Array) -> tuple[Array, Array]:
     system = System(model, start, laws_from(model, start)(None))
     departure = Departure(system.start, jnp.array(False), False, system.start)
-    state, _, code = approach(system, departure, ROUGH, should_solve)
-    root, converged = polish(system, state)
+    *_, code, (root, converged, _) = approach(system, departure, ROUGH, should_solve, polishes=True)
     return root, first_of(((code != Code.OK) | ~converged, Code.NOT_SETTLED))
 
 
@@ -87,9 +93,9 @@ def _first_stable_root(model: Model, start: PyTree, should_solve: Array) -> tupl
         unstable = last.code == Code.UNSTABLE_POINT
         departure = Departure(last.state, last.number > 0, unstable, last.root)
         before = System(model, start, last.laws)
-        state, time, code = approach(before, departure, faithful(origin), should_solve)
+        state, time, code, _ = approach(before, departure, faithful(origin), should_solve, False)
         system = System(model, start, laws_at(state))
-        root, converged = polish(system, state)
+        root, converged, _ = polish(system, state)
         verdict = _judge(system, state, root, converged, last.elapsed + time)
         final = (verdict == Code.OK) | (verdict == Code.NOT_CONSERVED) | (root == state).all()
         return _Candidate(

@@ -58,29 +58,54 @@ def flat_solver(model: Model, state: PyTree, shift: Real = 0) -> Callable[[Array
     return lambda right: ravel_pytree(solve(ravel_pytree(state)[1](right)))[0]
 
 
+def shifted_solver(model: Model, state: PyTree, shift: Real) -> Callable[[Array], Array]:
+    """Solves (J - shift) y = b on flat arrays, by the model's own means if it has any."""
+    if (solve := flat_solver(model, state, shift)) is not None:
+        return solve
+    x = ravel_pytree(state)[0]
+    jacobian = jax.jacfwd(flat_field(model, state))(x)
+    return inverse_of(jacobian - shift * jnp.eye(len(x), dtype=x.dtype))
+
+
+class Polished(NamedTuple):
+    """Where Newton's method ended.
+
+    Attributes:
+        root: To rounding, if it converged.
+        is_near: Whether its first step was short enough to go on from.
+    """
+
+    root: Array
+    converged: Array
+    is_near: Array
+
+
 class _Iterate(NamedTuple):
     x: Array
     step: Array
     steps: Array
+    is_near: Array
 
 
-def polish(system: System, near: Array) -> tuple[Array, Array]:
-    """The root to rounding, and whether Newton's method converged."""
-    eps, floor = epsilon(near), system.floor(near)
+def polish(
+    system: System, start: Array, is_short: Callable[[Array], Real] = lambda _: True
+) -> Polished:
+    """Newton's method, unless its first step fails `is_short`."""
+    eps, floor = epsilon(start), system.floor(start)
 
     def within(tolerance: float, last: _Iterate) -> Array:
         return (abs(last.step) <= tolerance * (abs(last.x) + floor)).all()
 
     def improve(last: _Iterate) -> _Iterate:
         step = system.inverse(last.x)(system.field(last.x))
-        return _Iterate(last.x - step, step, last.steps + 1)
+        return _Iterate(last.x - step, step, last.steps + 1, (last.steps > 0) | is_short(step))
 
     def unfinished(last: _Iterate) -> Array:
         # It aims at three quarters of the digits. Stiff rates may leave half, which is accepted.
         settled = within(eps**0.45, last) | ~jnp.isfinite(last.x).all()
         done = within(eps**0.75, last) | settled & (last.steps >= _USUAL_STEPS)
-        return ~done & (last.steps < _MAX_STEPS)
+        return ~done & last.is_near & (last.steps < _MAX_STEPS)
 
-    first = _Iterate(near, jnp.full_like(near, jnp.nan), jnp.int32(0))
+    first = _Iterate(start, jnp.full_like(start, jnp.nan), jnp.int32(0), jnp.array(True))
     last = lax.while_loop(unfinished, improve, first)
-    return last.x, within(eps**0.45, last)
+    return Polished(last.x, within(eps**0.45, last), last.is_near)

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import jax
@@ -14,14 +14,15 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.models.base import Model
 from mfjax.numerics.closures import Closure
-from mfjax.numerics.progress import Meter
-from mfjax.numerics.sensitivity_control import Wrap, with_controlled_derivatives
-from mfjax.numerics.stiff import Stiff
+from mfjax.numerics.explicit import step_with_error
+from mfjax.numerics.first_call import quick_to_compile
+from mfjax.numerics.progress import tell_progress
+from mfjax.numerics.sensitivity_control import Integration, solve_ode
+from mfjax.numerics.stepping import Course
 from mfjax.numerics.structured import StructuredESDIRK
 from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
-from mfjax.numerics.wrapped_solvers import BySlot
 from mfjax.solvers.general.method import Method
-from mfjax.solvers.general.newton import flat_solver
+from mfjax.solvers.general.newton import shifted_solver
 from mfjax.solvers.general.refined_path import Expanded, centre_of, equations_of, observed
 from mfjax.solvers.general.schedule import applied
 from mfjax.solvers.result import Path, summary
@@ -31,27 +32,13 @@ from mfjax.solvers.status import Code, Status, first_failure, first_of
 # schedule was not valid.
 _LOST, _INVALID = -2, -1
 
-# Steps that were found beforehand meet the tolerance. Checking them against a looser one keeps
-# rounding from splitting them, and still rejects one whose implicit stages do not converge.
-_LOOSER = 1000
+_ORDER = 5  # of Tsit5 and of Kvaerno5
 
 # Of a step with `servers`. The series itself is further off than this, up to 10,000 servers.
 _CORRECTED_TOLERANCE = 1e-8
 
 
-class _Steps(NamedTuple):
-    ends: Array  # padded with infinity
-    finished: Array
-
-
-class _Solution(NamedTuple):
-    states: PyTree
-    lost: Array
-    finished: Array
-    invalid_at: Array  # the end of the step in which the schedule was not valid, or NaN
-
-
-@partial(jax.jit, static_argnames=("method", "stiff", "max_steps", "shows_progress"))
+@partial(quick_to_compile, static_argnums=(0, 5, 6, 7))
 @exact_products
 def integrate(
     method: Method,
@@ -77,8 +64,10 @@ def integrate(
 
     args, structure = jax.tree.flatten((model, changes))
     integrator = _Integrator(method, structure, stiff, max_steps, shows_progress)
-    solve = with_controlled_derivatives(integrator.solve, integrator.find_steps)
-    states, lost, finished, invalid_at = solve(args, (start, stops))
+    at_stops, finished, end, at_end = solve_ode(integrator, args, (start, stops))
+    states, lost = jax.vmap(ravel_pytree(start)[1])(at_stops[:, :_LOST]), at_end[_LOST]
+    end = lax.stop_gradient(end * integrator.unit(args)).astype(times.dtype)
+    invalid_at = jnp.where(abs(at_end[_INVALID]) > 0, end, jnp.nan)
 
     def model_at(t: Array) -> tuple[Model, Array]:
         scheduled, is_valid = applied(model, changes, t)
@@ -118,42 +107,15 @@ class _Integrator:
     max_steps: int
     shows_progress: bool
 
-    def solve(self, args: list, rest: tuple, steps: _Steps | None) -> _Solution:
-        start, times = rest[0], rest[1] / self._unit(args)
-        saveat = diffrax.SaveAt(subs=[diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(t1=True)])
-        solution = self._run(args, start, times, saveat, steps=steps)
-        saved, (last,) = solution.ys
-        end = lax.stop_gradient(solution.ts[1][0] * self._unit(args)).astype(times.dtype)
-        return _Solution(
-            states=jax.vmap(ravel_pytree(start)[1])(saved[:, :_LOST]),
-            lost=last[_LOST],
-            finished=_finished(solution) & (steps is None or steps.finished),
-            invalid_at=jnp.where(abs(last[_INVALID]) > 0, end, jnp.nan),
-        )
-
-    def find_steps(self, args: list, rest: tuple, wrap: Wrap) -> _Steps:
-        start, times = rest[0], rest[1] / self._unit(args)
-        saveat = diffrax.SaveAt(steps=True, fn=lambda *_: None)
-        solution = self._run(args, start, times, saveat, wrap=wrap)
-        return _Steps(solution.ts, _finished(solution))
-
-    def _unit(self, args: list) -> Real:
+    def unit(self, args: list) -> Real:
         """Of time. It is the period, if there is one, so that slots begin at constant times."""
         slots = self.method.slots(self.structure.unflatten(args)[0])
         return 1 if slots is None else slots[0]
 
-    @exact_products
-    def _run(
-        self,
-        args: list,
-        start: PyTree,
-        times: Array,
-        saveat: diffrax.SaveAt,
-        steps: _Steps | None = None,
-        wrap: Wrap | None = None,
-    ) -> Any:
+    def __call__(self, args: list, rest: tuple) -> Integration:
+        start, times = rest[0], rest[1] / self.unit(args)
         flat, unravel = ravel_pytree(start)
-        stops, (model, changes) = lax.stop_gradient(times), self.structure.unflatten(args)
+        stops, (model, _) = lax.stop_gradient(times), self.structure.unflatten(args)
 
         slots = self.method.slots(model)
         equations = partial(equations_of, self.method, state=start)
@@ -164,74 +126,57 @@ class _Integrator:
             t = jnp.where(t > stops[-1], stops[-1], t).astype(flat.dtype)
             now: Any
             given, schedule = self.structure.unflatten(args[:-1])
-            now, valid = applied(given, schedule, t * self._unit(args[:-1]))
+            now, valid = applied(given, schedule, t * self.unit(args[:-1]))
             return now if slots is None else now.in_slot(args[-1]), valid
 
         def field(t: Real, y: Array, args: list) -> Array:
             (now, valid), state = model_at(t, args), unravel(y[:_LOST])
             lost, _ = now.cut_off_loss(centre_of(state)) or (0, 0)
             rates, _ = ravel_pytree(equations(now).vector_field(state))
-            return self._unit(args[:-1]) * jnp.hstack([rates, lost, ~valid], dtype=y.dtype)
+            return self.unit(args[:-1]) * jnp.hstack([rates, lost, ~valid], dtype=y.dtype)
 
         def solver_at(t: Real, y: Array, args: list, shift: Real) -> Callable[[Array], Array]:
             """Nothing depends on the two integrals, so corrections make up for their rows."""
-            unit = self._unit(args[:-1])
-            solve: Any = flat_solver(
+            unit = self.unit(args[:-1])
+            solve = shifted_solver(
                 equations(model_at(t, args)[0]), unravel(y[:_LOST]), shift / unit
             )
             return lambda right: jnp.concat([solve(right[:_LOST] / unit), right[_LOST:] / -shift])
 
-        def ends(t: Real, y: Array, *_: Any, **__: Any) -> Array:
-            return (y[_INVALID] != 0) | _overflows(self.method, start, y[_LOST])
+        rtol = max(_tolerance(times), _CORRECTED_TOLERANCE * isinstance(start, Expanded))
+        atol = lax.stop_gradient(rtol * self.method.negligible(centre_of(start)))
 
-        rtol = _tolerance(times)
-        if isinstance(start, Expanded):
-            rtol = max(rtol, _CORRECTED_TOLERANCE)
-        atol = rtol * self.method.negligible(centre_of(start))
-        differentiable = steps is not None
-        loops: Any = "bounded" if differentiable else "lax"  # the latter has no reverse mode
-        solver: Any = Stiff(rtol, atol, loops) if self.stiff else diffrax.Tsit5(scan_kind=loops)
-        if self.stiff and equations(self.method.at(model, 0)).has_jacobian_solver(start):
-            has_tangents = differentiable or wrap is not None
+        @exact_products
+        def step(has_tangents: bool, args: list, t0: Array, t1: Array, y: Array) -> tuple:
+            args = [*args, 0 if slots is None else _slot_of_step(slots[1], t0, t1)]
+            if not self.stiff:
+                return step_with_error(lambda t, y: field(t, y, args), t0, t1, y)
             solver = StructuredESDIRK(diffrax.Kvaerno5(), solver_at, rtol, atol, has_tangents)
-        step_ends = stops if steps is None else steps.ends
-        if slots is not None:
-            solver = BySlot(solver, partial(_slot_of_step, slots[1]))
-            step_ends = (
-                jnp.concat([stops, _slot_ends(slots[1], self.max_steps, stops)])
-                if steps is None
-                else step_ends
-            )
-        looser = _LOOSER if differentiable else 1
-        controller = diffrax.PIDController(looser * rtol, looser * atol, norm=_error_norm)
-        may_end = changes is not None or self.method.most_held(centre_of(start)) is not None
-        is_watched = self.shows_progress and not differentiable
-        return diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
-            solver if wrap is None else wrap(solver, controller, len(flat)),
-            t0=0.0,
-            t1=times[-1],
-            dt0=None,
-            y0=jnp.pad(flat, (0, 2)),
-            args=[*args, jnp.int32(0)],
-            saveat=saveat,
-            stepsize_controller=diffrax.ClipStepSizeController(controller, step_ends),
-            event=diffrax.Event(ends) if may_end else None,
-            progress_meter=Meter() if is_watched else diffrax.NoProgressMeter(),
-            adjoint=diffrax.DirectAdjoint() if differentiable else diffrax.ForwardMode(),
+            return solver.step_with_error(field, t0, t1, y, args)
+
+        course = Course(
+            start=jnp.pad(flat, (0, 2)),
+            stops=times,
+            next_break=lambda t: jnp.inf if slots is None else _end_of_slot(slots[1], t),
+            is_over=lambda y: (y[_INVALID] != 0) | _overflows(self.method, start, y[_LOST]),
             max_steps=self.max_steps,
-            throw=False,
         )
+
+        def watch(t0: Array, t1: Array) -> None:
+            if self.shows_progress:
+                tell_progress(t0 / stops[-1], t1 / stops[-1])
+
+        return Integration(step, _ORDER, course, len(flat), rtol, atol, _error_norm, watch)
 
 
 def _slot_of_step(edges: np.ndarray, t0: Real, t1: Real) -> Array:
     return jnp.sum((t0 + t1) / 2 % 1 >= edges[1:-1], dtype=jnp.int32)
 
 
-def _slot_ends(edges: np.ndarray, count: int, like: Array) -> Array:
-    """The first `count`, in periods."""
-    periods, slots = jnp.divmod(jnp.arange(count), len(edges) - 1)
-    return (periods + jnp.asarray(edges[1:])[slots]).astype(like.dtype)
+def _end_of_slot(edges: np.ndarray, t: Array) -> Array:
+    """In periods. The last is 1 after a whole number, and so always later than t."""
+    ends = jnp.floor(t) + edges[1:].astype(t.dtype)
+    return jnp.where(ends > t, ends, jnp.inf).min()
 
 
 def _overflows(method: Method, start: PyTree, lost: Array) -> Real:
@@ -241,13 +186,9 @@ def _overflows(method: Method, start: PyTree, lost: Array) -> Real:
 
 
 def _error_norm(error: Array) -> Array:
-    """A step that met an invalid value is accepted, so that the event sees it."""
+    """A step that met an invalid value is accepted, so that the integration ends there."""
     size = jnp.sqrt(jnp.mean(error[:_LOST] ** 2))
     return jnp.where((error[_INVALID] != 0) & jnp.isfinite(error).all(), 0, size)
-
-
-def _finished(solution: Any) -> Array:
-    return solution.result == diffrax.RESULTS.successful
 
 
 def _tolerance(times: Array) -> float:
