@@ -34,6 +34,9 @@ _LOST, _INVALID = -2, -1
 
 _ORDER = 5  # of Tsit5 and of Kvaerno5
 
+# Of an implicit step of a user's model, which may not forget its errors as a farm does.
+_DENSE_TOLERANCE = 2e-11
+
 # Of a step with `servers`. The series itself is further off than this, up to 10,000 servers.
 _CORRECTED_TOLERANCE = 1e-8
 
@@ -143,7 +146,9 @@ class _Integrator:
             )
             return lambda right: jnp.concat([solve(right[:_LOST] / unit), right[_LOST:] / -shift])
 
-        rtol = max(_tolerance(times), _CORRECTED_TOLERANCE * isinstance(start, Expanded))
+        is_dense = self.stiff and not self.method.at(model, 0).has_jacobian_solver(centre_of(start))
+        rtol = max(_DENSE_TOLERANCE, 10 * epsilon(times)) if is_dense else _tolerance(times)
+        rtol = max(rtol, _CORRECTED_TOLERANCE * isinstance(start, Expanded))
         atol = lax.stop_gradient(rtol * self.method.negligible(centre_of(start)))
 
         @exact_products
