@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import operator
 from typing import NamedTuple
 
@@ -51,7 +52,7 @@ class Multistart:
     optimizer: Optimizer | None
     max_steps: int
 
-    @property
+    @functools.cached_property
     def tolerance(self) -> float:
         return self.problem.tolerances(self.model)[1]
 

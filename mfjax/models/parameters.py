@@ -49,6 +49,9 @@ class Domain(NamedTuple):
         return f"a finite number {' and '.join(limits)}".strip()
 
 
+_ANY = Domain()
+
+
 def parameter(
     *, minimum: float = -math.inf, maximum: float = math.inf, positive: bool = False, **field: Any
 ) -> Any:
@@ -250,24 +253,30 @@ def _prefixes(kind: Any) -> dict[str, str]:
 def _is_off(owner: Parametrised, field: dataclasses.Field) -> bool:
     if not field.metadata.get("option"):
         return False
-    value = getattr(owner, field.name)
+    value = vars(owner).get(field.name, field.default)
     return value is field.default or (isinstance(value, str) and value == field.default)
 
 
 def _fields(owner: Parametrised) -> list[dataclasses.Field]:
     """Those that hold parameters."""
-    fields = dataclasses.fields(type(owner))
-    return [f for f in fields if not f.metadata.get("static") and not _is_off(owner, f)]
+    return [f for f, is_option in _data_fields(type(owner)) if not (is_option and _is_off(owner, f))]
+
+
+@functools.cache
+def _data_fields(kind: Any) -> list[tuple[dataclasses.Field, bool]]:
+    """Those that are no settings, and whether each is an option."""
+    fields = dataclasses.fields(kind)
+    return [(f, "option" in f.metadata) for f in fields if not f.metadata.get("static")]
 
 
 def _leaves(owner: Parametrised, prefix: str = "") -> Iterator[tuple[str, Real, Domain]]:
     """Not a method: equinox makes each call of one a pytree, which takes far longer."""
     values = vars(owner)
     for field in _fields(owner):
-        if isinstance(value := values[field.name], Parametrised):
+        if Parametrised in type(value := values[field.name]).__mro__:  # `isinstance` is slower
             yield from _leaves(value, prefix + field.metadata.get("prefix", ""))
         else:
-            yield prefix + field.name, value, field.metadata.get("domain", Domain())
+            yield prefix + field.name, value, field.metadata.get("domain", _ANY)
 
 
 def check_scalars(owner: Parametrised, but_lists: Iterable[str] = ()) -> None:
@@ -282,15 +291,17 @@ def check_scalars(owner: Parametrised, but_lists: Iterable[str] = ()) -> None:
 def checked_range(owner: Parametrised, name: str, bounds: Any) -> tuple[Real, Real]:
     """The (lower, upper) bounds of a parameter, in its shape, if they make sense."""
     owner.check_switched_on([name])
-    check_names([name], owner.domains, "parameter")
-    shape, bounds = np.shape(owner.parameters[name]), owner.converted(name, bounds)
+    known = {name: (value, domain) for name, value, domain in _leaves(owner)}
+    check_names([name], known, "parameter")
+    value, domain = known[name]
+    shape, bounds = np.shape(value), owner.converted(name, bounds)
     try:
         lower, upper = (np.broadcast_to(np.asarray(bound, float), shape) for bound in bounds)
     except (TypeError, ValueError):
         each = f"numbers or arrays of shape {shape}" if shape else "two numbers"
         raise InputError(f"{name} has bounds {bounds!r}: pass (lower, upper), {each}.") from None
     for side, bound in ("lower", lower), ("upper", upper):
-        owner.domains[name]._replace(positive=False).check(f"The {side} bound of {name}", bound)
+        domain._replace(positive=False).check(f"The {side} bound of {name}", bound)
     if (lower > upper).any():
         raise InputError(f"The bounds {bounds!r} of {name} are reversed: put the lower first.")
     return lower, upper

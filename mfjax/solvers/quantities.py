@@ -24,6 +24,8 @@ def quantity(result: Result, name: str) -> Real:
     """The measure or parameter called `name`; or one written as "P(Q>=5)", "P(T>0.5)" or "p99"."""
     if tail := _QUEUE_TAIL.fullmatch(str(name)):
         return result.tail(int(tail[1]))
+    if name in result.values:
+        return result.values[name]
     known = {**result.model.parameters, **result.values}
     if name not in known and (asked := response_time_named(name)):
         function, argument = asked
