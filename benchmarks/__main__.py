@@ -11,7 +11,16 @@ import jax
 from mfjax.numerics.threads import cores
 
 Section = Literal[
-    "gradients", "servers", "clusters", "logs", "design", "cycles", "finite", "commands"
+    "gradients",
+    "servers",
+    "clusters",
+    "logs",
+    "design",
+    "cycles",
+    "finite",
+    "simulator",
+    "releases",
+    "commands",
 ]
 
 

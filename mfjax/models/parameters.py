@@ -259,7 +259,9 @@ def _is_off(owner: Parametrised, field: dataclasses.Field) -> bool:
 
 def _fields(owner: Parametrised) -> list[dataclasses.Field]:
     """Those that hold parameters."""
-    return [f for f, is_option in _data_fields(type(owner)) if not (is_option and _is_off(owner, f))]
+    return [
+        f for f, is_option in _data_fields(type(owner)) if not (is_option and _is_off(owner, f))
+    ]
 
 
 @functools.cache

@@ -120,3 +120,15 @@ def test_stiff_rates_and_derivatives_in_both_modes():
         close(
             derivative(found)(Exchange()).parameters, jax.grad(exact)(Exchange()).parameters, 1e-6
         )
+
+
+@pytest.mark.slow
+def test_a_batch_of_gradients_with_times_that_repeat_and_lanes_of_unlike_length():
+    times = np.array([0, 0, 0.5, 0.5, 3])
+
+    def both(drain):
+        exact = 2 / drain + (1 - 2 / drain) * jnp.exp(-drain * times)
+        return jnp.stack([mf.trajectory(Tank(2, drain), times, throw=False).level, exact])
+
+    slopes = jax.vmap(jax.jacrev(both))(jnp.array([0.1, 3, 400]))
+    close(slopes[:, 0], slopes[:, 1], 1e-6, atol=1e-12)
