@@ -129,7 +129,8 @@ class _Sensitivities(NamedTuple):
     varied: list[int]
 
     def steps(self) -> Steps:
-        return choose_steps(self._attempt, self.ode.order, self.ode.course, self._first())
+        ode = self.ode
+        return choose_steps(self._attempt, ode.order, ode.course, self._first(), records=True)
 
     def _first(self) -> Array:
         start = self.ode.course.start

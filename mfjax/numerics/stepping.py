@@ -69,6 +69,7 @@ def choose_steps(
     order: int,
     course: Course,
     beside: PyTree = None,
+    records: bool = False,
 ) -> Steps:
     """Integrate, with no derivatives.
 
@@ -78,6 +79,7 @@ def choose_steps(
         order: Of the method.
         course: Where to go.
         beside: What else a step advances.
+        records: Whether to keep the `ends` and `rows` of all steps, for `repeat_steps`.
     """
     stops, last_row = course.stops, len(course.stops)
 
@@ -111,7 +113,7 @@ def choose_steps(
         """One answer for a whole batch, or each step would copy all that is recorded."""
         return largest_in_batch(goes_on(last[0])) & (last[-1] < course.max_steps)
 
-    zero, room = jnp.int32(0), _block(course) ** 2
+    zero, room = jnp.int32(0), _block(course) ** 2 if records else 1
     first = Steps(
         ends=jnp.zeros(room, stops.dtype),
         rows=jnp.full(room, last_row, jnp.int32),
