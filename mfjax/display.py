@@ -1,13 +1,19 @@
 """How results print, in a terminal and in a notebook."""
 
 import html
-import operator
+import itertools
 import sys
+import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
+
+WIDTH = 80
+"""Of all that is printed, in columns."""
+
+_GAP = "  "
 
 
 class Table(NamedTuple):
@@ -25,17 +31,16 @@ class Table(NamedTuple):
         return Table(headings, rows, self.digits)
 
     def __str__(self) -> str:
-        from rich.cells import cell_len  # rich's own tables take a tenth of a second to load
-
+        """Columns that do not fit go on in another table below, with the labels again."""
         rows = [self.headings, *self.cells()]
-        widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-
-        def line(label: str, *values: str) -> str:
-            cells = zip((label, *values), widths, strict=True)
-            first, *pads = (" " * (width - cell_len(cell)) for cell, width in cells)
-            return "  ".join([label + first, *map(operator.add, pads, values)]).rstrip()
-
-        return "\n".join(line(*row) for row in rows)
+        labels, *columns = zip(*rows, strict=True)
+        first = _Column.of(labels, WIDTH // 2)
+        groups = [[first]]
+        for column in (_Column.of(x, WIDTH - first.width - len(_GAP)) for x in columns):
+            if sum(x.width + len(_GAP) for x in groups[-1]) + column.width > WIDTH:
+                groups.append([first])
+            groups[-1].append(column)
+        return "\n\n".join(map(_side_by_side, groups))
 
     def html(self) -> str:
         def line(tag: str, cells: Sequence[str]) -> str:
@@ -43,6 +48,48 @@ class Table(NamedTuple):
 
         body = "".join(line("td", row) for row in self.cells())
         return f"<table><thead>{line('th', self.headings)}</thead><tbody>{body}</tbody></table>"
+
+
+class _Column(NamedTuple):
+    cells: list[list[str]]  # the lines of each
+    width: int
+
+    @classmethod
+    def of(cls, texts: Sequence[str], room: int) -> "_Column":
+        cells = [[x] if _width(x) <= room else _wrapped(x, room) for x in texts]
+        return cls(cells, max(_width(line) for lines in cells for line in lines))
+
+
+def _side_by_side(columns: list[_Column]) -> str:
+    def line(texts: tuple[str, ...]) -> str:
+        pads = [" " * (x.width - _width(text)) for x, text in zip(columns, texts, strict=True)]
+        values = map(str.__add__, pads[1:], texts[1:])
+        return _GAP.join([texts[0] + pads[0], *values]).rstrip()
+
+    rows = zip(*(column.cells for column in columns), strict=True)
+    return "\n".join(line(x) for row in rows for x in itertools.zip_longest(*row, fillvalue=""))
+
+
+def _width(text: str) -> int:
+    from rich.cells import cell_len  # rich's own tables take a tenth of a second to load
+
+    return cell_len(text)
+
+
+def _wrapped(text: str, width: int = WIDTH) -> list[str]:
+    indent = text[: len(text) - len(text.lstrip())]
+    return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False) or [""]
+
+
+def as_text(blocks: Sequence[str | Table]) -> str:
+    """Paragraphs and tables, for a terminal."""
+
+    def filled(block: str | Table) -> str:
+        if isinstance(block, Table):
+            return str(block)
+        return "\n".join(part for line in block.splitlines() for part in _wrapped(line))
+
+    return "\n\n".join(map(filled, blocks))
 
 
 class Printable:
@@ -53,7 +100,7 @@ class Printable:
 
     def __repr__(self) -> str:
         try:
-            return "\n\n".join(map(str, self.blocks()))
+            return as_text(self.blocks())
         except TypeError:  # as a tracer raises when it is asked for its value
             return f"{type(self).__name__}(traced)"
 

@@ -35,9 +35,18 @@ def check_names(names: Iterable[str], known: Iterable[str], kind: str) -> None:
     known = list(known)
     for name in names:
         if name not in known:
-            nearest = difflib.get_close_matches(str(name), known, n=1)
-            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-            raise InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}.")
+            raise InputError(_unknown(name, known, kind))
+
+
+def no_attribute(name: str, known: Iterable[str], kind: str) -> AttributeError:
+    """For a `__getattr__` that has nothing to give."""
+    return AttributeError(_unknown(name, list(known), kind))
+
+
+def _unknown(name: str, known: list[str], kind: str) -> str:
+    nearest = difflib.get_close_matches(str(name), known, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}."
 
 
 def check_count(name: str, value: Any, minimum: int = 1) -> int:

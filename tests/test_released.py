@@ -27,7 +27,8 @@ def stored():
 
 
 @pytest.mark.parametrize("name", PRINTED)
-def test_a_pickle_prints_as_it_did_and_is_still_a_pytree(stored, name):
+def test_a_pickle_prints_as_it_did_and_is_still_a_pytree(stored, name, monkeypatch):
+    monkeypatch.setattr("mfjax.display.WIDTH", 1000)  # that release folded no line
     leaves, structure = jax.tree.flatten(stored[name])
     for value in (
         stored[name],

@@ -51,15 +51,17 @@ def fit(
     d1: Annotated[_ByHand, Parameter(name="--d1")] = None,
     buffer: _ByHand = None,
 ) -> None:
-    """Estimate a cluster from its logs, and say how well it describes them.
+    r"""Estimate a cluster from its logs, and say how well it describes them.
 
     A log is CSV, xlsx, JSON or JSON Lines, and may be gzipped.
 
-    For example:
+    For example, with the synthetic logs in a checkout of mfjax:
 
-        mfjax fit --servers 40 --incidents tickets.csv --jobs requests.csv --output cluster.toml
-        mfjax fit --servers 400 --incidents faults.json --time-unit d --plot fit.png
-        mfjax fit --servers 40 --jobs log.csv --columns duration=took --duration-unit ms
+        mfjax fit --servers 120 --output cluster.toml --plot fit.png \
+            --incidents examples/logs/synthetic_incidents.csv \
+            --jobs examples/logs/synthetic_requests.csv
+        mfjax fit --servers 120 --jobs examples/logs/synthetic_requests.csv \
+            --columns duration=duration_ms --mtbf 60d --mttr 12h
 
     Args:
         servers: How many there are, with those that never failed. It is required.

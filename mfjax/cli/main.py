@@ -14,19 +14,21 @@ app = App(
     version=mfjax.__version__,
     default_parameter=Parameter(negative=(), show_default=False),
     result_action="return_value",
-    help="""Mean-field models of server farms whose servers fail and get repaired.
+    help_format="plaintext",  # Markdown would pad the examples, so that they could not be pasted
+    help=r"""Mean-field models of server farms whose servers fail and get repaired.
 
 For example:
 
-    mfjax solve --servers 200 --traffic 12000/s --service-time 12ms --mtbf 30d --mttr 4h
+    mfjax solve --servers 200 --traffic 12000/s --service-time 12ms \
+        --mtbf 30d --mttr 4h
     mfjax solve --model IV --arrival-rate 5 --d1 2
-    mfjax optimize --minimize repair_rate --vary repair_rate=1:40 --require 'availability>=0.95'
+    mfjax optimize --minimize repair_rate --vary repair_rate=1:40 \
+        --require 'availability>=0.95'
     mfjax sweep --arrival-rate 1:7:50 --d1 1,2,3 --output sweep.csv
     mfjax simulate --servers 20
-    mfjax fit --servers 40 --incidents tickets.csv --jobs requests.csv --output cluster.toml
-    mfjax paper
 
-The exit code is 2 for bad input, and 1 if there is no equilibrium or no feasible design.
+Each command has more in its own --help. The exit code is 2 for bad input,
+and 1 if there is no equilibrium or no feasible design.
 """,
 )
 for command in solve.solve, optimize.optimize, sweep.sweep, simulate.simulate, fit.fit, paper.paper:

@@ -44,18 +44,20 @@ def optimize(
     plot: Path | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Find the best design.
+    r"""Find the best design.
 
-    Prices add up to `cost`. A budget limits it; without one it is charged to the objective.
+    Prices add up to a cost. A budget limits the cost; without a budget, the
+    cost is added to the objective.
 
     For example:
 
-        mfjax optimize --minimize mean_queue --vary repair_rate=1:40 --price repair_rate=0.05
-        mfjax optimize --minimize beta --vary beta=1:40 --require 'availability>=0.95'
-        mfjax optimize web.toml --minimize servers --vary servers=100:400 --require 'p99<=100ms'
+        mfjax optimize --minimize mean_queue --vary beta=1:40 --price beta=0.05
         mfjax optimize --maximize lambda --vary lambda=1:7 --require 'p99<=1'
-        mfjax optimize --minimize mean_queue --vary mu=1:9 d1=1:8 --price mu=1 d1=1 --budget 11
-        mfjax optimize --minimize mean_queue --vary d1=1:8 --price d1=0.04 --integer d1
+        mfjax optimize --servers 200 --traffic 12000/s --service-time 12ms \
+            --mtbf 30d --mttr 4h --minimize servers --vary servers=100:400 \
+            --integer servers --require 'p99<=100ms'
+        mfjax optimize --minimize mean_queue --vary mu=1:9 d1=1:8 \
+            --price mu=1 d1=1 --budget 11
 
     Args:
         vary: NAME=LOW:HIGH, for each parameter to choose.
@@ -74,6 +76,8 @@ def optimize(
         overwrite: Replace that file if it exists.
     """
     start_jax()
+    from mfjax.cli.printing import print_blocks, without_remarks
+
     typed = {name: pair for name, *pair in _parse("vary", vary)}
     prices = {name: number(f"The price of {name}", text) for name, text in _parse("price", price)}
     if not typed:
@@ -125,8 +129,7 @@ def optimize(
     if json:
         print_json(_document(best))
     elif best.ok:
-        result = best.equilibrium  # whose remarks have gone to standard error
-        print(best, *result.blocks()[len(result.status.remarks()) :], sep="\n\n")
+        print_blocks(*best.blocks(), *without_remarks(best.equilibrium))
     if not best.ok:
         raise SolveError(best.status)
     if plot:

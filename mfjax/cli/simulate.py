@@ -22,7 +22,7 @@ def simulate(
     max_events: float = 2e9,
     json: bool = False,
 ) -> None:
-    """Simulate a farm of a given size exactly, and print its measures with 95% intervals.
+    r"""Simulate a farm of a given size, and print its measures with 95% intervals.
 
     They include p50, p95 and p99 of the times that its jobs took.
 
@@ -30,7 +30,8 @@ def simulate(
 
         mfjax simulate --servers 20
         mfjax simulate --model II --servers 50 --precision 0.002 --json
-        mfjax simulate --servers 50 --traffic 30 --service-time 1 --mtbf 5000 --mttr 160
+        mfjax simulate --servers 50 --traffic 30 --service-time 1 \
+            --mtbf 5000 --mttr 160
 
     Args:
         seed: The same seed gives the same result.
@@ -42,6 +43,8 @@ def simulate(
         json: Print only JSON.
     """
     start_jax()
+    from mfjax.cli.printing import model_lines, print_blocks, without_remarks
+
     model, servers = subject(file, flags)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # it is raised below
         run = mf.simulate(
@@ -64,7 +67,6 @@ def simulate(
             {"parameters": model.parameters} | {key: getattr(run, key) for key in about} | tails
         )
     else:
-        # The remarks go to standard error below, in the words of the command line.
-        print(model, *run.blocks()[len(run.status.remarks()) :], sep="\n\n")
+        print_blocks(model_lines(model), *without_remarks(run))
     if not run.ok:
         raise SolveError(str(run.status))

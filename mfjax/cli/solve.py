@@ -23,18 +23,17 @@ def solve(
     plot: Path | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Print the measures at equilibrium, and their sensitivity to every parameter.
+    r"""Print the measures at equilibrium, and their sensitivity to every parameter.
 
     For example:
 
-        mfjax solve --servers 200 --traffic 12000/s --service-time 12ms --mtbf 30d --mttr 4h
-        mfjax solve web.toml --technicians 2 --percentiles
         mfjax solve --model IV --arrival-rate 5 --d1 2
+        mfjax solve --servers 200 --traffic 12000/s --service-time 12ms \
+            --mtbf 30d --mttr 4h --percentiles
+        mfjax solve --servers 400 --mtbf 50h --mttr 90min --technicians 17
         mfjax solve --model III --as-printed --json
-        mfjax solve --routing avoid-failed --repair crew --crew-share 0.05 --servers 500
-        mfjax solve --routing health-checked --service-scv 4 --buffer 10 --percentiles
+        mfjax solve --routing health-checked --service-scv 4 --buffer 10
         mfjax solve --period 24 --cycle arrival_rate=3,7,5 repair_rate=4,6
-        mfjax solve --fleet classes.csv
 
     Args:
         percentiles: Add p50, p95 and p99 of the response time.
@@ -45,6 +44,8 @@ def solve(
         overwrite: Replace that file if it exists.
     """
     start_jax()
+    from mfjax.cli.printing import in_words, model_lines, print_blocks, without_remarks
+
     about = subject(file, flags)
     model, options, names = about.model, about.options(solver), measure_names(measures)
     if plot:
@@ -61,8 +62,7 @@ def solve(
     elif plot:
         mf.plot.save(mf.plot.tornado(result, next(iter(result.measures))), plot, overwrite)
     if not json:
-        # Any remarks have gone to standard error, in the words of the command line.
-        print(repr(model), *result.blocks()[len(result.status.remarks()) :], sep="\n\n")
+        print_blocks(in_words(model, result.measures), model_lines(model), *without_remarks(result))
         return
     document = {
         "parameters": model.parameters,

@@ -45,16 +45,16 @@ def sweep(
     device: str | None = None,
     scheduler: str | None = None,
 ) -> None:
-    """Solve many designs: a grid, or the rows of a file. The table is printed as CSV.
+    r"""Solve many designs, on a grid or from a file, and print the table as CSV.
 
     Give a parameter a range FIRST:LAST:COUNT or a list 1,2,3 to sweep it.
 
     For example:
 
-        mfjax sweep --arrival-rate 1:7:50 --d1 1,2,3 --measures mean_queue --plot curves.png
-        mfjax sweep web.toml --servers 160:200:5 --mttr 1h,4h,8h --measures p99
-        mfjax sweep --scenarios plans.csv --gradients --output results.csv
-        mfjax sweep --lambda 1:7:5000 --beta 2:9:2000 --output big.zarr
+        mfjax sweep --arrival-rate 1:7:50 --d1 1,2,3 --measures mean_queue \
+            --plot curves.png
+        mfjax sweep --servers 400 --mtbf 50h --mttr 1h,2h --technicians 10:20:6
+        mfjax sweep --lambda 1:7:500 --beta 2:9:200 --gradients --output big.nc
 
     Args:
         scenarios: A CSV or .xlsx file with one design a row. Its other columns pass through.

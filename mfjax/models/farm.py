@@ -82,6 +82,7 @@ class Farm(PopulationModel):
 
     def check(self) -> None:
         super().check()
+        self._lengths_read()  # here, since a property would hide a policy's AttributeError
         if given := options_of(self):
             if "buffer" in given:
                 object.__setattr__(self, "buffer", checked_buffer(self.buffer))

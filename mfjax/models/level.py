@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from mfjax.errors import InputError
+from mfjax.errors import InputError, no_attribute
 from mfjax.numerics.tracing import Real
 
 ENDLESS = 1e9
@@ -68,6 +68,9 @@ class Level(_Shares):
         last = self._tails[0].shape[-1] - 1
         shares = (tail[..., min(k, last)] for k in (length, length + 1) for tail in self._tails)
         return Level(*shares, self.down)._placed(length, self._tails)  # type: ignore[call-arg]
+
+    def __getattr__(self, name: str) -> Any:
+        raise no_attribute(name, [*self._fields, "longer", "length", "at"], "attribute of a Level:")
 
     def _placed(self, length: Real, tails: Any) -> Self:
         self.length, self._tails = length, tails

@@ -94,8 +94,8 @@ def finished(sums: Summary, chain: Chain, threshold: Threshold) -> Summary:
     floor = epsilon(chain) / 10
     logarithm = monotone_cubic(jnp.log(sums.overload + floor), chain.servers - threshold.whole)
     overload = jnp.exp(logarithm) - floor
-    kept = jnp.where(overload > floor, jnp.minimum(overload, 1), 0)
-    return sums._replace(overload=overload + lax.stop_gradient(kept - overload))
+    capped = overload + lax.stop_gradient(jnp.minimum(overload, 1) - overload)
+    return sums._replace(overload=jnp.where(overload > floor, capped, 0))
 
 
 @program

@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax import units
 from mfjax.display import Printable, Table, show
-from mfjax.errors import InputError, check_names
+from mfjax.errors import InputError, no_attribute
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.numerics.fluctuations import Fluctuations
@@ -198,10 +198,7 @@ class Result(Printable, Module):
         # Also reached while unpickling, before there are any fields.
         values = vars(self).get("values", {})
         if name not in values:
-            try:
-                check_names([name], values, "measure")
-            except InputError as error:
-                raise AttributeError(str(error)) from None
+            raise no_attribute(name, values, "measure")
         return values[name]
 
     def __dir__(self) -> list[str]:

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import WEB, close
 
@@ -22,10 +23,29 @@ def _files(cli):
 def test_solve(cli):
     code, out, err = cli(f"solve {FLAGS} --measures p99 --plot tornado.png")
     assert (code, err) == (0, "")
+    assert out.startswith("99% of the jobs finish within 81.05 ms.\n")
     assert "81.05299 ms" in out
+    assert max(map(len, out.splitlines())) <= 80
     document = json.loads(cli("solve web.toml --servers 166 --measures p99 --json")[1])
     close(document["measures"]["p99"], 0.1004, 0, 5e-5)
     assert document["parameters"]["mttr"] == 14_400
+
+
+def test_the_answer_in_words_and_the_model_fit_a_terminal():
+    from mfjax.cli.printing import in_words, model_lines
+
+    measures = {"p50": 0.01, "p99": np.inf, "availability": 0.9999943, "loss_probability": 1e-9}
+    assert in_words(WEB, measures | {"overload_probability": 0.02}) == (
+        "Overload makes p99 infinite. On average 99.99943% of the servers work, and too few work "
+        "for 2% of the time."
+    )
+    assert in_words(WEB, {"P(Q>=5)": 0.25}) == "The value of P(Q>=5) is 0.25."
+    day = mf.Periodic(WEB, "1d", traffic=np.linspace(6001.5, 14000, 24), technicians=[0, 3, 1])
+    assert model_lines(day).split() == repr(day).split()
+    fitted = WEB.replace(service_shape=mf.PhaseType(*mf.Erlang(16).phases()))
+    for lines in map(str.splitlines, map(model_lines, (day, fitted))):
+        assert len(lines) < 6
+        assert all(len(line) <= 80 and line.endswith((",", ")")) for line in lines)
 
 
 def test_flags_override_a_file(cli):

@@ -2,6 +2,7 @@ import csv
 import json
 import os
 import re
+import shlex
 import subprocess
 import sys
 import zlib
@@ -9,25 +10,38 @@ from pathlib import Path
 
 import jax
 import pytest
-from support import close, slow
+from support import ROOT, close, slow
 
 from mfjax.cli.cache import remove_damaged
+from mfjax.cli.main import app
 
 FLEET = "Class;Share;Mu;Alpha;Beta\nold;40%;6;3;5\nnew;0,6;12;1;5\n"
 
 
-@pytest.mark.parametrize("command", ["", "solve", "optimize", "sweep", "simulate", "fit", "paper"])
-def test_help_has_examples_and_needs_no_jax(command):
-    script = f"""
+def test_help_needs_no_jax():
+    script = """
 import sys
 from mfjax.cli.main import main
-main({[*command.split(), "--help"]})
+for command in [], ["solve"], ["optimize"], ["sweep"], ["simulate"], ["fit"], ["paper"]:
+    main([*command, "--help"])
 assert "jax" not in sys.modules
 """
-    output = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, check=True
-    )
-    assert "For example" in output.stdout
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.stderr, done.stdout.count("For example")) == ("", 7)
+
+
+@pytest.mark.parametrize("command", ["", "solve", "optimize", "sweep", "simulate", "fit", "paper"])
+def test_the_examples_in_the_help_can_be_pasted(cli, monkeypatch, command):
+    def examples(text):
+        return [shlex.split(x) for x in re.findall(r"^ +mfjax (.*)", text.replace("\\\n", ""), re.M)]
+
+    monkeypatch.setenv("COLUMNS", "80")
+    shown = examples(cli(f"{command} --help")[1])
+    assert shown == examples((app[command] if command else app).help) != []
+    for words in shown:
+        _, arguments, _ = app.parse_args(words, exit_on_error=False)
+        inputs = (arguments.arguments.get(name) for name in ("file", "incidents", "jobs"))
+        assert all((ROOT / path).exists() for path in filter(None, inputs))
 
 
 def test_solve(cli):
@@ -35,7 +49,13 @@ def test_solve(cli):
     document = json.loads(out)
     assert (code, err, list(document)) == (0, "", ["parameters", "measures", "gradients"])
     close(document["gradients"]["mean_queue"]["repair_rate"], -0.09262182703291, 1e-9)
-    assert "1.073707" in cli("solve --plot tornado.PNG")[1]
+    out = cli("solve --plot tornado.PNG")[1]
+    assert " ".join(out.split()).startswith(
+        "A job takes 0.2147 units of time on average. On average 88.2% of the servers work, and a "
+        "server holds 1.07 jobs. Supermarket("
+    )
+    assert "1.073707" in out
+    assert max(map(len, out.splitlines())) <= 80
     assert Path("tornado.PNG").stat().st_size > 5000
 
 

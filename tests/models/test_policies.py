@@ -40,3 +40,17 @@ def test_a_crew_meets_the_other_policies_at_its_ends(share, d2, failure_rate):
     close(found.measures, wanted.measures, 1e-12)
     rates = {name: x for name, x in wanted.gradient["mean_queue"].items() if name != "d2"}
     close(found.gradient["mean_queue"], rates, 1e-10)
+
+
+def test_a_wrong_attribute_of_a_level_lists_the_right_ones():
+    class Router(mf.Routing):
+        def intensities(self, level):
+            return level.workin, 0
+
+    class Mender(mf.OwnRepairman):
+        def speed_at(self, level):
+            return level.workin
+
+    for policy in {"routing": Router()}, {"repair": Mender()}:
+        with pytest.raises(AttributeError, match=r"mean 'working'.*failed_longer, down, longer"):
+            mf.paper_model().replace(**policy)

@@ -1,7 +1,6 @@
 """The result of `fit`, and its report."""
 
 import dataclasses
-import textwrap
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,6 @@ from mfjax.numerics.tracing import as_floats, float_type
 from mfjax.solvers.result import with_unit
 
 _PERCENTILES = 50, 90, 95, 99  # of the number down
-_WIDTH = 80
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -82,7 +80,8 @@ class Fit(Printable):
             *map(self._account, self.accounts),
             Table(["parameter", "value", "+/- (95%)"], rows),
             *self.comparisons().values(),
-            *(textwrap.fill(note, _WIDTH) for note in [*self.notes, *self._assumptions()]),
+            *self.notes,
+            *self._assumptions(),
         ]
 
     def _account(self, log: str) -> str:
