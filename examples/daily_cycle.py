@@ -30,6 +30,6 @@ steady = mf.sweep(model, points={"arrival_rate": load(hours)}, measures=["mean_q
 figure, ax = plt.subplots(layout="constrained")
 ax.plot(hours, path.mean_queue, label="trajectory")
 ax.plot(hours, steady["mean_queue"], ":", label="equilibrium at that hour's load, if any")
-ax.set(xlabel="hour", ylabel="mean_queue", ylim=(0, 1.5 * worst))
-ax.legend()
+ax.set(xlabel="time (h)", ylabel="mean queue (jobs per server)", ylim=(0, 1.5 * worst))
+mf.plot.legend(ax)
 mf.plot.save(figure, "daily_cycle.png", overwrite=True)

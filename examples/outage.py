@@ -20,10 +20,12 @@ for name in "III", "IV":
     for ax, measure in (queue, "mean_queue"), (available, "availability"):
         (line,) = ax.plot(times, path.measures[measure], label=f"Model {name}")
         ax.plot(times, run.measures[measure], ".", color=line.get_color(), markersize=3)
-        ax.set_ylabel(measure)
     peak, end = path.mean_queue.max(), times[path.mean_queue > 1.05 * before.mean_queue].max()
     print(f"Model {name}: queues peak at {peak:.2f}, and are 5% too long until t = {end:.1f}.")
 
-queue.legend(title="dots: 1,000 servers")
-available.set_xlabel("time since the outage")
+queue.set(title="Lines are the mean field, and dots one run of 1,000 servers")
+queue.set_ylabel("mean queue\n(jobs per server)")
+available.set_ylabel("availability\n(share of the servers)")
+available.set_xlabel("time since the outage (units of time)")
+mf.plot.legend(available)
 mf.plot.save(figure, "outage.png", overwrite=True)

@@ -6,6 +6,8 @@ from .analysis.sobol import Sobol as Sobol
 from .analysis.sobol import sobol as sobol
 from .analysis.sweeps.sweep import sweep as sweep
 from .cli.runtime import run_script as run_script
+from .cli.studies import PlotFile as PlotFile
+from .cli.studies import RateFlags as RateFlags
 from .design.formulation import at_least as at_least
 from .design.formulation import at_most as at_most
 from .design.optimize import optimize as optimize

@@ -3,19 +3,19 @@
 from pathlib import Path
 
 import numpy as np
+from cyclopts.types import PositiveFloat
 
 import mfjax as mf
 
 
 def main(
     *,
+    rates: mf.RateFlags,
     model: str = "III",
-    arrival_rate: float = 5,
-    failure_rate: float = 2,
-    budget: float = 12,
-    service_price: float = 1,
-    repair_price: float = 0.5,
-    plot: Path = Path("budget_split.png"),
+    budget: PositiveFloat = 12,
+    service_price: PositiveFloat = 1,
+    repair_price: PositiveFloat = 0.5,
+    plot: mf.PlotFile = Path("budget_split.png"),
 ):
     """Minimise the mean queue within a budget.
 
@@ -24,10 +24,7 @@ def main(
         service_price: Of a unit of service rate.
         repair_price: Of a unit of repair rate.
     """
-    mf.plot.check_path(plot, overwrite=True)
-    if min(budget, service_price, repair_price) <= 0:
-        raise mf.InputError(f"{budget=}, {service_price=} and {repair_price=} must be above 0.")
-    farm = mf.paper_model(model, arrival_rate=arrival_rate, failure_rate=failure_rate)
+    farm = rates.farm(model)
 
     def cost(m, eq):
         return service_price * m.service_rate + repair_price * m.repair_rate
@@ -58,6 +55,7 @@ def main(
     data = mf.sweep(farm, points=splits, measures=["mean_queue"]).assign_coords(point=shares)
     ax = mf.plot.curves(data)
     ax.plot(share, best.objective, "ko")
+    ax.set_title(f"The best split spends {share:.1%} on repairs")
     ax.set(xlabel="share of the budget on repairs", yscale="linear", ylim=(0, 4 * best.objective))
     mf.plot.save(ax, plot, overwrite=True)
     print(f"Every other split is in {plot}.")

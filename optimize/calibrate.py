@@ -14,16 +14,13 @@ EXAMPLE = {"mean_queue": 1.2, "availability": 0.86, "failure_frequency": 1.5}
 
 def main(
     *,
+    rates: mf.RateFlags,
     model: str = "IV",
-    arrival_rate: float = 5,
-    service_rate: float = 9,
-    failure_rate: float = 2,
-    repair_rate: float = 5,
     fit: str = "failure_rate,repair_rate",
     observed: dict[str, float] | None = None,
     histogram: str = "",
     noise: float = 0.02,
-    plot: Path = Path("calibrate.png"),
+    plot: mf.PlotFile = Path("calibrate.png"),
 ):
     """Fit parameters by least squares. Those that are fitted start from their flags.
 
@@ -33,9 +30,7 @@ def main(
         histogram: How many independent looks at a server found 0, 1, 2, ... jobs, with commas.
         noise: The relative standard error of an observed measure.
     """
-    mf.plot.check_path(plot, overwrite=True)
-    rates = {"service_rate": service_rate, "failure_rate": failure_rate, "repair_rate": repair_rate}
-    farm, names = mf.paper_model(model, arrival_rate=arrival_rate, **rates), fit.split(",")
+    farm, names = rates.farm(model), fit.split(",")
     observed = observed or ({} if histogram else EXAMPLE)
     counts = np.array([int(n) if n.strip().isdigit() else -1 for n in histogram.split(",") if n])
     if min(noise, *observed.values(), 1) <= 0 or (
@@ -90,9 +85,13 @@ def main(
 
     bins = [f"{k} jobs" for k in range(len(counts))] + ["more"] * bool(histogram)
     figure, ax = plt.subplots(layout="constrained")
-    ax.axvspan(-2, 2, color="0.9")
-    ax.barh([*observed, *bins], errors)
-    ax.set_xlabel("fitted less observed, in standard errors")
+    ax.axvspan(-2, 2, color="0.9", label="noise alone stays in this band 19 times in 20")
+    bars = ax.barh([name.replace("_", " ") for name in observed] + bins, errors)
+    ax.bar_label(bars, [f"{error + 0:.2f}" for error in errors.round(2)], padding=3)
+    ax.use_sticky_edges = False
+    ax.margins(x=0.15)
+    ax.set(xlabel="fitted less observed (standard errors)", title="What the fit leaves unexplained")
+    mf.plot.legend(ax)
     mf.plot.save(figure, plot, overwrite=True)
     print(f"The residuals are in {plot}.")
 

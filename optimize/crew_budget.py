@@ -3,20 +3,19 @@
 from pathlib import Path
 
 import numpy as np
+from cyclopts.types import PositiveFloat
 
 import mfjax as mf
 
 
 def main(
     *,
-    arrival_rate: float = 5,
-    service_rate: float = 9,
-    failure_rate: float = 2,
+    rates: mf.RateFlags,
     d2: float = 2,
-    budget: float = 5,
-    small_price: float = 0.6,
-    large_price: float = 1,
-    plot: Path = Path("crew_budget.png"),
+    budget: PositiveFloat = 5,
+    small_price: PositiveFloat = 0.6,
+    large_price: PositiveFloat = 1,
+    plot: mf.PlotFile = Path("crew_budget.png"),
 ):
     """Minimise the mean queue over the crew's share, with the repair rate that the budget buys.
 
@@ -26,12 +25,7 @@ def main(
         small_price: Of a unit of repair rate from small repairmen.
         large_price: Of a unit of repair rate from the large one.
     """
-    mf.plot.check_path(plot, overwrite=True)
-    if min(budget, small_price, large_price) <= 0:
-        raise mf.InputError(f"{budget=}, {small_price=} and {large_price=} must be above 0.")
-    farm = mf.Supermarket(
-        arrival_rate, service_rate, failure_rate, 1, mf.PreferWorking(2), mf.RepairCrew(d2)
-    )
+    farm = rates.farm(repair=mf.RepairCrew(d2), repair_rate=budget)
 
     def price(share):
         return share * small_price + (1 - share) * large_price

@@ -4,17 +4,18 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from cyclopts.types import NonNegativeInt, PositiveInt
 
 import mfjax as mf
 
 
 def main(
     *,
-    classes: int = 100,
+    classes: PositiveInt = 100,
     arrival_rate: float = 5,
     budget: float = 4,
-    seed: int = 0,
-    plot: Path = Path("fleet_budget.png"),
+    seed: NonNegativeInt = 0,
+    plot: mf.PlotFile = Path("fleet_budget.png"),
 ):
     """Minimise the mean queue of a made-up fleet, with one repair rate for each class.
 
@@ -23,9 +24,6 @@ def main(
         budget: The mean repair rate of a server.
         seed: For the classes' rates.
     """
-    mf.plot.check_path(plot, overwrite=True)
-    if classes < 1 or seed < 0:
-        raise mf.InputError(f"{classes=} must be 1 or more, and {seed=} 0 or more.")
     random = np.random.default_rng(seed)
     fleet = mf.Fleet(
         arrival_rate,
@@ -54,9 +52,10 @@ def main(
     figure, ax = plt.subplots(layout="constrained")
     dots = ax.scatter(fleet.failure_rate, rates, c=fleet.service_rate)
     ax.axhline(budget, color="black", linestyle=":", label="even split")
-    ax.set(xlabel="failure rate of the class", ylabel="its best repair rate")
-    ax.legend()
-    figure.colorbar(dots, label="service rate")
+    ax.set_xlabel("failure rate of the class (per unit of time)")
+    ax.set_ylabel("its best repair rate (per unit of time)")
+    mf.plot.legend(ax)
+    figure.colorbar(dots, label="its service rate (jobs per unit of time)")
     mf.plot.save(figure, plot, overwrite=True)
     print(f"The allocation is in {plot}.")
 

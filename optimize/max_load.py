@@ -9,26 +9,21 @@ import mfjax as mf
 
 def main(
     *,
+    rates: mf.RateFlags,
     model: str = "IV",
-    service_rate: float = 9,
-    failure_rate: float = 2,
-    repair_rate: float = 5,
     response_time: float = 0.4,
-    plot: Path = Path("max_load.png"),
+    plot: mf.PlotFile = Path("max_load.png"),
 ):
     """Maximise the arrival rate.
 
     Args:
         response_time: The longest mean response time allowed.
     """
-    mf.plot.check_path(plot, overwrite=True)
-    farm = mf.paper_model(
-        model, service_rate=service_rate, failure_rate=failure_rate, repair_rate=repair_rate
-    )
+    farm = rates.farm(model)
     best = mf.optimize(
         farm,
         maximize="arrival_rate",
-        vary={"arrival_rate": (0, service_rate)},
+        vary={"arrival_rate": (0, farm.service_rate)},
         subject_to=[mf.at_most("mean_response_time", response_time)],
         throw=True,
     )
@@ -36,12 +31,13 @@ def main(
     print(f"That is {best.model.load():.1%} of the rate at which queues would grow without bound.")
     print(f"Allowing 1% more time adds {best.shadow_prices[0] * response_time / 100:.4f} to it.")
 
-    rates = np.linspace(0, service_rate, 400)
-    data = mf.sweep(farm, {"arrival_rate": rates}, measures=["mean_response_time"])
+    loads = np.linspace(0, farm.service_rate, 400)
+    data = mf.sweep(farm, {"arrival_rate": loads}, measures=["mean_response_time"])
     ax = mf.plot.curves(data, "mean_response_time")
     ax.axhline(response_time, color="black", linestyle=":")
     ax.plot(best.objective, response_time, "ko")
-    ax.set(title=f"Most load: {best.objective:.3f}", yscale="linear", ylim=(0, 3 * response_time))
+    ax.set(title=f"The most load within the limit is {best.objective:.3f}")
+    ax.set(yscale="linear", ylim=(0, 3 * response_time))
     mf.plot.save(ax, plot, overwrite=True)
     print(f"The response time at every load is in {plot}.")
 

@@ -2,19 +2,19 @@
 
 from pathlib import Path
 
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import StrMethodFormatter
+
 import mfjax as mf
 
 
 def main(
     *,
-    arrival_rate: float = 5,
-    service_rate: float = 9,
-    failure_rate: float = 2,
-    repair_rate: float = 5,
+    rates: mf.RateFlags,
     d1_price: float = 0.04,
     d2_price: float = 0.03,
     most: int = 8,
-    plot: Path = Path("probes.png"),
+    plot: mf.PlotFile = Path("probes.png"),
 ):
     """Minimise the mean queue of Model IV plus the price of its probes, in whole numbers.
 
@@ -23,13 +23,7 @@ def main(
         d2_price: Of a repair probe, in queued jobs.
         most: The most probes of each kind.
     """
-    mf.plot.check_path(plot, overwrite=True)
-    farm = mf.paper_model(
-        arrival_rate=arrival_rate,
-        service_rate=service_rate,
-        failure_rate=failure_rate,
-        repair_rate=repair_rate,
-    )
+    farm = rates.farm()
     best = mf.optimize(
         farm,
         minimize=lambda m, eq: eq.mean_queue + d1_price * m.d1 + d2_price * m.d2,
@@ -47,10 +41,17 @@ def main(
     counts = range(1, most + 1)
     data = mf.sweep(farm, {"d1": counts, "d2": counts}, measures=["mean_queue"])
     cost = data["mean_queue"] + d1_price * data["d1"] + d2_price * data["d2"]
-    data["cost"] = cost.clip(max=1.5 * best.objective)
-    ax = mf.plot.heat_map(data, "cost")
-    ax.plot(whole.d1, whole.d2, "wo", relaxed.d1, relaxed.d2, "w+")
-    ax.set_title("Cost, up to 1.5 times the best (dot; + is relaxed)")
+    data["excess"] = 100 * (cost / best.relaxed.objective - 1)
+    ax = mf.plot.heat_map(data, "excess")
+    mesh = ax.collections[0]
+    mesh.set_norm(LogNorm(vmin=0.1, clip=True))  # so that the choices near the best differ
+    mesh.colorbar.set_label("cost above the relaxed optimum (%)")
+    mesh.colorbar.formatter = StrMethodFormatter("{x:g}")
+    marks = {"color": "white", "markeredgecolor": "black", "markersize": 9}
+    ax.plot(whole.d1, whole.d2, "o", label="best whole numbers", **marks)
+    ax.plot(relaxed.d1, relaxed.d2, "P", label="best with fractions", **marks)
+    ax.set_title("The mean queue plus the price of the probes")
+    mf.plot.legend(ax)
     mf.plot.save(ax, plot, overwrite=True)
     print(f"The cost of every choice is in {plot}.")
 

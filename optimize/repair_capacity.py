@@ -9,30 +9,19 @@ import mfjax as mf
 
 def main(
     *,
+    rates: mf.RateFlags,
     model: str = "IV",
-    arrival_rate: float = 5,
-    service_rate: float = 9,
-    failure_rate: float = 2,
-    repair_rate: float = 5,
     price: float = 0.05,
     bounds: tuple[float, float] = (1, 40),
-    plot: Path = Path("repair_capacity.png"),
+    plot: mf.PlotFile = Path("repair_capacity.png"),
 ):
     """Minimise the mean queue plus a price times the repair rate.
 
     Args:
-        repair_rate: Where the search starts. It need not be stable.
         price: Of a unit of repair rate, in queued jobs.
         bounds: The least and the greatest repair rate.
     """
-    mf.plot.check_path(plot, overwrite=True)
-    farm = mf.paper_model(
-        model,
-        arrival_rate=arrival_rate,
-        service_rate=service_rate,
-        failure_rate=failure_rate,
-        repair_rate=repair_rate,
-    )
+    farm = rates.farm(model)
     best = mf.optimize(
         farm,
         minimize=lambda m, eq: eq.mean_queue + price * m.repair_rate,
@@ -47,7 +36,8 @@ def main(
     data["cost"] = data["mean_queue"] + price * data["repair_rate"]
     ax = mf.plot.curves(data, "cost")
     ax.plot(rate, best.objective, "ko")
-    ax.set(title=f"Best repair rate: {rate:.3f}", yscale="linear", ylim=(0, 2.5 * best.objective))
+    ax.set(title=f"The best repair rate is {rate:.3f}", ylabel="queue plus price (jobs per server)")
+    ax.set(yscale="linear", ylim=(0, 2.5 * best.objective))
     mf.plot.save(ax, plot, overwrite=True)
     print(f"The cost curve is in {plot}.")
 

@@ -9,13 +9,11 @@ import mfjax as mf
 
 def main(
     *,
-    arrival_rate: float = 5,
-    service_rate: float = 9,
-    failure_rate: float = 2,
+    rates: mf.RateFlags,
     d2: float = 2,
     response_time: float = 0.2,
     bounds: tuple[float, float] = (0.1, 200),
-    plot: Path = Path("repair_organisation.png"),
+    plot: mf.PlotFile = Path("repair_organisation.png"),
 ):
     """Compare the least repair rates of Models III and IV.
 
@@ -24,16 +22,7 @@ def main(
         response_time: The longest mean response time allowed.
         bounds: The least and the greatest repair rate.
     """
-    mf.plot.check_path(plot, overwrite=True)
-    rates = {
-        "arrival_rate": arrival_rate,
-        "service_rate": service_rate,
-        "failure_rate": failure_rate,
-    }
-    farms = {
-        "own repairmen": mf.paper_model("III", **rates),
-        "a super repairman": mf.paper_model("IV", d2=d2, **rates),
-    }
+    farms = {"own repairmen": rates.farm("III"), "a super repairman": rates.farm("IV", d2=d2)}
     problem = {"minimize": "repair_rate", "vary": {"repair_rate": bounds}}
     target = mf.at_most("mean_response_time", response_time)
     targets = mf.at_most("mean_response_time", response_time * np.geomspace(0.85, 2.5, 25))
@@ -46,12 +35,13 @@ def main(
             f"With {name}, the repair rate must be {best.objective:.4f} a server; "
             f"the availability is then {best.equilibrium.availability:.2%}."
         )
-        ax = mf.plot.trade_off(mf.trade_off(farm, targets, **problem), "least repair rate", ax=ax)
+        ax = mf.plot.trade_off(mf.trade_off(farm, targets, **problem), "repair_rate", ax=ax)
         ax.lines[-1].set_label(name)
     print(f"The super repairman saves {1 - needs[1] / needs[0]:.1%} of the capacity.")
 
-    ax.plot([response_time] * 2, needs, "ko")
-    ax.legend()
+    ax.plot([response_time] * 2, needs, "ko", label="your limit")
+    ax.set_title("The least repair rate for a limit on the response time")
+    mf.plot.legend(ax)
     mf.plot.save(ax, plot, overwrite=True)
     print(f"Other service levels are in {plot}.")
 

@@ -9,14 +9,12 @@ import mfjax as mf
 
 def main(
     *,
+    rates: mf.RateFlags,
     model: str = "II",
-    arrival_rate: float = 5,
-    service_rate: float = 9,
-    failure_rate: float = 2,
     availability: float = 0.95,
     response_time: float = 0.2,
     bounds: tuple[float, float] = (1, 40),
-    plot: Path = Path("service_level.png"),
+    plot: mf.PlotFile = Path("service_level.png"),
 ):
     """Find the cheapest repair rate for a service level.
 
@@ -25,10 +23,7 @@ def main(
         response_time: The longest mean response time allowed.
         bounds: The least and the greatest repair rate.
     """
-    mf.plot.check_path(plot, overwrite=True)
-    farm = mf.paper_model(
-        model, arrival_rate=arrival_rate, service_rate=service_rate, failure_rate=failure_rate
-    )
+    farm = rates.farm(model)
     problem = {"minimize": "repair_rate", "vary": {"repair_rate": bounds}}
     quick = mf.at_most("mean_response_time", response_time)
     available = mf.at_least("availability", availability)
@@ -43,10 +38,11 @@ def main(
 
     targets = mf.at_least("availability", 1 - (1 - availability) * np.geomspace(4, 0.25, 25))
     ax = mf.plot.trade_off(
-        mf.trade_off(farm, targets, subject_to=[quick], **problem), "repair rate"
+        mf.trade_off(farm, targets, subject_to=[quick], **problem), "repair_rate"
     )
-    ax.plot(availability, best.objective, "ko")
-    ax.set_title(f"Cheapest repair rate with a response time of at most {response_time:g}")
+    ax.plot(availability, best.objective, "k*", markersize=15, label="your target")
+    ax.set_title(f"The least repair rate, with a response time of at most {response_time:g}")
+    mf.plot.legend(ax)
     mf.plot.save(ax, plot, overwrite=True)
     print(f"The price of other targets is in {plot}.")
 

@@ -6,6 +6,7 @@ from typing import Annotated
 import matplotlib.pyplot as plt
 import numpy as np
 from cyclopts import Parameter
+from cyclopts.types import PositiveInt
 
 import mfjax as mf
 
@@ -17,9 +18,9 @@ def main(
     model: str = "IV",
     load: Annotated[list[float] | None, Parameter(consume_multiple=True)] = None,
     period: float = 24,
-    shifts: int = 6,
+    shifts: PositiveInt = 6,
     budget: float = 5,
-    plot: Path = Path("shifts.png"),
+    plot: mf.PlotFile = Path("shifts.png"),
 ):
     """Minimise the mean queue, with a repair rate for each shift.
 
@@ -29,9 +30,6 @@ def main(
         shifts: How many there are in a period.
         budget: The mean repair rate.
     """
-    mf.plot.check_path(plot, overwrite=True)
-    if shifts < 1:
-        raise mf.InputError(f"{shifts=} is not valid: pass 1 or more.")
     farm = mf.paper_model(model, repair_rate=budget)
     even = mf.Periodic(farm, period, arrival_rate=load or DAILY_LOAD, repair_rate=[budget] * shifts)
 
@@ -65,11 +63,10 @@ def main(
             eq.model.repair_rate, np.linspace(0, period, shifts + 1), baseline=None, **line
         )
         queue.plot(eq.path.times, eq.path.mean_queue, **line)
-    traffic.set(ylabel="load, and capacity of the\nservers that work")
-    repair.set(ylabel="repair rate", ylim=(0, None))
-    queue.set(
-        ylabel="mean queue", xlabel="time within the period", xlim=(0, period), ylim=(0, None)
-    )
+    traffic.set(ylabel="load and capacity (jobs per\nserver and unit of time)")
+    repair.set(ylabel="repair rate\n(per unit of time)", ylim=(0, None))
+    queue.set(ylabel="mean queue\n(jobs per server)", ylim=(0, None))
+    queue.set(xlabel="time within the period (units of time)", xlim=(0, period))
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     mf.plot.save(figure, plot, overwrite=True)
     print(f"The day is in {plot}.")

@@ -20,7 +20,7 @@ def main(
     technician_price: float = 8,
     most_servers: int = 400,
     most_technicians: int = 30,
-    plot: Path = Path("staffing.png"),
+    plot: mf.PlotFile = Path("staffing.png"),
 ):
     """Size a cluster and its crew together.
 
@@ -29,7 +29,6 @@ def main(
         availability: The least share of the servers that must work.
         technician_price: What a technician costs, in servers.
     """
-    mf.plot.check_path(plot, overwrite=True)
     cluster = mf.Cluster(
         most_servers, mtbf, mttr, most_technicians, traffic=traffic, service_time=service_time
     )
@@ -71,7 +70,7 @@ def main(
     ax.locator_params(integer=True)
     ax.set(xlabel="technicians", ylabel="servers")
     ax.set_title(f"A p99 of {p99} and an availability of {availability:g}")
-    ax.legend(loc="upper right")
+    mf.plot.legend(ax)
     mf.plot.save(ax, plot, overwrite=True)
     print(f"The frontier is in {plot}.")
 

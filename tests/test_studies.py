@@ -95,6 +95,20 @@ def test_a_study_checks_its_plot_before_it_solves(run, script):
     assert "picture format" in errors
 
 
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("budget_split.py --budget 0", "--budget"),
+        ("crew_budget.py --repair-rate 3", "--repair-rate does not apply"),
+        ("fleet_budget.py --classes 0", "--classes"),
+    ],
+)
+def test_a_study_refuses_a_flag_that_it_cannot_use(run, line, message):
+    code, out, errors = run(f"optimize/{line}")
+    assert (code, out) == (2, "")
+    assert message in errors
+
+
 def test_a_study_refuses_bad_input_plainly(run):
     assert run("optimize/max_load.py --service-rate -1") == (
         2,

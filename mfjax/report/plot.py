@@ -11,9 +11,9 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.transforms import ScaledTranslation
 from mpl_toolkits.axes_grid1 import make_axes_locatable
 
-from mfjax import units
 from mfjax.analysis.sensitivity import Sensitivities
 from mfjax.design.result import Design
 from mfjax.design.trade_off import TradeOff
@@ -21,20 +21,24 @@ from mfjax.display import entry_name
 from mfjax.errors import InputError, check_names
 from mfjax.files.paths import check_output, replacing
 from mfjax.models.parameters import Domain
+from mfjax.report.labels import Quantity
 from mfjax.solvers.methods import method_for
 from mfjax.solvers.quantities import PERCENTILES
-from mfjax.solvers.result import Equilibrium, Result, dimension_of
+from mfjax.solvers.result import Equilibrium, Result
 from mfjax.solvers.result import Path as PathResult
 from mfjax.solvers.status import Code
 
 if TYPE_CHECKING:
     from mfjax.analysis.fitting.result import Fit
 
+_SIZE = 6.4, 4.6  # inches
 _MOST_BARS = 20
 _WIDE_TIMES = 100  # the last time over the median, from which the axis is logarithmic
 _ABOVE_OVERLOAD = 1.01
 _FOR_EVER = 1e9  # mean response times
 _NO_ANSWER = "0.6"
+_BELOW_LABEL = 0.55  # inches from the axes to their legend
+_LEGEND_WIDTH = 72  # characters
 
 
 def tornado(
@@ -49,14 +53,15 @@ def tornado(
     }
     names = sorted(swings, key=lambda name: abs(swings[name]))[-_MOST_BARS:]
     value, ax = float(result.measures[measure]), _axes(ax)
-    unit, size = _unit(result.status.model, measure, value)
+    label, size = Quantity.of(measure, result.status.model).scaled(value)
+    words = [Quantity.of(name, None).words for name in names]
     for sign in 1, -1:
         widths = [sign * swings[name] / size for name in names]
-        ax.barh(names, widths, left=value / size, label=f"{sign * change:+.0%}")
+        ax.barh(words, widths, left=value / size, label=f"parameter {sign * change:+.0%}")
     ax.axvline(value / size, color="black", linewidth=0.8)
     ax.use_sticky_edges = False
-    ax.set_xlabel(f"{measure}{unit}, to first order")
-    ax.legend(title="parameter", loc="lower right")
+    ax.set_xlabel(f"{label}, to first order")
+    legend(ax)
     return ax
 
 
@@ -70,7 +75,7 @@ def response_time_tail(
     """
     Domain(maximum=0.01, positive=True).check("least", least)
     least = max(least, _share_in_overload(result) * _ABOVE_OVERLOAD)
-    chances = np.array([*(1 - float(name[1:]) / 100 for name in PERCENTILES), least])
+    chances = np.array([*(1 - x for x in PERCENTILES.values()), least])
     chances = chances[chances >= least]
     *marks, last = quantiles = np.asarray(result.response_time_quantile(1 - chances))
     if not np.isfinite(quantiles).all() or quantiles.ndim != 1:
@@ -78,18 +83,18 @@ def response_time_tail(
     is_wide = last > _WIDE_TIMES * quantiles[0]
     times = np.geomspace(quantiles[0] / 10, last, 200) if is_wide else np.linspace(0, last, 200)
     ax = _axes(ax)
-    tails, (unit, size) = result.response_time_tail(times), _unit(result.model, "p50", quantiles[0])
+    tails = result.response_time_tail(times)
+    xlabel, size = Quantity.of("response_time", result.model).scaled(quantiles[0])
     marks = [mark / size for mark in marks]
     (line,) = ax.plot(times / size, tails, label=label)
     ax.plot(marks, chances[:-1], "o", color=line.get_color(), markersize=4)
     for name, time, chance in zip(PERCENTILES, marks, chances, strict=False) if not label else ():
         text = f"{name} = {time:.3g}"
         ax.annotate(text, (time, chance), (6, 3), textcoords="offset points")
-    ax.set(xlabel=f"response time{unit}", ylabel="share of jobs that take longer", yscale="log")
+    ax.set(xlabel=xlabel, ylabel="share of jobs that take longer", yscale="log")
     if is_wide:
         ax.set_xscale("log")
-    if label:
-        ax.legend(loc="upper right")
+    legend(ax)
     return ax
 
 
@@ -106,8 +111,8 @@ def trajectory(
     if values.ndim != 1 or not np.isfinite(values).any():
         raise InputError(f"There is no one path to draw. The status is: {path.status}")
     ax, times = _axes(ax), np.asarray(path.times)
-    time_unit, time_size = _unit(path.model, "mean_response_time", times[-1])
-    unit, size = _unit(path.model, measure, np.nanmax(values))
+    xlabel, time_size = Quantity.of("time", path.model).scaled(times[-1])
+    ylabel, size = Quantity.of(measure, path.model).scaled(np.nanmax(values))
     times, values = times / time_size, values / size
     if isinstance(widths := vars(path).get("half_width"), dict):
         ax.errorbar(times, values, widths[measure] / size, fmt=".", linewidth=0.8, label=label)
@@ -118,9 +123,8 @@ def trajectory(
             style: Any = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
             band = f"{label or 'mean'} ± one standard deviation"
             ax.fill_between(times, values - spread, values + spread, label=band, **style)
-    ax.set(xlabel=f"time{time_unit}", ylabel=f"{measure.replace('_', ' ')}{unit}")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    legend(ax)
     return ax
 
 
@@ -139,12 +143,15 @@ def curves(
     for row, line in enumerate(lines):
         line, label = line.sortby(x) if x in line.coords else line, None
         if other is not None:
-            label = f"{other} = {line[other].item():g}"
+            of_lines = Quantity.of(other, data)
+            label = f"{of_lines.words} = {of_lines.written(line[other].item())}"
         (drawn,) = ax.plot(line[x], line, label=label)
         colour = _NO_ANSWER if other is None else drawn.get_color()
         mark_missing(ax, line[x].values, line.isnull().values, colour, row)
     _label_missing(ax, data)
-    ax.set(xlabel=x, ylabel=measure, yscale="log" if _is_wide(values) else "linear")
+    ax.set_yscale("log" if _is_wide(values) else "linear")
+    Quantity.of(x, data).describe(ax.xaxis, values[x])
+    Quantity.of(measure, data).describe(ax.yaxis, values)
     return ax
 
 
@@ -155,9 +162,10 @@ def heat_map(data: xr.Dataset, measure: str = "mean_queue", ax: Axes | None = No
     x, y = (values[dim] for dim in values.dims)
     colours = plt.get_cmap("viridis").with_extremes(bad=(_NO_ANSWER, 0.5))
     mesh = ax.pcolormesh(x, y, values.T, cmap=colours, norm=LogNorm() if _is_wide(values) else None)
-    ax.figure.colorbar(mesh, ax=ax, label=measure)
+    Quantity.of(measure, data).describe(ax.figure.colorbar(mesh, ax=ax).long_axis, values)
     _label_missing(ax, data)
-    ax.set(xlabel=x.name, ylabel=y.name)
+    for axis, along in (ax.xaxis, x), (ax.yaxis, y):
+        Quantity.of(along.name, data).describe(axis, along)
     return ax
 
 
@@ -166,9 +174,11 @@ def trade_off(curve: TradeOff, objective: str = "objective", ax: Axes | None = N
     ax = _axes(ax)
     ax.plot(curve.limits, curve.objective, marker=".")
     mark_missing(ax, curve.limits, ~curve.ok, _NO_ANSWER, 0, label="no optimum")
-    if not curve.ok.all():
-        ax.legend()
-    ax.set(xlabel=f"limit on {curve.name}", ylabel=objective)
+    legend(ax)
+    model = next((design.model for design in curve.designs if design.model is not None), None)
+    limited = Quantity.of(curve.name, model)
+    limited._replace(words=f"limit on {limited.words}").describe(ax.xaxis, curve.limits)
+    Quantity.of(objective, model).describe(ax.yaxis, curve.objective)
     return ax
 
 
@@ -176,16 +186,19 @@ def history(design: Design, ax: Axes | None = None) -> Axes:
     """The objective at each step of a search, and below it the parameters."""
     if design.model is None:
         raise InputError(f"There is no search to draw. {design.status}")
-    ax = _axes(ax)
-    below = make_axes_locatable(ax).append_axes("bottom", "100%", pad=0.15, sharex=ax)
+    if ax is None:
+        ax, below = plt.subplots(2, sharex=True, figsize=_SIZE, layout="constrained")[1]
+    else:
+        below = make_axes_locatable(ax).append_axes("bottom", "100%", pad=0.15, sharex=ax)
     ax.plot(design.history["objective"], marker=".", color="black")
     ax.set(ylabel="objective")
     ax.tick_params(labelbottom=False)
     for index, name in enumerate(design.parameters):
-        below.plot(design.history[name], color=f"C{index}")[0].set_label(name)
-    below.set(xlabel="step", ylabel="parameters")
+        label = Quantity.of(name, design.model).label
+        below.plot(design.history[name], color=f"C{index}")[0].set_label(label)
+    below.set(xlabel="step of the search", ylabel="parameters")
     below.xaxis.get_major_locator().set_params(integer=True)
-    below.legend()
+    legend(below)
     return ax
 
 
@@ -197,6 +210,22 @@ def fit(found: "Fit") -> Figure:
     from mfjax.report.fit import figure  # SciPy's statistics load slowly
 
     return figure(found)
+
+
+def legend(ax: Axes, *more: Any) -> None:
+    """Put the legend below the axes, where it covers nothing. `more` are further handles."""
+    if not (handles := [*ax.get_legend_handles_labels()[0], *more]):
+        return
+    longest = max(len(handle.get_label()) for handle in handles)
+    offset = ScaledTranslation(0, -_BELOW_LABEL, ax.figure.dpi_scale_trans)
+    ax.legend(
+        handles=handles,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=ax.transAxes + offset,
+        ncols=max(_LEGEND_WIDTH // (longest + 8), 1),
+        frameon=False,
+    )
 
 
 def check_path(path: str | Path, overwrite: bool = False) -> None:
@@ -235,16 +264,7 @@ def _share_in_overload(result: Result) -> float:
 
 
 def _axes(ax: Axes | None) -> Axes:
-    return ax or plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
-
-
-def _unit(model: Any, name: str, typical: float) -> tuple[str, float]:
-    """What to add to the label of a quantity's axis, and what to divide its values by."""
-    dimension = dimension_of(model, name)
-    if dimension == units.TIME:
-        unit, size = units.fitting_unit(typical)
-        return f" ({unit})", size
-    return " (1/s)" if dimension else "", 1
+    return ax or plt.subplots(figsize=_SIZE, layout="constrained")[1]
 
 
 def _variable(data: xr.Dataset, name: str, dimensions: tuple[int, ...]) -> xr.DataArray:
@@ -263,12 +283,9 @@ def _is_wide(values: xr.DataArray) -> bool:
 
 
 def _label_missing(ax: Axes, data: xr.Dataset) -> None:
-    handles = ax.get_legend_handles_labels()[0]
     codes = np.unique(data["status"].values[~data["ok"].values])
-    if len(codes):
-        words = (
-            Code(code).name.lower().replace("_", " ") if code >= 0 else "pending" for code in codes
-        )
-        handles.append(Patch(color=_NO_ANSWER, alpha=0.5, label=" or ".join(words)))
-    if handles:
-        ax.legend(handles=handles, loc="upper left")
+    names = (
+        Code(code).name.lower().replace("_", " ") if code >= 0 else "pending" for code in codes
+    )
+    words = " or ".join(names)
+    legend(ax, *([Patch(color=_NO_ANSWER, alpha=0.5, label=words)] if words else []))

@@ -12,8 +12,8 @@ from mfjax.numerics.tracing import Real
 from mfjax.solvers.result import PERCENTILE, Result
 from mfjax.solvers.status import Code
 
-PERCENTILES = "p50", "p95", "p99"
-"""Those that are shown when no others are asked for."""
+PERCENTILES = {"p50": 0.5, "p95": 0.95, "p99": 0.99}
+"""Those that are shown when no others are asked for, and their probabilities."""
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _QUEUE_TAIL = re.compile(r"P\(\s*Q\s*(?:>=|≥)\s*(\d+)\s*\)", re.IGNORECASE)

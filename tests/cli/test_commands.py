@@ -33,7 +33,9 @@ assert "jax" not in sys.modules
 @pytest.mark.parametrize("command", ["", "solve", "optimize", "sweep", "simulate", "fit", "paper"])
 def test_the_examples_in_the_help_can_be_pasted(cli, monkeypatch, command):
     def examples(text):
-        return [shlex.split(x) for x in re.findall(r"^ +mfjax (.*)", text.replace("\\\n", ""), re.M)]
+        return [
+            shlex.split(x) for x in re.findall(r"^ +mfjax (.*)", text.replace("\\\n", ""), re.M)
+        ]
 
     monkeypatch.setenv("COLUMNS", "80")
     shown = examples(cli(f"{command} --help")[1])

@@ -70,7 +70,7 @@ class Simulation(Result):
         """p50, p95 and p99 of the response time, if jobs were timed."""
         if not isinstance(self.half_width, HalfWidths):
             return {}
-        probabilities = np.array([float(name[1:]) / 100 for name in PERCENTILES])
+        probabilities = np.array([*PERCENTILES.values()])
         return dict(zip(PERCENTILES, self.half_width.jobs.quantile(probabilities)[0], strict=True))
 
     def _of_response_times(self, function: str, argument: Real) -> Any:
