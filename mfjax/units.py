@@ -13,6 +13,9 @@ from typing import Any, NamedTuple
 from mfjax.errors import InputError
 
 TIME, RATE = 1, -1
+HOUR, DAY = 3600, 86_400
+EPOCH_SECONDS = 5e8, 5e9
+"""A time between these, 1985 and 2128, is taken to count from 1970."""
 
 # Only times, so that "m" is no metre, and the registry loads at once.
 _DEFINITIONS = """
@@ -27,13 +30,13 @@ week = 7 * day = w = wk
 year = 365.25 * day = y = yr
 month = year / 12 = mo
 """
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
-_TERM = re.compile(rf"({_NUMBER}) ?([^\W\d_]+) ?")
+NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_TERM = re.compile(rf"({NUMBER}) ?([^\W\d_]+) ?")
 _COUNTED = "req|request|job|query|queries|call|event|task|op"
-_RATE = re.compile(rf"({_NUMBER}) ?(k?) ?(?:(?:{_COUNTED})s? ?)?(?:/|per |an? ) ?(.+)")
+_RATE = re.compile(rf"({NUMBER}) ?(k?) ?(?:(?:{_COUNTED})s? ?)?(?:/|per |an? ) ?(.+)")
 _RATE_WORDS = {"hz": "/s", "rps": "/s", "qps": "/s", "tps": "/s", "rpm": "/min"}
 _EXAMPLES = {TIME: "a time, as '12ms' or '4 h'", RATE: "a rate, as '200/s' or '90000/min'"}
-_SHOWN = {"d": 86_400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_SHOWN = {"d": DAY, "h": HOUR, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _LEAST_COUNTS = {"d": 2, "min": 2}  # 36 h and 90 s read better than 1.5 d and 1.5 min
 
 
@@ -59,7 +62,7 @@ def parsed(name: str, text: str | datetime.timedelta) -> Quantity:
     plain = re.sub(f"({'|'.join(_RATE_WORDS)})$", lambda word: _RATE_WORDS[word[0]], plain)
     if rate := _RATE.fullmatch(plain):
         count, thousands, period = rate.groups()
-        if seconds := _seconds(period if re.match(_NUMBER, period) else f"1{period}"):
+        if seconds := _seconds(period if re.match(NUMBER, period) else f"1{period}"):
             return Quantity(sign * float(count) * (1000 if thousands else 1) / seconds, RATE)
     elif (seconds := _seconds(plain)) is not None:
         return Quantity(sign * seconds, TIME)
@@ -75,12 +78,13 @@ def dimension_in(name: str, value: Any) -> int:
     return next(filter(None, (parsed(name, text).dimension for text in _texts(value))), 0)
 
 
-def check_has_unit(name: str, value: Any) -> None:
-    """Refuse a plain number that was typed for a model whose times have units."""
-    if not dimension_in(name, value):
-        raise InputError(
-            f"{name}={value} has no unit, but the cluster's other times have. Add one."
-        )
+def check_has_unit(name: str, value: Any, others: str = "the cluster's other times") -> None:
+    """Refuse a plain number, or one in a list, that was typed where `others` have units."""
+    if isinstance(value, list | tuple):
+        for entry in value:
+            check_has_unit(name, entry, others)
+    elif not dimension_in(name, value):
+        raise InputError(f"{name}={value} has no unit, but {others} have. Add one.")
 
 
 def converted(name: str, value: Any, dimension: int | None) -> Any:
@@ -142,6 +146,11 @@ def written(value: float, dimension: int, digits: int | None = 7, like: float | 
     if digits is None and parsed("value", text).value != value:
         return f"{value!r}{'/' if dimension == RATE else ' '}s"
     return text
+
+
+def written_time(seconds: float) -> str:
+    """For a message or a report."""
+    return written(seconds, TIME, 4)
 
 
 def _texts(value: Any) -> list:

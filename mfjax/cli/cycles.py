@@ -47,6 +47,6 @@ class Cycle(NamedTuple):
         model = mf.Periodic(model, self.period, **lists)
         typed = self.typed | ({"period": [self.period]} if isinstance(self.period, str) else {})
         for name, texts in typed.items():
-            for text in texts if model.dimension_of(name) else ():
-                units.check_has_unit(name, text)
+            if model.dimension_of(name):
+                units.check_has_unit(name, texts)
         return model

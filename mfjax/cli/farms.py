@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import mfjax as mf
-from mfjax.cli.options import OPTIONAL_PARAMETERS, PARAMETERS, ModelFlags, number
+from mfjax.cli.options import OPTIONAL_PARAMETERS, PARAMETERS, ModelFlags, count_in, number
 from mfjax.cli.shapes import shape_named
 from mfjax.errors import InputError, check_names
 
@@ -71,8 +71,7 @@ def options_in(
     if flags.on_failure is not None:
         options["on_failure"] = flags.on_failure.lower()
     if flags.buffer is not None:
-        size = number("buffer", flags.buffer)
-        options["buffer"] = int(size) if size.is_integer() else size
+        options["buffer"] = count_in("buffer", flags.buffer)
     return options
 
 
@@ -93,8 +92,7 @@ def _with_classes(flags: ModelFlags, model: Any, path: Path) -> Any:
     for name in rates:
         if name not in BY_CLASS:
             raise InputError(f"{path}: {name} is the same for all classes. Give it as a flag.")
-        if name in flags.given():
-            raise InputError(f"{name} is given by a flag and by {path}. Remove one.")
+        flags.check_not_given(name, path)
     if "share" not in rates:
         raise InputError(f"{path} has no column 'share'. Give each class's share of servers.")
     given = {*rates, *flags.given(), *OPTIONAL_PARAMETERS}

@@ -9,14 +9,13 @@ from cyclopts import Group, Parameter
 
 import mfjax as mf
 from mfjax import units
-from mfjax.cli.options import number
+from mfjax.cli.options import Words, count_in
 from mfjax.cli.runtime import print_json, start_jax
 from mfjax.cli.shapes import shape_named
 from mfjax.cli.wording import for_command_line
-from mfjax.errors import AccuracyWarning, InputError, check_count
+from mfjax.errors import AccuracyWarning, InputError
 from mfjax.files.paths import check_output
 
-_Pairs = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 _ByHand = Annotated[
     str | None,
     Parameter(group=Group("By hand", help="As for `mfjax solve`, in place of an estimate.")),
@@ -28,13 +27,13 @@ def fit(
     servers: int | None = None,
     incidents: Path | None = None,
     jobs: Path | None = None,
-    columns: Annotated[_Pairs, Parameter(alias="--column")] = None,
+    columns: Annotated[Words, Parameter(alias="--column")] = None,
     time_unit: str | None = None,
     duration_unit: str | None = None,
     day_first: Annotated[bool | None, Parameter(negative="--month-first")] = None,
     window: tuple[str, str] | None = None,
     period: str | None = None,
-    events: _Pairs = None,
+    events: Words = None,
     encoding: str | None = None,
     sheet: str | None = None,
     output: Annotated[Path | None, Parameter(alias="-o")] = None,
@@ -90,8 +89,8 @@ def fit(
         mf.plot.check_path(plot, overwrite)
     times = {"mtbf": mtbf, "mttr": mttr, "traffic": traffic, "service_time": service_time}
     for name, text in (times | {"period": period}).items():
-        if text not in (None, "inf") and not units.dimension_in(name, text):
-            raise InputError(f"{name}={text} has no unit, but a log's times have. Add one.")
+        if text not in (None, "inf"):
+            units.check_has_unit(name, text, "a log's times")
     given: dict[str, Any] = {
         "failure_scv": failure_scv,
         "technicians": technicians,
@@ -99,7 +98,7 @@ def fit(
         **times,
     }
     if buffer is not None:
-        given["buffer"] = check_count("buffer", number("buffer", buffer))
+        given["buffer"] = count_in("buffer", buffer)
     if service_shape is not None:
         given["service_shape"] = shape_named("service_shape", service_shape, None) or mf.Erlang(1)
 

@@ -10,7 +10,7 @@ import mfjax as mf
 from mfjax import units
 from mfjax.cli.cycles import Cycle
 from mfjax.cli.farms import farm_of, options_in
-from mfjax.cli.options import CLUSTER_PARAMETERS, ModelFlags, SolverFlags, flag_of, number
+from mfjax.cli.options import CLUSTER_PARAMETERS, ModelFlags, SolverFlags, count_in, flag_of, number
 from mfjax.errors import InputError, check_count
 
 OF_CLUSTERS = *CLUSTER_PARAMETERS, "d1", "service_scv"
@@ -52,7 +52,7 @@ def _steady(
         raise InputError(
             f"{'Varying ' if name in varied else ''}{flag_of(name)} needs a cluster. {remedy}"
         )
-    count = None if servers is None else check_count("servers", _whole(number("servers", servers)))
+    count = None if servers is None else check_count("servers", count_in("servers", servers))
     return Subject(farm_of(flags, base, texts, varied), count)
 
 
@@ -97,18 +97,10 @@ def _cluster(flags: ModelFlags, base: Any, texts: dict[str, str], varied: dict[s
         raise InputError("A cluster needs its size. Add --servers 200, say.")
     if base is not None and base.in_seconds:
         for name in [name for name in TIMES if texts.get(name, "inf") != "inf"]:
-            if not units.dimension_in(name, texts[name]):
-                raise InputError(
-                    f"{name}={texts[name]} has no unit, but the file's times have. Add one."
-                )
-
+            units.check_has_unit(name, texts[name], "the file's times")
     values: dict[str, Any] = {
         name: x if name in TIMES else number(name, x) for name, x in texts.items()
     }
     options = options_in(flags, values, values)
     values.pop("service_scv", None)
     return mf.Cluster(**values, **options) if base is None else base.replace(**values, **options)
-
-
-def _whole(value: float) -> float:
-    return int(value) if value.is_integer() else value

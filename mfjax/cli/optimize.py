@@ -3,19 +3,15 @@
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Any
-
-from cyclopts import Parameter
+from typing import Any
 
 import mfjax as mf
 from mfjax import units
 from mfjax.cli.models import in_model_units, subject
-from mfjax.cli.options import ModelFile, ModelFlags, SolverFlags, flat_name, number
+from mfjax.cli.options import ModelFile, ModelFlags, SolverFlags, Words, flat_name, given, number
 from mfjax.cli.runtime import print_json, start_jax
 from mfjax.cli.wording import for_command_line
 from mfjax.errors import InputError, SolveError
-
-Repeated = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 
 _FORMS = {
     "vary": (r"([^=]+)=([^:]+):([^:]+)", "repair_rate=1:40"),
@@ -30,16 +26,16 @@ def optimize(
     *,
     flags: ModelFlags | None = None,
     solver: SolverFlags | None = None,
-    vary: Repeated = None,
+    vary: Words = None,
     minimize: str | None = None,
     maximize: str | None = None,
-    price: Repeated = None,
+    price: Words = None,
     budget: float | None = None,
-    require: Repeated = None,
-    integer: Repeated = None,
-    starts: int = 1,
-    max_steps: int = 5_000,
-    headroom: float = 1e-3,
+    require: Words = None,
+    integer: Words = None,
+    starts: int | None = None,
+    max_steps: int | None = None,
+    headroom: float | None = None,
     json: bool = False,
     plot: Path | None = None,
     overwrite: bool = False,
@@ -121,9 +117,7 @@ def optimize(
         vary=bounds,
         subject_to=limits,
         integer=[flat_name(name) for names in integer or () for name in names.split(",")],
-        starts=starts,
-        max_steps=max_steps,
-        headroom=headroom,
+        **given(starts=starts, max_steps=max_steps, headroom=headroom),
         **about.options(solver),
     )
     if json:

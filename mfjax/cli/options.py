@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
@@ -25,6 +25,7 @@ CLUSTER_PARAMETERS = (
     "failure_scv",
 )
 
+Words = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 ModelFile = Annotated[Path | None, Parameter(help="A model file, as web.toml. Flags override it.")]
 
 
@@ -86,7 +87,7 @@ class ModelFlags:
     """keep, the default; or drop, if a server that fails loses its jobs."""
     buffer: Annotated[str | None, _value()] = None
     """The most jobs that a server holds, the one in service included."""
-    cycle: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None
+    cycle: Words = None
     """NAME=X,Y,...: values that split the period evenly, as technicians=0,3,1."""
     period: Annotated[str | None, _value()] = None
     """After which the values of --cycle repeat, as 1d."""
@@ -102,7 +103,12 @@ class ModelFlags:
     def given(self) -> dict[str, str]:
         """The parameters that have a flag, as typed. For a farm, `servers` is none."""
         names = *PARAMETERS, *OPTIONAL_PARAMETERS, *CLUSTER_PARAMETERS
-        return {name: text for name in names if (text := getattr(self, name)) is not None}
+        return given(**{name: getattr(self, name) for name in names})
+
+    def check_not_given(self, name: str, path: Path) -> None:
+        """Refuse a flag for a parameter that a file has too."""
+        if name in self.given():
+            raise InputError(f"{name} is given by a flag and by {path}. Remove one.")
 
 
 @Parameter(name="*", group=_SOLVER)
@@ -121,6 +127,16 @@ def number(name: str, text: str) -> float:
         return float(text)
     except ValueError:
         raise InputError(f"{name}={text!r} is not valid: pass a number, such as 4.5.") from None
+
+
+def count_in(name: str, text: str) -> float:
+    """An `int` if it is whole, so that a message shows it as it was typed."""
+    return int(value) if (value := number(name, text)).is_integer() else value
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """Those that have a flag. The library has the defaults of the others."""
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def flat_name(text: str) -> str:

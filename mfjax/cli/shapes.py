@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 import mfjax as mf
+from mfjax.cli.options import flag_of
 from mfjax.errors import InputError
 
 _ERLANG = re.compile(r"erlang[ :(_-]?(\d+)\)?")
@@ -13,7 +14,7 @@ _ERLANG = re.compile(r"erlang[ :(_-]?(\d+)\)?")
 def shape_named(name: str, text: str, scv: float | None) -> Any:
     """The value of the option `name`. `scv` is None unless that is given or varied."""
     plain, scv_name = text.strip().lower(), name.replace("shape", "scv")
-    scv_flag = f"--{scv_name.replace('_', '-')}"
+    scv_flag = flag_of(scv_name)
     if plain == "hyperexponential":
         if scv is None:
             raise InputError(

@@ -4,9 +4,9 @@ import warnings
 
 import mfjax as mf
 from mfjax.cli.models import subject
-from mfjax.cli.options import ModelFile, ModelFlags
+from mfjax.cli.options import ModelFile, ModelFlags, given
 from mfjax.cli.runtime import print_json, start_jax
-from mfjax.errors import AccuracyWarning, SolveError, check_count
+from mfjax.errors import AccuracyWarning, SolveError
 
 
 def simulate(
@@ -19,7 +19,7 @@ def simulate(
     precision: float | None = None,
     warmup: str | None = None,
     replications: int | None = None,
-    max_events: float = 2e9,
+    max_events: float | None = None,
     json: bool = False,
 ) -> None:
     r"""Simulate a farm of a given size, and print its measures with 95% intervals.
@@ -55,7 +55,7 @@ def simulate(
             precision=precision,
             warmup=warmup,
             replications=replications,
-            max_events=check_count("max_events", max_events),
+            **given(max_events=max_events),
         )
     if json:
         about = "servers", "replications", "warmup", "horizon", "events", "ok", "measures"

@@ -1,13 +1,10 @@
 """`mfjax solve`."""
 
 from pathlib import Path
-from typing import Annotated
-
-from cyclopts import Parameter
 
 import mfjax as mf
 from mfjax.cli.models import subject
-from mfjax.cli.options import ModelFile, ModelFlags, SolverFlags, measure_names
+from mfjax.cli.options import ModelFile, ModelFlags, SolverFlags, Words, measure_names
 from mfjax.cli.runtime import print_json, start_jax
 
 
@@ -18,7 +15,7 @@ def solve(
     flags: ModelFlags | None = None,
     solver: SolverFlags | None = None,
     percentiles: bool = False,
-    measures: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
+    measures: Words = None,
     json: bool = False,
     plot: Path | None = None,
     overwrite: bool = False,

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 import mfjax as mf
-from mfjax.cli.options import flag_of
+from mfjax.cli.options import flag_of, given
 from mfjax.errors import InputError
 
 PlotFile = Annotated[
@@ -36,7 +36,7 @@ class RateFlags:
 
     def farm(self, model: str = "IV", **own: Any) -> Any:
         """`paper_model` with these rates, and with the script's `own` values and options."""
-        given = {name: x for name, x in dataclasses.asdict(self).items() if x is not None}
-        for name in given.keys() & own.keys():
+        rates = given(**vars(self))
+        for name in rates.keys() & own.keys():
             raise InputError(f"{flag_of(name)} does not apply: the script sets it. Leave it out.")
-        return mf.paper_model(model, **given, **own)
+        return mf.paper_model(model, **rates, **own)

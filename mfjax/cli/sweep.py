@@ -18,6 +18,7 @@ from mfjax.cli.options import (
     ModelFile,
     ModelFlags,
     SolverFlags,
+    Words,
     measure_names,
     number,
 )
@@ -35,7 +36,7 @@ def sweep(
     flags: ModelFlags | None = None,
     solver: SolverFlags | None = None,
     scenarios: Path | None = None,
-    measures: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None,
+    measures: Words = None,
     gradients: bool = False,
     output: Annotated[Path | None, Parameter(alias="-o")] = None,
     json: bool = False,
@@ -166,8 +167,7 @@ def _scenarios(
             raise InputError(
                 f"{path} sets {name}, which this model lacks. Change --model or --repair."
             )
-        if name in flags.given():
-            raise InputError(f"{name} is given by a flag and by {path}. Remove one.")
+        flags.check_not_given(name, path)
         _value(model, name, parameters[name][0])
     if others:
         warnings.warn(f"These columns only pass through: {', '.join(others)}.", stacklevel=1)

@@ -3,7 +3,6 @@
 import dataclasses
 import enum
 import functools
-import operator
 from typing import NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ from mfjax.design.phase_one import stable_start
 from mfjax.design.scaling import Box, probes
 from mfjax.design.step_direction import Optimizer
 from mfjax.models.base import Model
-from mfjax.numerics.tracing import as_floats, float_type
+from mfjax.numerics.tracing import as_floats, float_type, taken
 
 
 class Verdict(enum.IntEnum):
@@ -120,7 +119,7 @@ class Multistart:
             descend = compiled_descent(self.problem.is_costly(self.model))
             batch = descend(self.problem, optimizer, self.max_steps, self.model, box, form, starts)
             batch = jax.tree.map(np.asarray, batch)
-            rows = [jax.tree.map(operator.itemgetter(i), batch) for i in range(len(starts))]
+            rows = [taken(batch, i) for i in range(len(starts))]
             return [row._replace(history=row.history[: row.steps]) for row in rows]
 
         descents = run(self.optimizer, starts)

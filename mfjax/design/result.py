@@ -52,6 +52,7 @@ class Design(Printable):
     history: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     relaxed: "Design | None" = None
     _names: tuple[str, ...] = ()  # of the objective and the constraints; empty for a function
+    _signs: tuple[int, ...] = ()  # of the constraints
 
     @property
     def ok(self) -> bool:
@@ -78,18 +79,18 @@ class Design(Printable):
         blocks: list[str | Table] = [self.status, Table(["parameter", *columns], rows)]
         if self.constraints:
             binds = ["yes" if binding else "no" for binding in self.binding]
-            values = map(shown, names, map(_nearest, self.constraints, self.attained))
+            nearest = map(_nearest, self._signs, self.attained) if self._signs else self.attained
+            values = map(shown, names, nearest)
             limits = zip(self.constraints, values, binds, self.shadow_prices, strict=True)
             blocks.append(Table(["constraint", "value", "binds", "shadow price"], list(limits)))
         return blocks
 
 
-def _nearest(constraint: str, attained: Real) -> Real:
+def _nearest(sign: int, attained: Real) -> Real:
     """Of many entries, the one that is nearest to breaking the limit."""
     if np.size(attained) <= _MOST_ROWS:
         return attained
-    is_upper = constraint.rfind(" <= ") > constraint.rfind(" >= ")
-    return np.max(attained) if is_upper else np.min(attained)
+    return sign * np.max(sign * attained)
 
 
 def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tuple[Design, bool]:
@@ -146,5 +147,6 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
         shadow_prices=tuple(float(prices[owners == i].sum()) for i in range(len(labels))),
         history=history | layout.unpack(descent.history[:, 2:]),
         _names=tuple(what if isinstance(what, str) else "" for what in quantities),
+        _signs=tuple(constraint.sign for constraint in diagnosis.constraints),
     )
     return design, bool(stale)

@@ -21,7 +21,7 @@ from mfjax.models.base import Model
 from mfjax.models.cluster import TIMES, Cluster
 from mfjax.models.fleet import Fleet
 from mfjax.models.paper import PrintedSupermarket
-from mfjax.models.parameters import Parametrised
+from mfjax.models.parameters import Parametrised, is_off
 from mfjax.models.periodic import Periodic
 from mfjax.models.supermarket import Supermarket
 from mfjax.numerics.tracing import visible
@@ -45,18 +45,15 @@ _RATES = "arrival_rate", "service_rate", "failure_rate", "repair_rate", "idle_fa
 _FLAT_NAMES = "d1", "d2", "crew_share", "service_scv", "repair_scv"
 
 
-def save_model(model: Model, path: str | Path, overwrite: bool, comment: str = "") -> None:
+def save_model(model: Model, path: str | Path, overwrite: bool) -> None:
     import tomlkit
 
-    document = tomlkit.document()
-    for line in comment.splitlines():
-        document.add(tomlkit.comment("".join(c if c.isprintable() else " " for c in line)))
     table = (
         _periodic_table(model) if type(model) is Periodic else _as_table(model, _MODELS, "model")
     )
-    document.update({"format_version": FORMAT_VERSION, **table})
+    text = tomlkit.dumps({"format_version": FORMAT_VERSION, **table})
     with replacing(path, overwrite) as scratch:
-        scratch.write_text(tomlkit.dumps(document), encoding="utf-8")
+        scratch.write_text(text, encoding="utf-8")
 
 
 def _periodic_table(model: Periodic) -> dict[str, Any]:
@@ -78,8 +75,7 @@ def _as_table(part: Any, kinds: tuple[type, ...], key: str) -> dict[str, Any]:
     table: dict[str, Any] = {key: type(part).__name__}
     for field in dataclasses.fields(part):
         name, value = field.name, getattr(part, field.name)
-        is_off = field.metadata.get("option") and isinstance(value, str) and value == field.default
-        if value is None or is_off or name == "in_seconds":  # the units say that
+        if value is None or is_off(part, field) or name == "in_seconds":  # the units say that
             continue
         if isinstance(value, Parametrised):
             table[name] = _as_table(value, _PARTS.get(name, ()), "kind")
@@ -135,8 +131,8 @@ def _as_model(table: Mapping[str, Any]) -> Model:
         table.setdefault(name, next(iter(first), 1))
     model = Periodic(_as_steady_model(table), **lists)
     for name, values in lists.items():
-        for value in np.ravel(np.array(values, object)) if model.dimension_of(name) else ():
-            units.check_has_unit(name, value)
+        if model.dimension_of(name):
+            units.check_has_unit(name, values)
     return model
 
 

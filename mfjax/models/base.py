@@ -157,3 +157,9 @@ class PopulationModel(Model):
         flat, unravel = ravel_pytree(state)
         jumps, rates = (jnp.asarray(part, flat.dtype) for part in self.transitions(state))
         return unravel(jnp.dot(rates, jumps, precision="highest"))
+
+
+def scalar_measures(model: Model, state: PyTree) -> Mapping[str, Real]:
+    """`Model.measures`, for a model that forms them in `summarise`."""
+    summary = model.summarise(model.moments(state))
+    return {name: value for name, value in summary.items() if jnp.ndim(value) == 0}

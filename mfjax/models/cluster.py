@@ -185,11 +185,11 @@ class Cluster(PopulationModel):
             values["crew_share"] = (np if isinstance(share, np.generic) else jnp).minimum(share, 1)
         return _template(self.technicians is not None).assign(values)
 
-    def load(self) -> Real | None:
+    def load(self, most: float = MOST_OVERLOAD) -> Real | None:
         if not self.can_be_unstable:
             return None
         down, _, overload = servers_down.summary(self.chain(), self.offered_load)
-        return self.load_from(down, overload, MOST_OVERLOAD)
+        return self.load_from(down, overload, most)
 
     def load_from(self, down: Real, overload: Real, most: float) -> Real:
         """The share of the time overloaded, over `most`; and more, where that has no slope."""

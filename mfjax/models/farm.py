@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.errors import AccuracyWarning, InputError
+from mfjax.errors import InputError, warn_of_accuracy
 from mfjax.models import jacobian, measures
-from mfjax.models.base import PopulationModel
+from mfjax.models.base import PopulationModel, scalar_measures
 from mfjax.models.distribution import QueueDistribution
 from mfjax.models.flows import Flows, Server, field_of, flows_of
 from mfjax.models.level import ENDLESS, Level, lengths_read
@@ -184,11 +184,9 @@ class Farm(PopulationModel):
         There is no limit if it has a buffer, or fails and drops its jobs.
         """
         if not self.is_described:
-            warnings.warn(
+            warn_of_accuracy(
                 f"{type(self).__name__} has equations of its own, and this is the capacity of "
-                "those that it replaces. Override `capacity`, or look for it with `sweep`.",
-                AccuracyWarning,
-                stacklevel=3,
+                "those that it replaces. Override `capacity`, or look for it with `sweep`."
             )
         options = self.server_options
         loses_excess = options.buffer is not None or (options.drops and self.failure_rate > 0)
@@ -396,8 +394,7 @@ class Farm(PopulationModel):
         return measures.Rates(moments, self.arrival_rate, failures)
 
     def measures(self, state: State) -> Mapping[str, Real]:
-        summary = self.summarise(self.moments(state))
-        return {name: value for name, value in summary.items() if jnp.ndim(value) == 0}
+        return scalar_measures(self, state)
 
 
 compiled_capacity = program(lambda farm: farm.capacity())

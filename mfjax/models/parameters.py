@@ -218,7 +218,7 @@ class Parametrised(Module):
         vars(self).update({f.name: f.default for f in _option_fields(type(self))} | state)
 
     def __repr__(self) -> str:
-        shown = (f.name for f in dataclasses.fields(self) if not _is_off(self, f))
+        shown = (f.name for f in dataclasses.fields(self) if not is_off(self, f))
         fields = (f"{name}={text}" for name in shown if (text := self._shown(name)) is not None)
         return f"{type(self).__name__}({', '.join(fields)})"
 
@@ -226,7 +226,7 @@ class Parametrised(Module):
 def options_of(owner: Parametrised) -> dict[str, Any]:
     """The optional fields that are not at their defaults."""
     values = vars(owner)
-    return {f.name: values[f.name] for f in _option_fields(type(owner)) if not _is_off(owner, f)}
+    return {f.name: values[f.name] for f in _option_fields(type(owner)) if not is_off(owner, f)}
 
 
 @functools.cache
@@ -250,7 +250,7 @@ def _prefixes(kind: Any) -> dict[str, str]:
     return {field.name: field.metadata.get("prefix", "") for field in dataclasses.fields(kind)}
 
 
-def _is_off(owner: Parametrised, field: dataclasses.Field) -> bool:
+def is_off(owner: Parametrised, field: dataclasses.Field) -> bool:
     if not field.metadata.get("option"):
         return False
     value = vars(owner).get(field.name, field.default)
@@ -259,9 +259,7 @@ def _is_off(owner: Parametrised, field: dataclasses.Field) -> bool:
 
 def _fields(owner: Parametrised) -> list[dataclasses.Field]:
     """Those that hold parameters."""
-    return [
-        f for f, is_option in _data_fields(type(owner)) if not (is_option and _is_off(owner, f))
-    ]
+    return [f for f, is_option in _data_fields(type(owner)) if not (is_option and is_off(owner, f))]
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from jax import Array
 
 from mfjax import units
 from mfjax.errors import InputError, check_names
-from mfjax.models.base import Model
+from mfjax.models.base import Model, scalar_measures
 from mfjax.models.parameters import Domain, as_parameter, parameter
 from mfjax.numerics.tracing import PyTree, Real, epsilon, visible_tree
 
@@ -239,8 +239,7 @@ class Periodic(Model):
         return self.model.assign(values).summarise(means)
 
     def measures(self, state: PyTree) -> Mapping[str, Real]:
-        summary = self.summarise(self.moments(state))
-        return {name: value for name, value in summary.items() if jnp.ndim(value) == 0}
+        return scalar_measures(self, state)
 
     def cut_off_loss(self, state: PyTree) -> tuple[Real, Real] | None:
         return self.model.cut_off_loss(state)

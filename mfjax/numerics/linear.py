@@ -7,7 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from mfjax.numerics.tracing import PyTree
+from mfjax.numerics.tracing import PyTree, Real
+
+
+def shifted(matrix: Array, shift: Real) -> Array:
+    """Less `shift` on its diagonal."""
+    return matrix - shift * jnp.eye(len(matrix), dtype=matrix.dtype)
 
 
 def inverse_of(matrix: Array) -> Callable[[Array], Array]:

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from mfjax.numerics.by_slot import BySlot
 from mfjax.numerics.explicit import STABLE_STEP, StableExplicit, explicit_step
-from mfjax.numerics.structured import StructuredESDIRK
+from mfjax.numerics.structured import StructuredESDIRK, with_integrals
 from mfjax.numerics.tracing import PyTree, Real, epsilon
 from mfjax.numerics.xla import one_kernel, read_at
 
@@ -201,9 +201,7 @@ class PeriodMap(abc.ABC):
 
     def _implicit(self, size: int, negligible: Array, differentiable: bool = False) -> Any:
         def solver_at(t: Real, y: Array, args: list, shift: Real) -> Callable[[Array], Array]:
-            """Nothing depends on the integrals, so corrections make up for their rows."""
-            solve = self.solver(read_at(*args), y[:size], shift)
-            return lambda right: jnp.concat([solve(right[:size]), right[size:] / -shift])
+            return with_integrals(self.solver(read_at(*args), y[:size], shift), size, shift)
 
         rtol = tolerance(negligible)
         return StructuredESDIRK(

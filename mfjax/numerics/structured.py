@@ -130,5 +130,13 @@ class StructuredESDIRK(diffrax.AbstractAdaptiveSolver):
         return jnp.where(converged, last.y, y0), converged
 
 
+def with_integrals(solve: Solver, size: int, shift: Real) -> Solver:
+    """For values that hold integrals after the `size` entries of the state.
+
+    Nothing depends on those, so Newton's corrections make up for their rows.
+    """
+    return lambda right: jnp.concat([solve(right[:size]), right[size:] / -shift])
+
+
 def tableau_matrix(rows: tuple[np.ndarray, ...], stages: int, dtype: np.dtype) -> np.ndarray:
     return np.array([np.pad(row, (0, stages - len(row))) for row in rows], dtype)

@@ -81,6 +81,16 @@ def select(condition: Real, yes: PyTree, no: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
+def taken(tree: PyTree, index: Any) -> PyTree:
+    """Each leaf at `index` of its first axis."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def harmless(model: PyTree, is_valid: Real) -> PyTree:
+    """With 1 for every value of a point that is not valid, so that no loop meets a NaN."""
+    return jax.tree.map(lambda x: jnp.where(is_valid, x, 1), model)
+
+
 def equations(jaxpr: Any, skip: Callable[[Any], bool] = lambda _: False) -> Iterator[Any]:
     """Every equation of a traced program, those within its calls and loops too."""
     for equation in itertools.filterfalse(skip, jaxpr.eqns):

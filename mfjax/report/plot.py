@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.transforms import ScaledTranslation
 from mpl_toolkits.axes_grid1 import make_axes_locatable
 
@@ -212,18 +211,19 @@ def fit(found: "Fit") -> Figure:
     return figure(found)
 
 
-def legend(ax: Axes, *more: Any) -> None:
-    """Put the legend below the axes, where it covers nothing. `more` are further handles."""
-    if not (handles := [*ax.get_legend_handles_labels()[0], *more]):
+def legend(ax: Axes) -> None:
+    """Put the legend below the axes, where it covers nothing."""
+    entries = {label: x for x, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+    if not entries:
         return
-    longest = max(len(handle.get_label()) for handle in handles)
     offset = ScaledTranslation(0, -_BELOW_LABEL, ax.figure.dpi_scale_trans)
     ax.legend(
-        handles=handles,
+        entries.values(),
+        entries,
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         bbox_transform=ax.transAxes + offset,
-        ncols=max(_LEGEND_WIDTH // (longest + 8), 1),
+        ncols=max(_LEGEND_WIDTH // (max(map(len, entries)) + 8), 1),
         frameon=False,
     )
 
@@ -284,8 +284,8 @@ def _is_wide(values: xr.DataArray) -> bool:
 
 def _label_missing(ax: Axes, data: xr.Dataset) -> None:
     codes = np.unique(data["status"].values[~data["ok"].values])
-    names = (
-        Code(code).name.lower().replace("_", " ") if code >= 0 else "pending" for code in codes
-    )
-    words = " or ".join(names)
-    legend(ax, *([Patch(color=_NO_ANSWER, alpha=0.5, label=words)] if words else []))
+    names = [Code(code).name.lower() if code >= 0 else "pending" for code in codes]
+    if names:
+        words = " or ".join(names).replace("_", " ")
+        ax.fill([], [], color=_NO_ANSWER, alpha=0.5, linewidth=0, label=words)
+    legend(ax)

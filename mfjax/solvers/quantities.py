@@ -11,13 +11,13 @@ from mfjax.errors import InputError, check_names
 from mfjax.numerics.tracing import Real
 from mfjax.solvers.result import PERCENTILE, Result
 from mfjax.solvers.status import Code
+from mfjax.units import NUMBER
 
 PERCENTILES = {"p50": 0.5, "p95": 0.95, "p99": 0.99}
 """Those that are shown when no others are asked for, and their probabilities."""
 
-_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _QUEUE_TAIL = re.compile(r"P\(\s*Q\s*(?:>=|≥)\s*(\d+)\s*\)", re.IGNORECASE)
-_TIME_TAIL = re.compile(rf"P\(\s*T\s*(?:>=?|≥)\s*({_NUMBER})\s*([^)]*?)\s*\)", re.IGNORECASE)
+_TIME_TAIL = re.compile(rf"P\(\s*T\s*(?:>=?|≥)\s*([+-]?{NUMBER})\s*([^)]*?)\s*\)", re.IGNORECASE)
 
 
 def quantity(result: Result, name: str) -> Real:
@@ -34,9 +34,13 @@ def quantity(result: Result, name: str) -> Real:
     return known[name]
 
 
-def checked_names(names: str | Iterable[str]) -> tuple[str, ...]:
+def distinct_names(names: str | Iterable[str]) -> tuple[str, ...]:
     """One name or several, each once."""
-    if not (unique := (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))):
+    return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))
+
+
+def checked_names(names: str | Iterable[str]) -> tuple[str, ...]:
+    if not (unique := distinct_names(names)):
         raise InputError(f"measures={names!r} is not valid: name some, as ['mean_queue', 'p99'].")
     return unique
 

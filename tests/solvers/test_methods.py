@@ -40,6 +40,13 @@ KINDS = {
     ),
     "model": (Exchange(), "x", "total", 5 / 7),
     "population": (Epidemic(3, 1, 0.5, 0), "infected", "contact", 2 / 9),
+    "cluster": (mf.Cluster(500, mtbf=5, mttr=1), "availability", "mtbf", 5 / 6),
+    "periodic": (
+        mf.Periodic(Epidemic(3, 1, 0.5, 0), 2, waning=[0.5, 0.5]),
+        "infected",
+        "contact",
+        2 / 9,
+    ),
 }
 
 
@@ -97,6 +104,9 @@ REFUSALS = {
     ("population", levels): "not made of a routing and a repair policy",
     ("printed", servers): "describe no system of N servers",
     ("printed", simulate): "describe no system of N servers",
+    ("periodic", levels): "integrated over its period",
+    ("periodic", servers): "does not apply to the cycle",
+    ("cluster", servers): "corrected for its own number",
     ("model", servers): "needs transitions",
     ("model", simulate): "needs transitions",
 }

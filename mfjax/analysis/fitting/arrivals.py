@@ -12,12 +12,11 @@ from mfjax.analysis.fitting.profile import Profile, fit_profile
 BLOCKS = 10
 """For the intervals of a job log."""
 
-_INTERVALS = 1e-3, 0.01, 0.1, 1, 10, 60, 600, 3600, 86_400  # for counting, in seconds
+_INTERVALS = 1e-3, 0.01, 0.1, 1, 10, 60, 600, units.HOUR, units.DAY  # for counting, in seconds
 _USUAL_INTERVAL, _FEWEST_INTERVALS, _LEAST_COUNT = 60, 20, 5
 _BURSTY = 3  # the variance of a count over its mean, which is 1 for a Poisson process
 _UNEVEN = 1.15  # the busiest hour, or stretch, over the mean
 _FALSE_ALARMS = 1e-3
-_HOUR, _DAY = 3600, 86_400
 
 
 class Load(NamedTuple):
@@ -82,10 +81,10 @@ def _counted(times: np.ndarray, interval: float) -> Load:
 
 def _slow_change(times: np.ndarray, traffic: float, dispersion: float) -> str:
     """A daily cycle, if the log is long enough to show one; or else any drift."""
-    hourly = _counted(times, _HOUR).counts
-    if len(hourly) >= _DAY / _HOUR - 1:
+    hourly = _counted(times, units.HOUR).counts
+    if len(hourly) >= units.DAY / units.HOUR - 1:
         hours = np.arange(len(hourly)) % 24
-        counts, spans = np.bincount(hours, hourly), _HOUR * np.bincount(hours)
+        counts, spans = np.bincount(hours, hourly), units.HOUR * np.bincount(hours)
         if peak := _peak(counts, spans, traffic, dispersion):
             note = _uneven("Load has a daily cycle", "hour of the day", peak, traffic)
             return f"{note} To follow the hours, pass `period='1d'`."

@@ -7,7 +7,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+
+from mfjax.numerics.jackknife import half_width
 
 
 class Estimate(NamedTuple):
@@ -17,13 +18,12 @@ class Estimate(NamedTuple):
 
 def jackknife(statistic: Callable[..., np.ndarray], *totals: np.ndarray) -> Estimate:
     """Of a function of sums. Each of `totals` has that of every block."""
-    blocks = len(totals[0])
     with np.errstate(divide="ignore", invalid="ignore"):
         value, others = (
             statistic(*(x.sum() for x in totals)),
             statistic(*(x.sum() - x for x in totals)),
         )
-        width = stats.t.ppf(0.975, blocks - 1) * np.sqrt(blocks - 1) * others.std()
+    width = half_width(others)
     return Estimate(float(value), float(np.nan_to_num(width, nan=np.inf, posinf=np.inf)))
 
 

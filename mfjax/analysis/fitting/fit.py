@@ -1,6 +1,5 @@
 """`fit`: a cluster from its logs."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +10,7 @@ from mfjax.analysis.fitting.arrivals import ArrivalFit, fit_arrivals
 from mfjax.analysis.fitting.failures import fit_failures
 from mfjax.analysis.fitting.result import Fit
 from mfjax.analysis.fitting.service import ServiceFit, fit_service
-from mfjax.errors import AccuracyWarning, InputError, check_count, check_names
+from mfjax.errors import InputError, check_count, check_names, warn_of_accuracy
 from mfjax.files.cells import naming
 from mfjax.files.logs import incidents as incident_logs
 from mfjax.files.logs import jobs as job_logs
@@ -138,7 +137,7 @@ def fit(
     notes = [note for part in (failures, arrivals, service) if part for note in part.notes]
     faults = [f"{x.name}: {x.told()}" for x in accounts.values() if x.faults]
     for note in *faults, *notes:
-        warnings.warn(note, AccuracyWarning, stacklevel=2)
+        warn_of_accuracy(note)
     return Fit(model, half_width, accounts, notes, failures, arrivals, service)
 
 

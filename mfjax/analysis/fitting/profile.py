@@ -8,9 +8,10 @@ from scipy import stats
 from mfjax import units
 from mfjax.errors import InputError
 from mfjax.models.periodic import MAX_SLOTS
+from mfjax.units import written_time
 
-_HOUR, _WEEK = 3600, 7 * 86_400
-_FIRST_MONDAY, _LEAST_DATE = 4 * 86_400, 5e8  # in seconds since 1970
+_WEEK = 7 * units.DAY
+_FIRST_MONDAY = 4 * units.DAY  # in seconds since 1970
 _OTHER_SLOTS = 24  # in a period that is no whole number of hours
 _LEAST_COVER = 0.5  # of each slot, that the log must span
 
@@ -37,13 +38,15 @@ def fit_profile(times: np.ndarray, period: float, dispersion: float) -> Profile:
 
     `dispersion` is the variance of a count over its mean, apart from slow changes.
     """
-    hours = period / _HOUR
+    hours = period / units.HOUR
     slots = round(hours) if hours.is_integer() and 2 <= hours <= MAX_SLOTS else _OTHER_SLOTS
-    origin = _FIRST_MONDAY if period % _WEEK == 0 and times[0] > _LEAST_DATE else 0
+    origin = _FIRST_MONDAY if period % _WEEK == 0 and times[0] > units.EPOCH_SECONDS[0] else 0
     offset, span, length = (times[0] - origin) % period, times[-1] - times[0], period / slots
     periods = int((offset + span) // period) + 1
     if periods * slots > 10 * len(times) + 10**6:
-        raise InputError(f"period={_time(period)} is too short for this log. Pass '1d', say.")
+        raise InputError(
+            f"period={written_time(period)} is too short for this log. Pass '1d', say."
+        )
     edges = length * np.arange(periods * slots + 1) - offset
     # The first arrival only opens the log.
     counts = np.diff(np.searchsorted(times[1:] - times[0], edges)).reshape(periods, slots)
@@ -51,7 +54,7 @@ def fit_profile(times: np.ndarray, period: float, dispersion: float) -> Profile:
     count, cover = counts.sum(0), covered.sum(0)
     if cover.min() < _LEAST_COVER * length:
         raise InputError(
-            f"period={_time(period)} is not covered: the log spans {_time(span)}, and misses "
+            f"period={written_time(period)} is not covered: the log spans {written_time(span)}, and misses "
             f"{(cover < _LEAST_COVER * length).sum()} of the {slots} slots. Use a longer log, or "
             "leave out `period`."
         )
@@ -63,7 +66,3 @@ def fit_profile(times: np.ndarray, period: float, dispersion: float) -> Profile:
     scatter = ((counts - traffic * covered) ** 2).sum(0) * seen / np.maximum(seen - 1, 1)
     between = stats.t.ppf(0.975, np.maximum(seen - 1, 1)) * np.sqrt(scatter) / cover
     return Profile(period, offset, traffic, np.maximum(half_width, between * (seen > 2)))
-
-
-def _time(seconds: float) -> str:
-    return units.written(seconds, units.TIME, 4)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from mfjax import units
 from mfjax.analysis.fitting.arrivals import ArrivalFit
 from mfjax.analysis.fitting.failures import FailureFit
 from mfjax.analysis.fitting.service import ServiceFit
@@ -17,6 +16,7 @@ from mfjax.models.cluster import Cluster
 from mfjax.models.periodic import Periodic
 from mfjax.numerics.tracing import as_floats, float_type
 from mfjax.solvers.result import with_unit
+from mfjax.units import written_time
 
 _PERCENTILES = 50, 90, 95, 99  # of the number down
 
@@ -87,9 +87,7 @@ class Fit(Printable):
     def _account(self, log: str) -> str:
         account, found = self.accounts[log], ""
         if log == "incidents" and self.failures:
-            found = (
-                f", {self.failures.outages:,} outages in {_time(self.failures.observed.times[-1])}"
-            )
+            found = f", {self.failures.outages:,} outages in {written_time(self.failures.observed.times[-1])}"
         lines = [f"{account.name!r}: {account.rows:,} rows{found}."]
         return "\n  ".join([*lines, *map(account.line, account.counts)])
 
@@ -132,10 +130,10 @@ class Fit(Printable):
     def _sizes(self, service: ServiceFit) -> Table:
         mean, law = service.service_time.value, service.law
         rows: list = [
-            ["mean", _time(mean), _time(mean)],
+            ["mean", written_time(mean), written_time(mean)],
             ["scv", service.observed.second_moment - 1, law.second_moment - 1],
             *(
-                [f"p{p}", _time(mean * x), _time(mean * law.quantile(p / 100))]
+                [f"p{p}", written_time(mean * x), written_time(mean * law.quantile(p / 100))]
                 for p, x in service.percentiles.items()
             ),
         ]
@@ -160,8 +158,4 @@ class Fit(Printable):
             ],
             ["p99", np.percentile(load.counts, 99), counts[np.argmax(below >= 0.99)]],
         ]
-        return Table([f"arrivals in {_time(load.interval)}", "observed", "Poisson"], rows, 4)
-
-
-def _time(seconds: float) -> str:
-    return units.written(seconds, units.TIME, 4)
+        return Table([f"arrivals in {written_time(load.interval)}", "observed", "Poisson"], rows, 4)

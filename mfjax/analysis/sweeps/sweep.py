@@ -25,7 +25,7 @@ from mfjax.numerics.tracing import Signature, as_floats, float_type
 from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.methods import make_plan, method_for, on_host
 from mfjax.solvers.plan import Plan
-from mfjax.solvers.quantities import quantity
+from mfjax.solvers.quantities import distinct_names, quantity
 from mfjax.solvers.status import Code, Status
 
 _CHUNKS_IN_A_SENT_PIECE = 4  # one that crosses a network or goes to disk has a cost of its own
@@ -139,11 +139,11 @@ def _is_double(dtype: Any, model: Model) -> bool:
 def _outputs(model: Model, plan: Plan, measures: Any, gradients: Any) -> tuple[Outputs, list]:
     """The names of what to report, and the shape of each measure."""
     signature = Signature.of(as_floats((model, plan), float_type(model)))
-    names, examples = _measures(signature, None if measures is None else _names(measures))
+    names, examples = _measures(signature, None if measures is None else distinct_names(measures))
     if isinstance(gradients, bool | np.bool_):
         gradients = model.parameters if gradients else ()
-    check_names(_names(gradients), model.parameters, "parameter")
-    return Outputs(names, _names(gradients)), examples
+    check_names(distinct_names(gradients), model.parameters, "parameter")
+    return Outputs(names, distinct_names(gradients)), examples
 
 
 @functools.lru_cache(maxsize=32)
@@ -159,10 +159,6 @@ def _measures(signature: Signature, wanted: tuple | None) -> tuple[tuple[str, ..
 
     examples = jax.eval_shape(values, *signature.abstract())
     return tuple(names), examples
-
-
-def _names(names: Any) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))
 
 
 def _allocated(schema: Schema) -> dict[str, np.ndarray]:

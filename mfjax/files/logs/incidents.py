@@ -10,6 +10,7 @@ from mfjax.errors import InputError
 from mfjax.files.logs.reading import Log
 from mfjax.files.logs.roles import direction
 from mfjax.files.logs.times import Kind, read_times
+from mfjax.units import EPOCH_SECONDS
 
 FORMS = ("server", "start", "end"), ("server", "time", "event"), ("server", "start", "duration")
 
@@ -66,7 +67,7 @@ def _window(window: Any, log: Log) -> tuple[float, float]:
 
 
 def _is_since_1970(log: Log) -> bool:
-    return bool(np.nanmedian(log.values.get("time", log.values.get("start", 0))) > 5e8)
+    return bool(np.nanmedian(log.values.get("time", log.values.get("start", 0))) > EPOCH_SECONDS[0])
 
 
 def _checked_outages(log: Log) -> Log:

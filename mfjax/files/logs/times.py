@@ -31,8 +31,7 @@ _LENGTH = re.compile(
     r"\s*(?P<minus>-)?(?:(?P<day>0+)(?:-| days?,? ))?"
     r"(?P<hour>0+):(?P<minute>00):(?P<second>00)(?:[.,](?P<fraction>0+))?\s*"
 )
-_DAY, _YEAR = 86_400, 365.25 * 86_400
-_EPOCH_SECONDS = 5e8, 5e9  # 1985 to 2128
+_YEAR = 365.25 * units.DAY
 _LONGEST_WITH_SHORT_YEARS = 5 * _YEAR
 _LONGEST_LOG = 1e4 * _YEAR  # from 0; a number that is more in `time_unit` is not in that unit
 
@@ -90,7 +89,7 @@ def read_durations(cells: list[str], mark: str | None) -> Readings:
     kinds, values = np.zeros(len(cells), np.int8), np.full(len(cells), np.nan)
     for group in groups(cells):
         if match := _LENGTH.fullmatch(group.layout):
-            seconds = _DAY * group.field(match, "day") + _seconds(
+            seconds = units.DAY * group.field(match, "day") + _seconds(
                 group, match, group.field(match, "hour")
             )
             kinds[group.positions] = Kind.WITH_UNIT
@@ -165,7 +164,7 @@ class Clock(NamedTuple):
         if self.unit is not None and typical * self.unit < _LONGEST_LOG:
             return self.unit
         for unit in 1, 1e-3, 1e-6, 1e-9:
-            if _EPOCH_SECONDS[0] < typical * unit < _EPOCH_SECONDS[1]:
+            if units.EPOCH_SECONDS[0] < typical * unit < units.EPOCH_SECONDS[1]:
                 return unit
         raise InputError(
             f"The times are plain numbers, such as {typical:.6g}, and not since 1970. Say what "
@@ -185,7 +184,7 @@ def _moments(group: Group, match: re.Match) -> list[np.ndarray]:
         month += 1 + _MONTHS.index(name.lower())
     if half := parts["half"]:
         hour = np.where(hour > 12, np.nan, hour % 12 + 12 * (half[0] in "pP"))
-    offset = 3600 * group.field(match, "hours") + 60 * group.field(match, "minutes")
+    offset = units.HOUR * group.field(match, "hours") + 60 * group.field(match, "minutes")
     seconds = _seconds(group, match, np.where(hour > 24, np.nan, hour))
     seconds -= -offset if parts["sign"] == "-" else offset
     if "either" not in parts:
@@ -195,7 +194,7 @@ def _moments(group: Group, match: re.Match) -> list[np.ndarray]:
 
 def _seconds(group: Group, match: re.Match, hour: np.ndarray) -> np.ndarray:
     minute, second = (group.field(match, name) for name in ("minute", "second"))
-    seconds = 3600 * hour + 60 * minute + second + group.fraction(match, "fraction")
+    seconds = units.HOUR * hour + 60 * minute + second + group.fraction(match, "fraction")
     return np.where((minute < 60) & (second <= 60), seconds, np.nan)
 
 
@@ -203,7 +202,7 @@ def _midnight(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarra
     months = (12 * (year - 1970) + month - 1).astype(np.int64)
     first, after = ((months + i).astype("M8[M]").astype("M8[D]").astype(float) for i in (0, 1))
     exists = (month >= 1) & (month <= 12) & (day >= 1) & (day <= after - first)
-    return np.where(exists, _DAY * (first + day - 1), np.nan)
+    return np.where(exists, units.DAY * (first + day - 1), np.nan)
 
 
 def _typed(group: Group, mark: str | None) -> np.ndarray:

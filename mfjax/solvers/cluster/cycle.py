@@ -19,7 +19,7 @@ from mfjax.models.response_time import ResponseTimes
 from mfjax.models.servers_down import Law, Summary
 from mfjax.models.tails import PhaseTails
 from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
+from mfjax.numerics.tracing import Real, epsilon, exact_products, harmless, taken
 from mfjax.solvers.cluster import measures, notes, periodic_chain
 from mfjax.solvers.cluster.average import Average, Weighing, table_of
 from mfjax.solvers.cluster.result import ClusterEquilibrium, WithOverload, of_the_rest
@@ -50,13 +50,12 @@ class PeriodicClusterEquilibrium(PeriodicEquilibrium, ClusterEquilibrium):
 
     def _response_times(self) -> WithOverload:
         model: Any = self.model
-        if self._arrivals is None:
-            raise InputError("This cluster has no jobs. Give it traffic and service_time.")
+        arrivals = self._checked_arrivals()
         if "service_scv" in model.changing:
             raise InputError(
                 "A cycle in which service_scv changes has no percentiles. Give it one value."
             )
-        times = _of_all_slots(model, self._slot_states, self._arrivals, self._job_shares)
+        times = _of_all_slots(model, self._slot_states, arrivals, self._job_shares)
         return WithOverload(times, self._late * model.model.can_be_unstable)
 
 
@@ -79,11 +78,10 @@ def _of_all_slots(model: Any, states: PhaseTails, arrivals: Array, shares: Array
 @program
 @exact_products
 def solve(given: Any, plan: Plan) -> PeriodicClusterEquilibrium:
-    # An invalid point gets harmless values, and its status from `Equilibrium.of`.
     is_valid, grid = given.valid(), Grid.of(given)
-    model = jax.tree.map(lambda x: jnp.where(is_valid, x, 1), given)
+    model = harmless(given, is_valid)
     cases, laws, code = _cases(model, plan, is_valid)
-    clusters, of_slots = _taken(model.stacked(), cases), slice(-len(model.slots.shares), None)
+    clusters, of_slots = taken(model.stacked(), cases), slice(-len(model.slots.shares), None)
     extras: dict[str, Any]
     values: OrderedDict[str, Array]
     whole: OrderedDict[str, Array]
@@ -91,21 +89,21 @@ def solve(given: Any, plan: Plan) -> PeriodicClusterEquilibrium:
     if plan.levels is None:
         servers = lax.map(lambda case: _summary(*case), (clusters, laws))
         states, values = jax.vmap(measures.without_jobs)(clusters, servers), OrderedDict()
-        state = jax.tree.map(model.slots.mean, _taken(states, of_slots))
+        state = jax.tree.map(model.slots.mean, taken(states, of_slots))
         whole, doubts, extras = OrderedDict(), [], {}
     else:
         found = _averages(model, plan, cases, laws, is_valid & (code == Code.OK))
         servers, (states, values) = found.servers, jax.vmap(_of_queues)(clusters, found)
-        by_slot = _taken((found, states, values), of_slots)
+        by_slot = taken((found, states, values), of_slots)
         state, whole, doubts, extras = _over_period(model, *by_slot)
 
-    extras |= {"_laws": _taken(laws, of_slots), "_servers": _taken(servers, of_slots)}
-    cluster, mean = _mean(model, _taken(servers, of_slots))
+    extras |= {"_laws": taken(laws, of_slots), "_servers": taken(servers, of_slots)}
+    cluster, mean = _mean(model, taken(servers, of_slots))
     whole |= measures.of_servers(cluster, mean)
     code = first_failure(code, first_of(*doubts, *notes.cases(cluster, mean)))
     result = PeriodicClusterEquilibrium.of(given, state, whole, code, plan.levels or 0)
     by_case = states, jax.vmap(_of_case)(clusters, servers, values)
-    by_case = by_case if laws else _taken(by_case, grid.cases)
+    by_case = by_case if laws else taken(by_case, grid.cases)
     return dataclasses.replace(result.with_cycle(grid, *by_case), **extras)
 
 
@@ -115,7 +113,7 @@ def explanation(model: Any, by_slot: Summary, code: Code) -> str:
     if code == Code.UNSTABLE or not cluster.has_traffic or mean.overload < notes.NOTABLE_OVERLOAD:
         return notes.explanation(cluster, mean, code)
     start, end = (show(with_unit(model, "period", t, 4), 4) for t in model.edges[worst : worst + 2])
-    slot, servers = model.in_slot(worst), _taken(jax.device_get(by_slot), worst)
+    slot, servers = model.in_slot(worst), taken(jax.device_get(by_slot), worst)
     told = notes.explanation(cluster, mean._replace(overload=0), code)
     return (
         f"{told} Overload takes {100 * mean.overload:.3g}% of the period, and no backlog is "
@@ -148,7 +146,7 @@ def _averages(
     model: Any, plan: Plan, cases: np.ndarray, laws: Law | None, should_solve: Array
 ) -> Average:
     stacked = model.stacked()
-    clusters = _taken(stacked, cases)
+    clusters = taken(stacked, cases)
     weighings = lax.map(lambda case: Weighing.of(*case), (clusters, laws))
     is_needed = (np.arange(cases.max() + 1)[:, None] == cases)[..., None] & weighings.is_needed
     tables = plan.known or lax.map(
@@ -157,7 +155,7 @@ def _averages(
     )
 
     def average(case: tuple[Weighing, Cluster, Array]) -> Average:
-        return case[0].average(case[1], _taken(tables, case[2]))
+        return case[0].average(case[1], taken(tables, case[2]))
 
     return lax.map(average, (weighings, clusters, cases))
 
@@ -239,7 +237,3 @@ def _over_period(
         "_late": mean(found.servers.overload, stacked.traffic),
     }
     return jax.tree.map(by_time, states), OrderedDict(whole), doubts, extras
-
-
-def _taken(tree: PyTree, index: Any) -> PyTree:
-    return jax.tree.map(lambda x: x[index], tree)

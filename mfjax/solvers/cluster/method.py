@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -18,7 +17,7 @@ from mfjax.models.farm import DEFAULT_LEVELS
 from mfjax.models.parameters import check_scalars
 from mfjax.models.tails import State
 from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import Real, can_see, exact_products, visible, visible_tree
+from mfjax.numerics.tracing import Real, can_see, exact_products, harmless, visible, visible_tree
 from mfjax.solvers.cluster import measures, notes
 from mfjax.solvers.cluster.average import average, table_up_to
 from mfjax.solvers.cluster.queues import Queues
@@ -96,13 +95,10 @@ class ClusterMethod(FarmMethod):
         return model.can_be_unstable
 
     def load(self, model: Any, percentile: float | None, result: Any = None) -> Real | None:
-        if not model.can_be_unstable:
-            return None
-        if result is None:
-            down, _, overload = servers_down.summary(model.chain(), model.offered_load)
-        else:
-            down, overload = result.mean_servers_down, result.overload_probability
-        return model.load_from(down, overload, min(1 - (percentile or 0), MOST_OVERLOAD))
+        most = min(1 - (percentile or 0), MOST_OVERLOAD)
+        if result is None or not model.can_be_unstable:
+            return model.load(most)
+        return model.load_from(result.mean_servers_down, result.overload_probability, most)
 
     def explanation(self, status: Status, plan: Plan) -> str:
         if (seen := visible_tree(status)) is None or seen.code.ndim:
@@ -147,9 +143,8 @@ class ClusterMethod(FarmMethod):
 @partial(program, static_argnums=1)
 @exact_products
 def _solve(given: Cluster, levels: int | None, table: Queues | None) -> ClusterEquilibrium:
-    # An invalid point gets harmless values, and its status from `Equilibrium.of`.
     is_valid = given.valid()
-    cluster = jax.tree.map(lambda x: jnp.where(is_valid, x, 1), given)
+    cluster = harmless(given, is_valid)
     values: dict[str, Array]
     if levels is None:
         servers = servers_down.summary(cluster.chain(), cluster.offered_load)

@@ -44,10 +44,14 @@ class ClusterEquilibrium(Equilibrium):
 
     def _response_times(self) -> "WithOverload":
         model: Any = self.model
+        arrivals = self._checked_arrivals()
+        late = self.values["overload_probability"] * model.can_be_unstable
+        return WithOverload(of_the_rest(model, self.state, arrivals), late)
+
+    def _checked_arrivals(self) -> Array:
         if self._arrivals is None:
             raise InputError("This cluster has no jobs. Give it traffic and service_time.")
-        late = self.values["overload_probability"] * model.can_be_unstable
-        return WithOverload(of_the_rest(model, self.state, self._arrivals), late)
+        return self._arrivals
 
 
 @program

@@ -20,7 +20,7 @@ from mfjax.models.farm import DEFAULT_LEVELS, MAX_DEPTH, Farm
 from mfjax.models.tails import State
 from mfjax.numerics.elementary import ratio
 from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import Real, can_see, epsilon, visible, visible_tree
+from mfjax.numerics.tracing import Real, can_see, epsilon, taken, visible, visible_tree
 from mfjax.solvers.farm import recursion
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.result import Equilibrium
@@ -99,8 +99,7 @@ def advice(status: Status, plan: Plan, needed_depth: NeededDepth) -> str:
     needed = max(needed_depth(model) or 0, tried + 1)
     most = MAX_DENSE_SIZE // level_size(model) if is_dense(model, plan) else MAX_DEPTH
     if needed <= most:
-        levels = min(most, max(2 * tried, needed + needed // 8))
-        return f"Too few levels to hold the tail of the queues. Pass `levels={levels}`."
+        return ask_for_levels(needed + needed // 8, tried, most)
     if plan.servers is None:
         holder, remedy = "a state", "Lower the arrival rate"
     else:
@@ -109,6 +108,11 @@ def advice(status: Status, plan: Plan, needed_depth: NeededDepth) -> str:
         f"Too few levels: the tail of the queues needs {needed:,} or more, and {holder} can hold "
         f"{most:,}. {remedy}."
     )
+
+
+def ask_for_levels(needed: int, tried: int, most: int) -> str:
+    levels = min(most, max(2 * tried, needed))
+    return f"Too few levels to hold the tail of the queues. Pass `levels={levels}`."
 
 
 def _check_size(model: Farm, plan: Plan, levels: int) -> None:
@@ -221,7 +225,7 @@ def lengthened(result: Equilibrium) -> Equilibrium:
     # Pieces of one size, joined on the host: no depth compiles anything new.
     pieces = [jax.device_get(result.state)]
     for _ in range(reached // (DEFAULT_LEVELS - 1)):
-        last = jax.tree.map(lambda x: x[-1], pieces[-1])
+        last = taken(pieces[-1], -1)
         pieces.append(jax.device_get(_tails(result.model, DEFAULT_LEVELS, last)))
     state = jax.tree.map(lambda x, *rest: np.concat([x, *(y[1:] for y in rest)]), *pieces)
     return dataclasses.replace(result, state=jax.device_put(state))

@@ -39,8 +39,8 @@ def deep_enough_path(model: Farm, run: PathRun, start: State) -> Path:
             return dataclasses.replace(path, _explanation=advice)
         if levels >= most:
             return path
-        levels = min(growth * levels, most)
-        while levels < min(needed, most):
+        enough = min(max(needed, levels + 1), most)
+        while levels < enough:
             levels = min(growth * levels, most)
 
 

@@ -75,8 +75,7 @@ class PeriodicFarmMethod(PeriodicMethod):
     def _advice(self, model: Any, tried: int) -> str:
         needed, most = max(self._needed_depth(model), tried + 1), _depths(model)[-1]
         if needed <= most:
-            levels = min(most, max(2 * tried, needed))
-            return f"Too few levels to hold the tail of the queues. Pass `levels={levels}`."
+            return depth.ask_for_levels(needed, tried, most)
         cause, remedy = "the queues grow", "Lower the arrival rate, or raise d1"
         if model.model.is_described and (backlog := saturation(model).backlog) > needed / 2:
             cause = f"overloaded slots pile up about {backlog:,.0f} jobs at each server, which is"

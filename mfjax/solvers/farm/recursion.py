@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mfjax.models.farm import MAX_DEPTH
-from mfjax.models.routing import Level
+from mfjax.models.level import Level
 from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import Moments, Tails
 from mfjax.numerics.batching import StoppingRule, in_blocks, until_done
@@ -23,7 +23,7 @@ from mfjax.numerics.elementary import ratio
 from mfjax.numerics.first_call import quick_to_compile
 from mfjax.numerics.programs import program
 from mfjax.numerics.roots import falling_root
-from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products, select
+from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products, select, taken
 from mfjax.solvers.status import Code, first_of
 
 
@@ -85,7 +85,7 @@ def effort(parameters: Mapping[str, Real]) -> Array:
 def cut_off(model: Supermarket, levels: int) -> tuple[Tails, Array]:
     """The first `levels` levels of the equilibrium, and a status."""
     state = tails(model, levels)
-    first = jax.tree.map(lambda tail: tail[0], state)
+    first = taken(state, 0)
     return state, first_of((~is_stable(first), Code.UNSTABLE))
 
 

@@ -13,12 +13,12 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.display import Table, show
 from mfjax.models.base import Model
-from mfjax.numerics.linear import inverse_of
+from mfjax.numerics.linear import inverse_of, shifted
 from mfjax.numerics.lyapunov import is_stable
 from mfjax.numerics.period_map import tolerance
 from mfjax.numerics.periodic_orbit import PeriodicSystem, find_orbit, monodromy, values_on
 from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import PyTree, Real, Signature, epsilon
+from mfjax.numerics.tracing import PyTree, Real, Signature, epsilon, harmless, taken
 from mfjax.solvers.general.conserved import Conservation, common_laws
 from mfjax.solvers.general.method import Method
 from mfjax.solvers.general.newton import System, flat_solver
@@ -66,9 +66,7 @@ class Grid(NamedTuple):
     def split(self, by_case: PyTree) -> tuple[PyTree, PyTree]:
         """Into the points and the slots."""
         count = len(self.slots)
-        return jax.tree.map(lambda x: x[:count], by_case), jax.tree.map(
-            lambda x: x[count:], by_case
-        )
+        return taken(by_case, slice(count)), taken(by_case, slice(count, None))
 
 
 class Cycle(NamedTuple):
@@ -164,7 +162,7 @@ class _System(PeriodicSystem):
             solve: Any = flat_solver(slot.model, self.state.unravel(x), shift / slot.period)
             return lambda right: solve(right / slot.period)
         jacobian = jax.jacfwd(lambda x: shares @ jax.vmap(self.rates, (0, None))(args, x)[0])(x)
-        return inverse_of(jacobian - shift * jnp.eye(len(x), dtype=x.dtype))
+        return inverse_of(shifted(jacobian, shift))
 
     def admissible(self, x: Array) -> Array:
         return ravel_pytree(self.method.admissible(self.state.unravel(x)))[0]
@@ -174,9 +172,8 @@ def cycle_of(
     method: Method, given: Any, start: PyTree, is_near: bool, is_stiff: bool, should_solve: Real
 ) -> Cycle:
     """`method` is that of the model which `given` wraps. The others are as for `find_orbit`."""
-    # An invalid point takes no steps, and gets harmless values.
     is_valid, grid = given.valid(), Grid.of(given)
-    model = jax.tree.map(lambda x: jnp.where(is_valid, x, 1), given)
+    model = harmless(given, is_valid)
     stacked, flat = model.stacked(), ravel_pytree(start)[0]
     laws = common_laws(model.model, stacked, start)
     shared = model.period, laws, None if laws is None else start
@@ -198,10 +195,10 @@ def cycle_of(
     means = jnp.diff(integrals[grid.edges], axis=0) / model.slots.shares.astype(flat.dtype)[:, None]
 
     by_case = jax.vmap(system.state.unravel)(jnp.vstack([states[grid.rows], means[:, : len(flat)]]))
-    moments = jax.vmap(_moments)(jax.tree.map(lambda x: x[grid.cases], stacked), by_case)
+    moments = jax.vmap(_moments)(taken(stacked, grid.cases), by_case)
     if not system.has_linear_moments:
         on_path, of_means = grid.split(moments)
-        like = Signature.of(jax.tree.map(lambda x: x[0], of_means))
+        like = Signature.of(taken(of_means, 0))
         of_slots = jax.vmap(like.unravel)(means[:, len(flat) :])
         # What is not finite on the cycle has no mean.
         moments = jax.tree.map(lambda x, y: jnp.concat([x, y + 0 * x.sum(0)]), on_path, of_slots)

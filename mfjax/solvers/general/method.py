@@ -12,7 +12,15 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.errors import InputError, check_count
 from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products, visible, visible_tree
+from mfjax.numerics.tracing import (
+    PyTree,
+    Real,
+    epsilon,
+    exact_products,
+    taken,
+    visible,
+    visible_tree,
+)
 from mfjax.solvers.general import fixed_point, inspection
 from mfjax.solvers.general.refined import Window, check_second_size, refine
 from mfjax.solvers.general.starts import like_start, start_of
@@ -210,7 +218,7 @@ class Method:
     def starting_state(self, model: Any, initial: Any, levels: Any) -> PyTree:
         """The state that `initial` stands for, with `levels` levels if that is given."""
         if isinstance(initial, Path):
-            initial = jax.tree.map(lambda x: x[-1], initial.state)
+            initial = taken(initial.state, -1)
         elif isinstance(initial, Result):
             initial = initial.state
         state = self.as_state(model, initial, self.checked_levels(levels))

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from mfjax.models.base import Model
-from mfjax.numerics.linear import inverse_of
+from mfjax.numerics.linear import inverse_of, shifted
 from mfjax.numerics.tracing import PyTree, Real, epsilon
 from mfjax.solvers.general.conserved import Conservation, flat_field, laws_from
 
@@ -64,7 +64,7 @@ def shifted_solver(model: Model, state: PyTree, shift: Real) -> Callable[[Array]
         return solve
     x = ravel_pytree(state)[0]
     jacobian = jax.jacfwd(flat_field(model, state))(x)
-    return inverse_of(jacobian - shift * jnp.eye(len(x), dtype=x.dtype))
+    return inverse_of(shifted(jacobian, shift))
 
 
 class Polished(NamedTuple):

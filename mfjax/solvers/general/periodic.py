@@ -18,6 +18,7 @@ from mfjax.numerics.tracing import (
     can_see,
     epsilon,
     exact_products,
+    taken,
     visible,
     visible_tree,
 )
@@ -144,7 +145,7 @@ class PeriodicMethod(Method):
 
     def starting_state(self, model: Any, initial: Any, levels: Any) -> PyTree:
         if isinstance(initial, Equilibrium) and isinstance(vars(initial).get("path"), Path):
-            initial = jax.tree.map(lambda x: x[0], initial.path.state)
+            initial = taken(initial.path.state, 0)
         return self.steady.starting_state(model.model, initial, levels)
 
     def is_valid_state(self, state: Any) -> Array:
@@ -182,7 +183,7 @@ def result_of(model: Any, cycle: "Cycle", code: Array, depth: int = 0) -> Any:
 
     grid = Grid.of(model)
     _, (states, moments) = grid.split(cycle[:2])
-    by_case = jax.tree.map(lambda x: x[grid.cases], model.stacked())
+    by_case = taken(model.stacked(), grid.cases)
     state = jax.tree.map(model.slots.mean, states)
     result = PeriodicEquilibrium.of(model, state, summary(model, moments), code, depth)
     return result.with_cycle(grid, cycle.states, jax.vmap(summary)(by_case, cycle.moments))

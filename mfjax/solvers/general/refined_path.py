@@ -7,16 +7,15 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from mfjax.errors import InputError
 from mfjax.numerics.fluctuations import Cumulants, Fluctuations, SecondTerm, in_layout
-from mfjax.numerics.linear import inverse_of
+from mfjax.numerics.linear import inverse_of, shifted
 from mfjax.numerics.lyapunov import solve_on_every_axis, symmetric
-from mfjax.numerics.tracing import PyTree, Real, epsilon
+from mfjax.numerics.tracing import PyTree, Real, epsilon, taken
 from mfjax.solvers.general import kinks
 from mfjax.solvers.general.conserved import flat_field
 from mfjax.solvers.general.expansion import Expansion
@@ -107,14 +106,14 @@ class _Equations:
     def jacobian_solver(self, state: Expanded, shift: Real) -> Callable[[Expanded], Expanded]:
         """With the diagonal blocks alone. Each correction that follows makes one more exact."""
         x, unravel = ravel_pytree(state.centre)
-        jacobian, identity = jax.jacfwd(flat_field(self.model, state.centre))(x), jnp.eye(len(x))
-        of_vector = inverse_of(jacobian - shift * identity.astype(x.dtype))
+        jacobian = jax.jacfwd(flat_field(self.model, state.centre))(x)
+        of_vector = inverse_of(shifted(jacobian, shift))
 
         def block(right: Array) -> Array:
             if right.ndim == 1:
                 return of_vector(right)
-            shifted = jacobian - shift / right.ndim * identity.astype(x.dtype)
-            return solve_on_every_axis(shifted, -right) + (symmetric(right) - right) / shift
+            matrix = shifted(jacobian, shift / right.ndim)
+            return solve_on_every_axis(matrix, -right) + (symmetric(right) - right) / shift
 
         return lambda right: Expanded(
             unravel(block(ravel_pytree(right.centre)[0])), jax.tree.map(block, right.cumulants)
@@ -144,7 +143,7 @@ def observed(method: Method, models: Any, states: Expanded, servers: Real) -> Ob
     values, means, deviations, trust, doubts = lax.map(at_one_time, (models, states))
 
     def meets_kink(indices: Array) -> Array:
-        before, (model, state) = (_at(lax.stop_gradient((models, states)), i) for i in indices)
+        before, (model, state) = (taken(lax.stop_gradient((models, states)), i) for i in indices)
         source, covariance = method.in_time(model), fluctuations_in(model, state).covariance
         is_near = kinks.distance(source, state.centre, covariance) < kinks.NEAR
         return is_near | kinks.lies_between(source, before[1].centre, state.centre)
@@ -157,13 +156,9 @@ def observed(method: Method, models: Any, states: Expanded, servers: Real) -> Ob
         doubts.max(),
         trust.max(),
     )
-    return Observed(values, means, deviations, fluctuations_in(*_at((models, states), -1)), code)
+    return Observed(values, means, deviations, fluctuations_in(*taken((models, states), -1)), code)
 
 
 def _expansion(method: Method, model: Any, centre: PyTree) -> Expansion:
     noise = epsilon(centre) ** 0.6  # well above what an integrator leaves
     return Expansion(model, centre, partial(method.weights, model, noise=noise))
-
-
-def _at(stacked: PyTree, index: Any) -> PyTree:
-    return jax.tree.map(lambda x: x[index], stacked)

@@ -19,8 +19,8 @@ from mfjax.numerics.first_call import quick_to_compile
 from mfjax.numerics.progress import tell_progress
 from mfjax.numerics.sensitivity_control import Integration, solve_ode
 from mfjax.numerics.stepping import Course
-from mfjax.numerics.structured import StructuredESDIRK
-from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
+from mfjax.numerics.structured import StructuredESDIRK, with_integrals
+from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products, harmless
 from mfjax.solvers.general.method import Method
 from mfjax.solvers.general.newton import shifted_solver
 from mfjax.solvers.general.refined_path import Expanded, centre_of, equations_of, observed
@@ -60,9 +60,7 @@ def integrate(
     """
     valid = given.valid() & method.is_valid_state(centre_of(start))
     valid &= (jnp.diff(times, prepend=0) >= 0).all()
-    # An invalid point takes no steps, and gets harmless values: an implicit step of its batch
-    # would raise on a NaN.
-    model = jax.tree.map(lambda x: jnp.where(valid, x, 1), given)
+    model = harmless(given, valid)
     start, stops = jax.tree.map(lambda x: jnp.where(valid, x, 0), (start, times))
 
     args, structure = jax.tree.flatten((model, changes))
@@ -139,12 +137,11 @@ class _Integrator:
             return self.unit(args[:-1]) * jnp.hstack([rates, lost, ~valid], dtype=y.dtype)
 
         def solver_at(t: Real, y: Array, args: list, shift: Real) -> Callable[[Array], Array]:
-            """Nothing depends on the two integrals, so corrections make up for their rows."""
             unit = self.unit(args[:-1])
             solve = shifted_solver(
                 equations(model_at(t, args)[0]), unravel(y[:_LOST]), shift / unit
             )
-            return lambda right: jnp.concat([solve(right[:_LOST] / unit), right[_LOST:] / -shift])
+            return with_integrals(lambda right: solve(right / unit), len(flat), shift)
 
         is_dense = self.stiff and not self.method.at(model, 0).has_jacobian_solver(centre_of(start))
         rtol = max(_DENSE_TOLERANCE, 10 * epsilon(times)) if is_dense else _tolerance(times)

@@ -1,6 +1,5 @@
 """The results of `simulate`."""
 
-import warnings
 from typing import Any, Self
 
 import jax
@@ -8,7 +7,7 @@ import numpy as np
 
 from mfjax import units
 from mfjax.display import Table, show
-from mfjax.errors import AccuracyWarning, InputError
+from mfjax.errors import InputError, warn_of_accuracy
 from mfjax.numerics.tracing import Real
 from mfjax.solvers.quantities import PERCENTILES, response_time_named
 from mfjax.solvers.result import Path, Result, with_unit
@@ -80,11 +79,9 @@ class Simulation(Result):
         values, _ = getattr(jobs, function)(np.asarray(argument, float))
         beyond = np.min(values if function == "tail" else 1 - argument) * jobs.counts.sum()
         if not beyond >= FEWEST_JOBS:
-            warnings.warn(
+            warn_of_accuracy(
                 f"Of the {jobs.counts.sum():,.0f} jobs that were timed, fewer than {FEWEST_JOBS} "
-                "took so long. Raise `horizon`, or use `equilibrium` with `servers`.",
-                AccuracyWarning,
-                stacklevel=3,
+                "took so long. Raise `horizon`, or use `equilibrium` with `servers`."
             )
         return values
 

@@ -1,6 +1,5 @@
 """`simulate`: the finite system itself, as a check on the mean field."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mfjax.display import progress_bar
-from mfjax.errors import AccuracyWarning, InputError, SolveError, check_count
+from mfjax.errors import InputError, SolveError, check_count, warn_of_accuracy
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.numerics.tracing import Real
@@ -116,7 +115,7 @@ def simulate(
             run = steady_state(model, process, Limits(**lengths, max_events=max_events), report)
             result = _report(model, run, servers, process)
     if not result.ok:
-        warnings.warn(str(result.status), AccuracyWarning, stacklevel=2)
+        warn_of_accuracy(str(result.status))
     return result
 
 

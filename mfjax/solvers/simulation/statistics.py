@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 from mfjax.models.base import Model
+from mfjax.numerics.jackknife import half_width
 from mfjax.numerics.tracing import PyTree, as_floats, exact_products, float_type
 from mfjax.solvers.result import summary
 from mfjax.solvers.simulation.process import Sample
@@ -38,17 +39,13 @@ def estimate(model: Model, sample: Sample) -> tuple[OrderedDict, PyTree, dict[st
         mean = x.mean(0)
         return np.concat([mean[None], mean + (mean - x) / max(count - 1, 1)])
 
-    def half_width(rows: np.ndarray) -> np.ndarray:
-        with np.errstate(invalid="ignore"):  # a response time is infinite in a total outage
-            return stats.t.ppf(0.975, count - 1) * np.sqrt(count - 1) * rows[1:].std(0, dtype=float)
-
     state, moments = jax.tree.map(leave_one_out, (sample.state, sample.moments))
     values = jax.device_get(_summaries(model, as_floats(moments, float_type(model))))
     spread = dict(values)
     if (distribution := model.state_distribution(state)) is not None:
         spread |= jax.device_get(distribution.arrays())
     values, state = jax.tree.map(lambda rows: rows[0], (values, state))
-    return values, state, {name: half_width(rows) for name, rows in spread.items()}
+    return values, state, {name: half_width(rows[1:]) for name, rows in spread.items()}
 
 
 def first_measure(model: Model, sample: Sample) -> str:

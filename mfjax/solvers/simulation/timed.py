@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
+from mfjax.numerics.jackknife import half_width
+
 FEWEST_JOBS = 20
 """On either side of a quantile, for it to have an interval."""
 
@@ -49,12 +51,12 @@ class TimedJobs(NamedTuple):
         return cls(histograms[:, used], steps**2 / variance, step_time * variance / steps)
 
     def tail(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        total, count = self.counts.sum(0), len(self.counts)
+        total = self.counts.sum(0)
         rows = np.vstack([total, total - self.counts])
         with np.errstate(invalid="ignore"):  # no job came
             tails = self._later(t) @ rows.T / rows.sum(1)
-        half_width = stats.t.ppf(0.975, count - 1) * np.sqrt(count - 1) * tails[..., 1:].std(-1)
-        return tails[..., 0][()], np.maximum(half_width, UNSEEN / max(total.sum(), 1))
+        width = half_width(tails[..., 1:], axis=-1)
+        return tails[..., 0][()], np.maximum(width, UNSEEN / max(total.sum(), 1))
 
     def quantile(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not (jobs := self.counts.sum()):
