@@ -14,9 +14,10 @@ run: $(VENV)/.core
 test: $(VENV)/.dev
 	$(BIN)/$(PYTEST) -m "not slow"
 
-# These spend their time compiling, which XLA's older emitters do a quarter quicker, if it has them.
+# These spend their time compiling. XLA does that quicker with its older emitters, if it has them,
+# and on one thread, since each core has a worker.
 test-slow: $(VENV)/.dev
-	export XLA_FLAGS=--xla_cpu_use_fusion_emitters=false; \
+	export XLA_FLAGS="--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"; \
 	$(BIN)/python -c "import jax; jax.devices()" 2>/dev/null || unset XLA_FLAGS; \
 	$(BIN)/$(PYTEST) -m slow
 

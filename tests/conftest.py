@@ -1,5 +1,6 @@
 import contextlib
-import inspect
+import functools
+import gc
 import os
 
 # With a worker on each core, OpenBLAS's waiting threads would slow all of them severalfold.
@@ -9,8 +10,14 @@ import jax
 import matplotlib
 import pytest
 
+import mfjax as mf
+from mfjax.numerics.elementary import library_functions
+
+UNOPTIMISED = "jax_disable_most_optimizations"
+
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
+gc.set_threshold(200_000)  # traces make many objects that last, and searching them is slow
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -26,14 +33,26 @@ def _private_cache(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def _quick_compiling(request):
-    """A slow test is nearly all compiling, a third of which goes into optimising the machine code.
+def _quick_compiling(request, monkeypatch):
+    """A test is nearly all compiling, most of which goes into optimising the machine code.
 
-    Those that simulate need that code. So do those marked `optimised`.
+    Only simulations need that code, and the tests that are marked `optimised`. Other slow tests
+    also take XLA's logarithm and exponential, since ours make a program a third longer.
     """
-    marks = {mark.name for mark in request.node.iter_markers()}
-    runs_long = "optimised" in marks or "simulate" in inspect.getsource(request.function)
-    jax.config.update("jax_disable_most_optimizations", "slow" in marks and not runs_long)
+    is_quick = not request.node.get_closest_marker("optimised")
+    simulate = mf.simulate
+
+    def optimised_simulation(*args, **options):
+        jax.config.update(UNOPTIMISED, False)
+        try:
+            return simulate(*args, **options)
+        finally:
+            jax.config.update(UNOPTIMISED, is_quick)
+
+    jax.config.update(UNOPTIMISED, is_quick)
+    monkeypatch.setattr(mf, "simulate", functools.wraps(simulate)(optimised_simulation))
+    with library_functions(is_quick and bool(request.node.get_closest_marker("slow"))):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -13,6 +13,7 @@ MODEL = mf.paper_model("I")
 LONE = MODEL.replace(failure_rate=0, d1=1)  # whose response time is exponential, at the rate 4
 
 
+@pytest.mark.optimised
 def test_a_lone_queue_far_into_its_tail():
     eq, times = mf.equilibrium(LONE.replace(arrival_rate=1)), np.array([[0, 1e-9], [0.3, 2]])
     close(eq.response_time_tail(times), np.exp(-8 * times), 1e-8)

@@ -13,6 +13,8 @@ from support import close, queue, slow
 import mfjax as mf
 from mfjax.numerics import xla
 
+pytestmark = pytest.mark.optimised
+
 MODEL = mf.paper_model("IV")
 
 

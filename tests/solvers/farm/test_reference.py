@@ -24,6 +24,7 @@ def check(row, **options):
 
 
 @pytest.mark.parametrize("row", ROWS)
+@pytest.mark.optimised
 def test_level_recursion(row):
     check(row, method="levels")
 
@@ -35,9 +36,14 @@ def ode_case(row):
 
 
 @pytest.mark.parametrize("row", [ode_case(row) for row in ROWS])
-@pytest.mark.optimised
 def test_ode(row):
-    check(row, method="ode")
+    """Gradients take four times as long to compile, so each policy has them in one pair."""
+    pairs = ("shortest", "own"), ("prefer_working", "super"), ("avoid_failed", "crew")
+    if (row["routing"], row["repair"]) in pairs:
+        check(row, method="ode")
+    else:
+        result = mf.equilibrium(farm_of(row), method="ode")
+        close(result.measures, {name: row[name] for name in MEASURES}, 1e-8)
 
 
 @pytest.mark.parametrize(
