@@ -76,7 +76,7 @@ def _width(text: str) -> int:
     return cell_len(text)
 
 
-def _wrapped(text: str, width: int = WIDTH) -> list[str]:
+def _wrapped(text: str, width: int) -> list[str]:
     indent = text[: len(text) - len(text.lstrip())]
     return textwrap.wrap(text, width, subsequent_indent=indent, break_on_hyphens=False) or [""]
 
@@ -87,7 +87,7 @@ def as_text(blocks: Sequence[str | Table]) -> str:
     def filled(block: str | Table) -> str:
         if isinstance(block, Table):
             return str(block)
-        return "\n".join(part for line in block.splitlines() for part in _wrapped(line))
+        return "\n".join(part for line in block.splitlines() for part in _wrapped(line, WIDTH))
 
     return "\n\n".join(map(filled, blocks))
 

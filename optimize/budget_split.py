@@ -10,7 +10,7 @@ import mfjax as mf
 
 def main(
     *,
-    rates: mf.RateFlags,
+    rates: mf.RateFlags = mf.RateFlags(),
     model: str = "III",
     budget: PositiveFloat = 12,
     service_price: PositiveFloat = 1,

@@ -14,7 +14,7 @@ EXAMPLE = {"mean_queue": 1.2, "availability": 0.86, "failure_frequency": 1.5}
 
 def main(
     *,
-    rates: mf.RateFlags,
+    rates: mf.RateFlags = mf.RateFlags(),
     model: str = "IV",
     fit: str = "failure_rate,repair_rate",
     observed: dict[str, float] | None = None,
@@ -83,7 +83,7 @@ def main(
     if abs(errors).max() > 3:
         print(f"The fit is poor: an observation is {abs(errors).max():.1f} standard errors off.")
 
-    bins = [f"{k} jobs" for k in range(len(counts))] + ["more"] * bool(histogram)
+    bins = [f"queue of {k}" for k in range(len(counts))] + ["longer"] * bool(histogram)
     figure, ax = plt.subplots(layout="constrained")
     ax.axvspan(-2, 2, color="0.9", label="noise alone stays in this band 19 times in 20")
     bars = ax.barh([name.replace("_", " ") for name in observed] + bins, errors)

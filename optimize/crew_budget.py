@@ -10,7 +10,7 @@ import mfjax as mf
 
 def main(
     *,
-    rates: mf.RateFlags,
+    rates: mf.RateFlags = mf.RateFlags(),
     d2: float = 2,
     budget: PositiveFloat = 5,
     small_price: PositiveFloat = 0.6,

@@ -9,7 +9,7 @@ import mfjax as mf
 
 def main(
     *,
-    rates: mf.RateFlags,
+    rates: mf.RateFlags = mf.RateFlags(),
     model: str = "IV",
     response_time: float = 0.4,
     plot: mf.PlotFile = Path("max_load.png"),

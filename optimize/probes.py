@@ -10,7 +10,7 @@ import mfjax as mf
 
 def main(
     *,
-    rates: mf.RateFlags,
+    rates: mf.RateFlags = mf.RateFlags(),
     d1_price: float = 0.04,
     d2_price: float = 0.03,
     most: int = 8,

@@ -9,7 +9,7 @@ import mfjax as mf
 
 def main(
     *,
-    rates: mf.RateFlags,
+    rates: mf.RateFlags = mf.RateFlags(),
     model: str = "IV",
     price: float = 0.05,
     bounds: tuple[float, float] = (1, 40),

@@ -9,7 +9,7 @@ import mfjax as mf
 
 def main(
     *,
-    rates: mf.RateFlags,
+    rates: mf.RateFlags = mf.RateFlags(),
     d2: float = 2,
     response_time: float = 0.2,
     bounds: tuple[float, float] = (0.1, 200),

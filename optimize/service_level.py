@@ -9,7 +9,7 @@ import mfjax as mf
 
 def main(
     *,
-    rates: mf.RateFlags,
+    rates: mf.RateFlags = mf.RateFlags(),
     model: str = "II",
     availability: float = 0.95,
     response_time: float = 0.2,

@@ -57,8 +57,7 @@ def optimize(
 
     Args:
         vary: NAME=LOW:HIGH, for each parameter to choose.
-        minimize: A measure, a parameter, a percentile as p99, a tail as 'P(T>0.5)' or
-            'P(Q>=5)', or cost.
+        minimize: A measure, a parameter, cost, a percentile as p99, or a tail as 'P(T>0.5)'.
         maximize: Instead of --minimize.
         price: NAME=PRICE, for a unit of a parameter or a measure.
         budget: The most that the cost may be.

@@ -36,8 +36,7 @@ def solve(
         percentiles: Add p50, p95 and p99 of the response time.
         measures: Print only these; also p99.9, 'P(T>0.5)' or 'P(Q>=5)'.
         json: Print only JSON.
-        plot: Draw a tornado plot of the first measure to this file; with --percentiles, the
-            tail of the response time.
+        plot: Draw the first measure's sensitivity to this file; with --percentiles, the tail.
         overwrite: Replace that file if it exists.
     """
     start_jax()

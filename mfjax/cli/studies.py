@@ -23,7 +23,7 @@ PlotFile = Annotated[
 @Parameter(name="*")
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RateFlags:
-    """The type of an argument that gives a script a flag for each of the paper's rates."""
+    """A flag for each of the paper's rates, from `rates: mf.RateFlags = mf.RateFlags()`."""
 
     arrival_rate: float | None = None
     """Jobs per server and unit of time. Each rate is by default the paper's."""

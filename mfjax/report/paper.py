@@ -17,7 +17,8 @@ from mfjax.report.labels import Quantity
 from mfjax.report.plot import mark_missing
 
 _MARKERS = "os^D"
-_DASH = 3  # in widths of the line
+_DASH, _GAP = 3.6, 2.4  # in widths of the line
+_WIDEST, _NARROWEST = 7, 2  # points
 _TINT = 0.45  # the share of white in the line of the described system
 
 
@@ -31,6 +32,8 @@ def figure(example: Example, table: pd.DataFrame) -> Figure:
     for ax, (value, rows) in zip(axes, table.groupby(panel), strict=True):
         curves = [curve for _, curve in rows.groupby(line)]
         handles = [_draw(ax, curve, index, len(curves)) for index, curve in enumerate(curves)]
+        if np.allclose([curve["described"] for curve in curves], curves[0]["described"]):
+            ax.text(0.03, 0.93, "the solid lines coincide", transform=ax.transAxes, color="0.3")
         models = f" (Models {' and '.join(rows['model'].unique())})"
         ax.set_title(f"{Quantity.of(panel, None).words} = {value}{models}", fontsize="medium")
     for handle, curve in zip(handles, curves, strict=True):
@@ -67,13 +70,20 @@ def figure(example: Example, table: pd.DataFrame) -> Figure:
 
 
 def _draw(ax: Axes, curve: pd.DataFrame, index: int, count: int) -> Any:
-    """Where curves coincide, a later one is narrower, and their dashes take turns."""
-    x, colour, size = curve["arrival_rate"].to_numpy(), f"C{index}", count - index
+    """Where curves coincide, a later one is narrower, and its dashes are shifted."""
+    x, colour = curve["arrival_rate"].to_numpy(), f"C{index}"
     tint = _TINT + (1 - _TINT) * np.array(to_rgb(colour))
-    (described,) = ax.plot(x, curve["described"], color=tint, linewidth=2.6 * size - 0.4)
-    dashes = _DASH * index, (_DASH, _DASH * (count - 1))
+    (described,) = ax.plot(
+        x, curve["described"], color=tint, linewidth=np.linspace(_WIDEST, _NARROWEST, count)[index]
+    )
+    dashes = (_DASH + _GAP) * index / count, (_DASH, _GAP)
     ax.plot(x, curve["printed"], color=colour, linewidth=1.3, linestyle=dashes, zorder=3)
-    points: Any = {"fmt": _MARKERS[index], "ms": 2.5 * size + 3, "mfc": "none", "zorder": 4}
+    points: Any = {
+        "fmt": _MARKERS[index],
+        "ms": 5 + 5.5 * (1 - index / (count - 1)),
+        "mfc": "none",
+        "zorder": 4,
+    }
     ax.errorbar(x, curve["simulated"], curve["half_width"], color=colour, linewidth=1, **points)
     mark_missing(ax, x, (curve["printed_status"] == "no_equilibrium").to_numpy(), colour, index)
     handle = Line2D([], [], marker=_MARKERS[index], mfc="none", mec=colour)

@@ -169,10 +169,14 @@ def heat_map(data: xr.Dataset, measure: str = "mean_queue", ax: Axes | None = No
 
 
 def trade_off(curve: TradeOff, objective: str = "objective", ax: Axes | None = None) -> Axes:
-    """The best objective against the limit, with a strip where there is no optimum."""
+    """The best objective against the limit, with a cross where there is no optimum."""
     ax = _axes(ax)
     ax.plot(curve.limits, curve.objective, marker=".")
-    mark_missing(ax, curve.limits, ~curve.ok, _NO_ANSWER, 0, label="no optimum")
+    if len(failed := curve.limits[~curve.ok]):
+        style: Any = {"transform": ax.get_xaxis_transform(), "label": "no optimum"}
+        ax.scatter(failed, np.full(len(failed), 0.03), 60, "C3", marker="x", **style)
+        ax.update_datalim([(x, 0) for x in failed], updatey=False)
+        ax.autoscale_view(scaley=False)
     legend(ax)
     model = next((design.model for design in curve.designs if design.model is not None), None)
     limited = Quantity.of(curve.name, model)

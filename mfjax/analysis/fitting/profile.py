@@ -54,9 +54,9 @@ def fit_profile(times: np.ndarray, period: float, dispersion: float) -> Profile:
     count, cover = counts.sum(0), covered.sum(0)
     if cover.min() < _LEAST_COVER * length:
         raise InputError(
-            f"period={written_time(period)} is not covered: the log spans {written_time(span)}, and misses "
-            f"{(cover < _LEAST_COVER * length).sum()} of the {slots} slots. Use a longer log, or "
-            "leave out `period`."
+            f"period={written_time(period)} is not covered: the log spans {written_time(span)}, "
+            f"and misses {(cover < _LEAST_COVER * length).sum()} of the {slots} slots. Use a "
+            "longer log, or leave out `period`."
         )
 
     traffic = count / cover

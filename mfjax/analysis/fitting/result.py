@@ -87,7 +87,8 @@ class Fit(Printable):
     def _account(self, log: str) -> str:
         account, found = self.accounts[log], ""
         if log == "incidents" and self.failures:
-            found = f", {self.failures.outages:,} outages in {written_time(self.failures.observed.times[-1])}"
+            span = written_time(self.failures.observed.times[-1])
+            found = f", {self.failures.outages:,} outages in {span}"
         lines = [f"{account.name!r}: {account.rows:,} rows{found}."]
         return "\n  ".join([*lines, *map(account.line, account.counts)])
 
