@@ -5,6 +5,10 @@ theme:
   features: [content.code.copy]
 nav:
   - Getting started: index.md
+  - From logs to a decision: engineer.md
+  - From a policy to a result: researcher.md
+  - The measures: measures.md
+  - How near are the answers?: accuracy.md
   - The models: models.md
   - Real servers: servers.md
   - Clusters: clusters.md
@@ -20,6 +24,7 @@ nav:
   - Reference: reference.md
   - Architecture: architecture.md
 exclude_docs: "*.py"
+extra_css: [style.css]
 hooks: [docs/mathml.py]
 plugins:
   - search
@@ -33,6 +38,7 @@ plugins:
             show_source: false
             show_bases: false
             separate_signature: true
+            line_length: 76
 markdown_extensions:
   - tables
   - pymdownx.superfences

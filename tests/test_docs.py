@@ -12,12 +12,13 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, close, slow
+from support import ROOT, close
 
 import mfjax as mf
 
 BLOCK = re.compile(r'^ *```(\w+)(?: title="(.*?)")?\n(.*?)^ *```', re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+QUICK = "index", "measures", "accuracy", "own-model", "sharp-bits", "performance", "reference"
 
 
 def run_blocks(text, cli, capsys):
@@ -36,18 +37,15 @@ def run_blocks(text, cli, capsys):
                 assert code == 0, errors
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        slow(p)
-        if p.stem
-        in ("paper", "design", "servers", "clusters", "logs", "models", "cycles", "finite-n")
-        else p
-        for p in PAGES
-    ],
-    ids=lambda p: p.name,
-)
-@pytest.mark.optimised
+def case(page):
+    """The paper's figures run for longer than they compile."""
+    marks = [] if page.stem in QUICK else [pytest.mark.slow]
+    return pytest.param(
+        page, marks=marks + [pytest.mark.optimised] * (page.stem == "paper"), id=page.name
+    )
+
+
+@pytest.mark.parametrize("page", [*map(case, PAGES)])
 def test_page(page, cli, capsys):
     shutil.copytree(ROOT / "examples" / "logs", "examples/logs")
     run_blocks(page.read_text(encoding="utf-8"), cli, capsys)

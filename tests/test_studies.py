@@ -32,6 +32,8 @@ RUNS = [
         "--histogram 444444,384088,155135,16185,148",
         "service_rate = 9(.000.)?, ",
     ),
+    ("examples/batch_arrivals.py", "d = 1: 3.000000, closed form 3.000000\n.*\nToo few levels"),
+    ("examples/work_stealing.py", r"Mean queue (\S+), closed form \1\n"),
     ("examples/epidemic.py", "corrected: 0.219"),
     ("examples/own_policy.py", "69.1% of the jobs"),
     ("examples/threshold.py", "Mean queue 1.276, p99 1.303"),
@@ -65,7 +67,6 @@ QUICK = ("repair_capacity",)
     [run if any(name in run[0] for name in QUICK) else slow(*run) for run in RUNS],
     ids=[line.split()[0] for line, _ in RUNS],
 )
-@pytest.mark.optimised
 def test_script(run, line, answer):
     code, out, _ = run(line)
     assert code == 0
