@@ -34,7 +34,8 @@ class Table(NamedTuple):
         """Columns that do not fit go on in another table below, with the labels again."""
         rows = [self.headings, *self.cells()]
         labels, *columns = zip(*rows, strict=True)
-        first = _Column.of(labels, WIDTH // 2)
+        others = sum(max(map(_width, column)) + len(_GAP) for column in columns)
+        first = _Column.of(labels, max(WIDTH // 2, WIDTH - others))
         groups = [[first]]
         for column in (_Column.of(x, WIDTH - first.width - len(_GAP)) for x in columns):
             if sum(x.width + len(_GAP) for x in groups[-1]) + column.width > WIDTH:
