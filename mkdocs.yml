@@ -2,7 +2,7 @@ site_name: mfjax
 theme:
   name: material
   font: false
-  features: [content.code.copy]
+  features: [content.code.copy, toc.integrate]  # one sidebar leaves room for the code
 nav:
   - Getting started: index.md
   - From logs to a decision: engineer.md
