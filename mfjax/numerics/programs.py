@@ -18,11 +18,15 @@ from typing import Any, cast
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 from mfjax.numerics.executables import Executable, compile_anew
 from mfjax.numerics.program_store import ProgramStore
 from mfjax.numerics.tracing import Function
+
+try:
+    from jax.extend.core import get_opaque_trace_state
+except ImportError:  # where JAX 0.8 has it
+    from jax.core import get_opaque_trace_state
 
 # The store tells entries apart by the source of the first, and by the versions of the others.
 _KNOWN_PACKAGES = {"mfjax", "builtins", "collections", "equinox", "jax", "jaxlib", "numpy"}
