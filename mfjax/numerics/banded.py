@@ -183,4 +183,5 @@ def _substitute(factors: _Factors, right: Bordered) -> Bordered:
 @one_kernel
 def _substitute_transposed(factors: _Factors, right: Bordered) -> Bordered:
     right = _for_each_system(factors, right)
-    return jax.linear_transpose(partial(_solve, factors), right)(right)[0]
+    # In JAX 0.8 `linear_transpose` fails on a scan. The solve that this adds is dead code.
+    return jax.vjp(partial(_solve, factors), right)[1](right)[0]
