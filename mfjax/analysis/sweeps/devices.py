@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mfjax.errors import InputError
 from mfjax.numerics import xla
@@ -62,7 +62,8 @@ def compiled(
         return in_order_of(effort.astype(jnp.uint8), in_batches, rows)
 
     *shared, split = signature.abstract()
-    function = jax.jit(for_each, in_shardings=SingleDeviceSharding(devices[0]))
+    on_first = jax.device_put(0, devices[0]).sharding  # its constructor differs between releases
+    function = jax.jit(for_each, in_shardings=on_first)
     if len(devices) > 1:
         # diffrax's implicit solvers cannot be traced under `shard_map`, so one shard is
         # lowered first, and each device calls that.
