@@ -34,9 +34,15 @@ def subject(
     file: Path | None, flags: ModelFlags | None, varied: Mapping[str, Any] | None = None
 ) -> Subject:
     """`varied` has a first value for parameters that a command will vary, as typed."""
-    flags, varied = flags or ModelFlags(), dict(varied or {})
-    base, texts = base_in(file, flags), flags.given()
-    cycle = Cycle.of(flags, base)
+    flags = flags or ModelFlags()
+    return subject_over(base_in(file, flags), file, flags, dict(varied or {}))
+
+
+def subject_over(
+    base: Any, file: Path | None, flags: ModelFlags, varied: dict[str, Any]
+) -> Subject:
+    """As `subject`, where `base` has been read from `file` already."""
+    cycle, texts = Cycle.of(flags, base), flags.given()
     model, servers = _steady(file, flags, _unwrapped(base), texts, cycle.first_values() | varied)
     return Subject(cycle.around(model, flags.given()), servers)
 

@@ -11,7 +11,7 @@ from cyclopts import Parameter
 
 import mfjax as mf
 from mfjax import units
-from mfjax.cli.models import OF_CLUSTERS, base_in, is_cluster, subject
+from mfjax.cli.models import OF_CLUSTERS, base_in, is_cluster, subject_over
 from mfjax.cli.options import (
     OPTIONAL_PARAMETERS,
     PARAMETERS,
@@ -74,13 +74,12 @@ def sweep(
 
     flags = flags or ModelFlags()
     axes = {name: text for name, text in flags.given().items() if {*text} & {":", ","}}
-    columns, others = (
-        _read(scenarios, base_in(file, flags), flags) if scenarios and not axes else ({}, {})
-    )
+    base = base_in(file, flags)
+    columns, others = _read(scenarios, base, flags) if scenarios and not axes else ({}, {})
     firsts = {name: re.split("[:,]", text)[0] for name, text in axes.items()}
     firsts |= {name: str(values[0]) for name, values in columns.items()}
     unset: dict[str, Any] = dict.fromkeys(axes)
-    about = subject(file, dataclasses.replace(flags, **unset), firsts)
+    about = subject_over(base, file, dataclasses.replace(flags, **unset), firsts)
     model = about.model
     swept = {name: _axis(model, name, text) for name, text in axes.items()}
     if bool(swept) == bool(scenarios):

@@ -1,6 +1,6 @@
 """The measures of a farm, and the moments that they are formed from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -63,6 +63,11 @@ def of_farm(rates: Rates, pool: Pool, can_lose_jobs: bool) -> dict[str, Real]:
         if_admitted = little(dropped, served + dropped, little(light.dropped, light.admitted, 0))
         measures["loss_probability"] = turned_away + (1 - turned_away) * if_admitted
     return measures
+
+
+def lost_flow(arrival_rate: Real, measures: Mapping[str, Real]) -> Real:
+    """The `flow_gap` of a farm in the long run. Arrivals less throughput would lose digits."""
+    return arrival_rate * measures.get("loss_probability", 0 * measures["flow_gap"])
 
 
 def of_classes(rates: Rates, pool: Pool = lambda values: values) -> dict[str, Real]:

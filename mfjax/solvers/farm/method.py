@@ -14,6 +14,7 @@ from jax import Array, lax
 from mfjax.errors import InputError, check_count
 from mfjax.models.farm import DEFAULT_LEVELS, Farm
 from mfjax.models.fleet import Fleet
+from mfjax.models.measures import lost_flow
 from mfjax.models.shapes import Shape
 from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import Moments, State, are_falling, falling
@@ -301,8 +302,7 @@ def _from_state(
 def _summary(model: Farm, moments: Moments) -> OrderedDict[str, Array]:
     values = summary(model, moments)
     if model.is_described and {"flow_gap", "loss_probability"} <= {*values}:
-        # a difference would lose digits
-        values["flow_gap"] = model.arrival_rate * values["loss_probability"]
+        values["flow_gap"] = lost_flow(model.arrival_rate, values)
     elif "flow_gap" in values:  # one that is only rounding would have a wild elasticity
         rounding = 1000 * epsilon(model) * model.arrival_rate
         values["flow_gap"] = jnp.where(abs(values["flow_gap"]) <= rounding, 0, values["flow_gap"])

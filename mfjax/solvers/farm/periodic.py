@@ -9,6 +9,7 @@ import jax
 from jax import lax
 
 from mfjax.models.farm import DEFAULT_LEVELS, MAX_DEPTH, compiled_capacity
+from mfjax.models.measures import lost_flow
 from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import Real, can_see, exact_products, select, visible, visible_tree
 from mfjax.solvers.farm import depth
@@ -126,7 +127,6 @@ def _solve(method: PeriodicFarmMethod, model: Any, levels: int, is_stiff: bool) 
     code = first_failure(before, cycle.code, steady.verdict(farm, mean, before)[0])
     result = result_of(model, cycle, code, start.levels)
     values = OrderedDict(result.values)
-    if is_described and "flow_gap" in values:  # a difference would be the integrator's error
-        lost = values.get("loss_probability", 0 * values["flow_gap"])
-        values["flow_gap"] = model.model.arrival_rate * lost
+    if is_described and "flow_gap" in values:
+        values["flow_gap"] = lost_flow(model.model.arrival_rate, values)
     return dataclasses.replace(result, values=values, _load=load)
