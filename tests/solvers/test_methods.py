@@ -47,6 +47,18 @@ KINDS = {
         "contact",
         2 / 9,
     ),
+    "periodic farm": (
+        mf.Periodic(mf.paper_model("IV"), 2, repair_rate=[5, 5]),
+        "mean_queue",
+        "arrival_rate",
+        1.073707315529,
+    ),
+    "periodic cluster": (
+        mf.Periodic(mf.Cluster(500, mtbf=5, mttr=1), 2, mttr=[1, 1]),
+        "availability",
+        "mtbf",
+        5 / 6,
+    ),
 }
 
 
@@ -98,14 +110,15 @@ def simulate(model, measure, name):
     return result, result.measures[measure]
 
 
+PERIODIC = [kind for kind in KINDS if kind.startswith("periodic")]
 REFUSALS = {
     ("printed", levels): "not made of a routing and a repair policy",
     ("model", levels): "not made of a routing and a repair policy",
     ("population", levels): "not made of a routing and a repair policy",
     ("printed", servers): "describe no system of N servers",
     ("printed", simulate): "describe no system of N servers",
-    ("periodic", levels): "integrated over its period",
-    ("periodic", servers): "does not apply to the cycle",
+    **{(kind, levels): "integrated over its period" for kind in PERIODIC},
+    **{(kind, servers): "does not apply to the cycle" for kind in PERIODIC},
     ("cluster", servers): "corrected for its own number",
     ("model", servers): "needs transitions",
     ("model", simulate): "needs transitions",
