@@ -213,7 +213,8 @@ def _power_series(coefficients: Array, x: Array) -> Array:
     rows = jnp.pad(coefficients, ((0, 0), (0, 0), (0, width**2 - count)))
     rows = rows.reshape(*rows.shape[:2], width, width)
     stride, powers = lax.scan(lambda power, _: (power * x, power), jnp.ones_like(x), length=width)
-    sums = jnp.einsum("pcab,bcs->apcs", rows, powers, precision="highest")
+    # JAX 0.8 warns when it differentiates a product of real and complex matrices.
+    sums = jnp.einsum("pcab,bcs->apcs", rows.astype(x.dtype), powers, precision="highest")
     horner = lax.scan(lambda y, row: (y * stride + row, None), sums[-1] * 0, sums, reverse=True)
     return horner[0]
 

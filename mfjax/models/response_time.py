@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from mfjax.errors import InputError
 from mfjax.models.flows import Server
@@ -174,11 +175,11 @@ def _transform(chain: JobChain, may_cut: bool) -> laplace.Transform:
         return jax.checkpoint(lambda chain, discounts: whole(chain.cut(levels), discounts))
 
     cuts = [n for n in _TRACED_LENGTHS if n < chain.levels and may_cut and chain.needs_length]
-    at = partial(whole, chain)
+    at = Partial(whole, chain)
     if cuts:
         index = (_needed_levels(lax.stop_gradient(chain)) > jnp.array(cuts)).sum(dtype=jnp.int32)
         branches = [of_first(levels) for levels in (*cuts, chain.levels)]
-        at = partial(lax.switch, largest_in_batch(index), branches, chain)
+        at = Partial(lambda i, *xs: lax.switch(i, branches, *xs), largest_in_batch(index), chain)
     return laplace.Transform(at, chain.stages, 1 / chain.fastest_rate)
 
 

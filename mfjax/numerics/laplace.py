@@ -7,13 +7,13 @@ Stiffness costs nothing: only the transform near 1/t counts.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from mfjax.numerics.tracing import PyTree, Real, epsilon, select
 
@@ -30,11 +30,12 @@ class Transform(NamedTuple):
 
     Attributes:
         at: From an array of s to the values; and for a real s whether the integral converges.
+            It holds as arguments all that it is differentiated in.
         stages: No part of the distribution is narrower than an Erlang law with this many.
         shortest: A time within which T is not likely to end.
     """
 
-    at: Callable[[Array], tuple[Array, Array]]
+    at: Partial
     stages: int
     shortest: Array
 
@@ -69,14 +70,14 @@ class _Bracket(NamedTuple):
 
 def quantile(transform: Transform, chance: Array, guess: Array) -> Array:
     """The t with P(T > t) = `chance`, by Newton's method on its logarithm. NaN if that fails."""
-    target, guess = lax.stop_gradient((chance, guess))
+    target, guess, fixed_at = lax.stop_gradient((chance, guess, transform.at))
     tolerance = epsilon(guess) ** 0.4
 
     def step(last: _Bracket) -> _Bracket:
         # One pass gives the tail, and the tilt for the next.
         series = _Series.near(last.t, last.tilt, transform.stages)
         nodes = jnp.concat([-_TILTS.astype(last.t.dtype) / last.t, series.nodes])
-        values, converges = lax.stop_gradient(transform.at(nodes))
+        values, converges = fixed_at(nodes)
         for_tilts, values = jnp.split(values, [len(_TILTS)])
         tilt = _best_tilt(last.t, for_tilts.real, converges[: len(_TILTS)])
         value, slope = jax.jvp(lambda t: series.at(t, values), (last.t,), (jnp.ones_like(last.t),))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 from scipy import stats
 from support import close, slow
 
@@ -11,10 +12,11 @@ from mfjax.numerics import laplace
 
 
 def erlang(stages, rate):
-    def at(s):
-        return (1 - (rate / (rate + s)) ** stages) / jnp.where(s == 0, 1, s), (rate + s).real > 0
+    def at(rate, s):
+        s = jnp.where(s == 0, 1e-7, s)
+        return (1 - (rate / (rate + s)) ** stages) / s, (rate + s).real > 0
 
-    return laplace.Transform(lambda s: at(s + 1e-7 * (s == 0)), stages, 1 / rate)
+    return laplace.Transform(Partial(at, rate), stages, 1 / rate)
 
 
 @pytest.mark.parametrize("stages", [1, slow(7), 900])
@@ -39,7 +41,8 @@ def test_a_mixture_of_times_nine_orders_apart():
     def at(s):
         return (shares / (rates + s[:, None])).sum(1), s.real > -rates.min()
 
-    transform, times = laplace.Transform(at, 1, 1e-3), np.array([0, 1e-12, 1e-3, 5e-3, 1e6, 1e7])
+    transform = laplace.Transform(Partial(at), 1, 1e-3)
+    times = np.array([0, 1e-12, 1e-3, 5e-3, 1e6, 1e7])
     wanted = np.exp(-times[:, None] * rates) @ shares
     close(jax.jit(jax.vmap(lambda t: laplace.tail(transform, t)))(times), wanted, 1e-7)
     close(
