@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from mfjax.models.flows import PhaseProcess, Server, occupancy
 from mfjax.models.tails import LightTraffic, PhaseTails
-from mfjax.numerics.blocks import applied, occupation_times
+from mfjax.numerics.blocks import applied, contract, occupation_times
 from mfjax.numerics.tracing import Real, epsilon
 
 _LIGHT_LENGTHS = 2  # what a job meets to first order in the arrival rate
@@ -213,8 +213,7 @@ def _power_series(coefficients: Array, x: Array) -> Array:
     rows = jnp.pad(coefficients, ((0, 0), (0, 0), (0, width**2 - count)))
     rows = rows.reshape(*rows.shape[:2], width, width)
     stride, powers = lax.scan(lambda power, _: (power * x, power), jnp.ones_like(x), length=width)
-    # JAX 0.8 warns when it differentiates a product of real and complex matrices.
-    sums = jnp.einsum("pcab,bcs->apcs", rows.astype(x.dtype), powers, precision="highest")
+    sums = contract("pcab,bcs->apcs", rows, powers)
     horner = lax.scan(lambda y, row: (y * stride + row, None), sums[-1] * 0, sums, reverse=True)
     return horner[0]
 

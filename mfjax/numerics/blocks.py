@@ -21,8 +21,15 @@ SMALL = 8
 def product(left: Array, right: Array) -> Array:
     """[i, j, ...] times [j, k, ...]."""
     if left.shape[1] > SMALL:
-        return jnp.einsum("ij...,jk...->ik...", left, right, precision="highest")
+        return contract("ij...,jk...->ik...", left, right)
     return _total([left[:, j, None] * right[j] for j in range(left.shape[1])])
+
+
+def contract(subscripts: str, left: Array, right: Array) -> Array:
+    """`einsum` at full precision, of arrays that may be real or complex."""
+    # JAX 0.8 warns when it differentiates a product of a real and a complex matrix.
+    dtype = jnp.result_type(left, right)
+    return jnp.einsum(subscripts, left.astype(dtype), right.astype(dtype), precision="highest")
 
 
 def applied(matrix: Array, vector: Array) -> Array:
