@@ -34,7 +34,8 @@ def on_cluster(
             while waiting and len(running) < window:
                 piece = waiting.popleft()
                 running[client.submit(solve, ours, packed, points.rows(piece), pure=False)] = piece
-            with contextlib.suppress(TimeoutError):
+            # `wait` runs on the current client's event loop, whichever client owns the futures.
+            with contextlib.suppress(TimeoutError), client.as_current():
                 distributed.wait(list(running), _PATIENCE_SECONDS, "FIRST_COMPLETED")
             for future in [future for future in running if future.done()]:
                 try:

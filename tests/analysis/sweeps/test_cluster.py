@@ -1,5 +1,6 @@
 """Sweeps on Dask."""
 
+import contextlib
 import os
 import sys
 import threading
@@ -35,6 +36,20 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_answer(monkeypatch):
         remote = sweep(BIG, client=cluster.scheduler_address)
     assert not doomed
     xr.testing.assert_allclose(remote, local, rtol=1e-13)
+
+
+@pytest.mark.slow
+def test_a_sweep_needs_no_default_client():
+    from distributed import Client, LocalCluster
+
+    local = sweep(GRID)
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=1, **options) as cluster:
+        by_address = sweep(GRID, client=cluster.scheduler_address)
+        with contextlib.closing(Client(cluster, set_as_default=False)) as client:
+            by_client = sweep(GRID, client=client)
+    xr.testing.assert_allclose(by_address, local, rtol=1e-13)
+    xr.testing.assert_allclose(by_client, local, rtol=1e-13)
 
 
 @pytest.mark.slow
