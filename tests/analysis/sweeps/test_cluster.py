@@ -1,6 +1,5 @@
 """Sweeps on Dask."""
 
-import contextlib
 import os
 import sys
 import threading
@@ -12,19 +11,15 @@ from support import BIG, GRID, sweep
 import mfjax as mf
 from mfjax.analysis.sweeps import schema
 
+CLUSTER_OPTIONS = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+
 
 @pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_answer(monkeypatch):
     from distributed import Client, LocalCluster
 
     local, write = sweep(BIG), schema.Schema.write
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=2, **CLUSTER_OPTIONS) as cluster, Client(cluster) as client:
         doomed = [next(iter(client.run(os.getpid).values()))]
 
         def write_and_kill(*arguments):
@@ -43,10 +38,9 @@ def test_a_sweep_needs_no_default_client():
     from distributed import Client, LocalCluster
 
     local = sweep(GRID)
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=1, **options) as cluster:
+    with LocalCluster(n_workers=1, **CLUSTER_OPTIONS) as cluster:
         by_address = sweep(GRID, client=cluster.scheduler_address)
-        with contextlib.closing(Client(cluster, set_as_default=False)) as client:
+        with Client(cluster, set_as_default=False) as client:
             by_client = sweep(GRID, client=client)
     xr.testing.assert_allclose(by_address, local, rtol=1e-13)
     xr.testing.assert_allclose(by_client, local, rtol=1e-13)
@@ -65,8 +59,7 @@ def test_workers_without_this_mfjax_are_refused_and_none_are_waited_for():
 
         sys.modules["mfjax"] = None
 
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=0, **CLUSTER_OPTIONS) as cluster, Client(cluster) as client:
         client.register_worker_callbacks(other_release)
         threading.Timer(4, cluster.scale, [1]).start()
         with (
