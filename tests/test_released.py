@@ -1,4 +1,4 @@
-"""What users stored with release 0.1.0 (commit ba31560) opens whole, and its stores resume."""
+"""What users stored with releases 0.1.0 and 0.2.0 opens whole, and their stores resume."""
 
 import json
 import pickle
@@ -55,6 +55,40 @@ def test_pickles_go_on_into_the_verbs(stored):
         subject_to=[stored["constraint"]],
     )
     close(best.objective, stored["design"].objective, 1e-7)
+
+
+SECOND = REFERENCE / "release-0.2.0"
+
+
+@pytest.fixture(scope="module")
+def second():
+    return pickle.loads((SECOND / "objects.pickle").read_bytes())
+
+
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    json.loads((SECOND / "printed.json").read_text()).items(),
+    ids=lambda x: x[:20],
+)
+def test_a_pickle_of_the_second_release_prints_as_it_did(second, name, printed):
+    leaves, structure = jax.tree.flatten(second[name])
+    assert repr(structure.unflatten(leaves)) == printed
+    assert repr(pickle.loads(pickle.dumps(second[name]))) == printed
+
+
+@pytest.mark.slow
+def test_pickles_of_the_second_release_go_on_into_the_verbs(second):
+    close(mf.equilibrium(second["real"]).measures, second["real equilibrium"].measures, 1e-10)
+    close(second["corrected"].response_time_quantile(0.99), 1.029, 0.01)
+    close(
+        second["design"].equilibrium.response_time_quantile(0.99), second["design"].attained, 1e-6
+    )
+    assert second["cluster cycle"].servers_down_quantile(0.99) > 1
+    assert second["cluster simulation"].half_width["p90"] > 0
+    earlier = second["corrected path"]
+    later = mf.trajectory(earlier.model, [0], earlier, servers=20, levels=16)
+    close(later.mean_queue[0], earlier.mean_queue[-1], 1e-10)
+    assert len(mf.plot.fit(second["fit"]).axes) > 1
 
 
 def half_finished(name, folder):
