@@ -12,7 +12,9 @@ import hashlib
 import os
 import pickle
 import platform
+import stat
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +34,8 @@ class ProgramStore:
         """The value, or None."""
         path = self._path(key)
         try:
-            entry = path.read_bytes()
+            with path.open("rb") as file:
+                entry = file.read() if is_private(os.fstat(file.fileno())) else b""
         except OSError:
             return None
         checksum, content = entry[:_CHECKSUM_BYTES], entry[_CHECKSUM_BYTES:]
@@ -50,9 +53,10 @@ class ProgramStore:
         with contextlib.suppress(OSError, pickle.PicklingError):
             content = pickle.dumps(value)
             self.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+            unfinished.touch(mode=0o600)
             unfinished.write_bytes(_checksum(path, content) + content)
             unfinished.replace(path)
-            self._prune()
+            prune(self.folder.iterdir())
 
     def _path(self, key: bytes) -> Path:
         return self.folder / hashlib.sha256(self._source + self._surroundings + key).hexdigest()
@@ -62,10 +66,19 @@ class ProgramStore:
         settings = sorted(item for item in os.environ.items() if item[0].startswith(_SETTINGS))
         return repr((_FORMAT, sys.version, _packages(), _processor(), settings)).encode()
 
-    def _prune(self) -> None:
-        entries = [(path.stat(), path) for path in self.folder.iterdir()]
-        total = 0
-        for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+
+def is_private(status: os.stat_result) -> bool:
+    """Whether a file or a folder is this user's, and nobody else may write to it."""
+    if not hasattr(os, "geteuid"):  # on Windows, where the mode does not tell
+        return True
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def prune(paths: Iterable[Path]) -> None:
+    """Remove the files that were used longest ago, until the rest fit."""
+    with contextlib.suppress(OSError):
+        entries, total = [(path.stat(), path) for path in paths], 0
+        for status, path in sorted(entries, key=lambda x: -max(x[0].st_atime, x[0].st_mtime)):
             if (total := total + status.st_size) > _MOST_BYTES:
                 path.unlink()
 

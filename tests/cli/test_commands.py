@@ -7,13 +7,16 @@ import subprocess
 import sys
 import zlib
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import pytest
 from support import ROOT, close, slow
 
+from mfjax.cli import cache
 from mfjax.cli.cache import remove_damaged
 from mfjax.cli.main import app
+from mfjax.numerics import program_store
 
 FLEET = "Class;Share;Mu;Alpha;Beta\nold;40%;6;3;5\nnew;0,6;12;1;5\n"
 
@@ -226,3 +229,33 @@ def test_errors(cli, line, code, message):
     assert (found, out) == (code, "")
     assert message in err
     assert not re.search(r"`(times|trajectory)`|\b(levels|servers|method|store)=", err)
+
+
+@pytest.mark.parametrize("fault", ["mode", "owner", "programs"])
+def test_a_cache_that_others_could_write_to_is_not_used(tmp_path, monkeypatch, capsys, fault):
+    settings = dict(jax.config.values, jax_compilation_cache_dir=str(tmp_path))
+    monkeypatch.setattr(
+        jax, "config", SimpleNamespace(values=settings, update=settings.__setitem__)
+    )
+    (tmp_path / "mfjax-programs").mkdir(0o700)
+    if fault == "owner":
+        monkeypatch.setattr(os, "geteuid", lambda: tmp_path.stat().st_uid + 1)
+    else:
+        (tmp_path if fault == "mode" else tmp_path / "mfjax-programs").chmod(0o770)
+    for _ in range(2):
+        cache.keep_compiled_code()
+    assert not settings["jax_enable_compilation_cache"]
+    assert capsys.readouterr().err.count("is not yours alone") == 1
+
+
+def test_the_entries_of_jax_are_bounded(tmp_path, monkeypatch):
+    settings = dict(jax.config.values, jax_compilation_cache_dir=str(tmp_path))
+    monkeypatch.setattr(
+        jax, "config", SimpleNamespace(values=settings, update=settings.__setitem__)
+    )
+    monkeypatch.setattr(program_store, "_MOST_BYTES", 1500)
+    for age, name in enumerate(["new-cache", "old-cache", "notes.txt"]):
+        (tmp_path / name).write_bytes(bytes(1000))
+        os.utime(tmp_path / name, (9 - age, 9 - age))
+    cache.keep_compiled_code()
+    assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "notes.txt"}

@@ -71,7 +71,7 @@ def test_a_users_code_is_never_kept_and_transformations_pass_through(run, tmp_pa
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("damage", ["cut", "empty", "flipped", "swapped"])
+@pytest.mark.parametrize("damage", ["cut", "empty", "flipped", "swapped", "shared"])
 def test_a_damaged_entry_is_compiled_anew(run, tmp_path, damage):
     def both():
         return cube(2.0), program(power, static_argnums=1)(2.0, 2)["power"]
@@ -83,7 +83,8 @@ def test_a_damaged_entry_is_compiled_anew(run, tmp_path, damage):
         half = len(entry) // 2
         flipped = entry[:half] + bytes([entry[half] ^ 1]) + entry[half + 1 :]
         ways = {"cut": entry[:half], "empty": b"", "flipped": flipped, "swapped": other}
-        file.write_bytes(ways[damage])
+        file.write_bytes(ways.get(damage, entry))
+        file.chmod(0o666 if damage == "shared" else 0o600)
     assert run(both) == ((8, 4), 2)
     assert run(both) == ((8, 4), 0)
 
