@@ -5,9 +5,13 @@ import importlib
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from types import ModuleType
 from typing import Any
+
+MAX_COUNT = 2**63 - 1
+MAX_ENTRIES = 10**8
+"""Of an array that is given as an argument."""
 
 
 class InputError(ValueError):
@@ -49,14 +53,35 @@ def _unknown(name: str, known: list[str], kind: str) -> str:
     return f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}."
 
 
-def check_count(name: str, value: Any, minimum: int = 1) -> int:
-    """Return `value` as an int, if it is a whole number no less than `minimum`."""
-    if getattr(value, "ndim", None) == 0 and not hasattr(value, "_trace"):
+def check_count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUNT) -> int:
+    """Return `value` as an int, if it is a whole number from `minimum` to `maximum`."""
+    if getattr(value, "ndim", None) == 0 and not hasattr(value, "_trace") and not has_unit(value):
         value = value.item()
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and float(value).is_integer() and value >= minimum):
+    if not (is_number and not has_unit(value) and value % 1 == 0 and value >= minimum):
         raise InputError(f"{name}={value!r} is not valid: pass a whole number, {minimum} or more.")
+    if value > maximum:
+        raise InputError(f"{name}={value!r} is too large: pass {maximum:,} at most.")
     return int(value)
+
+
+def check_length(name: str, values: Any, maximum: int = MAX_ENTRIES) -> None:
+    """Refuse a sequence that is too long, before it becomes an array. A `range` may be."""
+    is_sequence = isinstance(values, Sized) and getattr(values, "ndim", None) != 0
+    if is_sequence and len(values) > maximum:
+        raise InputError(f"{name} has {len(values):,} entries: pass {maximum:,} at most.")
+
+
+def has_unit(value: Any) -> bool:
+    """Whether it is a duration, or a quantity of pint, astropy, unyt, xarray or their like."""
+    if isinstance(value, list | tuple):
+        return any(map(has_unit, value))
+    if getattr(dtype := getattr(value, "dtype", None), "kind", "") == "m":
+        return True
+    labels = getattr(value, "attrs", {}).get("units")
+    owners = value, dtype, getattr(value, "data", None) if hasattr(value, "attrs") else None
+    units = (getattr(owner, name, None) for owner in owners for name in ("unit", "units"))
+    return labels not in (None, "", "1") or any(unit is not None for unit in units)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

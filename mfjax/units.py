@@ -4,13 +4,14 @@ A dimension is a power of time: 1 for a time, -1 for a rate and 0 for a pure num
 """
 
 import datetime
+import decimal
 import functools
 import math
 import re
 import unicodedata
 from typing import Any, NamedTuple
 
-from mfjax.errors import InputError
+from mfjax.errors import InputError, has_unit
 
 TIME, RATE = 1, -1
 HOUR, DAY = 3600, 86_400
@@ -34,23 +35,27 @@ NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _TERM = re.compile(rf"({NUMBER}) ?([^\W\d_]+) ?")
 _COUNTED = "req|request|job|query|queries|call|event|task|op"
 _RATE = re.compile(rf"({NUMBER}) ?(k?) ?(?:(?:{_COUNTED})s? ?)?(?:/|per |an? ) ?(.+)")
+_PERCENTAGE = re.compile(rf"([+-]?{NUMBER}) ?%", re.IGNORECASE)
 _RATE_WORDS = {"hz": "/s", "rps": "/s", "qps": "/s", "tps": "/s", "rpm": "/min"}
 _EXAMPLES = {TIME: "a time, as '12ms' or '4 h'", RATE: "a rate, as '200/s' or '90000/min'"}
 _SHOWN = {"d": DAY, "h": HOUR, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_NUMPY_UNITS = _SHOWN | {"m": 60, "D": DAY, "W": 7 * DAY, "M": 365.25 * DAY / 12, "Y": 365.25 * DAY}
 _LEAST_COUNTS = {"d": 2, "min": 2}  # 36 h and 90 s read better than 1.5 d and 1.5 min
 
 
 class Quantity(NamedTuple):
     """A number in seconds, or per second."""
 
-    value: float
+    value: Any
     dimension: int
 
 
-def parsed(name: str, text: str | datetime.timedelta) -> Quantity:
-    """A number with any unit. `name` is for messages."""
-    if isinstance(text, datetime.timedelta):
-        return Quantity(text.total_seconds(), TIME)
+def parsed(name: str, text: Any) -> Quantity:
+    """A text, a duration or a quantity of pint, with any unit. `name` is for messages."""
+    if not isinstance(text, str):
+        return _of_object(name, text)
+    if percentage := _PERCENTAGE.fullmatch(unicodedata.normalize("NFKC", text).strip()):
+        return Quantity(float(decimal.Decimal(percentage[1]) / 100), 0)
     plain = " ".join(unicodedata.normalize("NFKC", text).split())
     try:
         return Quantity(float(plain), 0)
@@ -73,6 +78,27 @@ def parsed(name: str, text: str | datetime.timedelta) -> Quantity:
     )
 
 
+def _of_object(name: str, value: Any) -> Quantity:
+    if isinstance(value, datetime.timedelta) and not hasattr(value, "to_timedelta64"):
+        return Quantity(value.total_seconds(), TIME)
+    if hasattr(value, "m_as"):  # pint, in any registry
+        for dimension, unit in (0, ""), (TIME, "second"), (RATE, "1 / second"):
+            if dict(value.dimensionality) == ({"[time]": dimension} if dimension else {}):
+                return Quantity(value.m_as(unit), dimension)
+    elif isinstance(value, datetime.timedelta) or _kind(value) == "m":
+        import numpy as np
+
+        durations = np.asarray(getattr(value, "to_timedelta64", lambda: value)())
+        unit, count = np.datetime_data(durations.dtype)
+        if length := _NUMPY_UNITS.get(unit):
+            steps = np.where(np.isnat(durations), np.nan, durations.astype(np.int64))
+            return Quantity(steps[()] * count * length, TIME)
+    raise InputError(
+        f"{name}={value!r} has a unit that mfjax cannot read. Pass a plain number, "
+        f"{_EXAMPLES[TIME]}, {_EXAMPLES[RATE]}, or either as a pint.Quantity."
+    )
+
+
 def dimension_in(name: str, value: Any) -> int:
     """That of the first unit in `value`, which may be a list; 0 if it holds none."""
     return next(filter(None, (parsed(name, text).dimension for text in _texts(value))), 0)
@@ -87,28 +113,39 @@ def check_has_unit(name: str, value: Any, others: str = "the cluster's other tim
         raise InputError(f"{name}={value} has no unit, but {others} have. Add one.")
 
 
-def converted(name: str, value: Any, dimension: int | None) -> Any:
-    """`value` with its texts as numbers, in seconds. Numbers are left as they are.
+def converted(name: str, value: Any, dimension: int | None, is_share: bool = False) -> Any:
+    """`value` with all that has a unit as numbers, in seconds. Numbers are left as they are.
 
     Args:
         name: For messages.
-        value: A number, a text, or lists of those.
+        value: A number, a text, a duration, a quantity of pint, or lists of those.
         dimension: That which a unit must have; None if the model's times are plain numbers.
+        is_share: Whether it may be a percentage.
     """
-    if not _texts(value):
+    if not (texts := _texts(value)):
         return value
-    if not isinstance(value, str | datetime.timedelta):
-        return [converted(name, entry, dimension) for entry in value]
+    if texts[0] is not value:
+        return [converted(name, entry, dimension, is_share) for entry in value]
     number, found = parsed(name, value)
     if found and dimension is None:
         raise InputError(
             f"{name}={value!r} has a unit, but the model's times are plain numbers. Pass a plain "
             "number in their unit, or use a Cluster whose times and rates all have units."
         )
-    if found and found != dimension:
+    if (found and found != dimension) or (is_percentage(value) and not is_share):
         wanted = _EXAMPLES.get(dimension or 0, "a plain number")
         raise InputError(f"{name}={value!r} is not valid: pass {wanted}.")
     return number
+
+
+def as_share(name: str, value: Any) -> Any:
+    """A probability, which may be written as "99.9%"."""
+    return converted(name, value, 0, is_share=True)
+
+
+def is_percentage(value: Any) -> bool:
+    """Whether it is one, or holds any."""
+    return any(isinstance(x, str) and x.rstrip().endswith(("%", "％")) for x in _texts(value))
 
 
 def seconds_in(name: str, unit: Any) -> float:
@@ -154,12 +191,16 @@ def written_time(seconds: float) -> str:
 
 
 def _texts(value: Any) -> list:
-    if isinstance(value, str | datetime.timedelta):
-        return [value]
-    holds_objects = getattr(getattr(value, "dtype", None), "kind", "") in ("O", "U")
-    if isinstance(value, list | tuple) or (holds_objects and value.ndim):
+    """All in `value` that is no plain number."""
+    if isinstance(value, list | tuple):
         return [text for entry in value for text in _texts(entry)]
-    return []
+    if isinstance(value, str | datetime.timedelta) or has_unit(value):
+        return [value]
+    return _texts([*value]) if _kind(value) in ("O", "U") and value.ndim else []
+
+
+def _kind(value: Any) -> str:
+    return getattr(getattr(value, "dtype", None), "kind", "")
 
 
 def _seconds(text: str) -> float | None:

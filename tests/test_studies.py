@@ -36,6 +36,7 @@ RUNS = [
     ("examples/work_stealing.py", r"Mean queue (\S+), closed form \1\n"),
     ("examples/epidemic.py", "corrected: 0.219"),
     ("examples/own_policy.py", "69.1% of the jobs"),
+    ("examples/learned_policy.py", r"Step 300: mean cost 1\.298\n.* 0% of(.*\n){3}.* 6\d% of"),
     ("examples/threshold.py", "Mean queue 1.276, p99 1.303"),
     ("examples/from_logs.py", "It takes 91 servers and 3 technicians"),
     ("examples/outage.py", "Model IV: queues peak at 1.40"),

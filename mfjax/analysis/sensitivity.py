@@ -131,6 +131,7 @@ def sensitivities(
     *,
     measures: Sequence[str] | None = None,
     order: int = 1,
+    initial: Any = None,
     method: str = "auto",
     servers: int | None = None,
     terms: int = 1,
@@ -144,6 +145,7 @@ def sensitivities(
         measures: Names of measures; also "P(Q>=5)", "P(T>0.5)" or "p99". By default all the
             measures of the whole system.
         order: 2 adds the second derivatives, as `hessian`.
+        initial: As for `equilibrium`.
         method: As for `equilibrium`.
         servers: As for `equilibrium`.
         terms: As for `equilibrium`.
@@ -159,7 +161,7 @@ def sensitivities(
     if order not in (1, 2):
         raise InputError(f"order={order!r} is not valid: pass 1, or 2 for second derivatives.")
     model = prepared(model)
-    plan = make_plan(model, method, levels, servers, terms)
+    plan = make_plan(model, method, levels, servers, terms, initial=initial)
     names = None if measures is None else checked_names(measures)
     result, plan = with_retries(lambda plan: _differentiate(model, plan, order, names), plan)
     if explanation := method_for(model).explanation(result.status, plan):

@@ -14,6 +14,8 @@ from mfjax.models.parameters import checked_range
 from mfjax.solvers.methods import on_host
 from mfjax.solvers.status import Code
 
+_MOST_SAMPLES = 2**22  # SALib then holds some gigabytes
+
 Indices = dict[str, dict[str, float]]
 
 
@@ -85,7 +87,8 @@ def sobol(
         ```
     """
     sampler, estimator = (import_extra(f"SALib.{x}.sobol", "sobol") for x in ("sample", "analyze"))
-    model, samples = on_host(model, "sobol", ranges), check_count("samples", samples, minimum=2)
+    model = on_host(model, "sobol", ranges)
+    samples = check_count("samples", samples, 2, _MOST_SAMPLES)
     bounds = [checked_range(model, name, pair) for name, pair in ranges.items()]
     if not bounds or any(low.ndim or low == high for low, high in bounds):
         raise InputError(f"ranges={ranges!r} is not valid: give scalar parameters room to vary.")

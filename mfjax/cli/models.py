@@ -78,12 +78,14 @@ def _unwrapped(base: Any) -> Any:
 
 def in_model_units(model: Any, name: str, text: str) -> float:
     """A bound or a limit on the quantity `name`."""
+    from mfjax.models.parameters import is_share
     from mfjax.solvers.result import dimension_of
 
     dimension = dimension_of(model, name)
-    if dimension and not units.dimension_in(name, text) and number(name, text):
+    value = units.converted(name, text, dimension, is_share(name))
+    if dimension and not units.dimension_in(name, text) and value:
         warnings.warn(f"{text} for {name} has no unit, so time counts in seconds.", stacklevel=1)
-    return units.converted(name, text, dimension)
+    return value
 
 
 def _cluster(flags: ModelFlags, base: Any, texts: dict[str, str], varied: dict[str, Any]) -> Any:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
+from mfjax import units
 from mfjax.errors import InputError
 
 _CLUSTER = Group(
@@ -123,6 +124,9 @@ class SolverFlags:
 
 
 def number(name: str, text: str) -> float:
+    """For a share it may be a percentage."""
+    if name == "crew_share" and units.is_percentage(text):
+        return units.as_share(name, text)
     try:
         return float(text)
     except ValueError:

@@ -16,7 +16,7 @@ def simulate(
     flags: ModelFlags | None = None,
     seed: int = 0,
     horizon: str | None = None,
-    precision: float | None = None,
+    precision: str | None = None,
     warmup: str | None = None,
     replications: int | None = None,
     max_events: float | None = None,

@@ -17,7 +17,7 @@ from mfjax.design.deadlines import Deadline
 from mfjax.design.scaling import Box, Layout
 from mfjax.errors import InputError
 from mfjax.models.base import Model
-from mfjax.models.parameters import Domain, as_parameter
+from mfjax.models.parameters import Domain, as_parameter, is_share
 from mfjax.numerics.programs import remembered
 from mfjax.numerics.tracing import Real, Signature, as_floats, epsilon, equations, float_type
 from mfjax.solvers.equilibrium import Equilibrium, solve
@@ -42,7 +42,9 @@ class Constraint:
     def __post_init__(self) -> None:
         check_quantity("quantity", self.quantity)
         dimension = self.dimension or units.dimension_in("limit", self.limit)
-        limit = as_parameter("limit", units.converted("limit", self.limit, dimension))
+        if units.is_percentage(self.limit) and isinstance(self.quantity, str):
+            units.converted(f"The limit on {self.quantity}", self.limit, 0, is_share(self.quantity))
+        limit = as_parameter("limit", units.converted("limit", self.limit, dimension, True))
         vars(self).update(limit=limit, dimension=dimension)
         Domain().check("limit", self.limit)
 
@@ -52,7 +54,7 @@ class Constraint:
         return self.name or (str(self.quantity) if named else f"subject_to[{position}]")
 
     def label(self, position: int) -> str:
-        limit = self._written(self.limit) if np.ndim(self.limit) == 0 else "its limits"
+        limit = self.written(self.limit) if np.ndim(self.limit) == 0 else "its limits"
         return f"{self.subject(position)} {'<=' if self.sign > 0 else '>='} {limit}"
 
     def check_unit(self, model: Model, position: int) -> None:
@@ -60,7 +62,7 @@ class Constraint:
         wanted = dimension_of(model, self.quantity if isinstance(self.quantity, str) else "")
         if wanted is None or isinstance(self.quantity, str):
             label = f"The limit on {self.subject(position)}"
-            units.converted(label, self._written(np.ravel(self.limit)[0]), wanted)
+            units.converted(label, self.written(np.ravel(self.limit)[0]), wanted)
 
     def deadline(self, model: Model) -> Deadline | None:
         """If it is an upper limit on a percentile that may be infinite."""
@@ -70,8 +72,11 @@ class Constraint:
             return None
         return as_floats(Deadline(self.limit, probability), float_type(model))
 
-    def _written(self, limit: float) -> str:
-        return units.written(limit, self.dimension, 12) if self.dimension else f"{limit:.15g}"
+    def written(self, value: float, digits: int = 15) -> str:
+        """In the unit of the limit, if that has one."""
+        if not self.dimension:
+            return f"{value:.{digits}g}"
+        return units.written(value, self.dimension, min(digits, 12))
 
 
 def at_least(quantity: Quantity, limit: Real, name: str | None = None) -> Constraint:
@@ -81,6 +86,7 @@ def at_least(quantity: Quantity, limit: Real, name: str | None = None) -> Constr
         quantity: The name of a measure or parameter, a tail as "P(Q>=5)" or "P(T>0.5)", a
             percentile as "p99", or a JAX function of the model and its equilibrium.
         limit: The least value allowed. If the model has units it may have one, as "100ms".
+            A probability may be a percentage, as "99.9%".
         name: What reports call it.
     """
     return Constraint(quantity, limit, -1, name)

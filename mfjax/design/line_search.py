@@ -53,7 +53,7 @@ class Descent(NamedTuple):
     flat: Real  # for each output, whether it has no slope in any parameter
     steps: Real  # none if the start has no equilibrium
     finished: Real  # rather than out of steps
-    wants_levels: Real
+    curable: Real  # the last status on the way that another plan may cure
     history: Real  # a row for each step: objective, largest violation, x
     equilibrium: Equilibrium | None  # as `Problem.outputs` gives it
 
@@ -144,7 +144,7 @@ class _LineSearch:
             flat=point.flat,
             steps=jnp.int32(0),
             finished=no,
-            wants_levels=no,
+            curable=jnp.int8(Code.OK),
             history=jnp.append(zeros[:2], start),
             equilibrium=jax.tree.map(jnp.zeros_like, shapes),
         )
@@ -179,8 +179,8 @@ class _LineSearch:
         here, lagrangian, step = state.point, state.lagrangian, state.step
         trial = jnp.clip(here.u + step.fraction * step.direction, 0, 1)
         there, outputs, code, equilibrium = self._evaluate(trial)
-        wants_levels = state.result.wants_levels | (code == Code.TOO_FEW_LEVELS)
-        result = state.result._replace(wants_levels=wants_levels)
+        is_curable = (code == Code.TOO_FEW_LEVELS) | (code == Code.NOT_UNIQUE)
+        result = state.result._replace(curable=jnp.where(is_curable, code, state.result.curable))
         usable = has_answer(code) & (there.values[-1] < _OVERSHOOT)
         usable &= jnp.isfinite(there.values).all() & jnp.isfinite(there.slopes).all()
 

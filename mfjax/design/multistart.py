@@ -15,6 +15,7 @@ from mfjax.design.scaling import Box, probes
 from mfjax.design.step_direction import Optimizer
 from mfjax.models.base import Model
 from mfjax.numerics.tracing import as_floats, float_type, taken
+from mfjax.solvers.status import Code
 
 
 class Verdict(enum.IntEnum):
@@ -35,6 +36,7 @@ class Candidate(NamedTuple):
     cost: float  # the objective as minimised; infinite unless the constraints are met
     descent: Descent
     flat: tuple[int, ...] = ()  # the outputs whose slopes were found to mislead
+    bound: float | None = None  # on the cost, if the search for whole numbers ran out of nodes
 
     @property
     def rank(self) -> tuple[float, ...]:
@@ -68,11 +70,15 @@ class Multistart:
         suspects[-1] = False
         return self._with_probes(box, form, found, suspects) if suspects.any() else found
 
+    def at(self, x: np.ndarray, form: StandardForm) -> Candidate:
+        """One design, judged."""
+        return self._local(self.widest._replace(lower=x, upper=x), form, x)
+
     def _with_probes(
         self, box: Box, form: StandardForm, found: Candidate, suspects: np.ndarray
     ) -> Candidate:
         """A slope of zero proves nothing about an output that moves in steps. Look around."""
-        samples = [self._local(box._replace(lower=x, upper=x), form, x) for x in probes(box)]
+        samples = [self.at(x, form) for x in probes(box)]
         samples = [found, *(sample for sample in samples if sample.descent.steps)]
         outputs = np.array([sample.descent.outputs for sample in samples])
         varies = np.ptp(outputs, axis=0) > self.tolerance**2 * abs(outputs).max(0)
@@ -102,8 +108,8 @@ class Multistart:
                 ]
                 descents = self._descend(box, form, np.stack(moved))
             best = self._best([self._judge(descent, form) for descent in descents])
-            plan = self.problem.plan.deeper()
-            if best.verdict == Verdict.OPTIMAL or not best.descent.wants_levels or plan is None:
+            plan = self.problem.plan.fallbacks().get(Code(int(best.descent.curable)))
+            if best.verdict == Verdict.OPTIMAL or plan is None:
                 return best
             self.problem = self.problem.with_plan(self.model, plan, self.widest)
             starts = np.stack([descent.x for descent in descents])

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mfjax.errors import InputError, check_count, check_names
+from mfjax.errors import InputError, check_count, check_length, check_names
 from mfjax.models.base import Model
 from mfjax.models.parameters import checked_range
 from mfjax.numerics.tracing import Real
 
+_MOST_STARTS, _MOST_VARIED = 10_000, 10_000  # a descent holds matrices of all that vary
 _PROBES = 32  # scattered points; each costs a solve
 _LINEAR_SHARE = 1 / 20  # of the way from a bound to the model's value: steps are linear within it
 
@@ -73,6 +74,7 @@ def make_box(model: Model, vary: Mapping[str, Any]) -> tuple[Layout, Box]:
     values = model.parameters
     bounds = {name: checked_range(model, name, pair) for name, pair in vary.items()}
     layout = Layout(tuple(vary), tuple(np.shape(values[name]) for name in vary))
+    check_length("vary", range(sum(map(math.prod, layout.shapes))), _MOST_VARIED)
     lower, upper = (layout.pack({name: pair[i] for name, pair in bounds.items()}) for i in (0, 1))
     # From a positive bound that is log x. From others, the model's own value sets the scale.
     above = (layout.pack(values) - lower) * _LINEAR_SHARE
@@ -85,10 +87,11 @@ def start_points(model: Model, layout: Layout, box: Box, starts: Any) -> np.ndar
     """One row for each start: the model's own values and scattered ones, or those given."""
     values = model.parameters
     if isinstance(starts, list | tuple) and starts and all(isinstance(s, Mapping) for s in starts):
+        check_length("starts", starts, _MOST_STARTS)
         for start in starts:
             check_names(start, layout.names, "varied parameter")
         return np.stack([layout.pack(model.replace(**start).parameters) for start in starts])
-    count = check_count("starts", starts)
+    count = check_count("starts", starts, 1, _MOST_STARTS)
     return np.vstack([layout.pack(values), *(scatter(box, count - 1) if count > 1 else [])])
 
 

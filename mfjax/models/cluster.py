@@ -102,7 +102,8 @@ class Cluster(PopulationModel):
         if with_unit and not self.in_seconds:
             _check_not_mixed(given, with_unit)
             values.update(in_seconds=True)
-        values.update({name: self.converted(name, value) for name, value in given.items()})
+        for name, value in given.items():
+            values[name] = units.converted(name, value, self.dimension_of(name))
 
     def _convert(self, name: str, value: Any) -> Any:
         if name == "service_shape" and not isinstance(value, Shape):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from mfjax import units
 from mfjax.errors import InputError, check_count
 from mfjax.models.tails import State, Tails
 from mfjax.numerics.tracing import Real, epsilon, visible
@@ -44,6 +45,7 @@ class QueueDistribution:
         return 0 * tail[..., -1]
 
     def quantile(self, probability: Real) -> Array:
+        probability = units.as_share("probability", probability)
         seen, tail = visible(probability), self._both()
         if seen is not None and not ((seen >= 0) & (seen < 1)).all():
             raise InputError(f"probability={probability} is not valid: pass 0 or more, below 1.")

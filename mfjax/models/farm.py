@@ -17,7 +17,7 @@ from mfjax.models import jacobian, measures
 from mfjax.models.base import PopulationModel, scalar_measures
 from mfjax.models.distribution import QueueDistribution
 from mfjax.models.flows import Flows, Server, field_of, flows_of
-from mfjax.models.level import ENDLESS, Level, lengths_read
+from mfjax.models.level import ENDLESS, Level, is_built_in, lengths_read
 from mfjax.models.little import light_traffic
 from mfjax.models.options import MODULES, SWITCHES, Options, checked_buffer
 from mfjax.models.parameters import check_scalars, option, options_of, parameter
@@ -37,6 +37,11 @@ DEFAULT_LEVELS = 128
 
 MAX_DEPTH = 500_000
 """The most levels that are summed."""
+
+MAX_LEVELS = 2**22
+"""The most that a state may be asked to hold."""
+
+_POINTS_TRIED = 256
 
 EQUATIONS = "vector_field", "transitions", "arrivals", "repairs"
 """The methods by which a subclass can change the equations."""
@@ -178,6 +183,21 @@ class Farm(PopulationModel):
             return None
         return self.arrival_rate / self.capacity()
 
+    def least_load(self) -> Real | None:
+        """`load`, over the most by which short queues may be served faster than endless ones.
+
+        Below 1 a start may reach an equilibrium, although long queues would never drain.
+        """
+        if (load := self.load()) is None or self.has_one_attractor():
+            return load
+        lengths = jnp.append(jnp.arange(1, _POINTS_TRIED), ENDLESS).astype(float_type(self))
+        speeds = self.server_options.speed_factor(lengths)
+        down = jnp.linspace(0, 1, _POINTS_TRIED, dtype=lengths.dtype)[1:]
+        odds = jax.lax.stop_gradient(self.failure_rate / self.repair_rate)
+        busy = jnp.minimum(1 - down, self.repair.repairs(down, down) / odds[..., None]).max(-1)
+        more_work = jax.lax.stop_gradient(jnp.max(busy / self.busy_availability()))
+        return load * speeds[-1] / speeds.max() / jnp.maximum(more_work, 1)
+
     def server_capacity(self) -> Real:
         """The most jobs that a server can take in a unit of time, for each class.
 
@@ -295,7 +315,13 @@ class Farm(PopulationModel):
     # What the general solvers ask.
 
     def has_one_attractor(self) -> bool:
-        return True
+        """Only the built-in policies are known to have one, at a constant speed of service."""
+        return self.is_described and self._has_only_built_in_parts()
+
+    def _has_only_built_in_parts(self) -> bool:
+        routing = is_built_in(self.routing, "intensities", "chances")
+        repair = is_built_in(self.repair, "repairs", "speed_at")
+        return routing and repair and self.server_options.service_speed is None
 
     def conserved_directions(self, state: State) -> Real:
         return np.zeros((0, sum(part.size for part in state)))

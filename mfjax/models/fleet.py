@@ -12,7 +12,7 @@ from jax import Array
 from mfjax.errors import InputError
 from mfjax.models import measures
 from mfjax.models.farm import Farm, compiled_capacity
-from mfjax.models.parameters import Domain, as_parameter, parameter
+from mfjax.models.parameters import Domain, parameter
 from mfjax.models.tails import Moments, State, Tails
 from mfjax.numerics.tracing import Real, visible
 
@@ -48,7 +48,7 @@ class Fleet(Farm):
         ```
     """
 
-    share: Real = parameter(positive=True, kw_only=True)
+    share: Real = parameter(positive=True, maximum=1, kw_only=True)
     names: Sequence[str] | None = eqx.field(static=True, default=None, kw_only=True)
 
     def _normalise(self) -> None:
@@ -59,7 +59,7 @@ class Fleet(Farm):
         value = super()._convert(name, value)
         if name not in BY_CLASS:
             return value
-        shape = np.shape(as_parameter("share", self.share))
+        shape = np.shape(super()._convert("share", self.share))
         if len(shape) != 1 or not shape[0]:
             raise InputError(f"share={self.share!r} is not valid: pass a list, one a class.")
         if value.shape not in ((), shape):
@@ -70,11 +70,11 @@ class Fleet(Farm):
         return (jnp if isinstance(value, jax.Array) else np).broadcast_to(value, shape)
 
     def check(self) -> None:
-        super().check()
         if (share := visible(self.share)) is not None and abs(share.sum() - 1) > SHARE_TOLERANCE:
             raise InputError(
                 f"share={share.tolist()} sums to {share.sum():g}, not to 1. Divide it by its sum."
             )
+        super().check()
         if self.names is not None and len(self.names) != len(self.share):
             raise InputError(f"names={self.names} is not valid: pass {len(self.share)} names.")
 

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from mfjax.errors import InputError, no_attribute
+from mfjax.errors import InputError, check_count, no_attribute
 from mfjax.numerics.tracing import Real
 
 ENDLESS = 1e9
 """The length of a queue that grows without bound."""
+
+_LONGEST_READ = 4096  # the levels up to there are solved as one dense block
 
 
 class _Shares(NamedTuple):
@@ -84,12 +86,17 @@ class Level(_Shares):
         return cls(*parts[:-2])._placed(*parts[-2:])
 
 
+def is_built_in(policy: Any, *formulas: str) -> bool:
+    """Whether none of these methods is a user's."""
+    return all(getattr(type(policy), x).__module__.startswith("mfjax.") for x in formulas)
+
+
 def lengths_read(policy: Any, formula: str) -> int | None:
     """None if a policy's formula of a `Level` only compares lengths.
 
     Otherwise the greatest length at which it looks with `at`, or 0.
     """
-    if getattr(type(policy), formula).__module__.startswith("mfjax."):
+    if is_built_in(policy, formula):
         return None
     leaves, structure = jax.tree.flatten(policy)
     return _lengths_read(structure, tuple(map(jnp.shape, leaves)), formula)
@@ -107,7 +114,9 @@ def _lengths_read(structure: Any, shapes: tuple, formula: str) -> int | None:
 
         def at(self, length: int) -> Level:
             try:
-                read.append(operator.index(length))
+                read.append(
+                    check_count("Level.at: length", operator.index(length), 0, _LONGEST_READ)
+                )
             except TypeError:
                 raise InputError(
                     "Level.at takes a whole number that is known when compiling. Annotate the "

@@ -39,6 +39,10 @@ class PrintedSupermarket(Supermarket):
         longer = jnp.pad(state.working[1:], (0, 1))
         return state.failed * best_of(1 - longer, 1 - longer - state.failed, self.repair.samples)
 
+    def has_one_attractor(self) -> bool:
+        is_printed = not self._overrides(*EQUATIONS, base=PrintedSupermarket)
+        return is_printed and self._has_only_built_in_parts()
+
     def jacobian_structure(self) -> Structure | None:
         if self._overrides(*EQUATIONS, base=PrintedSupermarket):
             return None

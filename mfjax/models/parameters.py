@@ -1,5 +1,6 @@
 """Fields as parameters: converted to floats, checked, and reached by flat name."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -14,11 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from mfjax import units
-from mfjax.errors import InputError, check_names
+from mfjax.errors import InputError, check_length, check_names, has_unit
+from mfjax.models.pytree_field import PytreeField, is_pytree, refuse_hidden_derivatives
 from mfjax.numerics.modules import Module
 from mfjax.numerics.tracing import Real, visible
 
-_SETTING = re.compile(r"(int|bool|str|(typing\.|collections\.abc\.)?Callable(\[.*)?)$")
+_SETTING = re.compile(r"int|bool|str")
+_FUNCTION = re.compile(r"(typing\.|collections\.abc\.)?Callable(\[.*)?")
+
+_NO_SHARE = re.compile(r"^(p\d|d[12]$|servers$|technicians$|period$|mt..$)|_(time|rate|queue|scv)$")
 
 
 class Domain(NamedTuple):
@@ -27,6 +32,10 @@ class Domain(NamedTuple):
     minimum: float = -math.inf
     maximum: float = math.inf
     positive: bool = False
+
+    @property
+    def is_share(self) -> bool:
+        return self.minimum >= 0 and self.maximum <= 1
 
     def contains(self, value: Real) -> Real:
         inside = (abs(value) < math.inf) & (value >= self.minimum) & (value <= self.maximum)
@@ -90,10 +99,13 @@ def option(
 
 def as_parameter(name: str, value: Any) -> Real:
     """`value` as floats. Host values stay in float64 until a solver picks its precision."""
+    check_length(name, value)
+    if has_unit(value):
+        value = units.converted(name, value, None)  # only a pure number passes
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
-        value = jnp.asarray(value)
-        if not jnp.iscomplexobj(value):
-            return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+        with contextlib.suppress(TypeError, ValueError):  # as a dict, or a ragged list
+            if not jnp.iscomplexobj(given := jnp.asarray(value)):
+                return given if jnp.issubdtype(given.dtype, jnp.floating) else given.astype(float)
     else:
         try:
             array = np.array(value)
@@ -109,23 +121,26 @@ def as_parameter(name: str, value: Any) -> Real:
 class Parametrised(Module):
     """An immutable pytree whose leaves are named parameters.
 
-    Fields annotated `int`, `bool`, `str` or `Callable` are settings instead: they may fix
-    shapes and choose branches, and a new value compiles anew.
+    Fields annotated `int`, `bool` or `str` are settings instead: they may fix shapes and choose
+    branches, and a new value compiles anew. A field of a user's class may hold any pytree, such
+    as a dict or an equinox network, whose floats are then parameters.
     """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         for name, kind in inspect.get_annotations(cls).items():
             default = cls.__dict__.get(name, dataclasses.MISSING)
-            spelling = kind.__name__ if isinstance(kind, type) else str(kind)
-            if _SETTING.match(spelling) and not isinstance(default, dataclasses.Field):
+            if _SETTING.fullmatch(_spelling(kind)) and not isinstance(default, dataclasses.Field):
                 setattr(cls, name, eqx.field(static=True, default=default))
 
     def __check_init__(self) -> None:
         self._normalise()
         for field in _fields(self):
-            value = self._convert(field.name, getattr(self, field.name))
-            object.__setattr__(self, field.name, value)
+            vars(self)[field.name] = self._convert(field.name, vars(self)[field.name])
+        for name in _own_fields(type(self)):
+            value, is_setting = vars(self)[name], _metadata(type(self))[name].get("static")
+            if is_setting or isinstance(value, PytreeField):
+                refuse_hidden_derivatives(name, value)
         names = [name for name, _, _ in _leaves(self)]
         if repeated := {name for name in names if names.count(name) > 1}:
             raise InputError(f"Two parameters are named {repeated.pop()!r}. Rename one field.")
@@ -186,7 +201,9 @@ class Parametrised(Module):
 
     def converted(self, name: str, value: Any, label: str | None = None) -> Any:
         """A value for the parameter or measure `name`, with texts such as "12ms" as numbers."""
-        return units.converted(label or name, value, self.dimension_of(name))
+        domain = self.domains.get(name)
+        share = is_share(name) if domain is None else domain.is_share
+        return units.converted(label or name, value, self.dimension_of(name), share)
 
     def _normalise(self) -> None:
         """Put the fields in their usual form, before each is converted."""
@@ -202,6 +219,11 @@ class Parametrised(Module):
             except InputError as error:  # which names a parameter, here known by its flat name
                 raise InputError(_prefixes(type(self)).get(name, "") + str(error)) from None
             return value
+        spelling = _own_fields(type(self)).get(name, "float")
+        if _FUNCTION.fullmatch(spelling) or (spelling != "float" and is_pytree(value)):
+            return PytreeField.of(name, value, as_parameter)
+        if units.is_percentage(value) and _metadata(type(self))[name].get("domain", _ANY).is_share:
+            value = units.as_share(name, value)
         return as_parameter(name, value)
 
     def __getattr__(self, name: str) -> Any:
@@ -216,11 +238,36 @@ class Parametrised(Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from before an option existed has it switched off."""
         vars(self).update({f.name: f.default for f in _option_fields(type(self))} | state)
+        for name, spelling in _own_fields(type(self)).items():
+            if _FUNCTION.fullmatch(spelling) and not _metadata(type(self))[name].get("static"):
+                vars(self)[name] = self._convert(name, vars(self)[name])  # it was a setting
 
     def __repr__(self) -> str:
         shown = (f.name for f in dataclasses.fields(self) if not is_off(self, f))
         fields = (f"{name}={text}" for name in shown if (text := self._shown(name)) is not None)
         return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def is_share(name: str) -> bool:
+    """Whether the quantity of this name may be a probability. A user's own measure may."""
+    return not _NO_SHARE.search(name)
+
+
+def _spelling(annotation: Any) -> str:
+    return annotation.__name__ if isinstance(annotation, type) else str(annotation)
+
+
+@functools.cache
+def _own_fields(kind: type) -> dict[str, str]:
+    """The annotation of each field that a user's class declares."""
+    bases = (base for base in reversed(kind.__mro__) if not base.__module__.startswith("mfjax."))
+    annotations = {k: x for base in bases for k, x in inspect.get_annotations(base).items()}
+    return {name: _spelling(annotations[name]) for name in _metadata(kind) if name in annotations}
+
+
+@functools.cache
+def _metadata(kind: Any) -> dict[str, Mapping[str, Any]]:
+    return {field.name: field.metadata for field in dataclasses.fields(kind)}
 
 
 def options_of(owner: Parametrised) -> dict[str, Any]:
@@ -241,6 +288,8 @@ def _assigned(owner: Any, values: Mapping[str, Any]) -> Any:
             prefix = prefixes.get(name, "")
             inner = {k.removeprefix(prefix): v for k, v in values.items() if k.startswith(prefix)}
             value = _assigned(value, inner)
+        elif isinstance(value, PytreeField):
+            value = value.assign(values)
         object.__setattr__(copy, name, values.get(name, value))
     return copy
 
@@ -276,12 +325,24 @@ def _leaves(owner: Parametrised, prefix: str = "") -> Iterator[tuple[str, Real, 
         if Parametrised in type(value := values[field.name]).__mro__:  # `isinstance` is slower
             yield from _leaves(value, prefix + field.metadata.get("prefix", ""))
         else:
-            yield prefix + field.name, value, field.metadata.get("domain", _ANY)
+            named = value.parameters if type(value) is PytreeField else {field.name: value}
+            for name, leaf in named.items():
+                yield prefix + name, leaf, field.metadata.get("domain", _ANY)
+
+
+def _array_names(owner: Parametrised, prefix: str = "") -> Iterator[str]:
+    """The fields that a user's class declares, as anything but `float`."""
+    yield from (prefix + name for name, x in _own_fields(type(owner)).items() if x != "float")
+    for name, value in vars(owner).items():
+        if isinstance(value, Parametrised):
+            yield from _array_names(value, prefix + _prefixes(type(owner))[name])
 
 
 def check_scalars(owner: Parametrised, but_lists: Iterable[str] = ()) -> None:
+    arrays = {*_array_names(owner)}
     for name, value in owner.parameters.items():
-        if (shape := np.shape(value)) and not (name in but_lists and len(shape) == 1):
+        shape = () if name.partition(".")[0] in arrays else np.shape(value)
+        if shape and not (name in but_lists and len(shape) == 1):
             raise InputError(
                 f"{name} has shape {shape}, but must be one number. To solve many points use "
                 "`mf.sweep` or `jax.vmap`; for values that follow a cycle, `mf.Periodic`."

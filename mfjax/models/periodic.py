@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from mfjax import units
-from mfjax.errors import InputError, check_names
+from mfjax.errors import InputError, check_length, check_names
 from mfjax.models.base import Model, scalar_measures
 from mfjax.models.parameters import Domain, as_parameter, parameter
 from mfjax.numerics.tracing import PyTree, Real, epsilon, visible_tree
@@ -87,13 +87,15 @@ class Periodic(Model):
         model = model.with_parameters(values)
         model.check_switched_on(values)
         check_names(values, model.parameters, "parameter")
+        for name, x in values.items():
+            check_length(name, x, MAX_SLOTS)
         values = {name: as_parameter(name, model.converted(name, x)) for name, x in values.items()}
         lists = {name: _checked_list(model, name, x) for name, x in values.items() if x.ndim}
         if constants := {name: x for name, x in values.items() if name not in lists}:
             model = model.replace(**constants)
         self._with_lists, self.changing = model.assign(lists), tuple(sorted(lists))
         self._lengths = frozenset(map(len, lists.values()))
-        self.period = self.converted("period", period)
+        self.period = units.converted("period", period, self.dimension_of("period"))
 
     # Parameters.
 

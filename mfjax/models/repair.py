@@ -90,6 +90,18 @@ class Repair(Parametrised):
         raise InputError(f"To simulate {type(self).__name__}, give it a `choose` method.")
 
 
+def ignores_share_down(repair: Repair) -> bool:
+    """Whether `repairs` is a function of `failed` alone, with which it must rise."""
+
+    def formula(down: Array) -> Array:
+        policy = jax.tree.map(lambda leaf: jnp.ones(jnp.shape(leaf)), repair)
+        return policy.repairs(jnp.ones(()), down)
+
+    traced = jax.make_jaxpr(formula)(1.0).jaxpr
+    used = [*traced.outvars, *(x for equation in traced.eqns for x in equation.invars)]
+    return not any(x is traced.invars[0] for x in used)
+
+
 def busy_availability(repair: Repair, odds: Array) -> Array:
     """Of servers that are always busy, and fail at `odds` times the repair rate."""
 

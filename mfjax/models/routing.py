@@ -4,14 +4,15 @@ import abc
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mfjax.errors import InputError
-from mfjax.models.level import Level, lengths_read
+from mfjax.models.level import Level, is_built_in, lengths_read
 from mfjax.models.parameters import Parametrised, parameter
 from mfjax.models.sampling import all_of, best_of
 from mfjax.numerics.elementary import floor_of
-from mfjax.numerics.tracing import Real, epsilon
+from mfjax.numerics.tracing import Real, epsilon, float_type
 
 _LENGTHS_TRIED = 32  # in the check of a policy that reads them, beyond those that it looks at
 
@@ -70,6 +71,21 @@ class Routing(Parametrised):
         beyond = 1 - jnp.cumsum(sum(self.chances(levels, levels)))
         error = abs(beyond - self.overflow(working[1:], failed[1:], failed[0]))
         return (error < epsilon(self) ** 0.5).all()
+
+    def has_one_balance(self) -> Real:
+        """Whether failed servers get more jobs where there are more, on made-up farms.
+
+        Then the level recursion has one root at each level. The policy must only compare lengths.
+        """
+        if is_built_in(self, "intensities", "chances"):
+            return True
+        grid = np.meshgrid([0.05, 0.3, 0.7], [0.2, 1], [0.1, 0.9], [0.2, 0.8], indexing="ij")
+        down, present, busy, longer = (x.reshape(-1, 1).astype(float_type(self)) for x in grid)
+        working, failed = (1 - down) * busy * present, down * present
+        failed_longer = failed * np.linspace(0, 1, 9, dtype=failed.dtype)
+        shares = jnp.broadcast_arrays(working, failed, working * longer, failed_longer, down)
+        _, to_failed = self.chances(Level(*shares), Level(*shares))
+        return (jnp.diff(to_failed) <= epsilon(self) ** 0.5).all()
 
     def choose(self, jobs: Array, failed: Array, coin: Array) -> Array:
         """The rule itself, for `simulate`: the position of the chosen sample.

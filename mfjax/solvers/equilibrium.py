@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import partial
+from typing import Any
 
 import jax
 
@@ -16,6 +17,7 @@ from mfjax.solvers.result import Equilibrium  # pickles of release 0.1.0 look fo
 def equilibrium(
     model: Model,
     *,
+    initial: Any = None,
     method: str = "auto",
     servers: int | None = None,
     terms: int = 1,
@@ -28,6 +30,8 @@ def equilibrium(
 
     Args:
         model: Any model.
+        initial: Where to start, as for `trajectory`; by default the model's own start, which for a
+            farm is empty. Of several equilibria, the result is the one that this start reaches.
         method: "levels" is the quick way for farms; "ode" integrates any model; "auto"
             takes "levels" wherever it applies.
         servers: N, to correct the mean field for a system of that size.
@@ -52,8 +56,8 @@ def equilibrium(
         ```
     """
     model = prepared(model)
-    chosen, plan = method_for(model), make_plan(model, method, levels, servers, terms)
-    result, plan = with_retries(partial(chosen.solve, model), plan)
+    plan = make_plan(model, method, levels, servers, terms, initial=initial)
+    result, plan = with_retries(partial(solve, model), plan)
     result = explained(result, plan)
     return result.enforced() if throw else result
 

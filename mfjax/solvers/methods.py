@@ -76,6 +76,7 @@ def make_plan(
     servers: Any,
     terms: int = 1,
     values_vary: bool = False,
+    initial: Any = None,
 ) -> Plan:
     """Check a verb's options. If `values_vary`, the plan must not rely on the model's own."""
     check_names([method], ["auto", "ode", "levels"], "method")
@@ -88,7 +89,8 @@ def make_plan(
         )
     servers, terms = checked_size(model, servers, terms)
     plan = Plan("levels" if has_levels and method != "ode" else "ode", servers, terms=terms)
-    return chosen.with_depth(model, plan, chosen.checked_levels(levels), values_vary)
+    plan = chosen.with_depth(model, plan, chosen.checked_levels(levels), values_vary)
+    return plan if initial is None else chosen.with_start(model, plan, initial)
 
 
 def checked_size(model: Model, servers: Any, terms: Any) -> tuple[Any, int]:

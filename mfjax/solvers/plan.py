@@ -34,6 +34,7 @@ class Plan:
         chain_states: For a periodic cluster, the numbers of servers down that its chain holds.
         smooths_crew: For a periodic cluster, whether only whole technicians need be exact.
         known: What the method has worked out beforehand, for this depth. It is data too.
+        initial: The state to start from, if it is not the model's own.
     """
 
     method: str = _static("ode")
@@ -47,6 +48,11 @@ class Plan:
     smooths_crew: bool = _static(False)
     known: Any = None
     terms: int = _static(1)
+    initial: Any = None
+
+    def static(self) -> Any:
+        """What tells compiled programs apart."""
+        return jax.tree.structure(self)
 
     def deeper(self) -> "Plan | None":
         """The plan to try when this one had too few levels."""
@@ -60,6 +66,8 @@ class Plan:
     def fallbacks(self) -> dict[Code, "Plan"]:
         """The plan to try next, for each failure that another plan may cure."""
         plans = {Code.TOO_FEW_LEVELS: self.deeper()}
+        if self.method == "levels":
+            plans[Code.NOT_UNIQUE] = dataclasses.replace(self, method="ode")
         if self.is_stiff is False:
             plans[Code.OUT_OF_STEPS] = dataclasses.replace(self, is_stiff=True)
         return {code: plan for code, plan in plans.items() if plan is not None}

@@ -36,9 +36,10 @@ def summary(model: Model, moments: PyTree) -> OrderedDict[str, Array]:
     return OrderedDict((k, jnp.asarray(v, dtype)) for k, v in model.summarise(moments).items())
 
 
-def check_probability(probability: Real, least_tail: float) -> None:
+def checked_probability(probability: Any, least_tail: float) -> Real:
+    probability = as_parameter("probability", units.as_share("probability", probability))
     if (seen := visible(probability)) is None:
-        return
+        return probability
     for value in seen[~((seen > 0) & (seen < 1))].ravel()[:1]:
         raise InputError(f"probability={value:g} is not valid: pass more than 0 and less than 1.")
     for value in seen[1 - seen < least_tail].ravel()[:1]:
@@ -46,6 +47,7 @@ def check_probability(probability: Real, least_tail: float) -> None:
             f"probability={value} is too near 1 for this precision: pass "
             f"{1 - 2 * least_tail} at most."
         )
+    return probability
 
 
 def _check_at_rest(model: Model, state: PyTree) -> None:
@@ -174,8 +176,7 @@ class Result(Printable, Module):
         At equilibrium it is differentiable, and `probability` may be an array. Its name is "p99",
         or "p50", "p99.9" and so on.
         """
-        probability = as_parameter("probability", probability)
-        check_probability(probability, least_tail(self.model))
+        probability = checked_probability(probability, least_tail(self.model))
         return self._of_response_times("quantile", probability)
 
     def _of_response_times(self, function: str, argument: Real) -> Array:

@@ -46,13 +46,14 @@ class Code(enum.IntEnum):
     TOO_SHORT = 22
     NOT_CONSERVED = 23
     TOO_LARGE = 24
+    NOT_UNIQUE = 25
 
 
 MESSAGES = {
     Code.OK: "ok",
     Code.ROUGH: "The correction for this many servers is rough: it exceeds a quarter of the "
-    "state, or d1 is between 1 and 1.5 (1.9 for two terms), where it converges slowly. Confirm it "
-    "with `simulate`.",
+    "state, or d1 is between 1 and 1.5 (1.9 for two terms), where it converges slowly; or losses "
+    "are rare events, which it can understate by orders of magnitude. Confirm it with `simulate`.",
     Code.NEAR_KINK: "The drift has a kink within reach of the fluctuations of this many servers, "
     "which the correction does not see. Confirm it with `simulate`.",
     Code.INHERITED_MEASURES: "This subclass changes how jobs leave or servers fail, so the "
@@ -68,6 +69,8 @@ MESSAGES = {
     "exceeds half of the state. Use more `servers`, or `simulate`.",
     Code.TOO_LARGE: "The levels that matter hold more numbers than the 1/N² term takes. Use "
     "`terms=1`, or `simulate`.",
+    Code.NOT_UNIQUE: "Under this routing policy the level recursion may have several solutions. "
+    "Pass `method='ode'`, for the one that an empty farm reaches.",
     Code.KINK: "The drift has a kink at or beside the equilibrium, so the error of the mean "
     "field is not of order 1/N. Use `simulate`.",
     Code.TOO_SHORT: "The run is too short to trust. Raise `horizon`, `warmup` or `max_events`.",

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from mfjax.display import progress_bar, wants_progress
-from mfjax.errors import InputError, check_count
+from mfjax.errors import InputError, check_count, check_length
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.numerics.explicit import STABLE_STEP
@@ -33,6 +33,8 @@ from mfjax.solvers.methods import checked_size, method_for, prepared
 from mfjax.solvers.result import Path, Result, as_time
 from mfjax.solvers.status import Code
 
+_MOST_STEPS = 10**9
+_MOST_SAVED = 2**29  # numbers, at all times together: 4 GB
 _SAMPLED_TIMES = 4099  # a prime, which no period is likely to divide
 _MOST_EXPLICIT_STEPS = 50_000  # which take as long as compiling the implicit ones
 _OUT_OF_IMPLICIT_STEPS = (
@@ -108,12 +110,13 @@ def trajectory(
         if stiff:
             raise InputError("terms=2 does not go with stiff=True. Use `terms=1`.")
         stiff = False
-    max_steps = check_count("max_steps", max_steps)
+    max_steps = check_count("max_steps", max_steps, 1, _MOST_STEPS)
 
     can_retry = can_see((model, times, start, changes, servers))
     is_watched = can_retry and wants_progress(progress)
 
     def run(start: PyTree, implicit: bool) -> Path:
+        check_length("times", times, _MOST_SAVED // sum(map(np.size, jax.tree.leaves(start))))
         if servers is not None:
             start = expanded(start, earlier, servers, terms, len(times))
         with progress_bar("integrating", is_watched) as report, listening(report):

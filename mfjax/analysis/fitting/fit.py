@@ -16,7 +16,7 @@ from mfjax.files.logs import incidents as incident_logs
 from mfjax.files.logs import jobs as job_logs
 from mfjax.files.logs.reading import Format, name_of, open_log, read_log
 from mfjax.files.logs.roles import checked_columns
-from mfjax.models.cluster import TIMES, Cluster
+from mfjax.models.cluster import MAX_SERVERS, TIMES, Cluster
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.models.periodic import Periodic
 
@@ -75,7 +75,7 @@ def fit(
             "A log does not show the servers that never failed. Say how many there are in all, as "
             "`servers=400`."
         )
-    servers, given = check_count("servers", servers), _checked(given)
+    servers, given = check_count("servers", servers, 1, MAX_SERVERS), _checked(given)
     if incidents is None and jobs is None:
         raise InputError("There is nothing to fit. Give `incidents`, `jobs` or both.")
     if day_first not in (None, True, False):

@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from mfjax.errors import InputError, check_names
+from mfjax.errors import InputError, check_length, check_names, has_unit
 from mfjax.files.headers import check_not_misspelt
 from mfjax.models.base import Model
 from mfjax.models.periodic import Periodic
 
 Piece = tuple[slice, ...]
 """A box of the points. Its points are consecutive in C order."""
+
+_MOST_POINTS = 10**12  # terabytes in a store, and days of the quickest solves
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,7 +95,9 @@ def make_points(model: Model, grid: Any, points: Any) -> Points:
     known = model.parameters
     columns, labels = {}, {}
     for name in given:
-        values = _column(name, given[name])
+        check_length(str(name), given[name])
+        is_quantity = name in known and has_unit(given[name])
+        values = _column(name, model.converted(name, given[name]) if is_quantity else given[name])
         if name not in known and grid is None and values.dtype.kind in "OUS":
             check_not_misspelt(str(name), known)
             labels[str(name)] = values.astype(str).astype(object)
@@ -111,7 +115,10 @@ def make_points(model: Model, grid: Any, points: Any) -> Points:
     if grid is None:
         columns, labels = _of_one_length(columns, labels)
     lists = model.changing if isinstance(model, Periodic) else ()
-    return Points(columns, labels, grid is not None, lists)
+    found = Points(columns, labels, grid is not None, lists)
+    if found.size > _MOST_POINTS:
+        raise InputError(f"grid has {found.size:,} points: pass {_MOST_POINTS:,} at most.")
+    return found
 
 
 def _column(name: str, values: Any) -> np.ndarray:

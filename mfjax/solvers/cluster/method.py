@@ -82,6 +82,11 @@ class ClusterMethod(FarmMethod):
         retries = tuple(x for x in depth.usual_depths(farm, plan) if may_deepen and x > first)
         return Plan("levels", None, first, levels is not None, retries)
 
+    def with_start(self, model: Any, plan: Plan, initial: Any) -> Plan:
+        """A cluster has one equilibrium."""
+        self.starting_state(model.assign({"failure_scv": None}), initial, None)
+        return plan
+
     def for_search(self, model: Any, plan: Plan, largest: Mapping[str, Real]) -> Plan:
         if not model.has_traffic or not largest.keys() <= OF_THE_CHAIN_ALONE:
             return plan

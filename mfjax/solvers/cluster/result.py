@@ -17,7 +17,7 @@ from mfjax.models.tails import PhaseTails
 from mfjax.numerics.laplace import least_tail
 from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import Real, exact_products, visible
-from mfjax.solvers.result import Equilibrium, check_probability
+from mfjax.solvers.result import Equilibrium, checked_probability
 
 
 class ClusterEquilibrium(Equilibrium):
@@ -33,8 +33,7 @@ class ClusterEquilibrium(Equilibrium):
 
     def servers_down_quantile(self, probability: Real) -> Array:
         """The number of servers down that is not exceeded for a share `probability` of the time."""
-        probability = as_parameter("probability", probability)
-        check_probability(probability, least_tail(self.model))
+        probability = checked_probability(probability, least_tail(self.model))
         return self._for_each(
             lambda eq, x: eq._of_servers_down(servers_down.quantile, x), probability
         )

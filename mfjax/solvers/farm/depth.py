@@ -4,9 +4,11 @@ Queues have no bound, but a state has. A farm that is cut off comes to rest even
 one does not, so every result is judged by what the cut did to it.
 """
 
+import bisect
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -39,7 +41,9 @@ MAX_DENSE_SIZE = 4096
 
 MAX_DENSE_LEVELS = 1024  # at a depth that we choose
 _MAX_ENTRIES = 2**23  # of a Jacobian's blocks, at a depth that we choose; a solve holds a dozen
+_MOST_GIVEN_ENTRIES = 2**28  # the same at any depth: 2 GB
 _COSTLY_DEFAULT_LEVELS = 64  # for fleets and `servers=`, when the values cannot be seen
+_MOST_FOLLOWED_LEVELS = 8192  # that we choose for a farm whose path from its start is followed
 _FEWEST_LEVELS = COSTLY_DEPTHS[0]
 _MANY_ENTRIES = 40  # in a level, from which a depth is costly
 
@@ -123,6 +127,13 @@ def _check_size(model: Farm, plan: Plan, levels: int) -> None:
             f"hold {size:,} numbers, and {cause} {MAX_DENSE_SIZE:,} at most. Use fewer classes "
             "or phases, lower `levels`, or use `simulate`."
         )
+    if jacobian_entries(model, plan, levels) > _MOST_GIVEN_ENTRIES:
+        entries = partial(jacobian_entries, model, plan)
+        most = bisect.bisect(range(1, levels), _MOST_GIVEN_ENTRIES, key=entries)
+        raise InputError(
+            f"levels={levels} is too large for {level_size(model):,} classes and phases: pass "
+            f"{most:,} at most, or use fewer of those."
+        )
 
 
 def usual_depths(model: Farm, plan: Plan) -> list[int]:
@@ -136,7 +147,8 @@ def usual_depths(model: Farm, plan: Plan) -> list[int]:
         first, *others = DEPTHS if size < _MANY_ENTRIES else COSTLY_DEPTHS
         most = _MAX_ENTRIES * (1 if size < _MANY_ENTRIES else 4)
         depths = [first, *(x for x in others if jacobian_entries(model, plan, x) <= most)]
-    return sorted({min(depth, buffer) for depth in depths})
+    most = MAX_DEPTH if model.has_one_attractor() else _MOST_FOLLOWED_LEVELS
+    return sorted({min(depth, buffer, most) for depth in depths})
 
 
 def _first_depth(
@@ -173,6 +185,16 @@ def judge(model: Farm, state: State) -> tuple[Array, Array]:
     # Without a known capacity, the sign of trouble is that the last levels fill up.
     piles_up = repaired_in_time & _piles_up(model, tail) & (not model.is_described)
     return ~(enough & repaired_in_time), piles_up
+
+
+def is_overloaded(model: Farm, state: State) -> Real:
+    """Whether the queues have grown to the cut, from which they would never drain.
+
+    A farm with one attractor is refused for its `load` before it is solved.
+    """
+    if model.has_one_attractor() or (load := model.load()) is None:
+        return False
+    return (load >= 1) & (jnp.add(*state.from_zero())[..., -1].max() * state.levels > 0.5)
 
 
 def _piles_up(model: Farm, tail: Array) -> Array:

@@ -8,6 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.models.farm import Farm
 from mfjax.models.tails import PhaseTails, State, masses
+from mfjax.numerics.fluctuations import Fluctuations
 from mfjax.numerics.tracing import Real, epsilon
 from mfjax.solvers.farm import depth
 from mfjax.solvers.general.refined import MAX_SECOND_SIZE, Window, check_second_size
@@ -16,6 +17,8 @@ from mfjax.solvers.status import Code, first_of
 _SMOOTH_D1 = {1: 1.5, 2: 1.9}  # between 1 and this, so many terms converge slowly in the depth
 _FAINT = 1e-4  # a share of the servers that the 1/N² term may leave out
 _RISE = 1e-3  # in a corrected tail, or fall below 0, from which it tells against the series
+_LARGEST_LOSS_TERM = 0.3  # over the loss of the mean field
+_NEVER = 1e-16  # a loss that nobody could observe
 _FEWEST_LEVELS = 6  # that it can do with, at the lightest loads
 
 
@@ -85,3 +88,25 @@ def doubts(model: Farm, centre: State, mean: State, terms: int) -> Array:
         (rises, Code.SERIES_DIVERGES),
         (converges_slowly(model.routing.d1, terms), Code.ROUGH),
     )
+
+
+def misses_losses(model: Farm, fluctuations: Fluctuations, servers: Real) -> Real:
+    """Whether a rare event may lose far more jobs than the series tells.
+
+    A buffer that the mean field hardly reaches is filled by chance, and so are all servers down.
+    """
+    state, buffer = fluctuations.centre, model.server_options.buffer
+    working, failed = state.from_zero()
+    misses: Real = False
+    if buffer is not None:
+        # At d1 = 1 the servers are independent. Even then, few queues outgrow a geometric law.
+        may_fill = (model.routing.d1 > 1) & ((working + failed)[..., 1].max() ** buffer > _NEVER)
+        usual = mean = 0
+        if model.holds_all(state.levels):
+            usual, mean = model.turned_away(state), fluctuations.mean(model.turned_away)
+        is_reached = (working + failed)[..., -1].max() > epsilon(state)
+        misses = may_fill & ~(is_reached & (abs(mean - usual) < _LARGEST_LOSS_TERM * usual))
+    if model.routing.samples_working_only:
+        loss = model.measures(state).get("loss_probability", 0)
+        misses |= model.pool(failed[..., 0]) ** servers > _LARGEST_LOSS_TERM * loss + _NEVER
+    return misses

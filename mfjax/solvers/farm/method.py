@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from mfjax.errors import InputError, check_count
-from mfjax.models.farm import DEFAULT_LEVELS, Farm
+from mfjax.models.farm import DEFAULT_LEVELS, MAX_LEVELS, Farm
 from mfjax.models.fleet import Fleet
 from mfjax.models.measures import lost_flow
 from mfjax.models.shapes import Shape
@@ -49,6 +49,29 @@ class FarmMethod(Method):
         """The equilibrium of the farm cut off at `levels`, by the quick method; and a status."""
         return newton.rest_point(model, levels)
 
+    def has_quick_method(self, model: Farm) -> bool:
+        """Whether `by_levels` finds the equilibrium that every start reaches."""
+        return model.has_one_attractor()
+
+    def with_start(self, model: Farm, plan: Plan, initial: Any) -> Plan:
+        start = self.starting_state(model, initial, plan.levels if plan.levels_given else None)
+        if model.has_one_attractor():
+            return plan
+        depths = [
+            x
+            for x in (plan.levels or 0, *plan.retries)
+            if x >= start.levels or depth.fits(start, x)
+        ]
+        first, *retries = depths or [start.levels]
+        start = depth.resized(start, first)
+        return dataclasses.replace(plan, levels=first, retries=tuple(retries), initial=start)
+
+    def load(self, model: Any, percentile: float | None, result: Any = None) -> Real | None:
+        return model.least_load()
+
+    def misses_losses(self, model: Farm, fluctuations: Any, servers: Real) -> Real:
+        return finite.misses_losses(model, fluctuations, servers)
+
     def needed_depth(self, model: Any) -> int | None:
         """How deep the tail goes, if that can be told cheaply. The values must be visible."""
         return None
@@ -62,6 +85,7 @@ class FarmMethod(Method):
         cut_short, piles_up = depth.judge(model, state)
         swamped = self.swamped(model, state, code, cut_short)
         verdict = first_of(
+            (depth.is_overloaded(model, state), Code.UNSTABLE),
             (swamped is not None and swamped.any(), Code.UNSTABLE),
             (piles_up, Code.NO_EQUILIBRIUM),
             (cut_short, Code.TOO_FEW_LEVELS),
@@ -89,7 +113,7 @@ class FarmMethod(Method):
         return finite.doubts(model, centre, mean, terms)
 
     def checked_levels(self, levels: Any) -> int | None:
-        return None if levels is None else check_count("levels", levels, minimum=2)
+        return None if levels is None else check_count("levels", levels, 2, MAX_LEVELS)
 
     def has_options(self, model: Farm) -> bool:
         return not model.is_plain
@@ -121,8 +145,9 @@ class FarmMethod(Method):
 
     def solve(self, model: Farm, plan: Plan) -> Equilibrium:
         assert plan.levels is not None
-        if plan.method == "ode":
-            state, code = fixed_point.rest_point(model, _ode_start(model, plan.levels))
+        if plan.method == "ode" or not self.has_quick_method(model):
+            start = _ode_start(model, plan.levels, plan.initial)
+            state, code = fixed_point.rest_point(model, start, is_farm=True)
         else:
             state, code = self.by_levels(model, plan.levels)
         return _from_state(self, model, state, code, plan.servers, plan.terms)
@@ -141,7 +166,8 @@ class FarmMethod(Method):
             entries += (depth.level_size(model) * kept) ** 3
         if depth.is_dense(model, plan) or depth.level_size(model) > blocks.SMALL:
             return Workload(entries, factors_batches=np.ndim(model.service_rate) > 0)
-        lanes = 1 if plan.method == "ode" else _BATCH_ENTRIES // entries
+        is_integrated = plan.method == "ode" or not self.has_quick_method(model)
+        lanes = 1 if is_integrated else _BATCH_ENTRIES // entries
         return Workload(entries, lanes=min(max(lanes, 1), _MOST_LANES))
 
     def as_state(self, model: Farm, initial: Any, levels: int | None) -> State:
@@ -194,8 +220,11 @@ class SupermarketMethod(FarmMethod):
     def by_levels(self, model: Supermarket, levels: int) -> tuple[State, Array]:
         return (recursion.cut_off if model.is_plain else super().by_levels)(model, levels)
 
+    def has_quick_method(self, model: Farm) -> bool:
+        return model.has_one_attractor() or recursion.applies(model)
+
     def needed_depth(self, model: Supermarket) -> int | None:
-        is_recursive = model.is_described and model.is_plain
+        is_recursive = recursion.sums_whole_tail(model)
         return int(recursion.depth_of_tail(model)) if is_recursive else None
 
     def with_depth(self, model: Any, plan: Plan, levels: int | None, values_vary: bool) -> Plan:
@@ -249,10 +278,13 @@ class FleetMethod(FarmMethod):
 
 
 @partial(quick_to_compile, static_argnums=1)
-def _ode_start(model: Farm, levels: int) -> State:
-    """From the empty farm, a long tail would take steps for each of its levels."""
+def _ode_start(model: Farm, levels: int, initial: State | None) -> State:
+    """With one attractor any start will do. From the empty farm, a long tail takes many steps."""
     frozen = lax.stop_gradient(model)
-    return guess(frozen, levels) if model.is_described else frozen.initial_state(levels)
+    if initial is not None:
+        return depth.resized(initial, levels)
+    is_free = model.is_described and model.has_one_attractor()
+    return guess(frozen, levels) if is_free else frozen.initial_state(levels)
 
 
 def _fastest_phase(shape: Shape | None) -> float:
@@ -264,7 +296,7 @@ _law = program(lambda shape: shape.law())
 
 
 def _sums_whole_tail(model: Any, plan: Plan) -> bool:
-    return plan.method == "levels" and plan.servers is None and model.is_plain
+    return plan.method == "levels" and plan.servers is None and recursion.sums_whole_tail(model)
 
 
 @partial(program, static_argnums=1)
@@ -292,8 +324,14 @@ def _from_state(
         moments = fluctuations.mean(model.moments)
         doubts = method.doubts(model, fluctuations.centre, state, terms)
         # A state that is cut short may have any other fault because of that.
+        misses_losses = method.misses_losses(*lax.stop_gradient((model, fluctuations, servers)))
         code = first_failure(
-            code, too_deep, jnp.where(has_answer(doubts), 0, doubts), trust, doubts
+            code,
+            too_deep,
+            jnp.where(has_answer(doubts), 0, doubts),
+            trust,
+            doubts,
+            first_of((misses_losses, Code.ROUGH)),
         )
     values = _summary(model, moments)
     return Equilibrium.of(model, state, values, code, state.levels, swamped, fluctuations)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 from jax import lax
 
+from mfjax.errors import check_count
 from mfjax.models.farm import DEFAULT_LEVELS, MAX_DEPTH, compiled_capacity
 from mfjax.models.measures import lost_flow
 from mfjax.numerics.programs import program
@@ -21,6 +22,7 @@ from mfjax.solvers.status import Code, Status, first_failure, first_of
 
 _DEPTHS = 16, 32, 128, 1024  # each compiles anew
 _MOST_ENTRIES = 8192  # in the state, at a depth that we choose
+_MOST_GIVEN_ENTRIES = 2**17  # with more, a period could record only a few hundred steps
 _USUAL_TAIL = 24  # levels beyond the backlog, if that cannot be told cheaply
 
 
@@ -33,6 +35,8 @@ class PeriodicFarmMethod(PeriodicMethod):
 
     def with_depth(self, model: Any, plan: Plan, levels: int | None, values_vary: bool) -> Plan:
         plan, depths = super().with_depth(model, plan, levels, values_vary), _depths(model)
+        if levels is not None:
+            check_count("levels", levels, 2, _MOST_GIVEN_ENTRIES // depth.level_size(model.model))
         if levels is not None or not can_see(model):
             first = min(levels or DEFAULT_LEVELS, model.model.server_options.buffer or MAX_DEPTH)
             return dataclasses.replace(plan, levels=first, levels_given=levels is not None)
@@ -51,7 +55,7 @@ class PeriodicFarmMethod(PeriodicMethod):
         return tail + int(min(1.1 * backlog, 1e15))
 
     def solve(self, model: Any, plan: Plan) -> Equilibrium:
-        return _solve(self, model, plan.levels, plan.is_stiff)
+        return _solve(self, model, plan.levels, plan.is_stiff, plan.initial)
 
     def load(self, model: Any, percentile: float | None, result: Any = None) -> Real | None:
         if result is not None:
@@ -98,29 +102,33 @@ def _depths(model: Any) -> list[int]:
 @program
 def _with_load(model: Any) -> tuple[Any, Real | None]:
     found = saturation(model)
-    return found, found.equivalent.load()
+    return found, found.equivalent.least_load()
 
 
 @partial(program, static_argnums=(0, 2, 3))
 @exact_products
-def _solve(method: PeriodicFarmMethod, model: Any, levels: int, is_stiff: bool) -> Equilibrium:
+def _solve(
+    method: PeriodicFarmMethod, model: Any, levels: int, is_stiff: bool, initial: Any
+) -> Equilibrium:
     from mfjax.solvers.general.cycle import cycle_of  # diffrax loads slowly
 
     steady, farm, load = method.steady, lax.stop_gradient(model.model), None
     start, is_described = farm.initial_state(levels), farm.is_described
-    before = first_of()
+    before, is_near = first_of(), is_described and farm.has_one_attractor()
+    start = start if initial is None else depth.resized(initial, levels)
     if is_described:
         found, load = _with_load(model)
         farm = lax.stop_gradient(found.equivalent)
-        at_rest, _ = steady.by_levels(farm, levels)
-        start = select(steady.is_valid_state(at_rest), at_rest, start)
-        overflows = (found.backlog > levels) & (not farm.holds_all(levels))
+        if is_near:
+            at_rest, _ = steady.by_levels(farm, levels)
+            start = select(steady.is_valid_state(at_rest), at_rest, start)
+        overflows = (found.backlog > levels) & is_near & (not farm.holds_all(levels))
         before = first_of(
             (~model.valid(), Code.INVALID),
             (load is not None and ~(load < 1), Code.UNSTABLE),
             (overflows, Code.TOO_FEW_LEVELS),
         )
-    cycle = cycle_of(steady, model, start, is_described, is_stiff, before == Code.OK)
+    cycle = cycle_of(steady, model, start, is_near, is_stiff, before == Code.OK)
 
     slots = len(model.slots.shares)
     mean = lax.stop_gradient(jax.tree.map(lambda x: model.slots.mean(x[-slots:]), cycle.states))

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from mfjax.models.farm import MAX_DEPTH
-from mfjax.models.level import Level
+from mfjax.models.farm import MAX_DEPTH, Farm
+from mfjax.models.level import Level, is_built_in
+from mfjax.models.repair import ignores_share_down
 from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import Moments, Tails
 from mfjax.numerics.batching import StoppingRule, in_blocks, until_done
@@ -24,7 +26,7 @@ from mfjax.numerics.first_call import quick_to_compile
 from mfjax.numerics.programs import program
 from mfjax.numerics.roots import falling_root
 from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products, select, taken
-from mfjax.solvers.status import Code, first_of
+from mfjax.solvers.status import Code, first_failure, first_of
 
 
 class Sums(NamedTuple):
@@ -32,6 +34,29 @@ class Sums(NamedTuple):
     jobs: Real
     jobs_squared: Real
     depth: Real
+
+
+def applies(model: Farm) -> bool:
+    """Whether the recursion finds the only equilibrium, if the routing `has_one_balance`.
+
+    Repairs that slow down as more servers fail could meet the demand at several shares down.
+    """
+    if not (model.is_described and model.is_plain):
+        return False
+    is_known = model.has_one_attractor() or is_built_in(model.repair, "repairs")
+    return is_known or ignores_share_down(model.repair)
+
+
+def sums_whole_tail(model: Farm) -> bool:
+    """That carries a tangent for each parameter, and so takes only scalars."""
+    return applies(model) and not any(np.shape(x) for x in jax.tree.leaves(model))
+
+
+def _code(model: Supermarket, first: Tails) -> Array:
+    is_unique = model.has_one_attractor() or model.routing.has_one_balance()
+    return first_of(
+        (~is_stable(first), Code.UNSTABLE), (jnp.logical_not(is_unique), Code.NOT_UNIQUE)
+    )
 
 
 def whole_tail(model: Supermarket) -> tuple[Moments, Array, Array]:
@@ -52,14 +77,13 @@ def whole_tail(model: Supermarket) -> tuple[Moments, Array, Array]:
     sums = with_derivative(in_blocks(values, effort), first_order)(inputs)
 
     code = first_of(
-        (~is_stable(Tails(busy, sums.down)), Code.UNSTABLE),
         (~jnp.isfinite(sums.jobs), Code.NOT_SETTLED),
         (sums.depth >= MAX_DEPTH, Code.TOO_DEEP),
     )
     return (
         Moments(busy, sums.down, sums.jobs, sums.jobs_squared),
         sums.depth.astype(jnp.int32),
-        code,
+        first_failure(_code(model, Tails(busy, sums.down)), code),
     )
 
 
@@ -85,8 +109,7 @@ def effort(parameters: Mapping[str, Real]) -> Array:
 def cut_off(model: Supermarket, levels: int) -> tuple[Tails, Array]:
     """The first `levels` levels of the equilibrium, and a status."""
     state = tails(model, levels)
-    first = taken(state, 0)
-    return state, first_of((~is_stable(first), Code.UNSTABLE))
+    return state, _code(model, taken(state, 0))
 
 
 def tails(model: Supermarket, levels: int, after: Tails | None = None) -> Tails:

@@ -42,7 +42,11 @@ class _Level(NamedTuple):
 
 def applies(model: Supermarket) -> bool:
     """Whether the farm differs from the paper's only by small shapes."""
-    return model.has_only_shapes and depth.level_size(model) <= blocks.SMALL
+    return (
+        model.has_only_shapes
+        and model.has_one_attractor()
+        and depth.level_size(model) <= blocks.SMALL
+    )
 
 
 @partial(jax.jit, static_argnums=1)

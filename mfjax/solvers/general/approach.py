@@ -36,6 +36,12 @@ def faithful(start: Array) -> Accuracy:
     return Accuracy(rtol=max(1e-6, 100 * eps), atol=atol, max_steps=20_000)
 
 
+def of_shares(start: Array) -> Accuracy:
+    """For a state of shares, which has no seeds. A front may take steps for each entry."""
+    eps = epsilon(start)
+    return Accuracy(max(1e-5, 100 * eps), max(1e-9, 10 * eps), 20_000 + 20 * len(start))
+
+
 def handover(x: Array) -> float:
     """The relative distance from a root at which Newton's method takes over."""
     return max(1e-3, epsilon(x) ** 0.3)

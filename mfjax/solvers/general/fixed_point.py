@@ -5,6 +5,8 @@ sought under a conservation law that has turned out false, the integration goes 
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,11 +20,21 @@ from mfjax.numerics.first_call import quick_to_compile
 from mfjax.numerics.lyapunov import is_stable
 from mfjax.numerics.programs import program
 from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
-from mfjax.solvers.general.approach import ROUGH, Departure, approach, faithful, handover
+from mfjax.solvers.general.approach import (
+    ROUGH,
+    Accuracy,
+    Departure,
+    approach,
+    faithful,
+    handover,
+    of_shares,
+)
 from mfjax.solvers.general.conserved import Conservation, laws_from
 from mfjax.solvers.general.newton import System, polish
 from mfjax.solvers.status import Code, first_failure, first_of
 
+_MOST_DENSE = 512  # entries of a state whose Jacobian is judged whole, if it has a solver
+_INVERSE_ITERATIONS = 30
 _MOST_CANDIDATES = 8  # each is an unstable point on the way, or a law that did not hold
 
 
@@ -38,10 +50,10 @@ class _Candidate(NamedTuple):
     number: Array
 
 
-def rest_point(model: Model, start: PyTree) -> tuple[PyTree, Array]:
+def rest_point(model: Model, start: PyTree, is_farm: bool = False) -> tuple[PyTree, Array]:
     """Where the state comes to rest from `start`, and a status."""
     # Compiled apart, so that values and derivatives share the costly part.
-    root, code = _search(*lax.stop_gradient((model, start)))
+    root, code = _search(*lax.stop_gradient((model, start)), is_farm)
     is_traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((model, start)))
     return (_with_derivatives if is_traced else _unravelled)(model, start, root), code
 
@@ -69,13 +81,16 @@ def _with_derivatives(model: Model, start: PyTree, root: Array) -> PyTree:
     return system.unravel(implicit_root(system.field, root, inverse))
 
 
-@quick_to_compile
+@partial(quick_to_compile, static_argnums=2)
 @exact_products
-def _search(model: Model, start: PyTree) -> tuple[Array, Array]:
-    load = model.load()
+def _search(model: Model, start: PyTree, is_farm: bool) -> tuple[Array, Array]:
+    load = model.load() if model.has_one_attractor() or not is_farm else None
     stable = jnp.asarray(True if load is None else load < 1)
-    search = _only_root if model.has_one_attractor() else _first_stable_root
-    root, code = search(model, start, stable & model.valid())
+    if model.has_one_attractor():
+        root, code = _only_root(model, start, stable & model.valid())
+    else:
+        accuracy = (of_shares if is_farm else faithful)(ravel_pytree(start)[0])
+        root, code = _first_stable_root(model, start, stable & model.valid(), accuracy)
     return root, first_failure(first_of((~stable, Code.UNSTABLE)), code)
 
 
@@ -86,17 +101,19 @@ def _only_root(model: Model, start: PyTree, should_solve: Array) -> tuple[Array,
     return root, first_of(((code != Code.OK) | ~converged, Code.NOT_SETTLED))
 
 
-def _first_stable_root(model: Model, start: PyTree, should_solve: Array) -> tuple[Array, Array]:
+def _first_stable_root(
+    model: Model, start: PyTree, should_solve: Array, accuracy: Accuracy
+) -> tuple[Array, Array]:
     laws_at, origin = laws_from(model, start), ravel_pytree(start)[0]
 
     def search(last: _Candidate) -> _Candidate:
         unstable = last.code == Code.UNSTABLE_POINT
         departure = Departure(last.state, last.number > 0, unstable, last.root)
         before = System(model, start, last.laws)
-        state, time, code, _ = approach(before, departure, faithful(origin), should_solve, False)
+        state, time, code, _ = approach(before, departure, accuracy, should_solve, False)
         system = System(model, start, laws_at(state))
         root, converged, _ = polish(system, state)
-        verdict = _judge(system, state, root, converged, last.elapsed + time)
+        verdict = _judge(system, state, root, converged, last.elapsed + time, accuracy.atol)
         final = (verdict == Code.OK) | (verdict == Code.NOT_CONSERVED) | (root == state).all()
         return _Candidate(
             state=state,
@@ -121,10 +138,21 @@ def _first_stable_root(model: Model, start: PyTree, should_solve: Array) -> tupl
     return last.root, last.code
 
 
-def _judge(system: System, state: Array, root: Array, converged: Array, elapsed: Array) -> Array:
+def _judge(
+    system: System, state: Array, root: Array, converged: Array, elapsed: Array, atol: Real
+) -> Array:
     """Whether `root` is where the model's own field leads from `state`, and rests."""
     start, laws, eps = system.start, system.laws, epsilon(root)
     sizes = abs(root) + system.floor(root)
+    is_near = (abs(root - state) <= 10 * (handover(root) * sizes + atol)).all()
+    if (
+        len(root) > _MOST_DENSE
+        and laws is None
+        and system.model.has_jacobian_solver(system.unravel(root))
+    ):
+        grows = _slowest_mode_grows(system.inverse(root), sizes)
+        return first_of((~(converged & is_near), Code.NOT_SETTLED), (grows, Code.UNSTABLE_POINT))
+
     # Beside a line of equilibria the Jacobian is regular, and collapses as the line is reached.
     # The integration may have come to within rounding, so a point above that is looked at too.
     above_rounding = root + eps**0.6 * jnp.maximum(abs(root).max(), abs(start).max())
@@ -141,10 +169,19 @@ def _judge(system: System, state: Array, root: Array, converged: Array, elapsed:
     rounding = eps**0.6 * (abs(start) + abs(state)) + 10 * eps * elapsed * flows
     leaked = laws is not None and (abs(laws.excess(state - start)) > laws.bound(rounding)).any()
     vanishes = (abs(system.own(root)) <= eps**0.45 * flows).all()
-    is_near = (abs(root - state) <= 10 * (handover(root) * sizes + faithful(start).atol)).all()
     return first_of(
         (leaked, Code.NOT_CONSERVED),
         (~(converged & regular), Code.DEGENERATE),
         (~(vanishes & is_near), Code.NOT_SETTLED),
         (~is_stable(at_root), Code.UNSTABLE_POINT),
     )
+
+
+def _slowest_mode_grows(solve: Callable[[Array], Array], guess: Array) -> Array:
+    """By inverse iteration, which needs no dense Jacobian. That mode is the one that folds."""
+
+    def iterate(_: int, mode: Array) -> Array:
+        return (image := solve(mode)) / jnp.linalg.norm(image)
+
+    mode = lax.fori_loop(0, _INVERSE_ITERATIONS, iterate, guess)
+    return mode @ iterate(0, mode) > 0.99

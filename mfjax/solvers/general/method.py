@@ -1,5 +1,6 @@
 """What the verbs ask of a method, and the answers that suit any model."""
 
+import dataclasses
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -111,6 +112,10 @@ class Method:
         """The status that a state of the mean field and its corrected mean call for."""
         return first_of()
 
+    def misses_losses(self, model: Any, fluctuations: Any, servers: Real) -> Real:
+        """Whether the losses of a finite system are too rare for the series in 1/N to see."""
+        return False
+
     def size(self, model: Any, servers: Any) -> int:
         """The number of objects to simulate, from what the caller gave."""
         if servers is None:
@@ -142,6 +147,10 @@ class Method:
         """The plan, with the depths to try."""
         return plan
 
+    def with_start(self, model: Any, plan: Plan, initial: Any) -> Plan:
+        """The plan, with the state that `initial` stands for."""
+        return dataclasses.replace(plan, initial=self.starting_state(model, initial, None))
+
     def for_batches(self, model: Any, plan: Plan) -> Plan:
         """The plan for very many points."""
         return plan
@@ -156,8 +165,9 @@ class Method:
 
     def solve(self, model: Any, plan: Plan) -> Equilibrium:
         """The equilibrium as a pure function: one depth, and no errors."""
-        state, code = fixed_point.rest_point(model, _start(model))
-        return _from_state(self, model, state, code, plan.servers, plan.terms)
+        start = _start(model) if plan.initial is None else plan.initial
+        state, code = fixed_point.rest_point(model, start)
+        return _from_state(self, model, state, code, plan.servers, plan.terms, start)
 
     def error(self, model: Any) -> float:
         """The relative error of the measures and their gradients, if it is more than rounding."""
@@ -285,9 +295,14 @@ def _size(model: Any) -> int:
 @partial(program, static_argnums=(0, 5))
 @exact_products
 def _from_state(
-    method: Method, model: Any, state: PyTree, code: Array, servers: Real | None, terms: int
+    method: Method,
+    model: Any,
+    state: PyTree,
+    code: Array,
+    servers: Real | None,
+    terms: int,
+    start: PyTree,
 ) -> Equilibrium:
-    start = start_of(model)
     cut_short = fixed_point.is_cut_short(*lax.stop_gradient((model, start, state)))
     code = first_failure(code, first_of((cut_short, Code.TOO_FEW_LEVELS)))
     if servers is None:

@@ -66,6 +66,12 @@ class PeriodicMethod(Method):
         """Likewise."""
         return self.steady.doubts(model, centre, mean, terms)
 
+    def misses_losses(self, model: Any, fluctuations: Any, servers: Real) -> Real:
+        return self.steady.misses_losses(model, fluctuations, servers)
+
+    def with_start(self, model: Any, plan: Plan, initial: Any) -> Plan:
+        return self.steady.with_start(model.model, plan, self.starting_state(model, initial, None))
+
     def size(self, model: Any, servers: Any) -> int:
         return self.steady.size(model.model, servers)
 
@@ -119,7 +125,7 @@ class PeriodicMethod(Method):
         return accuracy(model)
 
     def solve(self, model: Any, plan: Plan) -> Equilibrium:
-        return _solve(self, model, plan.is_stiff)
+        return _solve(self, model, plan.is_stiff, plan.initial)
 
     def load(self, model: Any, percentile: float | None, result: Any = None) -> Real | None:
         """The least of any slot. If even that is 1 or more, the cycle is unstable."""
@@ -191,10 +197,11 @@ def result_of(model: Any, cycle: "Cycle", code: Array, depth: int = 0) -> Any:
 
 @partial(program, static_argnums=(0, 2))
 @exact_products
-def _solve(method: PeriodicMethod, model: Any, is_stiff: bool) -> Equilibrium:
+def _solve(method: PeriodicMethod, model: Any, is_stiff: bool, initial: PyTree) -> Equilibrium:
     from mfjax.solvers.general.cycle import cycle_of  # diffrax loads slowly
 
     load, start = method.load(lax.stop_gradient(model), None), start_of(model.in_slot(0))
+    start = start if initial is None else initial
     is_stable = jnp.asarray(load is None or load < 1)
     cycle = cycle_of(method.steady, model, start, False, is_stiff, is_stable)
     cut_short = _is_cut_short(*lax.stop_gradient((model, cycle.states)))

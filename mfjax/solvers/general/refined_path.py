@@ -151,10 +151,18 @@ def observed(method: Method, models: Any, states: Expanded, servers: Real) -> Ob
     searched = np.unique(np.linspace(0, len(trust) - 1, _KINK_SEARCHES).round().astype(int))
     pairs = np.column_stack([np.append(0, searched[:-1]), searched])
     near_kink = lax.map(meets_kink, pairs).any()
+    misses_losses = False
+    if "loss_probability" in values:  # which are judged where they are greatest
+        model, state = taken(
+            lax.stop_gradient((models, states)), values["loss_probability"].argmax()
+        )
+        fluctuations = fluctuations_in(model, state)
+        misses_losses = method.misses_losses(method.in_time(model), fluctuations, servers)
     code = first_failure(
         first_of((~(servers >= 1), Code.INVALID), (near_kink, Code.NEAR_KINK)),
         doubts.max(),
         trust.max(),
+        first_of((misses_losses, Code.ROUGH)),
     )
     return Observed(values, means, deviations, fluctuations_in(*taken((models, states), -1)), code)
 

@@ -36,6 +36,7 @@ def converted(model: Model, schedule: Schedule | None, times: Array) -> Closure 
             raise InputError("A schedule that is one function must return {parameter: value}.")
         model.check_switched_on(values)
         check_names(values, model.parameters, "parameter")
+        values = {name: model.converted(name, value) for name, value in values.items()}
         return {
             name: jnp.broadcast_to(jnp.asarray(value, t.dtype), np.shape(model.parameters[name]))
             for name, value in values.items()

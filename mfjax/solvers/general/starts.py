@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mfjax.errors import InputError
+from mfjax.errors import InputError, has_unit
 from mfjax.models.base import Model
 from mfjax.models.parameters import as_parameter
 from mfjax.numerics.tracing import PyTree, as_floats, float_type
@@ -19,6 +19,8 @@ def start_of(model: Model) -> PyTree:
 
 def as_state(state: PyTree, model: Model) -> PyTree:
     """`state` in floats of the model's precision. A list of numbers becomes one array."""
+    for leaf in filter(has_unit, jax.tree.leaves(state)):
+        raise InputError(f"The state holds {leaf!r}, which has a unit. Pass plain numbers.")
     if isinstance(state, list) and all(np.ndim(entry) == 0 for entry in state):
         state = as_parameter("state", state)
     return jax.tree.map(jnp.asarray, as_floats(state, float_type(model)))

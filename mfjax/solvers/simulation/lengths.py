@@ -21,6 +21,7 @@ from mfjax.solvers.simulation.statistics import (
 DEFAULT_MAX_EVENTS = 2 * 10**9
 """A minute or two of a farm."""
 
+_HOURS = 8  # the most that a given length may take
 _SEGMENTS = 8  # of a stretch of the run, which are compared for drift and memory
 _RELAXATIONS = 5  # in the warm-up, and in the horizon
 _START_WEIGHT = 1e-3  # the most that the start may weigh in an average
@@ -62,6 +63,17 @@ def check_reachable(servers: int, replications: int, max_events: int) -> None:
             f"servers={servers} is more than can be simulated to a steady state: pass {most:,} at "
             "most, or the warm-up alone would exceed `max_events`. For so many, use `equilibrium`."
         )
+
+
+def check_durations(process: Process, durations: dict[str, float | None], max_events: int) -> None:
+    """Refuse a given length that would take hours, unless `max_events` allows for that."""
+    most = max(max_events, _HOURS * 60 * process.steps_a_minute)
+    for name, duration in durations.items():
+        if duration is not None and duration * process.step_rate > most:
+            raise InputError(
+                f"{name}={duration:g} would take about {duration * process.step_rate:.2g} events: "
+                f"pass {most / process.step_rate:.3g} at most, or raise `max_events`."
+            )
 
 
 def _check_periods(process: Process, max_events: int) -> None:

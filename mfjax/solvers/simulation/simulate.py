@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mfjax import units
 from mfjax.display import progress_bar
 from mfjax.errors import InputError, SolveError, check_count, warn_of_accuracy
 from mfjax.models.base import Model
@@ -20,6 +21,7 @@ from mfjax.solvers.simulation.lengths import (
     DEFAULT_MAX_EVENTS,
     Limits,
     Run,
+    check_durations,
     check_reachable,
     path_shortfall,
     steady_state,
@@ -44,7 +46,7 @@ def simulate(
     key: Any = 0,
     horizon: float | str | None = None,
     replications: int | None = None,
-    precision: float | None = None,
+    precision: float | str | None = None,
     warmup: float | str | None = None,
     times: Real | None = None,
     initial: Any = None,
@@ -86,16 +88,14 @@ def simulate(
     servers, max_events = method.size(model, servers), check_count("max_events", max_events)
     if replications is None:
         replications = _REPLICATIONS if servers <= _MANY_SERVERS else _FEW_REPLICATIONS
-    replications = check_count("replications", replications, minimum=2 if times is None else 1)
-    if replications > _MOST_REPLICATIONS:
-        raise InputError(
-            f"replications={replications} is too many: pass {_MOST_REPLICATIONS:,} at most."
-        )
+    fewest = 2 if times is None else 1
+    replications = check_count("replications", replications, fewest, _MOST_REPLICATIONS)
     lengths = {
         "warmup": as_time(model, "warmup", warmup),
         "horizon": as_time(model, "horizon", horizon),
         "precision": _DEFAULT_PRECISION if horizon is precision is times is None else precision,
     }
+    lengths["precision"] = units.as_share("precision", lengths["precision"])
     for name, value in lengths.items():
         if value is not None and times is not None:
             raise InputError(f"{name}={value} does not apply to a path at `times`. Leave it out.")
@@ -106,10 +106,15 @@ def simulate(
         check_reachable(servers, replications, max_events)
     start = method.starting_state(model, initial, None)
     process = method.process(model, servers, start, jax.random.split(_as_key(key), replications))
+    durations = {name: lengths[name] for name in ("warmup", "horizon")}
+    if times is not None:
+        times = np.asarray(checked_times(times, model))
+        durations = {"times": times[-1]}
+    check_durations(process, durations, max_events)
     result: Result
     with progress_bar("simulating", progress) as report:
         if times is not None:
-            result = _record(model, process, np.asarray(checked_times(times, model)), report)
+            result = _record(model, process, times, report)
         else:
             _refuse_unstable(model)
             run = steady_state(model, process, Limits(**lengths, max_events=max_events), report)
@@ -158,6 +163,7 @@ def _as_key(key: Any) -> jax.Array:
 
 
 def _refuse_unstable(model: Model) -> None:
+    """Long queues must drain too, since chance takes a finite system from any start to them."""
     if not method_for(model).load_is_exact:
         status = equilibrium(model, throw=False).status
     else:
@@ -168,7 +174,9 @@ def _refuse_unstable(model: Model) -> None:
         raise SolveError(f"{cause} It has no steady state. Record a path with `times` instead.")
 
 
-_load = jax.jit(lambda model: method_for(model).load(model, None))
+_load = jax.jit(
+    lambda model: method_for(model).load(model, None) if model.load() is None else model.load()
+)
 
 
 def _record(

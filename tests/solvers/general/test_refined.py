@@ -112,3 +112,17 @@ def test_a_users_model_is_corrected_and_its_kink_found():
     assert mf.equilibrium(Pool(1.8), servers=100, throw=False).status.name == "near_kink"
     with pytest.raises(mf.InputError, match="negative"):
         mf.simulate(Pool(-1), servers=10)
+
+
+@pytest.mark.slow
+def test_a_loss_that_is_a_rare_event_is_rough():
+    """Simulated, 20 servers lose 3.7e-4 with a buffer of 10, where the series has 2e-31."""
+    farm = mf.Supermarket(0.95, 1, 0, 1, buffer=10)
+    with pytest.warns(mf.AccuracyWarning, match="losses are rare events"):
+        assert mf.equilibrium(farm, servers=20).status.name == "rough"
+    assert mf.equilibrium(farm.replace(d1=1), servers=200).status.name == "ok"
+    short = farm.replace(buffer=3)
+    eq, run = mf.equilibrium(short, servers=20), mf.simulate(short, servers=20, precision=0.002)
+    assert eq.status.name == "ok"
+    close(eq.loss_probability, run.loss_probability, 0.03)
+    assert mf.trajectory(farm, [0, 50], servers=100, throw=False).status.name == "rough"
