@@ -35,7 +35,8 @@ def optimize(
     integer: Words = None,
     starts: int | None = None,
     max_steps: int | None = None,
-    headroom: float | None = None,
+    headroom: str | None = None,
+    max_nodes: int | None = None,
     json: bool = False,
     plot: Path | None = None,
     overwrite: bool = False,
@@ -66,6 +67,7 @@ def optimize(
         starts: How many starts to search from.
         max_steps: The most equilibria to solve in one search; 5,000 by default.
         headroom: The share of its capacity that the farm must keep spare; 0.001 by default.
+        max_nodes: The most branches to search for whole numbers; 2,000 by default.
         json: Print only JSON.
         plot: Draw the objective and the parameters along the search to this file.
         overwrite: Replace that file if it exists.
@@ -116,13 +118,15 @@ def optimize(
         vary=bounds,
         subject_to=limits,
         integer=[flat_name(name) for names in integer or () for name in names.split(",")],
-        **given(starts=starts, max_steps=max_steps, headroom=headroom),
+        **given(starts=starts, max_steps=max_steps, max_nodes=max_nodes, headroom=headroom),
         **about.options(solver),
     )
     if json:
         print_json(_document(best))
     elif best.ok:
         print_blocks(*best.blocks(), *without_remarks(best.equilibrium))
+    elif best.feasible and best.outcome == "out_of_steps":
+        print_blocks(*best.blocks()[1:])
     if not best.ok:
         raise SolveError(best.status)
     if plot:

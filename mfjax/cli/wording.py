@@ -5,7 +5,7 @@ import re
 from mfjax.cli.options import CLUSTER_PARAMETERS, OPTIONAL_PARAMETERS, PARAMETERS, flag_of
 
 _OPTIONS = """
-    as_printed device dtype headroom horizon levels max_events max_steps measures method
+    as_printed device dtype headroom horizon levels max_events max_nodes max_steps measures method
     precision replications servers starts terms warmup
     columns duration_unit events incidents jobs period time_unit window
 """.split()  # noqa: SIM905

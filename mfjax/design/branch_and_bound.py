@@ -2,16 +2,17 @@
 
 import heapq
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from mfjax.design.feasibility import search_or_refute
 from mfjax.design.formulation import StandardForm
 from mfjax.design.multistart import Candidate, Multistart, Verdict
 from mfjax.design.scaling import Box
 
-MAX_BRANCHES = 2_000  # some seconds for a supermarket
+_STEPS_IN_A_NODE = 50  # a relaxation that runs out of steps is charged for all that it took
 _ALL_NEIGHBOURS_UP_TO = 3  # whole-number parameters; beyond that, one changes at a time
 
 
@@ -22,17 +23,28 @@ class _Node(NamedTuple):
     start: np.ndarray
 
 
-def whole_design(
-    search: Multistart, box: Box, form: StandardForm, whole: np.ndarray, relaxed: Candidate
-) -> Candidate:
-    """The best design whose entries marked `whole` are whole numbers.
-
-    For each such design the other parameters are optimised anew.
-    """
-    box = box._replace(
+def whole_box(box: Box, whole: np.ndarray) -> Box:
+    return box._replace(
         lower=np.where(whole, np.ceil(box.lower), box.lower),
         upper=np.where(whole, np.floor(box.upper), box.upper),
     )
+
+
+def whole_design(
+    search: Multistart,
+    box: Box,
+    form: StandardForm,
+    whole: np.ndarray,
+    relaxed: Candidate,
+    max_nodes: int,
+    report: Callable[[float], None] = lambda _: None,
+) -> Candidate:
+    """The best design whose entries marked `whole` are whole numbers.
+
+    For each such design the other parameters are optimised anew. `report` hears the share of the
+    whole numbers that has been ruled out.
+    """
+    box, nodes = whole_box(box, whole), 0
     tried: dict[tuple[float, ...], Candidate] = {}
 
     def fixed(x: np.ndarray) -> Candidate:
@@ -45,21 +57,29 @@ def whole_design(
     def best() -> Candidate:
         return min(tried.values(), key=lambda candidate: candidate.rank)
 
-    fixed(relaxed.descent.x)
+    def share_of(part: Box) -> float:
+        return np.prod((part.upper - part.lower + 1) / (box.upper - box.lower + 1), where=whole)
+
+    if (
+        rounded := fixed(relaxed.descent.x)
+    ).cost == np.inf and relaxed.verdict >= Verdict.INFEASIBLE:
+        return rounded._replace(verdict=max(rounded.verdict, Verdict.INFEASIBLE), flat=())
     order = itertools.count()
     queue = [_Node(-np.inf, next(order), box, relaxed.descent.x)]
     while queue and queue[0].bound < best().cost:
+        if nodes >= max_nodes:
+            return best()._replace(verdict=Verdict.OUT_OF_STEPS, bound=queue[0].bound)
+        report(1 - sum(share_of(node.box) for node in queue if node.bound < best().cost))
         node = heapq.heappop(queue)
-        if node.number > MAX_BRANCHES:
-            return best()._replace(verdict=Verdict.OUT_OF_STEPS)
-        relaxation = search(node.box, form, node.start)
+        relaxation = search_or_refute(search, node.box, form, node.start)
+        nodes += 1 + (not relaxation.descent.finished) * search.max_steps // _STEPS_IN_A_NODE
         if relaxation.verdict >= Verdict.INFEASIBLE:
             continue
         x = np.clip(relaxation.descent.x, node.box.lower, node.box.upper)
         fixed(x)
-        # A relaxation bounds what lies within it only if it was solved.
+        # A relaxation bounds what lies within it only if it was solved. Its parent's bound holds.
         solved = relaxation.verdict <= Verdict.EDGE_OF_STABILITY
-        bound = relaxation.cost if solved else -np.inf
+        bound = relaxation.cost if solved else node.bound
         fraction = whole * (abs(x - x.round()) if solved else node.box.upper - node.box.lower)
         if fraction.max() > 0:
             for half in _halves(node.box, int(fraction.argmax()), x):
@@ -68,6 +88,8 @@ def whole_design(
     # Relaxations are solved locally, so for a problem that is not convex the bounds may err.
     centre = None
     while best() is not centre:
+        if (nodes := nodes + (centre is not None)) > max_nodes:
+            return best()._replace(verdict=Verdict.OUT_OF_STEPS, bound=-np.inf)
         centre = best()
         for move in _moves(whole):
             fixed(centre.descent.x + move)

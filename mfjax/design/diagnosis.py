@@ -1,16 +1,21 @@
 """Why a search ended as it did, in words, and what to do about it."""
 
 import dataclasses
+import decimal
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 
-from mfjax.design.branch_and_bound import whole_design
+from mfjax import units
+from mfjax.design.branch_and_bound import whole_box, whole_design
+from mfjax.design.feasibility import Shortfall, remedies, shortfalls
 from mfjax.design.formulation import Constraint, StandardForm, owners_of
 from mfjax.design.multistart import Candidate, Multistart, Verdict
 from mfjax.design.scaling import Box
-from mfjax.solvers.result import Equilibrium
+from mfjax.display import show
+from mfjax.numerics.tracing import Real
+from mfjax.solvers.result import Equilibrium, with_unit
 
 _ADVICE = {
     Verdict.OPTIMAL: "Optimal: the optimality conditions hold.",
@@ -24,6 +29,7 @@ _ADVICE = {
     "narrow the bounds.",
 }
 _INFEASIBLE = "Infeasible, as far as a local search can tell"
+_FEW_NODES = 20  # for the best value that whole numbers can reach
 _REMEDY = "Relax a limit, widen the bounds, or try more `starts`."
 
 
@@ -36,6 +42,7 @@ class Diagnosis:
     form: StandardForm
     constraints: Sequence[Constraint]
     starts: np.ndarray
+    max_nodes: int
 
     @property
     def owners(self) -> np.ndarray:
@@ -43,6 +50,8 @@ class Diagnosis:
 
     def explain(self, candidate: Candidate, result: Equilibrium, whole: np.ndarray) -> str:
         """`result` is the candidate's equilibrium, and `whole` marks its whole numbers."""
+        if candidate.bound is not None:
+            return self._out_of_nodes(candidate)
         if candidate.flat:
             return self._flat(candidate)
         if candidate.verdict == Verdict.UNSTABLE:
@@ -66,43 +75,65 @@ class Diagnosis:
             "P(Q>=4) <= 0.01."
         )
 
-    def _infeasible(self, closest: Candidate, whole: np.ndarray) -> str:
-        """Name what cannot be met, and the best value that it can reach."""
-        violations, owners = np.append(0, closest.descent.violations), self.owners
-        broken = [i for i in range(len(self.constraints)) if violations[owners == i].max() > 0]
-        worst = [np.argmax(np.where(owners == i, violations, -np.inf)) for i in broken]
-        for alone in True, False:
-            if reasons := "".join(self._shortfall(int(entry), alone, whole) for entry in worst):
-                return f"{_INFEASIBLE}: {reasons}{_REMEDY}"
-        names = " and ".join(self.constraints[i].label(i) for i in broken) or "`headroom`"
-        return f"{_INFEASIBLE}: no design was found that meets {names}. {_REMEDY}"
-
-    def _shortfall(self, entry: int, alone: bool, whole: np.ndarray) -> str:
-        """Optimise one output, alone or within the other limits. If it misses its own, say so."""
-        owners = self.owners
-        position = owners[entry]
-        constraint, limit = self.constraints[position], self.form.limits[entry]
-        dropped = owners >= 0 if alone else owners == position
-        form = self.form._replace(
-            weights=constraint.sign * (np.arange(len(owners)) == entry),
-            signs=np.where(dropped, 0, self.form.signs),
+    def _out_of_nodes(self, candidate: Candidate) -> str:
+        found = "This design is the best so far."
+        if candidate.cost == np.inf:
+            found = "None that was tried meets the limits."
+        elif candidate.bound is not None and candidate.bound > -np.inf:
+            found += f" No other can gain more than {candidate.cost - candidate.bound:.3g}."
+        return (
+            f"Not proven optimal: the search for whole numbers used up its {self.max_nodes:,} "
+            f"nodes. {found} Raise `max_nodes`, or narrow the bounds."
         )
-        best = self.search(self.box, form, self.starts)
-        if whole.any():
-            best = whole_design(self.search, self.box, form, whole, best)
-        if not constraint.sign * limit < best.cost < np.inf:
-            return ""
+
+    def _infeasible(self, closest: Candidate, whole: np.ndarray) -> str:
+        """Name what cannot be met, the best value that it can reach, and what would meet it."""
+        box = whole_box(self.box, whole)
+
+        def best_of(form: StandardForm) -> Candidate:
+            best = self.search(box, form, np.vstack([closest.descent.x, *self.starts[1:]]))
+            if not whole.any():
+                return best
+            found = whole_design(self.search, box, form, whole, best, _FEW_NODES)
+            return found._replace(verdict=min(found.verdict, best.verdict, Verdict.STALLED))
+
+        for alone in True, False:
+            found = shortfalls(self.search, box, self.form, closest, alone, best_of)
+            if reasons := "".join(self._shortfall(x, alone) for x in found):
+                return f"{_INFEASIBLE}: {reasons}{_REMEDY}"
+        broken = np.unique(self.owners[1:][closest.descent.violations > 0])
+        names = " and ".join(self.constraints[i].label(i) for i in broken if i >= 0)
+        return f"{_INFEASIBLE}: no design was found that meets {names or '`headroom`'}. {_REMEDY}"
+
+    def _shortfall(self, shortfall: Shortfall, alone: bool) -> str:
+        entry, _, best = shortfall
+        position, limit = self.owners[entry], self.form.limits[entry]
+        constraint = self.constraints[position]
         reached, deadline = constraint.sign * best.cost, self.search.problem.deadlines[1 + position]
         if deadline is not None:
             reached = deadline.percentile(jax.device_put(best.descent.equilibrium))
         condition = "by a stable design within the bounds" if alone else "with the other limits"
+        changes = remedies(self.search, self.form, shortfall)
+        needs = ", or ".join(self._change(name, *change) for name, change in changes.items())
         return (
-            f"{constraint.label(position)} cannot be met {condition}: the best value "
-            f"reachable is {_beside(reached, limit)}. "
+            f"{constraint.label(position)} cannot be met {condition}: the best value reachable is "
+            f"{constraint.written(reached, _digits_beside(reached, limit))}. "
+            + (f"It would take {needs}. " if needs else "No one parameter can close that gap. ")
         )
 
+    def _change(self, name: str, value: Real, factor: float) -> str:
+        """In three digits, rounded so that it still suffices."""
+        rounding = decimal.ROUND_UP if factor > 1 else decimal.ROUND_DOWN
+        rounded = decimal.Context(3, rounding).create_decimal_from_float
+        if np.ndim(value):
+            return f"{name} times {float(rounded(factor)):g}"
+        dimension, value = self.search.model.dimension_of(name), float(value * factor)
+        unit = units.fitting_unit(value)[1] if dimension == units.TIME else 1
+        needed = with_unit(self.search.model, name, float(rounded(value / unit)) * unit)
+        return f"{name} {'>=' if factor > 1 else '<='} {show(needed)}"
 
-def _beside(value: float, limit: float) -> str:
-    """`value` in enough digits to show how far it is from `limit`, to three of them."""
+
+def _digits_beside(value: float, limit: float) -> int:
+    """Enough to show how far `value` is from `limit`, to three of them."""
     cancelled = np.log10(max(abs(value / (value - limit)), 1)) if value < np.inf else 0
-    return f"{value:.{np.clip(4 + int(cancelled), 7, 17)}g}"
+    return int(np.clip(4 + int(cancelled), 7, 17))

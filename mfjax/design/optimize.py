@@ -1,13 +1,15 @@
 """`optimize`: the parameters that are best for an objective, within limits."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from mfjax import units
 from mfjax.design.branch_and_bound import whole_design
 from mfjax.design.diagnosis import Diagnosis
+from mfjax.design.feasibility import search_or_refute
 from mfjax.design.formulation import (
     Constraint,
     Problem,
@@ -19,11 +21,14 @@ from mfjax.design.multistart import Multistart
 from mfjax.design.result import Design, report
 from mfjax.design.scaling import Box, Layout, make_box, start_points
 from mfjax.design.step_direction import Optimizer, check_optimizer
+from mfjax.display import progress_bar
 from mfjax.errors import InputError, SolveError, check_count, check_names
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain
 from mfjax.numerics.tracing import float_type
 from mfjax.solvers.methods import make_plan, method_for, on_host
+
+_MOST_RECORDED = 2**29  # numbers in the histories of all starts: 4 GB
 
 
 def optimize(
@@ -37,12 +42,14 @@ def optimize(
     optimizer: Optimizer | None = None,
     starts: int | Sequence[Mapping[str, Any]] = 1,
     max_steps: int = 5_000,
-    headroom: float = 1e-3,
+    max_nodes: int = 2_000,
+    headroom: float | str = 1e-3,
     method: str = "auto",
     servers: int | None = None,
     terms: int = 1,
     levels: int | None = None,
     throw: bool = False,
+    progress: bool | None = None,
 ) -> Design:
     """Minimise f(θ) subject to constraints and bounds, among the stable designs.
 
@@ -63,12 +70,15 @@ def optimize(
             needs parameters of its own kind, as `optax.lookahead` does, cannot work.
         starts: A number of starts, spread over the bounds, or a list of `{name: value}`.
         max_steps: The most equilibria to solve in one descent.
+        max_nodes: The most branches to search for whole numbers. After those, the result is the
+            best design so far.
         headroom: The share of its capacity that a farm must keep spare.
         method: As for `equilibrium`.
         servers: As for `equilibrium`.
         terms: As for `equilibrium`.
         levels: As for `equilibrium`.
         throw: Whether to raise `SolveError` when the result is not `ok`.
+        progress: Whether to show a progress bar; by default, on a terminal.
 
     Example:
         ```python
@@ -90,11 +100,14 @@ def optimize(
     method_for(model).check_varied(layout.names)
     integer = [integer] if isinstance(integer, str) else list(integer or ())
     whole = _whole_entries(layout, box, integer)
+    headroom = units.as_share("headroom", headroom)
     Domain(maximum=0.5, positive=True).check("headroom", headroom)
     if optimizer is not None:
         check_optimizer(optimizer, box.lower.astype(float_type(model)))
-    max_steps = check_count("max_steps", max_steps)
     points = start_points(model, layout, box, starts)
+    max_steps = check_count(
+        "max_steps", max_steps, 1, _MOST_RECORDED // (len(points) * (2 + len(whole)))
+    )
     quantities = (objective, *(constraint.quantity for constraint in constraints))
     deadlines = (None, *(constraint.deadline(model) for constraint in constraints))
     plan = make_plan(model, method, levels, servers, terms, values_vary=True)
@@ -103,11 +116,14 @@ def optimize(
 
     form = standard_form(sense, constraints, problem.sizes(model), headroom)
     search = Multistart(problem, model, box, optimizer, max_steps)
-    diagnosis = Diagnosis(search, box, form, constraints, points)
-    design, stale = _best_design(diagnosis, whole)
-    if stale:
-        search.problem = problem.recompiled()
-        design, _ = _best_design(diagnosis, whole)
+    diagnosis = Diagnosis(
+        search, box, form, constraints, points, check_count("max_nodes", max_nodes)
+    )
+    with progress_bar("searching", progress) as tell:
+        design, stale = _best_design(diagnosis, whole, tell)
+        if stale:
+            search.problem = problem.recompiled()
+            design, _ = _best_design(diagnosis, whole, tell)
     if throw and not design.ok:
         raise SolveError(design.status)
     if design.equilibrium is not None and design.equilibrium.ok:
@@ -115,14 +131,17 @@ def optimize(
     return design
 
 
-def _best_design(diagnosis: Diagnosis, whole: np.ndarray) -> tuple[Design, bool]:
+def _best_design(
+    diagnosis: Diagnosis, whole: np.ndarray, tell: Callable[[float], None]
+) -> tuple[Design, bool]:
     """The best design whose entries marked `whole` are whole; and whether it is stale."""
     search, box, form = diagnosis.search, diagnosis.box, diagnosis.form
-    candidate = search(box, form, diagnosis.starts)
+    candidate = search_or_refute(search, box, form, diagnosis.starts)
     relaxed, stale = report(candidate, diagnosis, np.zeros_like(whole))
     if not whole.any() or relaxed.model is None:
         return relaxed, stale
-    best, also_stale = report(whole_design(search, box, form, whole, candidate), diagnosis, whole)
+    found = whole_design(search, box, form, whole, candidate, diagnosis.max_nodes, tell)
+    best, also_stale = report(found, diagnosis, whole)
     history = {name: np.concat([relaxed.history[name], x]) for name, x in best.history.items()}
     return dataclasses.replace(best, history=history, relaxed=relaxed), stale or also_stale
 

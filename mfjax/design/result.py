@@ -37,6 +37,7 @@ class Design(Printable):
         shadow_prices: d objective / d limit for each; NaN unless `ok`.
         history: "objective", "violation" and each varied parameter, step by step.
         relaxed: With `integer=`, the optimum over real numbers.
+        feasible: Whether it meets the constraints, even if it is not proven optimal.
     """
 
     outcome: str
@@ -53,16 +54,20 @@ class Design(Printable):
     relaxed: "Design | None" = None
     _names: tuple[str, ...] = ()  # of the objective and the constraints; empty for a function
     _signs: tuple[int, ...] = ()  # of the constraints
+    feasible: bool = False
 
     @property
     def ok(self) -> bool:
         """Whether the first-order conditions of a constrained optimum were checked and hold."""
         return self.outcome == "optimal"
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"feasible": state["outcome"] == "optimal"} | state)
+
     def blocks(self) -> list[str | Table]:
         if self.model is None:
             return [self.status]
-        columns = {"design" if self.ok else "last tried": self}
+        columns = {"design" if self.ok else "best so far" if self.feasible else "last tried": self}
         if self.relaxed and self.relaxed.model is not None:
             columns["relaxed"] = self.relaxed
         goal, *names = self._names or [""] * (1 + len(self.constraints))
@@ -147,6 +152,7 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
         shadow_prices=tuple(float(prices[owners == i].sum()) for i in range(len(labels))),
         history=history | layout.unpack(descent.history[:, 2:]),
         _names=tuple(what if isinstance(what, str) else "" for what in quantities),
+        feasible=bool(candidate.cost < np.inf),
         _signs=tuple(constraint.sign for constraint in diagnosis.constraints),
     )
     return design, bool(stale)

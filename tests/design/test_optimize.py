@@ -315,3 +315,29 @@ def test_random_problems_agree_with_slsqp_in_any_unit(seed):
 def test_bad_problems(problem, message):
     with pytest.raises(mf.InputError, match=message):
         mf.optimize(mf.paper_model(), **{"minimize": "mean_queue", **REPAIR} | problem)
+
+
+@pytest.mark.slow
+def test_an_infeasible_sizing_says_what_would_have_to_change():
+    """No crew lifts the availability above mtbf / (mtbf + mttr)."""
+    best = mf.optimize(
+        mf.Cluster(200, mtbf="10d", mttr="8h"),
+        minimize="technicians",
+        vary={"technicians": (1, 30)},
+        integer=["technicians"],
+        subject_to=[mf.at_least("availability", "99%")],
+    )
+    assert (best.outcome, best.feasible) == ("infeasible", False)
+    assert "availability >= 0.99 cannot be met" in best.status
+    assert f"reachable is {240 / 248:.7g}" in best.status
+    assert re.search(r"mtbf >= 33(\.1)? d, or mttr <= 2.42 h\.", best.status)
+
+
+def test_a_search_that_runs_out_of_nodes_gives_its_best_so_far(capsys, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    model = mf.paper_model("IV", arrival_rate=3, d2=1)
+    best = mf.optimize(model, **DESIGNS[4][1], max_nodes=1, progress=True)
+    assert (best.outcome, best.feasible) == ("out_of_steps", True)
+    assert re.search(r"best so far.*gain more than.*`max_nodes`", best.status)
+    assert all(x.is_integer() for x in best.parameters.values())
+    assert "searching" in capsys.readouterr().err
