@@ -8,7 +8,7 @@ from typing import Literal
 import cyclopts
 import jax
 
-from mfjax.numerics.threads import cores
+from mfjax.runtime.threads import cores
 
 Section = Literal[
     "gradients",

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
-from mfjax.numerics.threads import cores
+from mfjax.runtime.threads import cores
 
 LEVELS = 12
 

@@ -2,6 +2,8 @@
 
 import lazy_loader
 
+from mfjax import moved  # noqa: F401
+
 __version__ = "0.2.0"
 
 # The names are listed in __init__.pyi and load on first use, so `mfjax --help` needs no JAX.

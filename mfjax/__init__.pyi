@@ -49,14 +49,14 @@ from .models.supermarket import Supermarket as Supermarket
 from .models.tails import PhaseTails as PhaseTails
 from .models.tails import Tails as Tails
 from .report import plot as plot
+from .simulation.result import SimulatedPath as SimulatedPath
+from .simulation.result import Simulation as Simulation
+from .simulation.simulate import simulate as simulate
 from .solvers.cluster.result import ClusterEquilibrium as ClusterEquilibrium
 from .solvers.equilibrium import equilibrium as equilibrium
 from .solvers.general.cycle import PeriodicEquilibrium as PeriodicEquilibrium
 from .solvers.result import Equilibrium as Equilibrium
 from .solvers.result import Path as Path
-from .solvers.simulation.result import SimulatedPath as SimulatedPath
-from .solvers.simulation.result import Simulation as Simulation
-from .solvers.simulation.simulate import simulate as simulate
 from .solvers.status import Code as Code
 from .solvers.status import Status as Status
 from .solvers.trajectory import trajectory as trajectory

@@ -14,8 +14,9 @@ import pytest
 from support import ROOT
 
 LAYERS = [
-    *("errors", "units", "display", "numerics", "models", "solvers", "files"),
-    *("analysis", "design", "report", "cli", "__main__"),
+    *("moved", "declarations", "errors", "units", "display", "runtime", "numerics", "models"),
+    *("queueing", "solvers", "simulation", "files", "analysis", "design", "report", "cli"),
+    "__main__",
 ]
 
 
@@ -41,7 +42,9 @@ def test_imports_point_one_way_and_make_no_circle():
     graph = {module: imported_by(module) for module in TREES if module != "mfjax"}
     for module, others in graph.items():
         for other in others:
-            assert LAYERS.index(other.split(".")[1]) <= LAYERS.index(module.split(".")[1]), module
+            own, layer = module.split(".")[1], other.split(".")[1]
+            may_call = (own, layer) == ("models", "queueing")  # for its equations
+            assert may_call or LAYERS.index(layer) <= LAYERS.index(own), (module, other)
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
@@ -53,8 +56,9 @@ def test_general_solvers_reach_nothing_of_farms():
     assert {name for name in reached if name.startswith("mfjax.models.")} == {
         "mfjax.models.base",
         "mfjax.models.parameters",
+        "mfjax.models.pytree_field",
     }
-    assert not any(name.startswith("mfjax.solvers.farm") for name in reached)
+    assert not any(name.startswith(("mfjax.solvers.farm", "mfjax.queueing")) for name in reached)
 
 
 def test_only_the_table_asks_for_a_models_kind():

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from mfjax.models.paper import paper_model
-from mfjax.numerics.threads import cores, in_this_precision
+from mfjax.runtime.threads import cores, in_this_precision
+from mfjax.simulation.simulate import simulate
 from mfjax.solvers.equilibrium import equilibrium
-from mfjax.solvers.simulation.simulate import simulate
 from mfjax.solvers.status import Code
 
 SERVERS = 200

@@ -16,9 +16,9 @@ from jax import Array
 from mfjax.display import Printable, Table, entry_name
 from mfjax.errors import InputError
 from mfjax.models.base import Model
-from mfjax.numerics.modules import Module
-from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import PyTree, Real, epsilon
+from mfjax.runtime.modules import Module
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import PyTree, Real, epsilon
 from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.methods import make_plan, method_for, prepared
 from mfjax.solvers.plan import Plan, with_retries

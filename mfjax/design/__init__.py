@@ -5,16 +5,10 @@
   and `cost` for prices.
 - `scaling`: the variables, in coordinates that no unit changes.
 - `branch_and_bound`: whole numbers, by many continuous searches.
+- `feasibility`: whether a limit can be met at all, and what that would take.
 - `multistart`: a continuous search from several starts, and its verdict.
 - `phase_one`: a start that has an equilibrium.
 - `line_search`: one compiled descent, along each `step_direction` that optax gives.
 - `augmented_lagrangian`: the function that it minimises, and the optimality conditions.
 - `result`, `diagnosis`: what is reported, and why it is not optimal.
 """
-
-import sys
-
-from mfjax.design import formulation
-
-# Pickles of release 0.1.0 look for `Constraint` there.
-sys.modules[f"{__name__}.problem"] = formulation

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from mfjax.numerics.tracing import Real
+from mfjax.runtime.tracing import Real
 from mfjax.solvers.methods import method_for
 from mfjax.solvers.quantities import quantity
 from mfjax.solvers.result import Equilibrium

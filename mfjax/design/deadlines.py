@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from mfjax.errors import AccuracyWarning
-from mfjax.numerics.elementary import floor_of
-from mfjax.numerics.tracing import Real, epsilon
+from mfjax.numerics.special.elementary import floor_of
+from mfjax.runtime.tracing import Real, epsilon
 from mfjax.solvers.result import Equilibrium
 
 

@@ -14,7 +14,7 @@ from mfjax.design.formulation import Constraint, StandardForm, owners_of
 from mfjax.design.multistart import Candidate, Multistart, Verdict
 from mfjax.design.scaling import Box
 from mfjax.display import show
-from mfjax.numerics.tracing import Real
+from mfjax.runtime.tracing import Real
 from mfjax.solvers.result import Equilibrium, with_unit
 
 _ADVICE = {

@@ -18,8 +18,9 @@ from mfjax.design.scaling import Box, Layout
 from mfjax.errors import InputError
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter, is_share
-from mfjax.numerics.programs import remembered
-from mfjax.numerics.tracing import Real, Signature, as_floats, epsilon, equations, float_type
+from mfjax.runtime.jaxprs import equations
+from mfjax.runtime.programs import remembered
+from mfjax.runtime.tracing import Real, Signature, as_floats, epsilon, float_type
 from mfjax.solvers.equilibrium import Equilibrium, solve
 from mfjax.solvers.methods import method_for
 from mfjax.solvers.plan import Plan

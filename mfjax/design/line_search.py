@@ -18,9 +18,9 @@ from mfjax.design.formulation import Problem, StandardForm
 from mfjax.design.scaling import Box
 from mfjax.design.step_direction import LONGEST_STEP, Directions, Optimizer, Step
 from mfjax.models.base import Model
-from mfjax.numerics import xla
-from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import Real, epsilon, exact_products, select
+from mfjax.runtime import xla
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import Real, epsilon, exact_products, select
 from mfjax.solvers.methods import method_for
 from mfjax.solvers.result import Equilibrium
 from mfjax.solvers.status import Code, has_answer

@@ -14,7 +14,7 @@ from mfjax.design.phase_one import stable_start
 from mfjax.design.scaling import Box, probes
 from mfjax.design.step_direction import Optimizer
 from mfjax.models.base import Model
-from mfjax.numerics.tracing import as_floats, float_type, taken
+from mfjax.runtime.tracing import as_floats, float_type, taken
 from mfjax.solvers.status import Code
 
 

@@ -25,7 +25,7 @@ from mfjax.display import progress_bar
 from mfjax.errors import InputError, SolveError, check_count, check_names
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain
-from mfjax.numerics.tracing import float_type
+from mfjax.runtime.tracing import float_type
 from mfjax.solvers.methods import make_plan, method_for, on_host
 
 _MOST_RECORDED = 2**29  # numbers in the histories of all starts: 4 GB

@@ -11,7 +11,7 @@ from mfjax.design.diagnosis import Diagnosis
 from mfjax.design.formulation import evaluate
 from mfjax.design.multistart import Candidate, Verdict
 from mfjax.display import Printable, Table, entry_name
-from mfjax.numerics.tracing import Real
+from mfjax.runtime.tracing import Real
 from mfjax.solvers.equilibrium import explained, solve
 from mfjax.solvers.quantities import are_response_times
 from mfjax.solvers.result import with_unit

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from mfjax.design.augmented_lagrangian import Lagrangian, Point
 from mfjax.errors import InputError
-from mfjax.numerics.tracing import PyTree, epsilon, select
+from mfjax.runtime.tracing import PyTree, epsilon, select
 
 Optimizer: TypeAlias = Any
 """An `optax.GradientTransformation`. optax is imported late: a kept program needs none."""

@@ -24,7 +24,7 @@ from mfjax.models.paper import PrintedSupermarket
 from mfjax.models.parameters import Parametrised, is_off
 from mfjax.models.periodic import Periodic
 from mfjax.models.supermarket import Supermarket
-from mfjax.numerics.tracing import visible
+from mfjax.runtime.tracing import concrete_value
 
 FORMAT_VERSION = 1
 
@@ -85,7 +85,7 @@ def _as_table(part: Any, kinds: tuple[type, ...], key: str) -> dict[str, Any]:
 
 
 def _as_numbers(part: Parametrised, name: str) -> Any:
-    if (seen := visible(getattr(part, name))) is None:
+    if (seen := concrete_value(getattr(part, name))) is None:
         raise InputError(f"{name} is traced. Save a model outside `jit` and `vmap`.")
     if dimension := part.dimension_of(name):
         return np.vectorize(lambda x: units.written(float(x), dimension, None), [object])(

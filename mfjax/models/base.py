@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from mfjax.models.parameters import Domain, Parametrised
-from mfjax.numerics.fluctuations import Fluctuations
-from mfjax.numerics.tracing import PyTree, Real
+from mfjax.numerics.probability.fluctuations import Fluctuations
+from mfjax.runtime.tracing import PyTree, Real
 
 
 class Model(Parametrised):

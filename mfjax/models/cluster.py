@@ -10,11 +10,8 @@ import numpy as np
 
 from mfjax import units
 from mfjax.errors import InputError
-from mfjax.models import servers_down
 from mfjax.models.base import PopulationModel
 from mfjax.models.farm import DEFAULT_LEVELS
-from mfjax.models.little import little
-from mfjax.models.measures import mean_moments
 from mfjax.models.options import MODULES, SWITCHES, checked_buffer
 from mfjax.models.parameters import Domain, option, parameter
 from mfjax.models.repair import OwnRepairman, Technicians
@@ -22,7 +19,10 @@ from mfjax.models.routing import HealthChecked
 from mfjax.models.shapes import Hyperexponential, Shape
 from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import Moments, PhaseTails
-from mfjax.numerics.tracing import Real, visible
+from mfjax.queueing import servers_down
+from mfjax.queueing.little import little
+from mfjax.queueing.measures import mean_moments
+from mfjax.runtime.tracing import Real, concrete_value
 
 MAX_SERVERS = 10**7
 MOST_OVERLOAD = 0.5
@@ -250,7 +250,7 @@ class Cluster(PopulationModel):
 def _check_not_mixed(given: Mapping[str, Any], with_unit: list[str]) -> None:
     """Refuse times and rates of which only some have a unit."""
     for name in [name for name in given if name not in with_unit][:1]:
-        first, seen = with_unit[0], visible(given[name])
+        first, seen = with_unit[0], concrete_value(given[name])
         raise InputError(
             f"{name}={given[name] if seen is None else seen} has no unit, but "
             f"{first}={given[first]!r} has. Give every time and rate a unit, or none."

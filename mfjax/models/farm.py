@@ -13,24 +13,24 @@ import numpy as np
 from jax import Array
 
 from mfjax.errors import InputError, warn_of_accuracy
-from mfjax.models import jacobian, measures
 from mfjax.models.base import PopulationModel, scalar_measures
-from mfjax.models.distribution import QueueDistribution
-from mfjax.models.flows import Flows, Server, field_of, flows_of
 from mfjax.models.level import ENDLESS, Level, is_built_in, lengths_read
-from mfjax.models.little import light_traffic
 from mfjax.models.options import MODULES, SWITCHES, Options, checked_buffer
 from mfjax.models.parameters import check_scalars, option, options_of, parameter
 from mfjax.models.repair import OwnRepairman, Repair, busy_availability
-from mfjax.models.response_time import ResponseTimes
 from mfjax.models.routing import Routing, ShortestQueue
 from mfjax.models.service import ServiceSpeed
 from mfjax.models.shapes import Shape
 from mfjax.models.tails import Moments, PhaseTails, State, Tails, levels_of
-from mfjax.models.transitions import transitions_of
-from mfjax.numerics.fluctuations import Fluctuations
-from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import Real, epsilon, float_type, visible
+from mfjax.numerics.probability.fluctuations import Fluctuations
+from mfjax.queueing import jacobian, measures
+from mfjax.queueing.distribution import QueueDistribution
+from mfjax.queueing.little import light_traffic
+from mfjax.queueing.moves import Flows, Server, field_of, flows_of
+from mfjax.queueing.response_time import ResponseTimes
+from mfjax.queueing.transitions import transitions_of
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import Real, concrete_value, epsilon, float_type
 
 DEFAULT_LEVELS = 128
 """The depth of the state if nothing tells a better one."""
@@ -98,7 +98,7 @@ class Farm(PopulationModel):
                 f"{type(self).__name__}: `as_printed` or overridden flows know only the paper's "
                 "servers. Use the described system."
             )
-        places = visible(self.routing.places_every_job())
+        places = concrete_value(self.routing.places_every_job())
         if places is not None and not places:
             raise InputError(
                 f"{type(self.routing).__name__} loses or invents jobs: its `intensities`, times "

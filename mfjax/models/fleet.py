@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from mfjax.errors import InputError
-from mfjax.models import measures
 from mfjax.models.farm import Farm, compiled_capacity
 from mfjax.models.parameters import Domain, parameter
 from mfjax.models.tails import Moments, State, Tails
-from mfjax.numerics.tracing import Real, visible
+from mfjax.queueing import measures
+from mfjax.runtime.tracing import Real, concrete_value
 
 BY_CLASS = "share", "service_rate", "failure_rate", "repair_rate", "idle_failure_rate"
 SHARE_TOLERANCE = 1e-5  # shares typed with six digits add up
@@ -70,7 +70,9 @@ class Fleet(Farm):
         return (jnp if isinstance(value, jax.Array) else np).broadcast_to(value, shape)
 
     def check(self) -> None:
-        if (share := visible(self.share)) is not None and abs(share.sum() - 1) > SHARE_TOLERANCE:
+        if (share := concrete_value(self.share)) is not None and abs(
+            share.sum() - 1
+        ) > SHARE_TOLERANCE:
             raise InputError(
                 f"share={share.tolist()} sums to {share.sum():g}, not to 1. Divide it by its sum."
             )

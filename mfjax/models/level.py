@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from mfjax.errors import InputError, check_count, no_attribute
-from mfjax.numerics.tracing import Real
+from mfjax.runtime.tracing import Real
 
 ENDLESS = 1e9
 """The length of a queue that grows without bound."""

@@ -10,7 +10,7 @@ from mfjax.models.repair import Repair
 from mfjax.models.routing import Routing
 from mfjax.models.service import ServiceSpeed
 from mfjax.models.shapes import EXPONENTIAL, Law, Shape
-from mfjax.numerics.tracing import Real, visible
+from mfjax.runtime.tracing import Real, concrete_value
 
 MAX_SERVER_PHASES = 128
 """The most phases of service, times one more than those of repair."""
@@ -78,7 +78,7 @@ class Options(NamedTuple):
                 f"service_shape and repair_shape have {services} and {repairs} phases, which give "
                 f"a server {services * (1 + repairs)}. Use fewer: {MAX_SERVER_PHASES} at most."
             )
-        if visible(self.valid()) == np.False_:
+        if concrete_value(self.valid()) == np.False_:
             raise InputError(
                 f"service_speed={self.service_speed!r} is not valid: its `factor` must be finite "
                 "and above 0 for every length from 1 up."

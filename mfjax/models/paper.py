@@ -6,13 +6,13 @@ import jax.numpy as jnp
 
 from mfjax.errors import check_names
 from mfjax.models.farm import EQUATIONS
-from mfjax.models.jacobian import Structure
 from mfjax.models.repair import OwnRepairman, SuperRepairman
 from mfjax.models.routing import PreferWorking, ShortestQueue
 from mfjax.models.sampling import best_of
 from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import Tails, levels_of
-from mfjax.numerics.tracing import Real
+from mfjax.queueing.jacobian import Structure
+from mfjax.runtime.tracing import Real
 
 _POLICIES = {
     "I": (ShortestQueue, OwnRepairman),

@@ -17,8 +17,8 @@ import numpy as np
 from mfjax import units
 from mfjax.errors import InputError, check_length, check_names, has_unit
 from mfjax.models.pytree_field import PytreeField, is_pytree, refuse_hidden_derivatives
-from mfjax.numerics.modules import Module
-from mfjax.numerics.tracing import Real, visible
+from mfjax.runtime.modules import Module
+from mfjax.runtime.tracing import Real, concrete_value
 
 _SETTING = re.compile(r"int|bool|str")
 _FUNCTION = re.compile(r"(typing\.|collections\.abc\.)?Callable(\[.*)?")
@@ -43,7 +43,7 @@ class Domain(NamedTuple):
 
     def check(self, name: str, value: Real) -> None:
         """Refuse a value outside the domain, if it can be seen."""
-        seen = visible(value)
+        seen = concrete_value(value)
         if seen is not None and not np.all(inside := self.contains(seen)):
             index = np.argwhere(~inside)[0]
             label = f"{name}{index.tolist()}" if seen.ndim else name
@@ -369,7 +369,7 @@ def checked_range(owner: Parametrised, name: str, bounds: Any) -> tuple[Real, Re
 
 
 def _show(value: Any, dimension: int | None) -> str:
-    if not eqx.is_inexact_array(value) or (seen := visible(value)) is None:
+    if not eqx.is_inexact_array(value) or (seen := concrete_value(value)) is None:
         return repr(value)
 
     def written(x: float) -> str:

@@ -15,7 +15,7 @@ from mfjax import units
 from mfjax.errors import InputError, check_length, check_names
 from mfjax.models.base import Model, scalar_measures
 from mfjax.models.parameters import Domain, as_parameter, parameter
-from mfjax.numerics.tracing import PyTree, Real, epsilon, visible_tree
+from mfjax.runtime.tracing import PyTree, Real, concrete_tree, epsilon
 
 MAX_SLOTS = 2016
 """Five minutes each, in a week."""
@@ -124,7 +124,7 @@ class Periodic(Model):
                 f"The lists of {', '.join(self.changing)} split the period into {count:,} slots: "
                 f"pass {MAX_SLOTS:,} at most. Average neighbouring values."
             )
-        if (seen := visible_tree(self)) is not None:
+        if (seen := concrete_tree(self)) is not None:
             for model in seen.slot_models():
                 model.check()
 

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mfjax.errors import InputError, has_unit
-from mfjax.numerics.modules import Stored
-from mfjax.numerics.tracing import PyTree, Real, visible
+from mfjax.runtime.modules import Stored
+from mfjax.runtime.tracing import PyTree, Real, concrete_value
 
 _SEARCH_DEPTH = 6  # of objects within functions within objects
 
@@ -73,7 +73,7 @@ class _Setting:
         if not eqx.is_array(leaf):
             return cls((type(leaf).__name__, leaf if leaf.__hash__ else id(leaf)), leaf)
         is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        if (seen := visible(jax.random.key_data(leaf) if is_key else leaf)) is None:
+        if (seen := concrete_value(jax.random.key_data(leaf) if is_key else leaf)) is None:
             raise InputError(
                 f"{name} is a traced array of {leaf.dtype}, which cannot be differentiated and so "
                 "must be known when compiling. Close over it, or store it as floats."

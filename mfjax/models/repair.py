@@ -11,9 +11,10 @@ from mfjax.errors import InputError
 from mfjax.models.level import Level
 from mfjax.models.parameters import Parametrised, parameter
 from mfjax.models.sampling import any_of, best_of
-from mfjax.numerics.elementary import floor_of
 from mfjax.numerics.roots import falling_root
-from mfjax.numerics.tracing import Real, epsilon
+from mfjax.numerics.special.elementary import floor_of
+from mfjax.runtime.jaxprs import reads_argument
+from mfjax.runtime.tracing import Real, epsilon
 
 
 class Repair(Parametrised):
@@ -97,9 +98,7 @@ def ignores_share_down(repair: Repair) -> bool:
         policy = jax.tree.map(lambda leaf: jnp.ones(jnp.shape(leaf)), repair)
         return policy.repairs(jnp.ones(()), down)
 
-    traced = jax.make_jaxpr(formula)(1.0).jaxpr
-    used = [*traced.outvars, *(x for equation in traced.eqns for x in equation.invars)]
-    return not any(x is traced.invars[0] for x in used)
+    return not reads_argument(formula)
 
 
 def busy_availability(repair: Repair, odds: Array) -> Array:

@@ -11,8 +11,8 @@ from mfjax.errors import InputError
 from mfjax.models.level import Level, is_built_in, lengths_read
 from mfjax.models.parameters import Parametrised, parameter
 from mfjax.models.sampling import all_of, best_of
-from mfjax.numerics.elementary import floor_of
-from mfjax.numerics.tracing import Real, epsilon, float_type
+from mfjax.numerics.special.elementary import floor_of
+from mfjax.runtime.tracing import Real, epsilon, float_type
 
 _LENGTHS_TRIED = 32  # in the check of a policy that reads them, beyond those that it looks at
 

@@ -2,9 +2,9 @@
 
 from jax import Array
 
-from mfjax.numerics.divided_power import divided_power, many_derivatives
-from mfjax.numerics.elementary import geometric_sum, power
-from mfjax.numerics.tracing import Real
+from mfjax.numerics.special.divided_power import divided_power, many_derivatives
+from mfjax.numerics.special.elementary import geometric_sum, power
+from mfjax.runtime.tracing import Real
 
 
 def all_of(share: Real, d: Real) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 
 from mfjax.models.level import ENDLESS
 from mfjax.models.parameters import Parametrised
-from mfjax.numerics.tracing import Real, float_type
+from mfjax.runtime.tracing import Real, float_type
 
 _LENGTHS_TRIED = 256
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from mfjax.errors import InputError, check_count
 from mfjax.models.parameters import Parametrised, as_parameter, parameter
-from mfjax.numerics.blocks import occupation_times
-from mfjax.numerics.tracing import Real, visible
+from mfjax.numerics.linear.blocks import occupation_times
+from mfjax.runtime.tracing import Real, concrete_value
 
 MAX_PHASES = 32
 """The most phases in one shape."""
@@ -50,7 +50,9 @@ class Shape(Parametrised):
 
     def check(self) -> None:
         super().check()
-        initial, generator = (visible(as_parameter("phases", part)) for part in self.phases())
+        initial, generator = (
+            concrete_value(as_parameter("phases", part)) for part in self.phases()
+        )
         if initial is not None and generator is not None:
             _check_law(initial, generator)
 
@@ -97,7 +99,7 @@ class Hyperexponential(Shape):
         return Law(*self.phases())
 
     def check(self) -> None:
-        if (scv := visible(self.scv)) is not None and scv.ndim == 0 and 0 < scv < 1:
+        if (scv := concrete_value(self.scv)) is not None and scv.ndim == 0 and 0 < scv < 1:
             raise InputError(
                 f"scv={scv:g} is not valid: a hyperexponential has 1 or more. For times that vary "
                 f"less, use an Erlang shape of {min(round(1 / scv), MAX_PHASES)} stages."
@@ -106,7 +108,7 @@ class Hyperexponential(Shape):
 
 
 def _as_setting(name: str, value: Any) -> tuple:
-    if (seen := visible(as_parameter(name, value))) is None:
+    if (seen := concrete_value(as_parameter(name, value))) is None:
         raise InputError(
             f"{name} is traced, and a PhaseType holds only numbers. To differentiate in a shape, "
             "derive it from mf.Shape."

@@ -1,7 +1,7 @@
 """A farm of identical servers."""
 
 from mfjax.models.farm import Farm
-from mfjax.numerics.tracing import Real
+from mfjax.runtime.tracing import Real
 
 
 class Supermarket(Farm):

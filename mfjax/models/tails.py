@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from mfjax.models.level import Level
 from mfjax.models.shapes import Law
-from mfjax.numerics.tracing import Real, epsilon
+from mfjax.runtime.tracing import Real, epsilon
 
 
 class Tails(NamedTuple):

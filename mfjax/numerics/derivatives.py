@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mfjax.numerics.tracing import PyTree, Real, float_type
-from mfjax.numerics.xla import batchable_kernel
+from mfjax.runtime.tracing import PyTree, Real, float_type
+from mfjax.runtime.xla import batchable_kernel
 
 Function = Callable[[PyTree], PyTree]
 

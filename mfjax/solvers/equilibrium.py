@@ -7,8 +7,8 @@ from typing import Any
 import jax
 
 from mfjax.models.base import Model
-from mfjax.numerics.programs import remembered
-from mfjax.numerics.tracing import Signature
+from mfjax.runtime.programs import remembered
+from mfjax.runtime.tracing import Signature
 from mfjax.solvers.methods import make_plan, method_for, prepared
 from mfjax.solvers.plan import Plan, with_retries
 from mfjax.solvers.result import Equilibrium  # pickles of release 0.1.0 look for it here

@@ -10,14 +10,14 @@ from mfjax.models.farm import Farm
 from mfjax.models.fleet import Fleet
 from mfjax.models.periodic import Periodic
 from mfjax.models.supermarket import Supermarket
-from mfjax.numerics.programs import remembered
-from mfjax.numerics.tracing import Signature, as_floats, visible, visible_tree
+from mfjax.runtime.programs import remembered
+from mfjax.runtime.tracing import Signature, as_floats, concrete_tree, concrete_value
 from mfjax.solvers.cluster.method import ClusterMethod
-from mfjax.solvers.cluster.periodic import PeriodicClusterMethod
+from mfjax.solvers.cluster.shifts import PeriodicClusterMethod
+from mfjax.solvers.farm.farm_cycle import PeriodicFarmMethod
 from mfjax.solvers.farm.method import FleetMethod, SupermarketMethod
-from mfjax.solvers.farm.periodic import PeriodicFarmMethod
 from mfjax.solvers.general.method import Method, PopulationMethod
-from mfjax.solvers.general.periodic import PeriodicMethod
+from mfjax.solvers.general.shooting import PeriodicMethod
 from mfjax.solvers.plan import Plan
 
 T = TypeVar("T")
@@ -63,7 +63,7 @@ def on_host(model: Model, verb: str, varied: Any = None) -> Model:
 
     If `varied` has names as its keys, the model has those parameters that an option can bring.
     """
-    if (seen := visible_tree(prepared(model))) is None:
+    if (seen := concrete_tree(prepared(model))) is None:
         raise InputError(f"{verb} cannot run under jit or vmap: it compiles and batches itself.")
     names = [*varied.keys()] if hasattr(varied, "keys") else []
     return as_floats(as_floats(seen).with_parameters(names))
@@ -106,7 +106,7 @@ def checked_size(model: Model, servers: Any, terms: Any) -> tuple[Any, int]:
             raise InputError("terms=2 needs the size of the system. Pass `servers=10`, say.")
         return None, 1
     method_for(model).check_finite(model, "servers=")
-    seen = visible(servers)
+    seen = concrete_value(servers)
     return servers if seen is None else float(check_count("servers", seen)), int(terms)
 
 

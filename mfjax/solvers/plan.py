@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from mfjax.numerics.tracing import Real, visible
+from mfjax.runtime.tracing import Real, concrete_value
 from mfjax.solvers.status import Code
 
 T = TypeVar("T")
@@ -78,7 +78,7 @@ def with_retries(attempt: Callable[[Plan], T], plan: Plan) -> tuple[T, Plan]:
     while True:
         result: Any = attempt(plan)
         fallbacks = plan.fallbacks()
-        code = visible(result.status.code) if fallbacks else None
+        code = concrete_value(result.status.code) if fallbacks else None
         if code is None or Code(int(code)) not in fallbacks:
             return result, plan
         plan = fallbacks[Code(int(code))]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mfjax.errors import InputError, check_names
-from mfjax.numerics.tracing import Real
+from mfjax.runtime.tracing import Real
 from mfjax.solvers.result import PERCENTILE, Result
 from mfjax.solvers.status import Code
 from mfjax.units import NUMBER

@@ -18,10 +18,10 @@ from mfjax.display import Printable, Table, show
 from mfjax.errors import InputError, no_attribute
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
-from mfjax.numerics.fluctuations import Fluctuations
-from mfjax.numerics.laplace import least_tail
-from mfjax.numerics.modules import Module
-from mfjax.numerics.tracing import PyTree, Real, epsilon, float_type, visible
+from mfjax.numerics.probability.fluctuations import Fluctuations
+from mfjax.numerics.special.laplace import least_tail
+from mfjax.runtime.modules import Module
+from mfjax.runtime.tracing import PyTree, Real, concrete_value, epsilon, float_type
 from mfjax.solvers.status import Code, Status, first_failure, first_of, has_answer
 
 PERCENTILE = re.compile(r"p(\d+(?:\.\d+)?)", re.IGNORECASE)
@@ -38,7 +38,7 @@ def summary(model: Model, moments: PyTree) -> OrderedDict[str, Array]:
 
 def checked_probability(probability: Any, least_tail: float) -> Real:
     probability = as_parameter("probability", units.as_share("probability", probability))
-    if (seen := visible(probability)) is None:
+    if (seen := concrete_value(probability)) is None:
         return probability
     for value in seen[~((seen > 0) & (seen < 1))].ravel()[:1]:
         raise InputError(f"probability={value:g} is not valid: pass more than 0 and less than 1.")

@@ -12,9 +12,9 @@ from jax import Array
 
 from mfjax.errors import InputError, SolveError, warn_of_accuracy
 from mfjax.models.base import Model
-from mfjax.numerics.modules import Module
-from mfjax.numerics.tracing import PyTree, Real, visible, visible_tree
-from mfjax.numerics.xla import computed_once
+from mfjax.runtime.modules import Module
+from mfjax.runtime.tracing import PyTree, Real, concrete_tree, concrete_value
+from mfjax.runtime.xla import computed_once
 
 
 class Code(enum.IntEnum):
@@ -157,7 +157,7 @@ class Status(Module):
         return (self[index] for index in range(len(self.code)))
 
     def __repr__(self) -> str:
-        seen = visible_tree(self)
+        seen = concrete_tree(self)
         if seen is None:
             return f"Status({self.code})"
         if seen.code.ndim:
@@ -167,7 +167,7 @@ class Status(Module):
 
     def remarks(self) -> list[str]:
         """What to print above a result: nothing, if all is well."""
-        code = visible(self.code)
+        code = concrete_value(self.code)
         is_plain_ok = code is not None and not code.any() and not self.explanation
         return [] if is_plain_ok else [str(self)]
 
@@ -185,7 +185,7 @@ class Status(Module):
 
     def enforce(self, values: PyTree) -> PyTree:
         """Raise unless there is an answer. Under `jit`, using `values` does so."""
-        if (code := visible(self.code)) is None:
+        if (code := concrete_value(self.code)) is None:
             failures = [code for code in Code if not has_answer(code)]
             index = jnp.searchsorted(jnp.array(failures), self.code, method="compare_all")
             messages = [MESSAGES[code] for code in failures]

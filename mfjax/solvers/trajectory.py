@@ -13,17 +13,17 @@ from mfjax.display import progress_bar, wants_progress
 from mfjax.errors import InputError, check_count, check_length
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
-from mfjax.numerics.explicit import STABLE_STEP
-from mfjax.numerics.fluctuations import Fluctuations
-from mfjax.numerics.progress import listening
-from mfjax.numerics.tracing import (
+from mfjax.numerics.ode.explicit import STABLE_STEP
+from mfjax.numerics.probability.fluctuations import Fluctuations
+from mfjax.runtime.progress import listening
+from mfjax.runtime.tracing import (
     PyTree,
     Real,
     as_floats,
-    can_see,
+    concrete_tree,
+    concrete_value,
     float_type,
-    visible,
-    visible_tree,
+    is_concrete,
 )
 from mfjax.solvers.general.method import Method, PathRun
 from mfjax.solvers.general.refined_path import expanded
@@ -97,7 +97,7 @@ def trajectory(
     changes = converted(model, schedule, times)
     method = method_for(model)
     servers, terms = checked_size(model, servers, terms)
-    if visible(servers) is not None:
+    if concrete_value(servers) is not None:
         method.size(model, servers)  # a cluster has its own
     earlier = None if servers is None else _fluctuations_of(initial)
     start = method.starting_state(model, initial if earlier is None else earlier.centre, levels)
@@ -112,7 +112,7 @@ def trajectory(
         stiff = False
     max_steps = check_count("max_steps", max_steps, 1, _MOST_STEPS)
 
-    can_retry = can_see((model, times, start, changes, servers))
+    can_retry = is_concrete((model, times, start, changes, servers))
     is_watched = can_retry and wants_progress(progress)
 
     def run(start: PyTree, implicit: bool) -> Path:
@@ -123,13 +123,13 @@ def trajectory(
             path, invalid_at = integrate(
                 method, model, times, start, changes, implicit, max_steps, is_watched, servers
             )
-            t = visible(invalid_at)
+            t = concrete_value(invalid_at)
         if changes is not None and t is not None and not np.isnan(t):
             refuse_near(model, changes, float(t), times)
         return path
 
     def sampled() -> tuple[Model, float]:
-        seen: Any = visible_tree((model, changes, times[-1]))
+        seen: Any = concrete_tree((model, changes, times[-1]))
         return _sampled(method, *seen), float(seen[-1])
 
     def attempt(implicit: bool) -> Path:
@@ -147,9 +147,9 @@ def trajectory(
 
     is_stiff = _looks_stiff(model, times, max_steps) if stiff is None else bool(stiff)
     path = attempt(is_stiff)
-    if stiff is None and not is_stiff and visible(path.code) == Code.OUT_OF_STEPS:
+    if stiff is None and not is_stiff and concrete_value(path.code) == Code.OUT_OF_STEPS:
         path = attempt(True)
-    if (stiff or stiff is None) and visible(path.code) == Code.OUT_OF_STEPS:
+    if (stiff or stiff is None) and concrete_value(path.code) == Code.OUT_OF_STEPS:
         path = dataclasses.replace(path, _explanation=_OUT_OF_IMPLICIT_STEPS)
     return path.enforced() if throw else path
 
@@ -175,7 +175,7 @@ def _sampled(method: Method, model: Model, changes: Any, last: Array) -> Model:
 
 def _looks_stiff(model: Model, times: Array, max_steps: int) -> bool:
     """Whether stability alone would take most of the explicit steps."""
-    if (seen := visible_tree((model, times))) is None:
+    if (seen := concrete_tree((model, times))) is None:
         return False
     rate = method_for(model).fastest_rate(seen[0]) or 0
     return rate * seen[1][-1] / STABLE_STEP > min(max_steps, _MOST_EXPLICIT_STEPS)
@@ -187,7 +187,7 @@ def checked_times(times: Real, model: Model) -> Array:
     if times.ndim != 1 or not times.size:
         raise InputError(f"times has shape {times.shape}: pass a list, as jnp.linspace(0, 9, 50).")
     Domain(minimum=0).check("times", times)
-    if (seen := visible(times)) is not None and (np.diff(seen) < 0).any():
+    if (seen := concrete_value(times)) is not None and (np.diff(seen) < 0).any():
         at = np.argmax(np.diff(seen) < 0)
         raise InputError(f"times go back from {seen[at]:g} to {seen[at + 1]:g}. Sort them.")
     return as_floats(times, float_type(model))

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 from support import WEB, close, differences, slow
 
 import mfjax as mf
-from mfjax.models import servers_down
+from mfjax.queueing import servers_down
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfjax.AccuracyWarning")
 

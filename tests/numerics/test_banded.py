@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from support import close, slow
 
-from mfjax.numerics import blocks
-from mfjax.numerics.banded import Bordered, inverse_of_banded
+from mfjax.numerics.linear import blocks
+from mfjax.numerics.linear.banded import Bordered, inverse_of_banded
 
 
 @pytest.mark.parametrize(("size", "reach"), [(2, 1), slow(3, 2), slow(9, 2)])

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from support import close
 
-from mfjax.numerics.divided_power import divided_power, many_derivatives
-from mfjax.numerics.lyapunov import solve_on_every_axis, symmetric
+from mfjax.numerics.linear.lyapunov import solve_on_every_axis, symmetric
+from mfjax.numerics.special.divided_power import divided_power, many_derivatives
 
 
 @pytest.mark.parametrize("rank", [1, 2, 3])

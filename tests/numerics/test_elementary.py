@@ -6,7 +6,7 @@ import pytest
 from support import close
 
 import mfjax as mf
-from mfjax.numerics.elementary import geometric_sum, power
+from mfjax.numerics.special.elementary import geometric_sum, power
 
 
 def test_powers_match_the_library():

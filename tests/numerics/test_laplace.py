@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 from scipy import stats
 from support import close, slow
 
-from mfjax.numerics import laplace
+from mfjax.numerics.special import laplace
 
 
 def erlang(stages, rate):

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import stats
 
-from mfjax.numerics.random_words import below, random_word
+from mfjax.numerics.probability.random_words import below, random_word
 
 
 def test_the_words_are_those_of_the_published_generator():

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfjax.numerics.jackknife import half_width
+from mfjax.numerics.probability.jackknife import half_width
 
 
 class Estimate(NamedTuple):

@@ -11,10 +11,10 @@ from mfjax.analysis.fitting.failures import FailureFit
 from mfjax.analysis.fitting.service import ServiceFit
 from mfjax.display import Printable, Table, entry_name, show
 from mfjax.files.logs.rows import Account
-from mfjax.models import servers_down
 from mfjax.models.cluster import Cluster
 from mfjax.models.periodic import Periodic
-from mfjax.numerics.tracing import as_floats, float_type
+from mfjax.queueing import servers_down
+from mfjax.runtime.tracing import as_floats, float_type
 from mfjax.solvers.result import with_unit
 from mfjax.units import written_time
 

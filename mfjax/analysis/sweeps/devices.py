@@ -11,9 +11,9 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mfjax.errors import InputError
-from mfjax.numerics import xla
-from mfjax.numerics.batching import in_order_of
-from mfjax.numerics.tracing import PyTree, Signature
+from mfjax.runtime import xla
+from mfjax.runtime.batching import in_order_of
+from mfjax.runtime.tracing import PyTree, Signature
 from mfjax.solvers.methods import method_for
 
 USUAL_MEMORY = 8 * 2**30

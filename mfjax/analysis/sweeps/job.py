@@ -14,9 +14,9 @@ from jax import Array
 
 from mfjax.analysis.sweeps.devices import compiled, devices_of, memory_of
 from mfjax.models.base import Model
-from mfjax.numerics import xla
-from mfjax.numerics.batching import LANES
-from mfjax.numerics.tracing import PyTree, Signature, as_floats
+from mfjax.runtime import xla
+from mfjax.runtime.batching import LANES
+from mfjax.runtime.tracing import PyTree, Signature, as_floats
 from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.general.method import Workload
 from mfjax.solvers.methods import method_for

@@ -7,8 +7,8 @@ from typing import Any
 
 from mfjax.analysis.sweeps.job import Job
 from mfjax.analysis.sweeps.points import Piece, Points
-from mfjax.numerics.threads import cores
-from mfjax.numerics.tracing import PyTree
+from mfjax.runtime.threads import cores
+from mfjax.runtime.tracing import PyTree
 
 Deliver = Callable[[Piece, PyTree], None]
 

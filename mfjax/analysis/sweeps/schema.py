@@ -12,7 +12,7 @@ from mfjax.analysis.sweeps.job import Job
 from mfjax.analysis.sweeps.points import Piece, Points, entry_dims
 from mfjax.display import entry_name
 from mfjax.files.names import unused
-from mfjax.numerics.tracing import PyTree
+from mfjax.runtime.tracing import PyTree
 from mfjax.solvers.methods import method_for
 from mfjax.solvers.status import Code, has_answer
 

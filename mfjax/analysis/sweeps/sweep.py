@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from mfjax.analysis.sweeps.cluster import on_cluster
+from mfjax.analysis.sweeps.dask import on_cluster
 from mfjax.analysis.sweeps.devices import USUAL_MEMORY, devices_of, memory_of
 from mfjax.analysis.sweeps.job import Job, Outputs, Results
 from mfjax.analysis.sweeps.points import Piece, make_points
@@ -21,7 +21,7 @@ from mfjax.analysis.sweeps.store import Store
 from mfjax.display import progress_bar
 from mfjax.errors import InputError, check_names
 from mfjax.models.base import Model
-from mfjax.numerics.tracing import Signature, as_floats, float_type
+from mfjax.runtime.tracing import Signature, as_floats, float_type
 from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.methods import make_plan, method_for, on_host
 from mfjax.solvers.plan import Plan

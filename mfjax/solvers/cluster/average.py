@@ -13,14 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mfjax.models import servers_down
 from mfjax.models.cluster import MAX_SERVERS, Cluster
-from mfjax.models.servers_down import Chain, Law, Summary, Threshold
-from mfjax.numerics.batching import largest_in_batch
-from mfjax.numerics.elementary import floor_of
-from mfjax.numerics.interpolation import cubic_weights, farthest_node, geometric_nodes, stencils
-from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import Real, epsilon, exact_products
+from mfjax.numerics.special.elementary import floor_of
+from mfjax.numerics.special.interpolation import (
+    cubic_weights,
+    farthest_node,
+    geometric_nodes,
+    stencils,
+)
+from mfjax.queueing import servers_down
+from mfjax.queueing.servers_down import Chain, Law, Summary, Threshold
+from mfjax.runtime.batching import largest_in_batch
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import Real, epsilon, exact_products
 from mfjax.solvers.cluster.queues import Queues, queues_at
 
 _DISTANCES = geometric_nodes(MAX_SERVERS)  # from overload, in servers

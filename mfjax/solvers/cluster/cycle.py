@@ -12,14 +12,14 @@ from jax import Array, lax
 
 from mfjax.display import show
 from mfjax.errors import InputError
-from mfjax.models import servers_down
 from mfjax.models.cluster import Cluster
-from mfjax.models.little import little
-from mfjax.models.response_time import ResponseTimes
-from mfjax.models.servers_down import Law, Summary
 from mfjax.models.tails import PhaseTails
-from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import Real, epsilon, exact_products, harmless, taken
+from mfjax.queueing import servers_down
+from mfjax.queueing.little import little
+from mfjax.queueing.response_time import ResponseTimes
+from mfjax.queueing.servers_down import Law, Summary
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import Real, epsilon, exact_products, ones_if_invalid, taken
 from mfjax.solvers.cluster import measures, notes, periodic_chain
 from mfjax.solvers.cluster.average import Average, Weighing, table_of
 from mfjax.solvers.cluster.result import ClusterEquilibrium, WithOverload, of_the_rest
@@ -79,7 +79,7 @@ def _of_all_slots(model: Any, states: PhaseTails, arrivals: Array, shares: Array
 @exact_products
 def solve(given: Any, plan: Plan) -> PeriodicClusterEquilibrium:
     is_valid, grid = given.valid(), Grid.of(given)
-    model = harmless(given, is_valid)
+    model = ones_if_invalid(given, is_valid)
     cases, laws, code = _cases(model, plan, is_valid)
     clusters, of_slots = taken(model.stacked(), cases), slice(-len(model.slots.shares), None)
     extras: dict[str, Any]
@@ -108,7 +108,7 @@ def solve(given: Any, plan: Plan) -> PeriodicClusterEquilibrium:
 
 
 def explanation(model: Any, by_slot: Summary, code: Code) -> str:
-    """The values must be visible."""
+    """The values must be concrete."""
     (cluster, mean), worst = jax.device_get(_mean(model, by_slot)), int(np.argmax(by_slot.overload))
     if code == Code.UNSTABLE or not cluster.has_traffic or mean.overload < notes.NOTABLE_OVERLOAD:
         return notes.explanation(cluster, mean, code)

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.models import measures
 from mfjax.models.cluster import MOST_OVERLOAD, Cluster
-from mfjax.models.servers_down import Summary
 from mfjax.models.tails import LightTraffic, PhaseTails
-from mfjax.numerics.tracing import Real, epsilon
+from mfjax.queueing import measures
+from mfjax.queueing.servers_down import Summary
+from mfjax.runtime.tracing import Real, epsilon
 from mfjax.solvers.cluster.average import Average
 from mfjax.solvers.farm import finite
 from mfjax.solvers.result import summary

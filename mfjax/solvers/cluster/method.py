@@ -11,13 +11,20 @@ import numpy as np
 from jax import Array
 
 from mfjax.errors import InputError, check_count
-from mfjax.models import servers_down
 from mfjax.models.cluster import MOST_OVERLOAD, Cluster
 from mfjax.models.farm import DEFAULT_LEVELS
 from mfjax.models.parameters import check_scalars
 from mfjax.models.tails import State
-from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import Real, can_see, exact_products, harmless, visible, visible_tree
+from mfjax.queueing import servers_down
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import (
+    Real,
+    concrete_tree,
+    concrete_value,
+    exact_products,
+    is_concrete,
+    ones_if_invalid,
+)
 from mfjax.solvers.cluster import measures, notes
 from mfjax.solvers.cluster.average import average, table_up_to
 from mfjax.solvers.cluster.queues import Queues
@@ -66,7 +73,7 @@ class ClusterMethod(FarmMethod):
                 "method='ode' does not apply to a Cluster, whose answer is an average over many "
                 "equilibria. Use method='auto'."
             )
-        if plan.servers is not None and visible(plan.servers == model.servers) != np.True_:
+        if plan.servers is not None and concrete_value(plan.servers == model.servers) != np.True_:
             raise InputError(
                 f"servers={plan.servers} does not apply: a Cluster is corrected for its own number "
                 "of servers. Leave it out, or use model.replace(servers=...)."
@@ -78,7 +85,7 @@ class ClusterMethod(FarmMethod):
         is_small = farm.server_options.phase_counts()[0] <= _FEW_PHASES
         first = levels or DEFAULT_LEVELS // (1 if is_small else 2)
         first = min(first, model.buffer or first)
-        may_deepen = levels is None and can_see(model)
+        may_deepen = levels is None and is_concrete(model)
         retries = tuple(x for x in depth.usual_depths(farm, plan) if may_deepen and x > first)
         return Plan("levels", None, first, levels is not None, retries)
 
@@ -106,7 +113,7 @@ class ClusterMethod(FarmMethod):
         return model.load_from(result.mean_servers_down, result.overload_probability, most)
 
     def explanation(self, status: Status, plan: Plan) -> str:
-        if (seen := visible_tree(status)) is None or seen.code.ndim:
+        if (seen := concrete_tree(status)) is None or seen.code.ndim:
             return ""
         if seen.code == Code.TOO_FEW_LEVELS:
             return (
@@ -126,7 +133,7 @@ class ClusterMethod(FarmMethod):
         scv = model.failure_scv
         if isinstance(scv, jax.core.Tracer) or (scv is not None and scv > 0):
             raise InputError(
-                f"failure_scv={visible(scv)} cannot be followed over time: it tells how high the "
+                f"failure_scv={concrete_value(scv)} cannot be followed over time: it tells how high the "
                 "waves of failures are, but not how long they last. Leave it out, or use "
                 "`equilibrium`."
             )
@@ -149,7 +156,7 @@ class ClusterMethod(FarmMethod):
 @exact_products
 def _solve(given: Cluster, levels: int | None, table: Queues | None) -> ClusterEquilibrium:
     is_valid = given.valid()
-    cluster = harmless(given, is_valid)
+    cluster = ones_if_invalid(given, is_valid)
     values: dict[str, Array]
     if levels is None:
         servers = servers_down.summary(cluster.chain(), cluster.offered_load)

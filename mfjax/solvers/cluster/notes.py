@@ -2,9 +2,9 @@
 
 import jax
 
-from mfjax.models import servers_down
 from mfjax.models.cluster import Cluster
-from mfjax.numerics.tracing import Real
+from mfjax.queueing import servers_down
+from mfjax.runtime.tracing import Real
 from mfjax.solvers.status import MESSAGES, Code
 
 NOTABLE_OVERLOAD = 1e-3
@@ -35,7 +35,7 @@ def is_told(code: Real) -> bool:
 
 
 def explanation(cluster: Cluster, servers: servers_down.Summary, code: Code) -> str:
-    """All that applies, not only what `code` stands for. The values must be visible."""
+    """All that applies, not only what `code` stands for. The values must be concrete."""
     servers = jax.device_get(servers)
     notes = [MESSAGES[code]] if code in (Code.BRIEF_OUTAGES, Code.ROUGH) else []
     if cluster.has_traffic and servers.overload >= NOTABLE_OVERLOAD:

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mfjax.models import servers_down
 from mfjax.models.base import Model
 from mfjax.models.parameters import parameter
-from mfjax.models.servers_down import Chain, Law
 from mfjax.models.tails import masses
-from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import Real, epsilon
+from mfjax.queueing import servers_down
+from mfjax.queueing.servers_down import Chain, Law
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import Real, epsilon
 from mfjax.solvers.general.method import Method
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.status import Code, first_failure, first_of
@@ -119,7 +119,7 @@ def reach(model: Any) -> Reach:
 
 
 def size_for(model: Any) -> int:
-    """Enough states, if any size has. The values must be visible."""
+    """Enough states, if any size has. The values must be concrete."""
     needed = math.ceil(np.max(model.parameters["servers"])) + 1
     if needed > _ALL_STATES_UP_TO:
         least, most = jax.device_get(reach(model))
@@ -128,7 +128,7 @@ def size_for(model: Any) -> int:
 
 
 def fastest_rate(model: Any, size: int) -> float:
-    """The values must be visible."""
+    """The values must be concrete."""
     cluster = model.model
     crew = min(size, cluster.servers if cluster.technicians is None else cluster.technicians)
     highest_wave = 1 + 20 * (cluster.failure_scv or 0)

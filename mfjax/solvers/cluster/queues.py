@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from mfjax.models.base import PopulationModel
 from mfjax.models.cluster import Cluster
-from mfjax.models.job_chain import traffic_of
 from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import PhaseTails
-from mfjax.numerics.elementary import ratio
-from mfjax.numerics.tracing import Real, epsilon
+from mfjax.numerics.special.elementary import ratio
+from mfjax.queueing.job_chain import traffic_of
+from mfjax.runtime.tracing import Real, epsilon
 from mfjax.solvers.farm import finite, newton
 from mfjax.solvers.general.refined import fluctuations_of
 from mfjax.solvers.status import Code

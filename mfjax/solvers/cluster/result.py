@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 
 from mfjax.errors import InputError, warn_of_accuracy
-from mfjax.models import servers_down
 from mfjax.models.cluster import Cluster
-from mfjax.models.job_chain import rates_by_phase
 from mfjax.models.parameters import Domain, as_parameter
-from mfjax.models.response_time import ResponseTimes
 from mfjax.models.tails import PhaseTails
-from mfjax.numerics.laplace import least_tail
-from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import Real, exact_products, visible
+from mfjax.numerics.special.laplace import least_tail
+from mfjax.queueing import servers_down
+from mfjax.queueing.job_chain import rates_by_phase
+from mfjax.queueing.response_time import ResponseTimes
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import Real, concrete_value, exact_products
 from mfjax.solvers.result import Equilibrium, checked_probability
 
 
@@ -75,10 +75,10 @@ class WithOverload(NamedTuple):
     def quantile(self, probability: Array) -> Array:
         of_others = probability / (1 - self.late)
         is_endless = 1 - of_others < least_tail(probability)
-        if (seen := visible(is_endless)) is not None and seen.any():
+        if (seen := concrete_value(is_endless)) is not None and seen.any():
             warn_of_accuracy(
                 f"This percentile is infinite, since the cluster is overloaded for "
-                f"{100 * np.asarray(visible(self.late)):.3g}% of the time. Add servers or "
+                f"{100 * np.asarray(concrete_value(self.late)):.3g}% of the time. Add servers or "
                 "technicians."
             )
         times = self.others.quantile(jnp.where(is_endless, 0.5, of_others))

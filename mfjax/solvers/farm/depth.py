@@ -17,12 +17,12 @@ import numpy as np
 from jax import Array
 
 from mfjax.errors import InputError
-from mfjax.models import jacobian
 from mfjax.models.farm import DEFAULT_LEVELS, MAX_DEPTH, Farm
 from mfjax.models.tails import State
-from mfjax.numerics.elementary import ratio
-from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import Real, can_see, epsilon, taken, visible, visible_tree
+from mfjax.numerics.special.elementary import ratio
+from mfjax.queueing import jacobian
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import Real, concrete_tree, concrete_value, epsilon, is_concrete, taken
 from mfjax.solvers.farm import recursion
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.result import Equilibrium
@@ -96,9 +96,9 @@ def for_recursion(levels: int | None) -> Plan:
 
 def advice(status: Status, plan: Plan, needed_depth: NeededDepth) -> str:
     """What to do about too few levels, if that is seen to be the status."""
-    if visible(status.code) != Code.TOO_FEW_LEVELS:
+    if concrete_value(status.code) != Code.TOO_FEW_LEVELS:
         return ""
-    model, tried = visible_tree(status.model), plan.levels or 0
+    model, tried = concrete_tree(status.model), plan.levels or 0
     assert model is not None
     needed = max(needed_depth(model) or 0, tried + 1)
     most = MAX_DENSE_SIZE // level_size(model) if is_dense(model, plan) else MAX_DEPTH
@@ -158,9 +158,9 @@ def _first_depth(
     is_cheap = np.ndim(model.service_rate) == 0 and plan.servers is None
     if values_vary:
         return depths[0], True
-    if not can_see(model):
+    if not is_concrete(model):
         return DEFAULT_LEVELS if is_cheap else _COSTLY_DEFAULT_LEVELS // plan.terms, False
-    if (needed := needed_depth(visible_tree(model))) is None:
+    if (needed := needed_depth(concrete_tree(model))) is None:
         is_cheap &= model.is_described and level_size(model) < _MANY_ENTRIES
         return DEFAULT_LEVELS if is_cheap else depths[0], True
     enough = [depth for depth in depths if depth >= needed]
@@ -238,7 +238,7 @@ def resized(state: State, levels: int, is_empty: bool = False) -> State:
 
 def lengthened(result: Equilibrium) -> Equilibrium:
     """With tails as deep as the recursion summed them for the measures, if that can be seen."""
-    reached = visible(result.depth)
+    reached = concrete_value(result.depth)
     if reached is None or reached < result.state.levels or not result.ok:
         return result
     if isinstance(result.state.working, jax.core.Tracer):  # under a bare `grad`: few depths
@@ -258,5 +258,5 @@ _tails = program(recursion.tails, static_argnums=1)
 
 def fits(state: State, levels: int) -> bool:
     """Whether the farm is seen to be empty beyond `levels`."""
-    beyond = visible(jnp.add(*state.from_zero())[..., levels + 1 :])
+    beyond = concrete_value(jnp.add(*state.from_zero())[..., levels + 1 :])
     return beyond is not None and bool((beyond <= epsilon(state)).all())

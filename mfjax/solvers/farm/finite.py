@@ -8,8 +8,8 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.models.farm import Farm
 from mfjax.models.tails import PhaseTails, State, masses
-from mfjax.numerics.fluctuations import Fluctuations
-from mfjax.numerics.tracing import Real, epsilon
+from mfjax.numerics.probability.fluctuations import Fluctuations
+from mfjax.runtime.tracing import Real, epsilon
 from mfjax.solvers.farm import depth
 from mfjax.solvers.general.refined import MAX_SECOND_SIZE, Window, check_second_size
 from mfjax.solvers.status import Code, first_of

@@ -14,9 +14,9 @@ from mfjax.models.farm import Farm
 from mfjax.models.repair import Repair
 from mfjax.models.shapes import Law
 from mfjax.models.tails import PhaseTails, State
-from mfjax.numerics.blocks import occupation_times
-from mfjax.numerics.elementary import floor_of, power
+from mfjax.numerics.linear.blocks import occupation_times
 from mfjax.numerics.roots import falling_root
+from mfjax.numerics.special.elementary import floor_of, power
 
 
 def guess(model: Farm, levels: int) -> State:

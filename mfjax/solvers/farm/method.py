@@ -14,15 +14,31 @@ from jax import Array, lax
 from mfjax.errors import InputError, check_count
 from mfjax.models.farm import DEFAULT_LEVELS, MAX_LEVELS, Farm
 from mfjax.models.fleet import Fleet
-from mfjax.models.measures import lost_flow
 from mfjax.models.shapes import Shape
 from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import Moments, State, are_falling, falling
-from mfjax.numerics import blocks
-from mfjax.numerics.first_call import quick_to_compile
-from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import Real, as_floats, can_see, epsilon, exact_products, visible_tree
-from mfjax.solvers.farm import depth, finite, inherited, newton, notes, recursion, reduction, starts
+from mfjax.numerics.linear import blocks
+from mfjax.queueing.measures import lost_flow
+from mfjax.runtime.first_call import quick_to_compile
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import (
+    Real,
+    as_floats,
+    concrete_tree,
+    epsilon,
+    exact_products,
+    is_concrete,
+)
+from mfjax.solvers.farm import (
+    depth,
+    finite,
+    measure_check,
+    newton,
+    notes,
+    recursion,
+    reduction,
+    starts,
+)
 from mfjax.solvers.farm.guess import guess
 from mfjax.solvers.farm.path_depth import deep_enough_path
 from mfjax.solvers.general import fixed_point
@@ -33,7 +49,7 @@ from mfjax.solvers.result import Equilibrium, Path, summary
 from mfjax.solvers.status import Code, Status, first_failure, first_of, has_answer
 
 if TYPE_CHECKING:
-    from mfjax.solvers.simulation.process import Process
+    from mfjax.simulation.process import Process
 
 # A CPU solves this many points at once, or as many as have this many entries in their blocks.
 _MOST_LANES, _BATCH_ENTRIES = 32, 2**15
@@ -73,7 +89,7 @@ class FarmMethod(Method):
         return finite.misses_losses(model, fluctuations, servers)
 
     def needed_depth(self, model: Any) -> int | None:
-        """How deep the tail goes, if that can be told cheaply. The values must be visible."""
+        """How deep the tail goes, if that can be told cheaply. The values must be concrete."""
         return None
 
     def swamped(self, model: Any, state: State, code: Array, cut_short: Array) -> Array | None:
@@ -125,8 +141,8 @@ class FarmMethod(Method):
         if plan.terms == 1:
             return depth.choose(model, plan, levels, values_vary, self.needed_depth)
         may_refuse = levels is None or levels > finite.second_levels(model)
-        is_known = may_refuse and not values_vary and can_see(model)
-        needed = self._depth_for_two_terms(visible_tree(model)) if is_known else None
+        is_known = may_refuse and not values_vary and is_concrete(model)
+        needed = self._depth_for_two_terms(concrete_tree(model)) if is_known else None
         return depth.choose(model, plan, levels, values_vary, lambda _: needed)
 
     def _depth_for_two_terms(self, model: Any) -> int | None:
@@ -203,13 +219,13 @@ class FarmMethod(Method):
         return start.levels
 
     def measures_hold(self, model: Farm, state: State) -> Real:
-        return inherited.measures_hold(model, state)
+        return measure_check.measures_hold(model, state)
 
     def deep_enough(self, model: Farm, run: PathRun, start: State) -> Path:
         return deep_enough_path(model, run, start)
 
     def process(self, model: Farm, servers: int, start: State, keys: Array) -> "Process":
-        from mfjax.solvers.simulation.servers import ServerProcess
+        from mfjax.simulation.servers import ServerProcess
 
         return ServerProcess(self.in_time(model), servers, start, keys)
 

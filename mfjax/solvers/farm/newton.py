@@ -14,11 +14,11 @@ from jax import Array, lax
 
 from mfjax.models.farm import Farm
 from mfjax.models.tails import PhaseTails, State
-from mfjax.numerics.blocks import batch_last
 from mfjax.numerics.derivatives import implicit_root
-from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import Real, epsilon, exact_products, select
-from mfjax.numerics.xla import one_kernel
+from mfjax.numerics.linear.blocks import batch_last
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import Real, epsilon, exact_products, select
+from mfjax.runtime.xla import one_kernel
 from mfjax.solvers.farm.guess import guess
 from mfjax.solvers.status import Code, first_of
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfjax.models.farm import Farm
-from mfjax.numerics.tracing import visible, visible_tree
+from mfjax.runtime.tracing import concrete_tree, concrete_value
 from mfjax.solvers.result import Equilibrium
 from mfjax.solvers.status import Code, Status
 
@@ -16,10 +16,10 @@ _LONG_REPAIR = 1000  # service times
 def waits_at_failed_servers(status: Status, solve: Callable[[Farm], Equilibrium]) -> str:
     """A note, if most jobs are seen to be at failed servers whose repairs are long."""
     model: Any = status.model
-    rates = visible_tree((model.service_rate, model.repair_rate))
+    rates = concrete_tree((model.service_rate, model.repair_rate))
     if rates is None or (services := np.max(rates[0] / rates[1])) < _LONG_REPAIR:
         return ""
-    if visible(status.code) != Code.OK or (model := visible_tree(model)) is None:
+    if concrete_value(status.code) != Code.OK or (model := concrete_tree(model)) is None:
         return ""
     result = solve(model)
     if (share := 1 - result.working[1:].sum() / result.mean_queue) > 0.5:

@@ -4,9 +4,9 @@ import dataclasses
 
 from mfjax.models.farm import DEFAULT_LEVELS, Farm
 from mfjax.models.tails import State
-from mfjax.numerics.tracing import visible
+from mfjax.runtime.tracing import concrete_value
+from mfjax.solvers.farm.backlog import outlook
 from mfjax.solvers.farm.depth import COSTLY_DEPTHS, MAX_DENSE_LEVELS, fits, level_size, resized
-from mfjax.solvers.farm.outlook import outlook
 from mfjax.solvers.general.method import MAX_PATH_SIZE, PathRun
 from mfjax.solvers.result import Path
 from mfjax.solvers.status import Code
@@ -23,7 +23,7 @@ def deep_enough_path(model: Farm, run: PathRun, start: State) -> Path:
     while True:
         depth = min(levels, model.server_options.buffer or levels)
         path = run.integrate(resized(start, depth, run.starts_as_usual))
-        if visible(path.code) != Code.TOO_FEW_LEVELS:
+        if concrete_value(path.code) != Code.TOO_FEW_LEVELS:
             return path
         needed, refusal = levels + 1.0, ""
         if model.is_described and run.can_retry and levels < most:

@@ -19,13 +19,13 @@ from mfjax.models.level import Level, is_built_in
 from mfjax.models.repair import ignores_share_down
 from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import Moments, Tails
-from mfjax.numerics.batching import StoppingRule, in_blocks, until_done
 from mfjax.numerics.derivatives import through_forward_mode, with_derivative
-from mfjax.numerics.elementary import ratio
-from mfjax.numerics.first_call import quick_to_compile
-from mfjax.numerics.programs import program
 from mfjax.numerics.roots import falling_root
-from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products, select, taken
+from mfjax.numerics.special.elementary import ratio
+from mfjax.runtime.batching import StoppingRule, in_blocks, until_done
+from mfjax.runtime.first_call import quick_to_compile
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import PyTree, Real, epsilon, exact_products, select, taken
 from mfjax.solvers.status import Code, first_failure, first_of
 
 

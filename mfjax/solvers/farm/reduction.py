@@ -17,14 +17,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mfjax.models.flows import PhaseProcess
 from mfjax.models.level import Level
 from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import PhaseTails, Tails, tails_of
-from mfjax.numerics import blocks
-from mfjax.numerics.batching import largest_in_batch
-from mfjax.numerics.elementary import ratio
-from mfjax.numerics.tracing import Real, epsilon, exact_products
+from mfjax.numerics.linear import blocks
+from mfjax.numerics.special.elementary import ratio
+from mfjax.queueing.moves import PhaseProcess
+from mfjax.runtime.batching import largest_in_batch
+from mfjax.runtime.tracing import Real, epsilon, exact_products
 from mfjax.solvers.farm import depth, recursion
 from mfjax.solvers.status import Code, first_of
 

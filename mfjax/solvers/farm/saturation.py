@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from mfjax.models.farm import Farm
-from mfjax.numerics.elementary import floor_of
-from mfjax.numerics.programs import program
 from mfjax.numerics.roots import falling_root
-from mfjax.numerics.tracing import Real, epsilon, exact_products
+from mfjax.numerics.special.elementary import floor_of
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import Real, epsilon, exact_products
 
 _PIECES, _FEWEST_PIECES = 128, 8  # in a period, and in a slot
 _GRADING = 3  # the ends of a slot's pieces are this power of even ones, since changes come first

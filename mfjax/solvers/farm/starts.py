@@ -12,7 +12,7 @@ from mfjax.errors import InputError
 from mfjax.models.farm import Farm
 from mfjax.models.parameters import as_parameter
 from mfjax.models.tails import PhaseTails, State, Tails
-from mfjax.numerics.tracing import epsilon, visible, visible_tree
+from mfjax.runtime.tracing import concrete_tree, concrete_value, epsilon
 from mfjax.solvers.farm import depth
 from mfjax.solvers.general import starts
 
@@ -41,10 +41,10 @@ def _from_tails(model: Farm, initial: Any) -> State:
     empty_failed = failed[..., 0] - failed[..., 1]
     error = abs(working[..., 0] + failed[..., 0] - 1) + model.is_plain * abs(empty_failed)
     agrees = error <= epsilon(error) ** 0.4
-    if (seen := visible(agrees)) is not None and not seen.all():
+    if (seen := concrete_value(agrees)) is not None and not seen.all():
         more = "; and only busy servers fail, so failed[0] = failed[1]" if model.is_plain else ""
         raise InputError(
-            f"initial={visible_tree(initial)!r} is not a valid state: the tails start at k = 0, "
+            f"initial={concrete_tree(initial)!r} is not a valid state: the tails start at k = 0, "
             f"so working[0] + failed[0] = 1{more}."
         )
     return model.state_from(*(jnp.where(agrees[..., None], x, jnp.nan) for x in (working, failed)))

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mfjax.numerics.stepping import next_length
-from mfjax.numerics.tracing import Real, epsilon, select
+from mfjax.numerics.ode.stepping import next_length
+from mfjax.runtime.tracing import Real, epsilon, select
 from mfjax.solvers.general.newton import Polished, System, polish, shifted_solver
 from mfjax.solvers.status import Code, first_of
 
@@ -135,7 +135,7 @@ def _attempt(system: System, departure: Departure, accuracy: Accuracy, rate: Arr
     # Imported here, so that `mfjax solve` does not wait for what it rarely needs.
     import diffrax
 
-    from mfjax.numerics.structured import StructuredESDIRK
+    from mfjax.numerics.ode.implicit import StructuredESDIRK
 
     def field(t: Real, y: Array, args: None) -> Array:
         return system.own(y) / rate

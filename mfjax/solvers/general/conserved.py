@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.errors import InputError
 from mfjax.models.base import Model
-from mfjax.numerics.tracing import PyTree, epsilon
+from mfjax.runtime.tracing import PyTree, epsilon
 
 Field = Callable[[Array], Array]
 

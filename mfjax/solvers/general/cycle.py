@@ -13,12 +13,12 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.display import Table, show
 from mfjax.models.base import Model
-from mfjax.numerics.linear import inverse_of, shifted
-from mfjax.numerics.lyapunov import is_stable
-from mfjax.numerics.period_map import tolerance
-from mfjax.numerics.periodic_orbit import PeriodicSystem, find_orbit, monodromy, values_on
-from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import PyTree, Real, Signature, epsilon, harmless, taken
+from mfjax.numerics.linear.dense import inverse_of, shifted
+from mfjax.numerics.linear.lyapunov import is_stable
+from mfjax.numerics.ode.period_map import tolerance
+from mfjax.numerics.ode.periodic_orbit import PeriodicSystem, find_orbit, monodromy, values_on
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import PyTree, Real, Signature, epsilon, ones_if_invalid, taken
 from mfjax.solvers.general.conserved import Conservation, common_laws
 from mfjax.solvers.general.method import Method
 from mfjax.solvers.general.newton import System, flat_solver
@@ -173,7 +173,7 @@ def cycle_of(
 ) -> Cycle:
     """`method` is that of the model which `given` wraps. The others are as for `find_orbit`."""
     is_valid, grid = given.valid(), Grid.of(given)
-    model = harmless(given, is_valid)
+    model = ones_if_invalid(given, is_valid)
     stacked, flat = model.stacked(), ravel_pytree(start)[0]
     laws = common_laws(model.model, stacked, start)
     shared = model.period, laws, None if laws is None else start

@@ -24,10 +24,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from mfjax.models.base import PopulationModel
-from mfjax.numerics.divided_power import many_derivatives
-from mfjax.numerics.fluctuations import Cumulants, first_order, row_by_row, second_order
-from mfjax.numerics.lyapunov import on_every_axis, solve_on_every_axis, symmetric
-from mfjax.numerics.tracing import PyTree
+from mfjax.numerics.linear.lyapunov import on_every_axis, solve_on_every_axis, symmetric
+from mfjax.numerics.probability.fluctuations import Cumulants, first_order, row_by_row, second_order
+from mfjax.numerics.special.divided_power import many_derivatives
+from mfjax.runtime.tracing import PyTree
 from mfjax.solvers.general.conserved import flat_field
 
 Weights = Callable[[PyTree, int], Array | None]

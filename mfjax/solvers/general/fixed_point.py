@@ -16,10 +16,10 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.models.base import Model
 from mfjax.numerics.derivatives import implicit_root
-from mfjax.numerics.first_call import quick_to_compile
-from mfjax.numerics.lyapunov import is_stable
-from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products
+from mfjax.numerics.linear.lyapunov import is_stable
+from mfjax.runtime.first_call import quick_to_compile
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import PyTree, Real, epsilon, exact_products
 from mfjax.solvers.general.approach import (
     ROUGH,
     Accuracy,

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from mfjax.models.base import PopulationModel
-from mfjax.numerics.tracing import PyTree, epsilon
+from mfjax.runtime.tracing import PyTree, epsilon
 from mfjax.solvers.general.conserved import flat_field
 
 NEAR, AT = 2.0, 0.25

@@ -12,15 +12,15 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from mfjax.errors import InputError, check_count
-from mfjax.numerics.programs import program
-from mfjax.numerics.tracing import (
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import (
     PyTree,
     Real,
+    concrete_tree,
+    concrete_value,
     epsilon,
     exact_products,
     taken,
-    visible,
-    visible_tree,
 )
 from mfjax.solvers.general import fixed_point, inspection
 from mfjax.solvers.general.refined import Window, check_second_size, refine
@@ -30,7 +30,7 @@ from mfjax.solvers.result import Equilibrium, Path, Result, summary
 from mfjax.solvers.status import Code, Status, first_failure, first_of
 
 if TYPE_CHECKING:
-    from mfjax.solvers.simulation.process import Process
+    from mfjax.simulation.process import Process
 
 NEGLIGIBLE_SHARE = 1e-3
 """Below this share of a typical entry, the errors of a trajectory count as absolute."""
@@ -232,9 +232,9 @@ class Method:
         elif isinstance(initial, Result):
             initial = initial.state
         state = self.as_state(model, initial, self.checked_levels(levels))
-        if initial is not None and visible(_is_valid_state(self, state)) == np.False_:
+        if initial is not None and concrete_value(_is_valid_state(self, state)) == np.False_:
             raise InputError(
-                f"initial={visible_tree(initial)!r} is not a valid state: it must "
+                f"initial={concrete_tree(initial)!r} is not a valid state: it must "
                 f"{self.valid_states}."
             )
         return state
@@ -279,7 +279,7 @@ class PopulationMethod(Method):
         """Transitions are all that it takes."""
 
     def process(self, model: Any, servers: int, start: Any, keys: Array) -> "Process":
-        from mfjax.solvers.simulation.jumps import JumpProcess  # SciPy's statistics load slowly
+        from mfjax.simulation.jumps import JumpProcess  # SciPy's statistics load slowly
 
         return JumpProcess(model, servers, start, keys)
 

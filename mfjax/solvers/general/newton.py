@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from mfjax.models.base import Model
-from mfjax.numerics.linear import inverse_of, shifted
-from mfjax.numerics.tracing import PyTree, Real, epsilon
+from mfjax.numerics.linear.dense import inverse_of, shifted
+from mfjax.runtime.tracing import PyTree, Real, epsilon
 from mfjax.solvers.general.conserved import Conservation, flat_field, laws_from
 
 _USUAL_STEPS = 12  # from three digits, quadratic convergence takes three

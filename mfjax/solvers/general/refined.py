@@ -13,9 +13,9 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.errors import InputError
 from mfjax.models.base import PopulationModel
-from mfjax.numerics.divided_power import many_derivatives
-from mfjax.numerics.fluctuations import Cumulants, Fluctuations, SecondTerm, in_layout
-from mfjax.numerics.tracing import PyTree, Real
+from mfjax.numerics.probability.fluctuations import Cumulants, Fluctuations, SecondTerm, in_layout
+from mfjax.numerics.special.divided_power import many_derivatives
+from mfjax.runtime.tracing import PyTree, Real
 from mfjax.solvers.general import kinks
 from mfjax.solvers.general.expansion import FIRST_TERM, SECOND_TERM, Expansion, Weights
 from mfjax.solvers.general.newton import System

@@ -12,10 +12,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from mfjax.errors import InputError
-from mfjax.numerics.fluctuations import Cumulants, Fluctuations, SecondTerm, in_layout
-from mfjax.numerics.linear import inverse_of, shifted
-from mfjax.numerics.lyapunov import solve_on_every_axis, symmetric
-from mfjax.numerics.tracing import PyTree, Real, epsilon, taken
+from mfjax.numerics.linear.dense import inverse_of, shifted
+from mfjax.numerics.linear.lyapunov import solve_on_every_axis, symmetric
+from mfjax.numerics.probability.fluctuations import Cumulants, Fluctuations, SecondTerm, in_layout
+from mfjax.runtime.tracing import PyTree, Real, epsilon, taken
 from mfjax.solvers.general import kinks
 from mfjax.solvers.general.conserved import flat_field
 from mfjax.solvers.general.expansion import Expansion

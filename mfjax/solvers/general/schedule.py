@@ -10,8 +10,8 @@ from jax import Array, lax
 from mfjax.errors import InputError, check_names
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain
-from mfjax.numerics.closures import Closure
-from mfjax.numerics.tracing import Real, visible_tree
+from mfjax.runtime.closures import Closure
+from mfjax.runtime.tracing import Real, concrete_tree
 
 Schedule = Mapping[str, Callable[[Array], Real]] | Callable[[Array], Mapping[str, Real]]
 
@@ -78,7 +78,7 @@ def _domain(model: Model, name: str) -> Domain:
 
 def _check_at(model: Model, changes: Closure, times: Array) -> None:
     """Refuse the first value that is not valid, if the values can be seen."""
-    if seen := visible_tree((times, _values(*lax.stop_gradient((changes, times))))):
+    if seen := concrete_tree((times, _values(*lax.stop_gradient((changes, times))))):
         for name, values in seen[1].items():
             domain = _domain(model, name)
             at = np.argmin(domain.contains(values).reshape(len(times), -1).all(1))

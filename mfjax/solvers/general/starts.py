@@ -9,7 +9,7 @@ import numpy as np
 from mfjax.errors import InputError, has_unit
 from mfjax.models.base import Model
 from mfjax.models.parameters import as_parameter
-from mfjax.numerics.tracing import PyTree, as_floats, float_type
+from mfjax.runtime.tracing import PyTree, as_floats, float_type
 
 
 def start_of(model: Model) -> PyTree:

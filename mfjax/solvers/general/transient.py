@@ -13,14 +13,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from mfjax.models.base import Model
-from mfjax.numerics.closures import Closure
-from mfjax.numerics.explicit import step_with_error
-from mfjax.numerics.first_call import quick_to_compile
-from mfjax.numerics.progress import tell_progress
-from mfjax.numerics.sensitivity_control import Integration, solve_ode
-from mfjax.numerics.stepping import Course
-from mfjax.numerics.structured import StructuredESDIRK, with_integrals
-from mfjax.numerics.tracing import PyTree, Real, epsilon, exact_products, harmless
+from mfjax.numerics.ode.explicit import step_with_error
+from mfjax.numerics.ode.implicit import StructuredESDIRK, with_integrals
+from mfjax.numerics.ode.sensitivity_control import Integration, solve_ode
+from mfjax.numerics.ode.stepping import Course
+from mfjax.runtime.closures import Closure
+from mfjax.runtime.first_call import quick_to_compile
+from mfjax.runtime.progress import tell_progress
+from mfjax.runtime.tracing import PyTree, Real, epsilon, exact_products, ones_if_invalid
 from mfjax.solvers.general.method import Method
 from mfjax.solvers.general.newton import shifted_solver
 from mfjax.solvers.general.refined_path import Expanded, centre_of, equations_of, observed
@@ -60,7 +60,7 @@ def integrate(
     """
     valid = given.valid() & method.is_valid_state(centre_of(start))
     valid &= (jnp.diff(times, prepend=0) >= 0).all()
-    model = harmless(given, valid)
+    model = ones_if_invalid(given, valid)
     start, stops = jax.tree.map(lambda x: jnp.where(valid, x, 0), (start, times))
 
     args, structure = jax.tree.flatten((model, changes))

@@ -7,8 +7,8 @@ import pytest
 from support import close, slow, two_classes
 
 import mfjax as mf
-from mfjax.models.flows import completions, drops
-from mfjax.numerics.tracing import equations
+from mfjax.queueing.moves import completions, drops
+from mfjax.runtime.jaxprs import equations
 from mfjax.solvers.farm import newton
 
 

@@ -5,7 +5,7 @@ import pytest
 from support import close
 
 import mfjax as mf
-from mfjax.numerics import blocks
+from mfjax.numerics.linear import blocks
 
 
 def test_lists_of_scalars_are_eliminated_as_a_matrix_is_inverted():

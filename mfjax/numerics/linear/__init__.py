@@ -1,0 +1,1 @@
+"""Linear algebra that runs on any device, and never raises."""

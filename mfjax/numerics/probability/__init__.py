@@ -1,0 +1,1 @@
+"""Cumulants, confidence intervals and random numbers."""

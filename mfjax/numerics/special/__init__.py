@@ -1,0 +1,1 @@
+"""Powers, interpolation and Laplace inversion."""

@@ -1,0 +1,175 @@
+"""Powers that are quick, and whose derivatives stay finite at zero.
+
+Their derivatives are written out because XLA repeats cheap operations in every loop that
+uses their result: a short formula that ends in a division is computed once.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mfjax.runtime import xla
+from mfjax.runtime.tracing import Real
+
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_ONE_BITS = 1023 << 52
+_WHOLE = 2.0**52  # added to this, a small whole number fills the lowest bits
+_UNDERFLOW, _OVERFLOW = -709.0, 710.0  # at which the bits of 2^n are those of zero and infinity
+_SERIES_REACH = 0.34  # just under log(2) / 2, up to which 13 terms of exp(y) - 1 are exact
+
+
+library_functions: Any = jax.make_user_context(False)
+"""Trace under `library_functions(True)` what should compile quickly rather than run quickly."""
+
+
+def floor_of(x: Real) -> float:
+    """The smallest number that four derivatives can divide by, in the precision of `x`."""
+    return float(np.finfo(jnp.result_type(x, float)).tiny) ** 0.2
+
+
+@jax.jit
+def power(x: Real, exponent: Real) -> Array:
+    """`x ** exponent`, constant below `floor_of(x)`.
+
+    Write `x ** d` as `x * power(x, d - 1)`: it is then right at zero, with slope 1 if
+    d = 1, and harmless where an integrator has overshot to -1e-20.
+    """
+    return _exp(exponent * _log(_at_least_floor(x)), 0)
+
+
+@jax.jit
+def ratio(numerator: Real, denominator: Real) -> Array:
+    """`numerator / denominator`, or 1 where the denominator is zero for all purposes."""
+    vanishes = denominator < floor_of(denominator)
+    return jnp.where(vanishes, 1, numerator) / jnp.where(vanishes, 1, denominator)
+
+
+def geometric_sum(q: Real, d: Real) -> Array:
+    """1 + q + ... + q^(d-1) = (q^d - 1) / (q - 1), for real d and without cancellation."""
+    return _geometric_sum(q * 1.0, d * 1.0)  # an int has no tangent for the rule to use
+
+
+@jax.custom_jvp
+@jax.jit
+def _geometric_sum(q: Real, d: Real) -> Array:
+    q = _as_ratio(q)
+    return jnp.where(q == 1, d, _rise_and_power(q, d)[0]) / jnp.where(q == 1, 1, q - 1)
+
+
+@_geometric_sum.defjvp
+@jax.jit
+def _geometric_jvp(primals: tuple[Real, Real], tangents: tuple[Real, Real]) -> tuple[Array, Array]:
+    q, d = _as_ratio(primals[0]), primals[1]
+    total, last_term, log, u = _geometric_sum(*primals), _last_term(q, d), _log(q), q - 1
+    # There the error of three terms of a series equals that of the cancellation.
+    near = abs(d * u) < np.finfo(q.dtype).eps ** 0.25
+    gap = jnp.where(near, 1, u)
+    series = d * (d - 1) * (1 / 2 + (d - 2) * u * (1 / 3 + (d - 3) * u * (1 / 8)))
+    by_q = jnp.where(near, series, d * last_term - total) / gap
+    by_d = q * last_term * jnp.where(near, 1 - u * (1 / 2 - u * (1 / 3 - u * (1 / 4))), log) / gap
+    return total, by_q * tangents[0] + by_d * tangents[1]
+
+
+def _as_ratio(q: Real) -> Array:
+    """Only rounding noise between two vanishing tails takes it far above 1."""
+    return _at_least_floor(jnp.where(q > 2, 2, q))
+
+
+@jax.jit
+def _rise_and_power(q: Array, d: Real) -> tuple[Array, Array]:
+    """q^d - 1 and q^d."""
+    y = d * _log(q)
+    either, is_small = _exp(y, _SERIES_REACH), abs(y) < _SERIES_REACH
+    return jnp.where(is_small, either, either - 1), jnp.where(is_small, either + 1, either)
+
+
+@jax.custom_jvp
+def _last_term(q: Array, d: Real) -> Array:
+    """q^(d-1), for the price of a division where q^d is known."""
+    return _rise_and_power(q, d)[1] / q
+
+
+@_last_term.defjvp
+def _last_term_jvp(primals: tuple[Array, Real], tangents: tuple[Real, Real]) -> tuple[Array, Array]:
+    (q, d), term = primals, _last_term(*primals)
+    return term, term * ((d - 1) / q * tangents[0] + _log(q) * tangents[1])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+@partial(jax.jit, static_argnums=1)
+def _exp(y: Array, series_reach: float) -> Array:
+    """exp(y); but exp(y) - 1 within `series_reach` of zero, so that one result serves for both.
+
+    XLA's float64 `exp` takes twice as long as this: 2^n exp(r) with r near 0, by its series.
+    """
+
+    def expm1(r: Array) -> Array:
+        return r * _polynomial(r, [1 / math.factorial(n) for n in range(1, 14)])
+
+    is_small = abs(y) < series_reach if series_reach else False
+    if not _by_series(y):
+        return jnp.where(is_small, expm1(y), jnp.exp(y)) if series_reach else jnp.exp(y)
+    y = jnp.where(y < _UNDERFLOW, _UNDERFLOW, jnp.where(y > _OVERFLOW, _OVERFLOW, y))
+    n = jnp.floor(y * math.log2(math.e) + 0.5)
+    scale = _from_bits(_bits(n + (_WHOLE + 1023)) << 52)
+    value = scale * expm1(y - n * math.log(2)) + jnp.where(is_small, 0, scale)
+    return xla.computed_once(value, n + 0.5)
+
+
+@_exp.defjvp
+def _exp_jvp(series_reach: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    value = _exp(*primals, series_reach)
+    slope = value + (abs(*primals) < series_reach) if series_reach else value
+    return value, slope * tangents[0]
+
+
+def _at_least_floor(x: Real) -> Array:
+    return jnp.where(x < floor_of(x), floor_of(x), x)
+
+
+@jax.custom_jvp
+@jax.jit
+def _log(x: Array) -> Array:
+    """The logarithm of a normal, positive number, to two units in the last place.
+
+    XLA's float64 `log` calls the C library once for each element, which also stops the
+    loop around it from being vectorised. This one is plain arithmetic: x = 2^e m with
+    m near 1, and log m = 2 artanh((m - 1) / (m + 1)) by its series.
+    """
+    if not _by_series(x):
+        return jnp.log(x)
+    biased = (_bits(x) + (_ONE_BITS - _ROOT_HALF_BITS)) >> 52  # e + 1023
+    m = _from_bits(_bits(x) - (biased << 52) + _ONE_BITS)
+    z = (m - 1) / (m + 1)
+    series = z * _polynomial(z * z, [2 / n for n in range(1, 20, 2)])
+    e = _from_bits(biased | _bits(_WHOLE)) - (_WHOLE + 1023)
+    log = e * math.log(2) + series
+    return xla.computed_once(log, x)  # which also carries a NaN through
+
+
+_log.defjvps(lambda tangent, _, x: tangent * (1 / x))
+
+
+def _by_series(x: Array) -> bool:
+    return x.dtype == jnp.float64 and xla.TUNING and not library_functions.value
+
+
+def _bits(x: Real) -> Array:
+    return lax.bitcast_convert_type(x, jnp.uint64)
+
+
+def _from_bits(bits: Array) -> Array:
+    return lax.bitcast_convert_type(bits, jnp.float64)
+
+
+def _polynomial(x: Array, coefficients: list[Real]) -> Real:
+    """Estrin's scheme, whose short chains keep a processor busier than Horner's."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [a + b * x for a, b in zip(coefficients[::2], coefficients[1::2], strict=False)]
+    return _polynomial(x * x, pairs + coefficients[2 * len(pairs) :])

@@ -1,0 +1,112 @@
+"""Seeing values through JAX's transformations, where that is possible."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PyTree: TypeAlias = Any
+Real: TypeAlias = Any
+"""A float or an array of floats, from Python, NumPy or JAX, traced or not."""
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def concrete_value(value: Any) -> np.ndarray | None:
+    """The numbers in `value`, also under a bare `grad`; None under `jit` or `vmap`."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(value)
+
+
+def concrete_tree(tree: PyTree) -> PyTree | None:
+    """`tree` with NumPy leaves, or None if any of them is hidden."""
+    leaves, structure = jax.tree.flatten(tree)
+    leaves = [concrete_value(leaf) for leaf in leaves]
+    return None if any(leaf is None for leaf in leaves) else jax.tree.unflatten(structure, leaves)
+
+
+def is_concrete(tree: PyTree) -> bool:
+    """Whether results computed from `tree` will be visible. Under `jit`, none are."""
+    return concrete_tree(tree) is not None and concrete_value(_anything()) is not None
+
+
+_anything = jax.jit(lambda: 0)
+
+
+def float_type(tree: PyTree) -> np.dtype:
+    """The precision to work in: the widest among the leaves that JAX is set up for."""
+    kinds = {getattr(leaf, "dtype", np.dtype(float)) for leaf in jax.tree.leaves(tree)}
+    narrow = bool(kinds) and all(kind.itemsize <= 4 for kind in kinds)
+    return jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64)
+
+
+def as_floats(tree: PyTree, dtype: np.dtype | None = None) -> PyTree:
+    """Give every leaf one strong float type, so that new values reuse compiled code."""
+    dtype = dtype or float_type(tree)
+
+    def convert(leaf: Any) -> Real:
+        if isinstance(leaf, jax.Array):
+            return leaf if leaf.dtype == dtype and not leaf.weak_type else leaf.astype(dtype)
+        return np.asarray(leaf, dtype)[()]
+
+    return jax.tree.map(convert, tree)
+
+
+def exact_products(function: Function) -> Function:
+    """Trace a function with matrix products in full precision.
+
+    Recent NVIDIA GPUs otherwise multiply float32 matrices in TF32, with three digits.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **options: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **options)
+
+    return cast(Function, wrapped)
+
+
+def epsilon(tree: PyTree) -> float:
+    """The rounding unit of the precision that `tree` is in."""
+    return float(np.finfo(float_type(tree)).eps)
+
+
+def select(condition: Real, yes: PyTree, no: PyTree) -> PyTree:
+    """`jnp.where` on two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def taken(tree: PyTree, index: Any) -> PyTree:
+    """Each leaf at `index` of its first axis."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def ones_if_invalid(model: PyTree, is_valid: Real) -> PyTree:
+    """With 1 for every value of a point that is not valid, so that no loop meets a NaN."""
+    return jax.tree.map(lambda x: jnp.where(is_valid, x, 1), model)
+
+
+class Signature(NamedTuple):
+    """The structure, shapes and types of a pytree: a key for what is known without values."""
+
+    structure: Any
+    leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Signature":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+    def abstract(self) -> PyTree:
+        """The pytree with a shape and a type for each leaf, as `jax.eval_shape` takes it."""
+        return self.structure.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves)
+
+    def unravel(self, flat: jax.Array) -> PyTree:
+        """The pytree that `ravel_pytree` would flatten to `flat`."""
+        shapes = [shape for shape, _ in self.leaves]
+        parts = jax.lax.split(flat, [math.prod(shape) for shape in shapes])
+        return self.structure.unflatten(map(jnp.reshape, parts, shapes))

@@ -1,0 +1,194 @@
+"""`simulate`: the finite system itself, as a check on the mean field."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mfjax import units
+from mfjax.display import progress_bar
+from mfjax.errors import InputError, SolveError, check_count, warn_of_accuracy
+from mfjax.models.base import Model
+from mfjax.models.parameters import Domain, as_parameter
+from mfjax.runtime.tracing import Real
+from mfjax.simulation.lengths import (
+    DEFAULT_MAX_EVENTS,
+    Limits,
+    Run,
+    check_durations,
+    check_reachable,
+    path_shortfall,
+    steady_state,
+)
+from mfjax.simulation.process import Process
+from mfjax.simulation.result import HalfWidths, SimulatedPath, Simulation
+from mfjax.simulation.statistics import aligned, estimate
+from mfjax.simulation.timed import TimedJobs
+from mfjax.solvers.equilibrium import equilibrium
+from mfjax.solvers.methods import method_for, on_host
+from mfjax.solvers.plan import Plan
+from mfjax.solvers.result import Result, as_time
+from mfjax.solvers.status import Code, Status
+from mfjax.solvers.trajectory import checked_times
+
+_DEFAULT_PRECISION = 0.01
+# Each replication pays for its own warm-up, which in a large system is most of the run.
+_REPLICATIONS, _FEW_REPLICATIONS, _MANY_SERVERS = 32, 8, 2000
+_MOST_REPLICATIONS = 10**6
+
+
+def simulate(
+    model: Model,
+    *,
+    servers: int | None = None,
+    key: Any = 0,
+    horizon: float | str | None = None,
+    replications: int | None = None,
+    precision: float | str | None = None,
+    warmup: float | str | None = None,
+    times: Real | None = None,
+    initial: Any = None,
+    max_events: int = DEFAULT_MAX_EVENTS,
+    progress: bool | None = None,
+) -> Any:
+    """Simulate the exact Markov process of N servers, and estimate its measures.
+
+    Args:
+        model: A farm with whole d1 and d2, a `Cluster`, a `PopulationModel`, or a `Periodic` of
+            one. That is warmed up and measured for whole periods.
+        servers: N, up to 10^8 for a farm. A `Cluster` has its own.
+        key: A JAX random key, or a seed. The same key gives the same result in one release.
+        horizon: The time to measure each replication for, after its warm-up.
+        replications: The number of independent runs: by default 32, or 8 above 2,000 servers.
+        precision: Run until the 95% half width of the first measure, the mean queue of a
+            farm, is this share of it. It is 0.01 unless a `horizon` is given; with both, the
+            horizon is the least to run.
+        warmup: The time to discard. By default it doubles until the runs have settled.
+        times: Record the state at these times instead, to lay over a `trajectory`.
+        initial: The start, as for `trajectory`.
+        max_events: Where to give up on a warm-up or a precision. A run whose slow rates or
+            rare events would take more is cut short at once, and is not `ok`.
+        progress: Whether to show a progress bar; by default, on a terminal.
+
+    Returns:
+        A `Simulation`, or with `times` a `SimulatedPath`.
+
+    Example:
+        ```python
+        run = mf.simulate(mf.paper_model("IV"), servers=20, key=jax.random.key(0))
+        run.mean_queue, run.half_width["mean_queue"]
+        ```
+    """
+    model = on_host(model, "simulate")
+    method = method_for(model)
+    method.check_finite(model, "simulate")
+    model.check()
+    servers, max_events = method.size(model, servers), check_count("max_events", max_events)
+    if replications is None:
+        replications = _REPLICATIONS if servers <= _MANY_SERVERS else _FEW_REPLICATIONS
+    fewest = 2 if times is None else 1
+    replications = check_count("replications", replications, fewest, _MOST_REPLICATIONS)
+    lengths = {
+        "warmup": as_time(model, "warmup", warmup),
+        "horizon": as_time(model, "horizon", horizon),
+        "precision": _DEFAULT_PRECISION if horizon is precision is times is None else precision,
+    }
+    lengths["precision"] = units.as_share("precision", lengths["precision"])
+    for name, value in lengths.items():
+        if value is not None and times is not None:
+            raise InputError(f"{name}={value} does not apply to a path at `times`. Leave it out.")
+        if value is not None:
+            Domain(0, positive=name != "warmup").check(name, as_parameter(name, value))
+
+    if times is None and warmup is None:
+        check_reachable(servers, replications, max_events)
+    start = method.starting_state(model, initial, None)
+    process = method.process(model, servers, start, jax.random.split(_as_key(key), replications))
+    durations = {name: lengths[name] for name in ("warmup", "horizon")}
+    if times is not None:
+        times = np.asarray(checked_times(times, model))
+        durations = {"times": times[-1]}
+    check_durations(process, durations, max_events)
+    result: Result
+    with progress_bar("simulating", progress) as report:
+        if times is not None:
+            result = _record(model, process, times, report)
+        else:
+            _refuse_unstable(model)
+            run = steady_state(model, process, Limits(**lengths, max_events=max_events), report)
+            result = _report(model, run, servers, process)
+    if not result.ok:
+        warn_of_accuracy(str(result.status))
+    return result
+
+
+def _report(model: Model, run: Run, servers: int, process: Process) -> Simulation:
+    values, state, half_width = estimate(model, run.sample)
+    for name, least in process.least_half_widths(run.horizon).items():
+        if name in half_width:
+            half_width[name] = np.maximum(half_width[name], least)
+    if run.sample.times is not None and model.state_distribution(state) is not None:
+        jobs = TimedJobs.of(run.sample.times * run.horizon, process.time_scale / servers)
+        half_width = HalfWidths.with_percentiles(half_width, jobs)
+    if run.shortfall:  # a measure may have had no spread only because nothing happened to it
+        for name in values:
+            half_width[name] = np.where(half_width[name] == 0, np.inf, half_width[name])[()]
+    return Simulation(
+        values,
+        state,
+        model,
+        _code(run.shortfall),
+        half_width,
+        servers=servers,
+        replications=len(run.sample.rates),
+        warmup=run.warmup,
+        horizon=run.horizon,
+        events=process.events,
+        _explanation=run.shortfall,
+    )
+
+
+def _code(shortfall: str) -> np.int8:
+    return np.int8(Code.TOO_SHORT if shortfall else Code.OK)
+
+
+def _as_key(key: Any) -> jax.Array:
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    if np.shape(key) == (2,):
+        return jax.random.wrap_key_data(key)
+    return jax.random.key(check_count("key", key, minimum=0))
+
+
+def _refuse_unstable(model: Model) -> None:
+    """Long queues must drain too, since chance takes a finite system from any start to them."""
+    if not method_for(model).load_is_exact:
+        status = equilibrium(model, throw=False).status
+    else:
+        load = _load(model)
+        status = Status(np.int8(Code.OK if load is None or load < 1 else Code.UNSTABLE), model)
+    if status.code == Code.UNSTABLE:
+        cause = method_for(model).explanation(status, Plan()) or status
+        raise SolveError(f"{cause} It has no steady state. Record a path with `times` instead.")
+
+
+_load = jax.jit(
+    lambda model: method_for(model).load(model, None) if model.load() is None else model.load()
+)
+
+
+def _record(
+    model: Model, process: Process, times: np.ndarray, report: Callable[[float], None]
+) -> SimulatedPath:
+    rows, samples = [], []
+    for t, duration in zip(times, np.diff(times.astype(float), prepend=0), strict=True):
+        samples.append(process.observe(duration))
+        rows.append(estimate(method_for(model).at(model, t), samples[-1]))
+        report(len(rows) / len(times))
+    values, state, half_width = jax.tree.map(lambda *xs: np.stack(xs), *aligned(rows))
+    shortfall = path_shortfall(process, samples, float(times[-1]))
+    return SimulatedPath(
+        values, state, model, _code(shortfall), times, half_width, _explanation=shortfall
+    )

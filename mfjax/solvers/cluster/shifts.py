@@ -1,0 +1,139 @@
+"""How the verbs treat a periodic cluster, whose queues settle within each slot."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from mfjax.errors import InputError
+from mfjax.models.cluster import MOST_OVERLOAD
+from mfjax.queueing import servers_down
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import PyTree, Real, concrete_tree, exact_products, is_concrete
+from mfjax.solvers.cluster import notes, periodic_chain
+from mfjax.solvers.cluster.average import table_up_to
+from mfjax.solvers.cluster.method import OF_THE_CHAIN_ALONE
+from mfjax.solvers.general.shooting import PeriodicMethod
+from mfjax.solvers.plan import Plan
+from mfjax.solvers.result import Equilibrium
+from mfjax.solvers.status import Code, Status
+
+_HIDDEN_SIZE = 1024  # of the chain, under `jit`
+
+
+class PeriodicClusterMethod(PeriodicMethod):
+    """The periodic birth-death chain, and the queues of each slot averaged over it."""
+
+    def with_depth(self, model: Any, plan: Plan, levels: int | None, values_vary: bool) -> Plan:
+        self.refuse_servers(plan)
+        plan = self.steady.with_depth(model.model, Plan("levels"), levels, values_vary)
+        return self._with_chain(model, plan)
+
+    def _with_chain(self, model: Any, plan: Plan) -> Plan:
+        if not periodic_chain.moves(model):
+            return plan
+        if not is_concrete(model):
+            return dataclasses.replace(plan, chain_states=_HIDDEN_SIZE, is_stiff=True)
+        model = concrete_tree(model)
+        size = max(periodic_chain.size_for(model), plan.chain_states or 0)
+        is_stiff = self.is_stiff(model, periodic_chain.fastest_rate(model, size))
+        return dataclasses.replace(
+            plan, chain_states=size, is_stiff=is_stiff or bool(plan.is_stiff)
+        )
+
+    def for_search(self, model: Any, plan: Plan, largest: Mapping[str, Real]) -> Plan:
+        most = model.assign({k: x for k, x in largest.items() if k in ("servers", "technicians")})
+        plan = self._with_chain(most, plan)
+        if not model.model.has_traffic or not largest.keys() <= OF_THE_CHAIN_ALONE:
+            return plan
+        return dataclasses.replace(plan, known=_tables(most, plan.levels))
+
+    def for_whole_numbers(self, plan: Plan, names: Collection[str]) -> Plan:
+        """A part-time technician makes a kink at each whole one, along which a descent crawls."""
+        return dataclasses.replace(plan, smooths_crew="technicians" in names)
+
+    def error(self, model: Any) -> float:
+        return super().error(model) if periodic_chain.moves(model) else 0
+
+    def solve(self, model: Any, plan: Plan) -> Equilibrium:
+        from mfjax.solvers.cluster.cycle import solve  # diffrax loads slowly
+
+        return solve(model, plan)
+
+    def has_endless_jobs(self, model: Any) -> bool:
+        return model.model.can_be_unstable
+
+    def load(self, model: Any, percentile: float | None, result: Any = None) -> Real | None:
+        """Without a result it is a guide, which takes the chain at its mean rates."""
+        if not model.model.can_be_unstable:
+            return None
+        stacked, mean, cluster = model.stacked(), model.slots.mean, model.model
+        if result is None:
+            summary = partial(servers_down.summary, cluster.chain())
+            down, _, by_slot = lax.map(
+                summary, stacked.offered_load + cluster.servers - stacked.servers
+            )
+            down, overload, late = down[0], mean(by_slot), mean(by_slot, stacked.traffic)
+        else:
+            down, overload, late = (
+                result.mean_servers_down,
+                result.overload_probability,
+                result._late,
+            )
+        loads = [
+            cluster.load_from(down, overload, MOST_OVERLOAD),
+            cluster.load_from(down, late, 1 - (percentile or 0)),
+        ]
+        work = mean(stacked.offered_load) / jnp.maximum(cluster.servers - down, 1e-9)
+        return jnp.stack([*loads, jnp.where(work < 1, 0, work)]).max()
+
+    def completed(self, result: Equilibrium, plan: Plan) -> Equilibrium:
+        if (
+            (seen := concrete_tree(result)) is None
+            or seen.code.ndim
+            or not notes.is_told(seen.code)
+        ):
+            return result
+        return dataclasses.replace(result, _explanation=_told(seen, seen.code))
+
+    def explanation(self, status: Status, plan: Plan) -> str:
+        if (seen := concrete_tree(status)) is None or seen.code.ndim:
+            return ""
+        if seen.code == Code.TOO_DEEP:
+            return (
+                f"The number of servers down ranges over more than {plan.chain_states:,} values. A "
+                f"periodic chain holds {periodic_chain.SIZES[-1]:,} at most, or {_HIDDEN_SIZE:,} "
+                "under `jit`. In so large a cluster chance matters little: make its `farm()` "
+                "periodic instead."
+            )
+        if seen.code == Code.TOO_FEW_LEVELS:
+            return self.steady.explanation(status, plan)
+        if not notes.is_told(seen.code):
+            return super().explanation(status, plan)
+        # Without its queues, which the words do not need.
+        chain_alone = dataclasses.replace(plan, levels=None, retries=(), known=None)
+        return _told(self.solve(seen.model, chain_alone), seen.code)
+
+    def starting_state(self, model: Any, initial: Any, levels: Any) -> PyTree:
+        if "servers" in model.changing:
+            raise InputError(
+                "servers cannot change along a path or in a simulation, which follow shares of a "
+                "fixed number. Use `equilibrium`."
+            )
+        return super().starting_state(model, initial, levels)
+
+
+def _told(result: Any, code: Real) -> str:
+    from mfjax.solvers.cluster.cycle import explanation
+
+    return explanation(result.model, result._servers, Code(int(code)))
+
+
+@partial(program, static_argnums=1)
+@exact_products
+def _tables(model: Any, levels: int) -> Any:
+    servers = jnp.max(model.parameters["servers"])
+    return lax.map(lambda cluster: table_up_to(cluster, levels, servers), model.stacked())
