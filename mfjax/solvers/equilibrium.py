@@ -9,7 +9,8 @@ import jax
 from mfjax.models.base import Model
 from mfjax.runtime.programs import remembered
 from mfjax.runtime.tracing import Signature
-from mfjax.solvers.methods import make_plan, method_for, prepared
+from mfjax.solvers.integrator import Choices
+from mfjax.solvers.methods import checked_step, make_plan, method_for, prepared
 from mfjax.solvers.plan import Plan, with_retries
 from mfjax.solvers.result import Equilibrium  # pickles of release 0.1.0 look for it here
 
@@ -22,6 +23,9 @@ def equilibrium(
     servers: int | None = None,
     terms: int = 1,
     levels: int | None = None,
+    solver: Any = None,
+    stepsize_controller: Any = None,
+    dt0: Any = None,
     throw: bool = True,
 ) -> Equilibrium:
     """The state x with f(x) = 0 that a model settles in, and its measures.
@@ -41,6 +45,11 @@ def equilibrium(
             chosen to suit them; under `jit` or `vmap` it is 128, or 64 for a `Fleet` or with
             `servers`, or 32 with two `terms`. The level recursion of a `Supermarket` sums the
             whole tail, and this only sets how much of it is kept.
+        solver: A solver of diffrax, for the way to the equilibrium; by default `Kvaerno3`, with
+            the model's own linear solves. It implies `method="ode"`. Newton's method finds the
+            last digits, and derivatives stay implicit.
+        stepsize_controller: Likewise.
+        dt0: The first step; for `diffrax.ConstantStepSize`, every step.
         throw: Whether to raise when there is no answer. If not, the result has a `status`,
             and NaN values and gradients.
 
@@ -56,7 +65,8 @@ def equilibrium(
         ```
     """
     model = prepared(model)
-    plan = make_plan(model, method, levels, servers, terms, initial=initial)
+    choices = Choices(solver, stepsize_controller, None, checked_step(model, dt0))
+    plan = make_plan(model, method, levels, servers, terms, initial=initial, choices=choices)
     result, plan = with_retries(partial(solve, model), plan)
     result = explained(result, plan)
     return result.enforced() if throw else result

@@ -8,17 +8,27 @@ from mfjax.models.base import Model, PopulationModel
 from mfjax.models.cluster import Cluster
 from mfjax.models.farm import Farm
 from mfjax.models.fleet import Fleet
+from mfjax.models.parameters import Domain, as_parameter
 from mfjax.models.periodic import Periodic
 from mfjax.models.supermarket import Supermarket
 from mfjax.runtime.programs import remembered
-from mfjax.runtime.tracing import Signature, as_floats, concrete_tree, concrete_value
+from mfjax.runtime.tracing import (
+    Real,
+    Signature,
+    as_floats,
+    concrete_tree,
+    concrete_value,
+    float_type,
+)
 from mfjax.solvers.cluster.method import ClusterMethod
 from mfjax.solvers.cluster.shifts import PeriodicClusterMethod
 from mfjax.solvers.farm.farm_cycle import PeriodicFarmMethod
 from mfjax.solvers.farm.method import FleetMethod, SupermarketMethod
 from mfjax.solvers.general.method import Method, PopulationMethod
 from mfjax.solvers.general.shooting import PeriodicMethod
+from mfjax.solvers.integrator import DEFAULT, Choices, Integrator
 from mfjax.solvers.plan import Plan
+from mfjax.solvers.result import as_time
 
 T = TypeVar("T")
 
@@ -77,10 +87,19 @@ def make_plan(
     terms: int = 1,
     values_vary: bool = False,
     initial: Any = None,
+    choices: Choices | None = None,
 ) -> Plan:
     """Check a verb's options. If `values_vary`, the plan must not rely on the model's own."""
     check_names([method], ["auto", "ode", "levels"], "method")
     chosen = method_for(model)
+    integrator = DEFAULT
+    for name in [k for k, x in (choices or Choices())._asdict().items() if x is not None][:1]:
+        if method == "levels" or isinstance(model, Periodic | Cluster):
+            raise InputError(
+                f"{name}= applies only to method='ode', of a model that is no Cluster and no "
+                "Periodic. Leave it out, or use `trajectory`."
+            )
+        method, integrator = "ode", Integrator(choices or Choices())
     has_levels = chosen.has_level_method(model)
     if method == "levels" and not has_levels:
         raise InputError(
@@ -88,9 +107,23 @@ def make_plan(
             f"{chosen.why_no_levels}. Use method='ode' or method='auto'."
         )
     servers, terms = checked_size(model, servers, terms)
-    plan = Plan("levels" if has_levels and method != "ode" else "ode", servers, terms=terms)
+    plan = Plan(
+        "levels" if has_levels and method != "ode" else "ode",
+        servers,
+        terms=terms,
+        integrator=integrator,
+    )
     plan = chosen.with_depth(model, plan, chosen.checked_levels(levels), values_vary)
     return plan if initial is None else chosen.with_start(model, plan, initial)
+
+
+def checked_step(model: Model, dt0: Any) -> Real:
+    """The option `dt0`."""
+    if dt0 is None:
+        return None
+    step = as_parameter("dt0", as_time(model, "dt0", dt0))
+    Domain(positive=True).check("dt0", step)
+    return as_floats(step, float_type(model))
 
 
 def checked_size(model: Model, servers: Any, terms: Any) -> tuple[Any, int]:

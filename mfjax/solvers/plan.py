@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 
 from mfjax.runtime.tracing import Real, concrete_value
+from mfjax.solvers.integrator import DEFAULT, Integrator
 from mfjax.solvers.status import Code
 
 T = TypeVar("T")
@@ -35,6 +36,7 @@ class Plan:
         smooths_crew: For a periodic cluster, whether only whole technicians need be exact.
         known: What the method has worked out beforehand, for this depth. It is data too.
         initial: The state to start from, if it is not the model's own.
+        integrator: What the caller chose from diffrax.
     """
 
     method: str = _static("ode")
@@ -49,6 +51,7 @@ class Plan:
     known: Any = None
     terms: int = _static(1)
     initial: Any = None
+    integrator: Integrator = DEFAULT
 
     def static(self) -> Any:
         """What tells compiled programs apart."""

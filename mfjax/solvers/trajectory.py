@@ -4,6 +4,7 @@ import dataclasses
 from functools import partial
 from typing import Any
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +15,8 @@ from mfjax.errors import InputError, check_count, check_length
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.numerics.ode.explicit import STABLE_STEP
+from mfjax.numerics.ode.progress import listening
 from mfjax.numerics.probability.fluctuations import Fluctuations
-from mfjax.runtime.progress import listening
 from mfjax.runtime.tracing import (
     PyTree,
     Real,
@@ -29,11 +30,12 @@ from mfjax.solvers.general.method import Method, PathRun
 from mfjax.solvers.general.refined_path import expanded
 from mfjax.solvers.general.schedule import Schedule, applied, converted, refuse_near
 from mfjax.solvers.general.transient import integrate
-from mfjax.solvers.methods import checked_size, method_for, prepared
+from mfjax.solvers.integrator import Choices, Integrator
+from mfjax.solvers.methods import checked_size, checked_step, method_for, prepared
 from mfjax.solvers.result import Path, Result, as_time
 from mfjax.solvers.status import Code
 
-_MOST_STEPS = 10**9
+_MOST_STEPS = 10**8  # a derivative records the time of each
 _MOST_SAVED = 2**29  # numbers, at all times together: 4 GB
 _SAMPLED_TIMES = 4099  # a prime, which no period is likely to divide
 _MOST_EXPLICIT_STEPS = 50_000  # which take as long as compiling the implicit ones
@@ -53,6 +55,10 @@ def trajectory(
     terms: int = 1,
     levels: int | None = None,
     stiff: bool | None = None,
+    solver: Any = None,
+    stepsize_controller: Any = None,
+    adjoint: Any = None,
+    dt0: Any = None,
     max_steps: int = 65_536,
     throw: bool = True,
     progress: bool | None = None,
@@ -80,6 +86,12 @@ def trajectory(
         stiff: Whether to use an implicit method. By default it is used if the rates are seen to
             be too far apart for the explicit one, or if that runs out of steps. Where `jit` or
             `vmap` hides the rates, only the explicit one is.
+        solver: A solver of diffrax, in place of `Tsit5`, or of `Kvaerno5` if the rates are stiff.
+        stepsize_controller: One of diffrax; by default a `PIDController` that leaves about seven
+            digits. An adaptive one is made to step on `times`.
+        adjoint: One of diffrax. The default has derivatives of any order in both modes, and
+            controls their errors too.
+        dt0: The first step; for `diffrax.ConstantStepSize`, every step.
         max_steps: The most steps to take.
         throw: Whether to raise when there is no answer, or to give a `status` and NaN.
         progress: Whether to show a progress bar; by default, on a terminal. There is none under
@@ -106,9 +118,14 @@ def trajectory(
             "initial is a result with `servers` of another kind of model, whose fluctuations "
             "cannot carry on. Pass `initial.state` for a fixed start."
         )
+    integrator = Integrator(Choices(solver, stepsize_controller, adjoint, checked_step(model, dt0)))
+    if solver is not None:
+        if stiff is not None:
+            raise InputError(f"stiff={stiff} chooses a solver, and one is given. Leave one out.")
+        stiff = isinstance(solver, diffrax.AbstractImplicitSolver)
     if terms == 2:
         if stiff:
-            raise InputError("terms=2 does not go with stiff=True. Use `terms=1`.")
+            raise InputError("terms=2 does not go with implicit steps. Use `terms=1`.")
         stiff = False
     max_steps = check_count("max_steps", max_steps, 1, _MOST_STEPS)
 
@@ -121,7 +138,16 @@ def trajectory(
             start = expanded(start, earlier, servers, terms, len(times))
         with progress_bar("integrating", is_watched) as report, listening(report):
             path, invalid_at = integrate(
-                method, model, times, start, changes, implicit, max_steps, is_watched, servers
+                method,
+                model,
+                times,
+                start,
+                changes,
+                integrator,
+                implicit,
+                max_steps,
+                is_watched,
+                servers,
             )
             t = concrete_value(invalid_at)
         if changes is not None and t is not None and not np.isnan(t):

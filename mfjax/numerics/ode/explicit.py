@@ -19,7 +19,7 @@ from mfjax.runtime.tracing import PyTree, Real
 from mfjax.runtime.xla import batchable_kernel
 
 Field = Callable[[PyTree, Array], Array]
-"""From `args`, or the time, and the values to their rates."""
+"""From `args` and the values to their rates."""
 
 STABLE_STEP = 3.0
 """Times the fastest rate. The method is stable up to 3.5."""
@@ -31,40 +31,22 @@ def explicit_step(field: Field, args: PyTree, y0: Array, length: Real) -> Array:
     """One step of a known length. It is differentiable."""
     # Finding the field again is quicker than storing its many parts.
     field = jax.checkpoint(field, prevent_cse=False)
-    return _stages(lambda _, y: field(args, y), y0, length, len(_TABLEAU.c))[1]
+    return _stages(partial(field, args), y0, length, len(_TABLEAU.c))[1]
 
 
-def step_with_error(field: Field, t0: Array, t1: Array, y0: Array) -> tuple[Array, Array]:
-    """One step of a field of time and the values, and its error."""
-
-    def rates(fraction: Array, y: Array) -> Array:
-        return field(jnp.where(fraction == 1, t1, t0 + fraction * (t1 - t0)), y)
-
-    return _with_error(rates, y0, t1 - t0)
-
-
-def _with_error(rates: Field, y0: Array, length: Real) -> tuple[Array, Array]:
-    slopes, y1 = _stages(rates, y0, length, len(_TABLEAU.b_error))
-    return y1, length * _combined(_TABLEAU.b_error.astype(y0.dtype), slopes)
-
-
-def _stages(rates: Field, y0: Array, length: Real, count: int) -> tuple[Array, Array]:
-    """The first slopes, and the values at which the next would be taken.
-
-    `rates` takes the fraction of the step, and the values.
-    """
+def _stages(rates: Callable, y0: Array, length: Real, count: int) -> tuple[Array, Array]:
+    """The first slopes, and the values at which the next would be taken."""
 
     def stage(last: tuple, row: tuple) -> tuple[tuple, None]:
-        number, fraction, weights = row
+        number, weights = row
         # Under `vmap`, writing to one row would be a scatter.
-        slopes = jnp.where(np.arange(count)[:, None] == number, rates(fraction, last[1]), last[0])
+        slopes = jnp.where(np.arange(count)[:, None] == number, rates(last[1]), last[0])
         return (slopes, y0 + length * _combined(weights, slopes)), None
 
     # The last stage is at the end of the step, so its row serves twice.
     rows = tableau_matrix((*_TABLEAU.a_lower, _TABLEAU.a_lower[-1])[:count], count, y0.dtype)
-    fractions = np.append(0, _TABLEAU.c)[:count].astype(y0.dtype)
     first = jnp.zeros((count, len(y0)), y0.dtype), y0
-    return lax.scan(stage, first, (np.arange(count, dtype=np.int32), fractions, rows))[0]
+    return lax.scan(stage, first, (np.arange(count, dtype=np.int32), rows))[0]
 
 
 def _combined(weights: Real, slopes: Array) -> Array:
@@ -108,7 +90,8 @@ class StableExplicit(diffrax.AbstractAdaptiveSolver):
 
 def _checked_step(field: Field, rtol: float, size: int, inputs: tuple) -> tuple[Array, ...]:
     args, y0, length, probe, atol = inputs
-    y1, error = _with_error(lambda _, y: field(args, y), y0, length)
+    slopes, y1 = _stages(partial(field, args), y0, length, len(_TABLEAU.b_error))
+    error = length * _combined(_TABLEAU.b_error.astype(y0.dtype), slopes)
     image = jax.jvp(partial(field, args), (y0,), (probe,))[1]
     image = jnp.where(np.arange(len(y0)) < size, image, 0)
     rate = jnp.sqrt((image**2).sum())

@@ -34,7 +34,7 @@ class StructuredESDIRK(diffrax.AbstractAdaptiveSolver):
     """A stiffly accurate method of diffrax, on a flat state.
 
     Attributes:
-        method: `diffrax.Kvaerno3()` or `diffrax.Kvaerno5()`.
+        method: One of those of Kvaerno.
         solver_at: From (t, y, args, shift) to a linear function that solves (J - shift) x = b.
         rtol: The tolerance of the steps.
         atol: Likewise.
@@ -45,7 +45,7 @@ class StructuredESDIRK(diffrax.AbstractAdaptiveSolver):
     solver_at: Callable[[Real, Array, PyTree, Real], Solver] = eqx.field(static=True)
     rtol: Real
     atol: Real
-    differentiable: bool = eqx.field(static=True, default=False)
+    differentiable: bool = False
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.ThirdOrderHermitePolynomialInterpolation
@@ -60,7 +60,14 @@ class StructuredESDIRK(diffrax.AbstractAdaptiveSolver):
         return None
 
     def step(
-        self, terms: Any, t0: Real, t1: Real, y0: Array, args: PyTree, state: None, jumped: Real
+        self,
+        terms: Any,
+        t0: Real,
+        t1: Real,
+        y0: Array,
+        args: PyTree,
+        solver_state: None,
+        made_jump: Real,
     ) -> tuple:
         tableau, length = self.method.tableau, jnp.asarray(t1 - t0, y0.dtype)
         diagonal, stages = float(tableau.a_diagonal[-1]), len(tableau.b_sol)
@@ -100,12 +107,6 @@ class StructuredESDIRK(diffrax.AbstractAdaptiveSolver):
         dense = {"y0": y0, "y1": ys[-1], "k0": slopes[0], "k1": slopes[-1]}
         error = jnp.where(converged.all(), error, jnp.inf)
         return ys[-1], error, dense, None, diffrax.RESULTS.successful
-
-    def step_with_error(
-        self, field: Callable, t0: Real, t1: Real, y0: Array, args: PyTree
-    ) -> tuple[Array, Array]:
-        """For a loop of our own. The error is infinite if a stage was not solved."""
-        return self.step(diffrax.ODETerm(field), t0, t1, y0, args, None, True)[:2]
 
     def _root(
         self, residual: Solver, guess: Array, solve: Solver, y0: Array

@@ -17,9 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mfjax.numerics.ode.by_slot import BySlot
+from mfjax.numerics.ode.controllers import StopAt
 from mfjax.numerics.ode.explicit import STABLE_STEP, StableExplicit, explicit_step
 from mfjax.numerics.ode.implicit import StructuredESDIRK, with_integrals
+from mfjax.numerics.ode.solvers import BySlot
 from mfjax.runtime.tracing import PyTree, Real, epsilon
 from mfjax.runtime.xla import one_kernel, read_at
 
@@ -102,15 +103,15 @@ class PeriodMap(abc.ABC):
         )
         solution = diffrax.diffeqsolve(
             self._term(size),
-            BySlot(solver, lambda t0: jnp.sum(t0 >= begins[1:], dtype=jnp.int32)),
+            BySlot(solver, lambda t0, _: jnp.sum(t0 >= begins[1:], dtype=jnp.int32)),
             t0=jnp.zeros((), x.dtype),
             t1=jnp.ones((), x.dtype),
-            dt0=early[0, 0],
+            dt0=None,
             y0=y,
             args=[args, jnp.int32(0)],
             saveat=diffrax.SaveAt(t0=True, steps=True),
-            stepsize_controller=diffrax.ClipStepSizeController(
-                controller, np.union1d(stops[1:-1], early[early < 1])
+            stepsize_controller=StopAt(
+                controller, early[0, 0], jnp.asarray(np.union1d(stops[1:], early[early < 1]))
             ),
             adjoint=diffrax.ForwardMode(),
             max_steps=min(_most_steps(slots, self.is_stiff), _MOST_RECORDED // len(y)),

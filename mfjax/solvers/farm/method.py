@@ -163,7 +163,7 @@ class FarmMethod(Method):
         assert plan.levels is not None
         if plan.method == "ode" or not self.has_quick_method(model):
             start = _ode_start(model, plan.levels, plan.initial)
-            state, code = fixed_point.rest_point(model, start, is_farm=True)
+            state, code = fixed_point.rest_point(model, start, plan.integrator, is_farm=True)
         else:
             state, code = self.by_levels(model, plan.levels)
         return _from_state(self, model, state, code, plan.servers, plan.terms)

@@ -26,11 +26,11 @@ from mfjax.solvers.general.approach import (
     Departure,
     approach,
     faithful,
-    handover,
     of_shares,
 )
 from mfjax.solvers.general.conserved import Conservation, laws_from
 from mfjax.solvers.general.newton import System, polish
+from mfjax.solvers.integrator import Choices, Integrator
 from mfjax.solvers.status import Code, first_failure, first_of
 
 _MOST_DENSE = 512  # entries of a state whose Jacobian is judged whole, if it has a solver
@@ -50,10 +50,15 @@ class _Candidate(NamedTuple):
     number: Array
 
 
-def rest_point(model: Model, start: PyTree, is_farm: bool = False) -> tuple[PyTree, Array]:
-    """Where the state comes to rest from `start`, and a status."""
+def rest_point(
+    model: Model, start: PyTree, integrator: Integrator, is_farm: bool = False
+) -> tuple[PyTree, Array]:
+    """Where the state comes to rest from `start`, and a status.
+
+    The state of a farm has no seeds, and its `load` tells only whether long queues drain.
+    """
     # Compiled apart, so that values and derivatives share the costly part.
-    root, code = _search(*lax.stop_gradient((model, start)), is_farm)
+    root, code = _search(*lax.stop_gradient((model, start, integrator)), is_farm)
     is_traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((model, start)))
     return (_with_derivatives if is_traced else _unravelled)(model, start, root), code
 
@@ -81,28 +86,34 @@ def _with_derivatives(model: Model, start: PyTree, root: Array) -> PyTree:
     return system.unravel(implicit_root(system.field, root, inverse))
 
 
-@partial(quick_to_compile, static_argnums=2)
+@partial(quick_to_compile, static_argnums=3)
 @exact_products
-def _search(model: Model, start: PyTree, is_farm: bool) -> tuple[Array, Array]:
-    load = model.load() if model.has_one_attractor() or not is_farm else None
+def _search(
+    model: Model, start: PyTree, integrator: Integrator, is_farm: bool
+) -> tuple[Array, Array]:
+    flat, choices, is_unique = ravel_pytree(start)[0], integrator.choices, model.has_one_attractor()
+    load = model.load() if is_unique or not is_farm else None
     stable = jnp.asarray(True if load is None else load < 1)
-    if model.has_one_attractor():
-        root, code = _only_root(model, start, stable & model.valid())
-    else:
-        accuracy = (of_shares if is_farm else faithful)(ravel_pytree(start)[0])
-        root, code = _first_stable_root(model, start, stable & model.valid(), accuracy)
+    accuracy = ROUGH if is_unique else (of_shares if is_farm else faithful)(flat)
+    search = _only_root if is_unique else _first_stable_root
+    root, code = search(
+        model, start, accuracy.with_choices(choices, flat), choices, stable & model.valid()
+    )
     return root, first_failure(first_of((~stable, Code.UNSTABLE)), code)
 
 
-def _only_root(model: Model, start: PyTree, should_solve: Array) -> tuple[Array, Array]:
+def _only_root(
+    model: Model, start: PyTree, accuracy: Accuracy, choices: Choices, should_solve: Array
+) -> tuple[Array, Array]:
     system = System(model, start, laws_from(model, start)(None))
     departure = Departure(system.start, jnp.array(False), False, system.start)
-    *_, code, (root, converged, _) = approach(system, departure, ROUGH, should_solve, polishes=True)
+    state, _, code = approach(system, departure, accuracy, choices, should_solve)
+    root, converged = polish(system, state)
     return root, first_of(((code != Code.OK) | ~converged, Code.NOT_SETTLED))
 
 
 def _first_stable_root(
-    model: Model, start: PyTree, should_solve: Array, accuracy: Accuracy
+    model: Model, start: PyTree, accuracy: Accuracy, choices: Choices, should_solve: Array
 ) -> tuple[Array, Array]:
     laws_at, origin = laws_from(model, start), ravel_pytree(start)[0]
 
@@ -110,10 +121,10 @@ def _first_stable_root(
         unstable = last.code == Code.UNSTABLE_POINT
         departure = Departure(last.state, last.number > 0, unstable, last.root)
         before = System(model, start, last.laws)
-        state, time, code, _ = approach(before, departure, accuracy, should_solve, False)
+        state, time, code = approach(before, departure, accuracy, choices, should_solve)
         system = System(model, start, laws_at(state))
-        root, converged, _ = polish(system, state)
-        verdict = _judge(system, state, root, converged, last.elapsed + time, accuracy.atol)
+        root, converged = polish(system, state)
+        verdict = _judge(system, state, root, converged, last.elapsed + time, accuracy)
         final = (verdict == Code.OK) | (verdict == Code.NOT_CONSERVED) | (root == state).all()
         return _Candidate(
             state=state,
@@ -139,12 +150,12 @@ def _first_stable_root(
 
 
 def _judge(
-    system: System, state: Array, root: Array, converged: Array, elapsed: Array, atol: Real
+    system: System, state: Array, root: Array, converged: Array, elapsed: Array, accuracy: Accuracy
 ) -> Array:
     """Whether `root` is where the model's own field leads from `state`, and rests."""
     start, laws, eps = system.start, system.laws, epsilon(root)
     sizes = abs(root) + system.floor(root)
-    is_near = (abs(root - state) <= 10 * (handover(root) * sizes + atol)).all()
+    is_near = (abs(root - state) <= 10 * accuracy.near(sizes)).all()
     if (
         len(root) > _MOST_DENSE
         and laws is None

@@ -166,7 +166,7 @@ class Method:
     def solve(self, model: Any, plan: Plan) -> Equilibrium:
         """The equilibrium as a pure function: one depth, and no errors."""
         start = _start(model) if plan.initial is None else plan.initial
-        state, code = fixed_point.rest_point(model, start)
+        state, code = fixed_point.rest_point(model, start, plan.integrator)
         return _from_state(self, model, state, code, plan.servers, plan.terms, start)
 
     def error(self, model: Any) -> float:

@@ -67,30 +67,14 @@ def shifted_solver(model: Model, state: PyTree, shift: Real) -> Callable[[Array]
     return inverse_of(shifted(jacobian, shift))
 
 
-class Polished(NamedTuple):
-    """Where Newton's method ended.
-
-    Attributes:
-        root: To rounding, if it converged.
-        is_near: Whether its first step was short enough to go on from.
-    """
-
-    root: Array
-    converged: Array
-    is_near: Array
-
-
 class _Iterate(NamedTuple):
     x: Array
     step: Array
     steps: Array
-    is_near: Array
 
 
-def polish(
-    system: System, start: Array, is_short: Callable[[Array], Real] = lambda _: True
-) -> Polished:
-    """Newton's method, unless its first step fails `is_short`."""
+def polish(system: System, start: Array) -> tuple[Array, Array]:
+    """The root to rounding, by Newton's method; and whether that converged."""
     eps, floor = epsilon(start), system.floor(start)
 
     def within(tolerance: float, last: _Iterate) -> Array:
@@ -98,14 +82,14 @@ def polish(
 
     def improve(last: _Iterate) -> _Iterate:
         step = system.inverse(last.x)(system.field(last.x))
-        return _Iterate(last.x - step, step, last.steps + 1, (last.steps > 0) | is_short(step))
+        return _Iterate(last.x - step, step, last.steps + 1)
 
     def unfinished(last: _Iterate) -> Array:
         # It aims at three quarters of the digits. Stiff rates may leave half, which is accepted.
         settled = within(eps**0.45, last) | ~jnp.isfinite(last.x).all()
         done = within(eps**0.75, last) | settled & (last.steps >= _USUAL_STEPS)
-        return ~done & last.is_near & (last.steps < _MAX_STEPS)
+        return ~done & (last.steps < _MAX_STEPS)
 
-    first = _Iterate(start, jnp.full_like(start, jnp.nan), jnp.int32(0), jnp.array(True))
+    first = _Iterate(start, jnp.full_like(start, jnp.nan), jnp.int32(0))
     last = lax.while_loop(unfinished, improve, first)
-    return Polished(last.x, within(eps**0.45, last), last.is_near)
+    return last.x, within(eps**0.45, last)

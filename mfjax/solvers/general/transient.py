@@ -13,18 +13,18 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from mfjax.models.base import Model
-from mfjax.numerics.ode.explicit import step_with_error
-from mfjax.numerics.ode.implicit import StructuredESDIRK, with_integrals
-from mfjax.numerics.ode.sensitivity_control import Integration, solve_ode
-from mfjax.numerics.ode.stepping import Course
+from mfjax.numerics.ode.implicit import with_integrals
+from mfjax.numerics.ode.progress import ReportingMeter
+from mfjax.numerics.ode.solve import ODE, solve_ode
+from mfjax.numerics.ode.solvers import BySlot
 from mfjax.runtime.closures import Closure
 from mfjax.runtime.first_call import quick_to_compile
-from mfjax.runtime.progress import tell_progress
 from mfjax.runtime.tracing import PyTree, Real, epsilon, exact_products, ones_if_invalid
 from mfjax.solvers.general.method import Method
 from mfjax.solvers.general.newton import shifted_solver
 from mfjax.solvers.general.refined_path import Expanded, centre_of, equations_of, observed
 from mfjax.solvers.general.schedule import applied
+from mfjax.solvers.integrator import Integrator
 from mfjax.solvers.result import Path, summary
 from mfjax.solvers.status import Code, Status, first_failure, first_of
 
@@ -32,7 +32,7 @@ from mfjax.solvers.status import Code, Status, first_failure, first_of
 # schedule was not valid.
 _LOST, _INVALID = -2, -1
 
-_ORDER = 5  # of Tsit5 and of Kvaerno5
+_FIRST_STEP = 1e-8  # of the whole time
 
 # Of an implicit step of a user's model, which may not forget its errors as a farm does.
 _DENSE_TOLERANCE = 2e-11
@@ -41,7 +41,7 @@ _DENSE_TOLERANCE = 2e-11
 _CORRECTED_TOLERANCE = 1e-8
 
 
-@partial(quick_to_compile, static_argnums=(0, 5, 6, 7))
+@partial(quick_to_compile, static_argnums=(0, 6, 7, 8))
 @exact_products
 def integrate(
     method: Method,
@@ -49,6 +49,7 @@ def integrate(
     times: Array,
     start: PyTree,
     changes: Closure | None,
+    integrator: Integrator,
     stiff: bool,
     max_steps: int,
     shows_progress: bool,
@@ -64,10 +65,10 @@ def integrate(
     start, stops = jax.tree.map(lambda x: jnp.where(valid, x, 0), (start, times))
 
     args, structure = jax.tree.flatten((model, changes))
-    integrator = _Integrator(method, structure, stiff, max_steps, shows_progress)
-    at_stops, finished, end, at_end = solve_ode(integrator, args, (start, stops))
+    problem = _Problem(method, structure, stiff, max_steps, shows_progress)
+    rest, adjoint = (start, stops, integrator), integrator.choices.adjoint
+    at_stops, finished, end, at_end = solve_ode(problem, [*args, jnp.int32(0)], rest, adjoint)
     states, lost = jax.vmap(ravel_pytree(start)[1])(at_stops[:, :_LOST]), at_end[_LOST]
-    end = lax.stop_gradient(end * integrator.unit(args)).astype(times.dtype)
     invalid_at = jnp.where(abs(at_end[_INVALID]) > 0, end, jnp.nan)
 
     def model_at(t: Array) -> tuple[Model, Array]:
@@ -99,8 +100,8 @@ def integrate(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Integrator:
-    """`args` are the leaves of a model and its schedule, and `rest` is the start and the times."""
+class _Problem:
+    """`args` are the leaves of a model and its schedule, and then the number of a slot."""
 
     method: Method
     structure: Any
@@ -108,77 +109,69 @@ class _Integrator:
     max_steps: int
     shows_progress: bool
 
-    def unit(self, args: list) -> Real:
-        """Of time. It is the period, if there is one, so that slots begin at constant times."""
-        slots = self.method.slots(self.structure.unflatten(args)[0])
-        return 1 if slots is None else slots[0]
+    def _stretch(self, args: list) -> Real:
+        """1, with the derivatives of a change in the period. Slots then begin at constant times."""
+        if (slots := self.method.slots(self.structure.unflatten(args[:-1])[0])) is None:
+            return 1
+        period = lax.stop_gradient(slots[0])
+        return 1 + (slots[0] - period) / period
 
-    def __call__(self, args: list, rest: tuple) -> Integration:
-        start, times = rest[0], rest[1] / self.unit(args)
-        flat, unravel = ravel_pytree(start)
-        stops, (model, _) = lax.stop_gradient(times), self.structure.unflatten(args)
-
+    def __call__(self, args: list, rest: tuple) -> ODE:
+        start, times, choices = (
+            rest[0],
+            rest[1] / self._stretch(args),
+            lax.stop_gradient(rest[2]).choices,
+        )
+        (flat, unravel), stops = ravel_pytree(start), lax.stop_gradient(times)
+        model, _ = self.structure.unflatten(lax.stop_gradient(args[:-1]))
         slots = self.method.slots(model)
         equations = partial(equations_of, self.method, state=start)
 
         def model_at(t: Real, args: list) -> tuple[Model, Array]:
-            """The last of `args` is the slot."""
             # Some stages lie beyond their step, and a schedule need not reach past the last time.
             t = jnp.where(t > stops[-1], stops[-1], t).astype(flat.dtype)
             now: Any
-            given, schedule = self.structure.unflatten(args[:-1])
-            now, valid = applied(given, schedule, t * self.unit(args[:-1]))
+            now, valid = applied(*self.structure.unflatten(args[:-1]), t * self._stretch(args))
             return now if slots is None else now.in_slot(args[-1]), valid
 
+        @jax.jit  # diffrax traces a step several times
+        @exact_products
         def field(t: Real, y: Array, args: list) -> Array:
             (now, valid), state = model_at(t, args), unravel(y[:_LOST])
             lost, _ = now.cut_off_loss(centre_of(state)) or (0, 0)
             rates, _ = ravel_pytree(equations(now).vector_field(state))
-            return self.unit(args[:-1]) * jnp.hstack([rates, lost, ~valid], dtype=y.dtype)
+            return self._stretch(args) * jnp.hstack([rates, lost, ~valid], dtype=y.dtype)
 
         def solver_at(t: Real, y: Array, args: list, shift: Real) -> Callable[[Array], Array]:
-            unit = self.unit(args[:-1])
-            solve = shifted_solver(
-                equations(model_at(t, args)[0]), unravel(y[:_LOST]), shift / unit
-            )
-            return with_integrals(lambda right: solve(right / unit), len(flat), shift)
+            solve = shifted_solver(equations(model_at(t, args)[0]), unravel(y[:_LOST]), shift)
+            return with_integrals(solve, len(flat), shift)
+
+        def has_failed(t: Real, y: Array, args: list, **_: Any) -> Array:
+            return (y[_INVALID] != 0) | _overflows(self.method, start, y[_LOST])
 
         is_dense = self.stiff and not self.method.at(model, 0).has_jacobian_solver(centre_of(start))
         rtol = max(_DENSE_TOLERANCE, 10 * epsilon(times)) if is_dense else _tolerance(times)
         rtol = max(rtol, _CORRECTED_TOLERANCE * isinstance(start, Expanded))
         atol = lax.stop_gradient(rtol * self.method.negligible(centre_of(start)))
-
-        @exact_products
-        def step(has_tangents: bool, args: list, t0: Array, t1: Array, y: Array) -> tuple:
-            args = [*args, 0 if slots is None else _slot_of_step(slots[1], t0, t1)]
-            if not self.stiff:
-                return step_with_error(lambda t, y: field(t, y, args), t0, t1, y)
-            solver = StructuredESDIRK(diffrax.Kvaerno5(), solver_at, rtol, atol, has_tangents)
-            return solver.step_with_error(field, t0, t1, y, args)
-
-        course = Course(
-            start=jnp.pad(flat, (0, 2)),
-            stops=times,
-            next_break=lambda t: jnp.inf if slots is None else _end_of_slot(slots[1], t),
-            is_over=lambda y: (y[_INVALID] != 0) | _overflows(self.method, start, y[_LOST]),
-            max_steps=self.max_steps,
+        default = diffrax.Kvaerno5() if self.stiff else diffrax.Tsit5()
+        solver = choices.method(default, solver_at, *choices.tolerances(rtol, atol))
+        controller = diffrax.PIDController(rtol, atol, norm=_error_norm)
+        return ODE(
+            diffrax.ODETerm(field),
+            solver if slots is None else BySlot(solver, partial(_slot_of_step, *slots)),
+            choices.controller(controller, _FIRST_STEP * stops[-1], stops, *(slots or ())),
+            diffrax.Event(has_failed),
+            ReportingMeter() if self.shows_progress else diffrax.NoProgressMeter(),
+            self.max_steps,
+            y0=jnp.pad(flat, (0, 2)),
+            ts=times,
+            size=len(flat),
         )
 
-        def watch(t0: Array, t1: Array) -> None:
-            if self.shows_progress:
-                tell_progress(t0 / stops[-1], t1 / stops[-1])
 
-        return Integration(step, _ORDER, course, len(flat), rtol, atol, _error_norm, watch)
-
-
-def _slot_of_step(edges: np.ndarray, t0: Real, t1: Real) -> Array:
-    return jnp.sum((t0 + t1) / 2 % 1 >= edges[1:-1], dtype=jnp.int32)
-
-
-def _end_of_slot(edges: np.ndarray, t: Array) -> Array:
-    """In periods. The last is 1 after a whole number, and so always later than t."""
-    ends = jnp.floor(t) + edges[1:].astype(t.dtype)
-    return jnp.where(ends > t, ends, jnp.inf).min()
+def _slot_of_step(period: Real, edges: np.ndarray, t0: Real, t1: Real) -> Array:
+    """On the way back, diffrax has minus the time."""
+    return jnp.sum(abs(t0 + t1) / 2 / period % 1 >= edges[1:-1], dtype=jnp.int32)
 
 
 def _overflows(method: Method, start: PyTree, lost: Array) -> Real:
@@ -187,8 +180,10 @@ def _overflows(method: Method, start: PyTree, lost: Array) -> Real:
     return most is not None and lost > 10 * _tolerance(lost) * most
 
 
-def _error_norm(error: Array) -> Array:
+def _error_norm(error: PyTree) -> Array:
     """A step that met an invalid value is accepted, so that the integration ends there."""
+    if not isinstance(error, jax.Array):  # on the way back, with the adjoint beside the state
+        return jnp.sqrt(jnp.mean(ravel_pytree(error)[0] ** 2))
     size = jnp.sqrt(jnp.mean(error[:_LOST] ** 2))
     return jnp.where((error[_INVALID] != 0) & jnp.isfinite(error).all(), 0, size)
 

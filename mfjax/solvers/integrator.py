@@ -1,0 +1,102 @@
+"""The solver, the controller and the adjoint that a caller chose from diffrax."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+
+from mfjax.errors import InputError
+from mfjax.runtime.tracing import Real
+
+_EXAMPLES = {
+    "solver": ("AbstractSolver", "diffrax.Bosh3()"),
+    "stepsize_controller": ("AbstractStepSizeController", "diffrax.PIDController(1e-6, 1e-9)"),
+    "adjoint": ("AbstractAdjoint", "diffrax.RecursiveCheckpointAdjoint()"),
+}
+
+
+class Choices(NamedTuple):
+    """None stands for the default. The names are those of `diffrax.diffeqsolve`."""
+
+    solver: Any = None
+    stepsize_controller: Any = None
+    adjoint: Any = None
+    dt0: Real = None
+
+    def method(self, default: Any, solver_at: Callable, rtol: Real, atol: Real) -> Any:
+        """The solver. Those of Kvaerno solve their stages by `solver_at`, to these tolerances."""
+        import diffrax
+
+        from mfjax.numerics.ode.implicit import StructuredESDIRK
+
+        solver = default if self.solver is None else self.solver
+        is_plain = type(solver) in (diffrax.Kvaerno3, diffrax.Kvaerno4, diffrax.Kvaerno5)
+        is_flat = not isinstance(self.adjoint, diffrax.BacksolveAdjoint)
+        if is_plain and is_flat and eqx.tree_equal(solver, type(solver)()):
+            return StructuredESDIRK(solver, solver_at, rtol, atol)
+        if not isinstance(solver, diffrax.AbstractImplicitSolver):
+            return solver
+        # diffrax fills these in only for a solver that is not wrapped.
+        unset, controller = diffrax.Kvaerno3().root_finder.rtol, diffrax.PIDController(rtol, atol)
+        names = [x for x in ("rtol", "atol", "norm") if getattr(solver.root_finder, x) is unset]
+        values = [getattr(controller, name) for name in names]
+        return eqx.tree_at(lambda x: [getattr(x.root_finder, y) for y in names], solver, values)
+
+    def tolerances(self, rtol: Real, atol: Real) -> tuple[Real, Real]:
+        """Those of the controller, if it has any."""
+        chosen = self.stepsize_controller
+        return getattr(chosen, "rtol", rtol), getattr(chosen, "atol", atol)
+
+    def controller(self, default: Any, first_step: Real, *stops: Any) -> Any:
+        """If it is adaptive, its steps end on `stops`, which are as for `StopAt`."""
+        import diffrax
+
+        from mfjax.numerics.ode.controllers import FixedSteps, StopAt
+
+        chosen = default if self.stepsize_controller is None else self.stepsize_controller
+        if not isinstance(chosen, diffrax.AbstractAdaptiveStepSizeController):
+            return FixedSteps(chosen, self.dt0)
+        return StopAt(chosen, first_step if self.dt0 is None else self.dt0, *stops)
+
+
+class Integrator(eqx.Module):
+    """`Choices` as an argument of a compiled program: all but their arrays are static."""
+
+    arrays: Choices
+    settings: tuple = eqx.field(static=True)
+
+    def __init__(self, choices: Choices) -> None:
+        if any(x is not None for x in choices):
+            _check(choices)
+        self.arrays, others = eqx.partition(choices, eqx.is_array)
+        leaves, structure = jax.tree.flatten(others)
+        self.settings = structure, tuple(leaves)
+
+    @property
+    def choices(self) -> Choices:
+        return eqx.combine(self.arrays, jax.tree.unflatten(*self.settings))
+
+
+def _check(choices: Choices) -> None:
+    import diffrax
+
+    for name, (kind, example) in _EXAMPLES.items():
+        value = getattr(choices, name)
+        is_of_kind = value is None or isinstance(value, getattr(diffrax, kind))
+        if not is_of_kind or isinstance(value, diffrax.ImplicitAdjoint):
+            raise InputError(f"{name}={value!r} is not valid: pass one as {example}.")
+    solver, controller = choices[:2]
+    is_fixed = not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController | None)
+    if getattr(solver, "term_structure", None) not in (None, diffrax.AbstractTerm, diffrax.ODETerm):
+        raise InputError(f"solver={solver!r} takes several terms. Pass one as diffrax.Bosh3().")
+    if not (is_fixed or isinstance(solver, diffrax.AbstractAdaptiveSolver | None)):
+        raise InputError(
+            f"solver={solver!r} has no error estimate. Pass diffrax.HalfSolver of it, or "
+            "`stepsize_controller=diffrax.ConstantStepSize()` and `dt0`."
+        )
+    if isinstance(controller, diffrax.ConstantStepSize) and choices.dt0 is None:
+        raise InputError(f"stepsize_controller={controller!r} needs a step. Pass `dt0=0.01`, say.")
+
+
+DEFAULT = Integrator(Choices())
