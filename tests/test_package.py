@@ -56,6 +56,7 @@ def test_general_solvers_reach_nothing_of_farms():
     assert {name for name in reached if name.startswith("mfjax.models.")} == {
         "mfjax.models.base",
         "mfjax.models.parameters",
+        "mfjax.models.periodic",
         "mfjax.models.pytree_field",
     }
     assert not any(name.startswith(("mfjax.solvers.farm", "mfjax.queueing")) for name in reached)

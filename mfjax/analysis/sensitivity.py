@@ -95,7 +95,7 @@ class Sensitivities(Printable, Module):
 
     def blocks(self) -> list[str | Table]:
         elasticity, model = self.elasticity, self.status.model
-        rounding = max(10 * epsilon(self._values), method_for(model).error(model))
+        rounding = max(10 * epsilon(self._values), method_for(model).finder.error(model))
         # An array parameter has a row for each entry.
         batch = self.status.code.ndim
         entries = [

@@ -22,8 +22,9 @@ class Cost:
 
     def __call__(self, model: Any, result: Equilibrium) -> Real:
         method = method_for(model)
-        total = sum(
-            price * method.mean_of(model, name, quantity(result, name))
-            for name, price in zip(self.names, self.prices, strict=True)
-        )
+        steady, total = method.clock.mean(model), 0
+        for name, price in zip(self.names, self.prices, strict=True):
+            is_parameter = name in steady.parameters and name not in result.values
+            value = steady.parameters[name] if is_parameter else quantity(result, name)
+            total += price * method.measures.pooled(method.dynamics(steady), value)
         return total if self.plus is None else quantity(result, self.plus) + total

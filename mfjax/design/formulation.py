@@ -69,7 +69,9 @@ class Constraint:
         """If it is an upper limit on a percentile that may be infinite."""
         probability = highest_percentile([self.quantity])
         is_upper = self.sign > 0 and np.ndim(self.limit) == 0 and self.limit > 0
-        if probability is None or not (is_upper and method_for(model).has_endless_jobs(model)):
+        if probability is None or not (
+            is_upper and method_for(model).stability.has_endless_jobs(model)
+        ):
             return None
         return as_floats(Deadline(self.limit, probability), float_type(model))
 
@@ -154,23 +156,23 @@ class Problem:
 
     def tolerances(self, model: Model) -> tuple[float, float]:
         """The errors in the optimality conditions that are aimed at, and that are accepted."""
-        eps, error = epsilon(model), method_for(model).error(model)
+        eps, error = epsilon(model), method_for(model).finder.error(model)
         return max(eps**0.6, 10 * error), max(eps**0.4, 100 * error)
 
     def is_costly(self, model: Model) -> bool:
         """Whether a solve holds matrices."""
-        return method_for(model).workload(model, self.plan).matrix_entries > 0
+        return method_for(model).batching.workload(model, self.plan).matrix_entries > 0
 
     def load(self, model: Model, result: Equilibrium | None = None) -> Real | None:
         """Below 1 where the model is stable, and the percentiles that are named are finite."""
         direct = (
             x for x, deadline in zip(self.quantities, self.deadlines, strict=True) if not deadline
         )
-        return method_for(model).load(model, highest_percentile(direct), result)
+        return method_for(model).stability.load(model, highest_percentile(direct), result)
 
     def with_plan(self, model: Model, plan: Plan, box: Box) -> "Problem":
         """With `plan`, and what can be worked out once for all designs in the box."""
-        plan = method_for(model).for_search(model, plan, self.layout.unpack(box.upper))
+        plan = method_for(model).finder.for_search(model, plan, self.layout.unpack(box.upper))
         return dataclasses.replace(self, plan=plan)
 
     def recompiled(self) -> "Problem":
@@ -190,7 +192,7 @@ class Problem:
     def roundings(self, model: Model) -> np.ndarray:
         """For each output, its rounding over a root's. A transform or an integral adds some."""
         sizes, _, asks_times = self._traits(model)
-        is_integrated = method_for(model).error(model) > 0
+        is_integrated = method_for(model).finder.error(model) > 0
         factors = np.where(np.append(asks_times, False) | is_integrated, epsilon(model) ** -0.25, 1)
         return np.repeat(factors, [*sizes, 1]).astype(float_type(model))
 

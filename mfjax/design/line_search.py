@@ -110,7 +110,7 @@ class _LineSearch:
         self.eps = epsilon(self.box)
         target, self.accepted = self.problem.tolerances(self.model)
         self.target = _HANDOVER if self.optimizer else target
-        self.noise = method_for(self.model).error(self.model)
+        self.noise = method_for(self.model).finder.error(self.model)
         self.directions = Directions(self.optimizer)
         # From the problem's outputs to the objective and the constraints' left-hand sides.
         self.mixing = jnp.vstack([self.form.weights, jnp.diag(self.form.signs)[1:]])

@@ -26,7 +26,7 @@ from mfjax.errors import InputError, SolveError, check_count, check_names
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain
 from mfjax.runtime.tracing import float_type
-from mfjax.solvers.methods import make_plan, method_for, on_host
+from mfjax.solvers.methods import make_plan, on_host
 
 _MOST_RECORDED = 2**29  # numbers in the histories of all starts: 4 GB
 
@@ -97,7 +97,6 @@ def optimize(
     for position, constraint in enumerate(constraints):
         constraint.check_unit(model, position)
     layout, box = make_box(model, vary or {})
-    method_for(model).check_varied(layout.names)
     integer = [integer] if isinstance(integer, str) else list(integer or ())
     whole = _whole_entries(layout, box, integer)
     headroom = units.as_share("headroom", headroom)
@@ -111,7 +110,7 @@ def optimize(
     quantities = (objective, *(constraint.quantity for constraint in constraints))
     deadlines = (None, *(constraint.deadline(model) for constraint in constraints))
     plan = make_plan(model, method, levels, servers, terms, values_vary=True)
-    plan = method_for(model).for_whole_numbers(plan, integer)
+    plan = dataclasses.replace(plan, whole=tuple(integer))
     problem = Problem(quantities, layout, plan, deadlines).with_plan(model, plan, box)
 
     form = standard_form(sense, constraints, problem.sizes(model), headroom)

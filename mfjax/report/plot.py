@@ -261,7 +261,7 @@ def mark_missing(
 
 def _share_in_overload(result: Result) -> float:
     """Of the jobs. Those take for ever, so a tail goes no lower."""
-    may_be_endless = method_for(result.model).has_endless_jobs(result.model)
+    may_be_endless = method_for(result.model).stability.has_endless_jobs(result.model)
     if not (may_be_endless and isinstance(result, Equilibrium) and np.all(result.ok)):
         return 0
     return float(np.max(result.response_time_tail(_FOR_EVER * np.max(result.mean_response_time))))

@@ -11,8 +11,10 @@ from mfjax import units
 from mfjax.display import progress_bar
 from mfjax.errors import InputError, SolveError, check_count, warn_of_accuracy
 from mfjax.models.base import Model
+from mfjax.models.farm import Farm
 from mfjax.models.parameters import Domain, as_parameter
-from mfjax.runtime.tracing import Real
+from mfjax.runtime.tracing import PyTree, Real
+from mfjax.simulation.jumps import JumpProcess
 from mfjax.simulation.lengths import (
     DEFAULT_MAX_EVENTS,
     Limits,
@@ -24,14 +26,18 @@ from mfjax.simulation.lengths import (
 )
 from mfjax.simulation.process import Process
 from mfjax.simulation.result import HalfWidths, SimulatedPath, Simulation
+from mfjax.simulation.servers import ServerProcess
 from mfjax.simulation.statistics import aligned, estimate
+from mfjax.simulation.switching import PeriodicProcess
 from mfjax.simulation.timed import TimedJobs
 from mfjax.solvers.equilibrium import equilibrium
-from mfjax.solvers.methods import method_for, on_host
+from mfjax.solvers.methods import check_in_time, method_for, nearest, on_host
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.result import Result, as_time
 from mfjax.solvers.status import Code, Status
 from mfjax.solvers.trajectory import checked_times
+
+_SIMULATORS: dict[type, Any] = {Farm: ServerProcess, Model: JumpProcess}
 
 _DEFAULT_PRECISION = 0.01
 # Each replication pays for its own warm-up, which in a large system is most of the run.
@@ -83,9 +89,11 @@ def simulate(
     """
     model = on_host(model, "simulate")
     method = method_for(model)
-    method.check_finite(model, "simulate")
+    steady = method.clock.mean(model)
+    method.checks.finite(steady, "simulate")
+    check_in_time(model)
     model.check()
-    servers, max_events = method.size(model, servers), check_count("max_events", max_events)
+    servers, max_events = method.checks.size(steady, servers), check_count("max_events", max_events)
     if replications is None:
         replications = _REPLICATIONS if servers <= _MANY_SERVERS else _FEW_REPLICATIONS
     fewest = 2 if times is None else 1
@@ -105,7 +113,7 @@ def simulate(
     if times is None and warmup is None:
         check_reachable(servers, replications, max_events)
     start = method.starting_state(model, initial, None)
-    process = method.process(model, servers, start, jax.random.split(_as_key(key), replications))
+    process = _process(model, servers, start, jax.random.split(_as_key(key), replications))
     durations = {name: lengths[name] for name in ("warmup", "horizon")}
     if times is not None:
         times = np.asarray(checked_times(times, model))
@@ -122,6 +130,20 @@ def simulate(
     if not result.ok:
         warn_of_accuracy(str(result.status))
     return result
+
+
+def _process(model: Any, servers: int, start: PyTree, keys: jax.Array) -> Process:
+    """Replications of the finite system. A periodic one switches among its slots' models."""
+    method = method_for(model)
+    steady = method.clock.mean(model)
+    simulator = nearest(_SIMULATORS, type(method.dynamics(steady)))
+    if (slots := method.clock.slots(model)) is None:
+        return simulator(method.dynamics(steady), servers, start, keys)
+    # The mean of whole numbers of samples need not be one, and those set only the speed.
+    samples = {x: np.ceil(model.lists[x].mean()) for x in ("d1", "d2") if x in model.changing}
+    process = simulator(method.dynamics(steady.assign(samples)), servers, start, keys)
+    models = [*map(method.dynamics, model.slot_models())]
+    return PeriodicProcess(process, models, float(slots[0]), slots[1], len(keys))
 
 
 def _report(model: Model, run: Run, servers: int, process: Process) -> Simulation:
@@ -164,7 +186,7 @@ def _as_key(key: Any) -> jax.Array:
 
 def _refuse_unstable(model: Model) -> None:
     """Long queues must drain too, since chance takes a finite system from any start to them."""
-    if not method_for(model).load_is_exact:
+    if not method_for(model).stability.is_exact:
         status = equilibrium(model, throw=False).status
     else:
         load = _load(model)
@@ -175,7 +197,9 @@ def _refuse_unstable(model: Model) -> None:
 
 
 _load = jax.jit(
-    lambda model: method_for(model).load(model, None) if model.load() is None else model.load()
+    lambda model: (
+        method_for(model).stability.load(model, None) if model.load() is None else model.load()
+    )
 )
 
 
@@ -185,7 +209,7 @@ def _record(
     rows, samples = [], []
     for t, duration in zip(times, np.diff(times.astype(float), prepend=0), strict=True):
         samples.append(process.observe(duration))
-        rows.append(estimate(method_for(model).at(model, t), samples[-1]))
+        rows.append(estimate(method_for(model).clock.at(model, t), samples[-1]))
         report(len(rows) / len(times))
     values, state, half_width = jax.tree.map(lambda *xs: np.stack(xs), *aligned(rows))
     shortfall = path_shortfall(process, samples, float(times[-1]))

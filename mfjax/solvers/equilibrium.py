@@ -75,7 +75,7 @@ def equilibrium(
 def explained(result: Equilibrium, plan: Plan) -> Equilibrium:
     """The result of `solve`, with all that can be added to it once its values are seen."""
     method = method_for(result.model)
-    result = method.completed(result, plan)
+    result = method.finder.completed(result, plan)
     explanation = result._explanation or method.explanation(result.status, plan)
     return dataclasses.replace(result, _explanation=explanation) if explanation else result
 

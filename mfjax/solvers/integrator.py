@@ -24,6 +24,9 @@ class Choices(NamedTuple):
     adjoint: Any = None
     dt0: Real = None
 
+    def given(self) -> list[str]:
+        return [name for name, value in self._asdict().items() if value is not None]
+
     def method(self, default: Any, solver_at: Callable, rtol: Real, atol: Real) -> Any:
         """The solver. Those of Kvaerno solve their stages by `solver_at`, to these tolerances."""
         import diffrax
@@ -37,7 +40,7 @@ class Choices(NamedTuple):
             return StructuredESDIRK(solver, solver_at, rtol, atol)
         if not isinstance(solver, diffrax.AbstractImplicitSolver):
             return solver
-        # diffrax fills these in only for a solver that is not wrapped.
+        # diffrax fills these in only if neither the solver nor the controller is wrapped.
         unset, controller = diffrax.Kvaerno3().root_finder.rtol, diffrax.PIDController(rtol, atol)
         names = [x for x in ("rtol", "atol", "norm") if getattr(solver.root_finder, x) is unset]
         values = [getattr(controller, name) for name in names]
@@ -54,10 +57,10 @@ class Choices(NamedTuple):
 
         from mfjax.numerics.ode.controllers import FixedSteps, StopAt
 
-        chosen = default if self.stepsize_controller is None else self.stepsize_controller
-        if not isinstance(chosen, diffrax.AbstractAdaptiveStepSizeController):
+        chosen = self.stepsize_controller
+        if not isinstance(chosen, diffrax.AbstractAdaptiveStepSizeController | None):
             return FixedSteps(chosen, self.dt0)
-        return StopAt(chosen, first_step if self.dt0 is None else self.dt0, *stops)
+        return StopAt(chosen or default, first_step if self.dt0 is None else self.dt0, *stops)
 
 
 class Integrator(eqx.Module):
@@ -67,7 +70,7 @@ class Integrator(eqx.Module):
     settings: tuple = eqx.field(static=True)
 
     def __init__(self, choices: Choices) -> None:
-        if any(x is not None for x in choices):
+        if choices.given():
             _check(choices)
         self.arrays, others = eqx.partition(choices, eqx.is_array)
         leaves, structure = jax.tree.flatten(others)
@@ -76,6 +79,13 @@ class Integrator(eqx.Module):
     @property
     def choices(self) -> Choices:
         return eqx.combine(self.arrays, jax.tree.unflatten(*self.settings))
+
+    def refuse(self, subject: str) -> None:
+        for name in self.choices.given()[:1]:
+            raise InputError(
+                f"{name}= does not apply to the equilibrium of {subject}. Leave it out, or use "
+                "`trajectory`."
+            )
 
 
 def _check(choices: Choices) -> None:

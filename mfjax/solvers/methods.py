@@ -1,7 +1,12 @@
 """The one table from a kind of model to its method, and the checks that every verb begins with."""
 
+import dataclasses
+import functools
 import numbers
+from collections.abc import Callable
 from typing import Any, TypeVar
+
+import jax
 
 from mfjax.errors import InputError, check_count, check_names
 from mfjax.models.base import Model, PopulationModel
@@ -10,7 +15,6 @@ from mfjax.models.farm import Farm
 from mfjax.models.fleet import Fleet
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.models.periodic import Periodic
-from mfjax.models.supermarket import Supermarket
 from mfjax.runtime.programs import remembered
 from mfjax.runtime.tracing import (
     Real,
@@ -20,43 +24,83 @@ from mfjax.runtime.tracing import (
     concrete_value,
     float_type,
 )
-from mfjax.solvers.cluster.method import ClusterMethod
-from mfjax.solvers.cluster.shifts import PeriodicClusterMethod
-from mfjax.solvers.farm.farm_cycle import PeriodicFarmMethod
-from mfjax.solvers.farm.method import FleetMethod, SupermarketMethod
-from mfjax.solvers.general.method import Method, PopulationMethod
-from mfjax.solvers.general.shooting import PeriodicMethod
+from mfjax.solvers.cluster import finder as cluster
+from mfjax.solvers.cluster import shifts
+from mfjax.solvers.farm import farm_cycle, truncation
+from mfjax.solvers.farm import finder as farm
+from mfjax.solvers.farm.finite import FarmChecks, FarmSeries
+from mfjax.solvers.farm.measures import FarmMeasures
+from mfjax.solvers.farm.states import FarmStates
+from mfjax.solvers.general.checks import PopulationChecks
+from mfjax.solvers.general.finder import OdeFinder
+from mfjax.solvers.general.shooting import periodic
 from mfjax.solvers.integrator import DEFAULT, Choices, Integrator
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.result import as_time
+from mfjax.solvers.strategies import Method
 
 T = TypeVar("T")
 
+_FARM = Method(
+    farm.FarmFinder(),
+    FarmChecks(),
+    truncation.FarmTruncation(),
+    farm.FarmStability(is_exact=True),
+    farm.FarmBatching(),
+    FarmStates(),
+    truncation.FarmCutOff(),
+    FarmMeasures(),
+    FarmSeries(),
+)
+
 METHODS: dict[type, Method] = {
-    Cluster: ClusterMethod(),
-    Supermarket: SupermarketMethod(),
-    Fleet: FleetMethod(),
-    PopulationModel: PopulationMethod(),
-    Model: Method(),
+    Cluster: dataclasses.replace(
+        _FARM,
+        finder=cluster.ClusterFinder(),
+        checks=cluster.ClusterChecks(),
+        truncation=cluster.ClusterTruncation(),
+        stability=cluster.ClusterStability(),
+        batching=cluster.ClusterBatching(),
+        dynamics=Cluster.farm,
+    ),
+    # Failures in one class can swamp another.
+    Fleet: dataclasses.replace(
+        _FARM, stability=farm.FarmStability(is_exact=False), cut_off=truncation.FleetCutOff()
+    ),
+    Farm: _FARM,
+    PopulationModel: Method(OdeFinder(), PopulationChecks()),
+    Model: Method(OdeFinder()),
 }
 
-PERIODIC_METHODS: dict[type, type[PeriodicMethod]] = {
-    Cluster: PeriodicClusterMethod,
-    Farm: PeriodicFarmMethod,
-    Model: PeriodicMethod,
-}
-"""For a `Periodic`, by the kind of model that it wraps."""
+
+def _periodic_farm(steady: Method) -> Method:
+    stability = farm_cycle.FarmCycleStability(steady.stability.is_exact)
+    finder, depths = farm_cycle.FarmShooting(steady.states), farm_cycle.CycleTruncation()
+    return periodic(steady, finder=finder, stability=stability, truncation=depths)
+
+
+def _periodic_cluster(steady: Method) -> Method:
+    finder, clock = shifts.ShiftShooting(steady.states), shifts.ShiftClock()
+    return periodic(steady, finder=finder, stability=shifts.ShiftStability(), clock=clock)
+
+
+_PERIODIC = {Cluster: _periodic_cluster, Farm: _periodic_farm, Model: periodic}
 
 
 def method_for(model: Model) -> Method:
     """That of the model's class, or of its nearest base that has one."""
     if isinstance(model, Periodic):
-        return _nearest(PERIODIC_METHODS, model.kind)(_nearest(METHODS, model.kind))
-    return _nearest(METHODS, type(model))
+        return _composed(nearest(_PERIODIC, model.kind), nearest(METHODS, model.kind))
+    return nearest(METHODS, type(model))
 
 
-def _nearest(table: dict[type, T], kind: type) -> T:
+def nearest(table: dict[Any, T], kind: type) -> T:
     return next(table[base] for base in kind.__mro__ if base in table)
+
+
+@functools.cache  # a method is a static argument, so each must be one object
+def _composed(compose: Callable[[Method], Method], steady: Method) -> Method:
+    return compose(steady)
 
 
 def prepared(model: Model) -> Model:
@@ -91,30 +135,31 @@ def make_plan(
 ) -> Plan:
     """Check a verb's options. If `values_vary`, the plan must not rely on the model's own."""
     check_names([method], ["auto", "ode", "levels"], "method")
-    chosen = method_for(model)
-    integrator = DEFAULT
-    for name in [k for k, x in (choices or Choices())._asdict().items() if x is not None][:1]:
-        if method == "levels" or isinstance(model, Periodic | Cluster):
-            raise InputError(
-                f"{name}= applies only to method='ode', of a model that is no Cluster and no "
-                "Periodic. Leave it out, or use `trajectory`."
-            )
-        method, integrator = "ode", Integrator(choices or Choices())
-    has_levels = chosen.has_level_method(model)
+    chosen, integrator = (
+        method_for(model),
+        DEFAULT if not (choices and choices.given()) else Integrator(choices),
+    )
+    if method == "levels":
+        integrator.refuse("method='levels'")
+    has_levels = chosen.finder.has_level_method(model)
     if method == "levels" and not has_levels:
         raise InputError(
             f"method='levels' does not apply to {type(model).__name__}, "
-            f"{chosen.why_no_levels}. Use method='ode' or method='auto'."
+            f"{chosen.finder.why_no_levels}. Use method='ode' or method='auto'."
         )
     servers, terms = checked_size(model, servers, terms)
-    plan = Plan(
-        "levels" if has_levels and method != "ode" else "ode",
-        servers,
-        terms=terms,
-        integrator=integrator,
-    )
-    plan = chosen.with_depth(model, plan, chosen.checked_levels(levels), values_vary)
-    return plan if initial is None else chosen.with_start(model, plan, initial)
+    method = "levels" if has_levels and method != "ode" and integrator is DEFAULT else "ode"
+    plan = Plan(method, servers, terms=terms, values_vary=values_vary, integrator=integrator)
+    plan = chosen.planned(model, plan, levels)
+    if initial is None:
+        return plan
+    start = chosen.starting_state(model, initial, levels)
+    return chosen.cut_off.deep_enough_plan(chosen.system(model), plan, start)
+
+
+def check_in_time(model: Model) -> None:
+    method = method_for(model)
+    method.checks.in_time(method.clock.mean(model))
 
 
 def checked_step(model: Model, dt0: Any) -> Real:
@@ -132,13 +177,14 @@ def checked_size(model: Model, servers: Any, terms: Any) -> tuple[Any, int]:
         raise InputError(
             f"terms={terms!r} is not valid: pass 1 for the 1/N term, or 2 for 1/N² too."
         )
-    if terms == 2:
-        method_for(model).check_second_term(model)
-    if servers is None:
-        if terms == 2:
-            raise InputError("terms=2 needs the size of the system. Pass `servers=10`, say.")
+    if servers is None and terms == 1:
         return None, 1
-    method_for(model).check_finite(model, "servers=")
+    method = method_for(model)
+    if terms == 2:
+        method.checks.second_term(method.clock.mean(model))
+    if servers is None:
+        raise InputError("terms=2 needs the size of the system. Pass `servers=10`, say.")
+    method.checks.finite(method.clock.mean(model), "servers=")
     seen = concrete_value(servers)
     return servers if seen is None else float(check_count("servers", seen)), int(terms)
 
@@ -146,4 +192,5 @@ def checked_size(model: Model, servers: Any, terms: Any) -> tuple[Any, int]:
 @remembered
 def _check_shapes(signature: Signature) -> None:
     model = signature.abstract()
-    method_for(model).check_shapes(model)
+    method = method_for(model)
+    method.checks.shapes(jax.eval_shape(method.clock.mean, model))

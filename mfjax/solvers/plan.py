@@ -33,7 +33,8 @@ class Plan:
             the retries.
         is_stiff: For a cycle, whether its steps are implicit. Otherwise None.
         chain_states: For a periodic cluster, the numbers of servers down that its chain holds.
-        smooths_crew: For a periodic cluster, whether only whole technicians need be exact.
+        values_vary: Whether it is for many solves, and so must not rely on the model's own values.
+        whole: In a search, the parameters that will end as whole numbers.
         known: What the method has worked out beforehand, for this depth. It is data too.
         initial: The state to start from, if it is not the model's own.
         integrator: What the caller chose from diffrax.
@@ -47,7 +48,8 @@ class Plan:
     is_trial: bool = _static(False)
     is_stiff: bool | None = _static(None)
     chain_states: int | None = _static(None)
-    smooths_crew: bool = _static(False)
+    values_vary: bool = _static(False)
+    whole: tuple[str, ...] = _static(())
     known: Any = None
     terms: int = _static(1)
     initial: Any = None

@@ -26,14 +26,14 @@ from mfjax.runtime.tracing import (
     float_type,
     is_concrete,
 )
-from mfjax.solvers.general.method import Method, PathRun
 from mfjax.solvers.general.refined_path import expanded
 from mfjax.solvers.general.schedule import Schedule, applied, converted, refuse_near
 from mfjax.solvers.general.transient import integrate
 from mfjax.solvers.integrator import Choices, Integrator
-from mfjax.solvers.methods import checked_size, checked_step, method_for, prepared
+from mfjax.solvers.methods import check_in_time, checked_size, checked_step, method_for, prepared
 from mfjax.solvers.result import Path, Result, as_time
 from mfjax.solvers.status import Code
+from mfjax.solvers.strategies import Method, PathRun
 
 _MOST_STEPS = 10**8  # a derivative records the time of each
 _MOST_SAVED = 2**29  # numbers, at all times together: 4 GB
@@ -110,8 +110,9 @@ def trajectory(
     method = method_for(model)
     servers, terms = checked_size(model, servers, terms)
     if concrete_value(servers) is not None:
-        method.size(model, servers)  # a cluster has its own
+        method.checks.size(method.clock.mean(model), servers)  # a cluster has its own
     earlier = None if servers is None else _fluctuations_of(initial)
+    check_in_time(model)
     start = method.starting_state(model, initial if earlier is None else earlier.centre, levels)
     if earlier is not None and not _is_laid_out_alike(earlier.centre, start):
         raise InputError(
@@ -169,7 +170,7 @@ def trajectory(
             terms=0 if servers is None else terms,
             starts_as_usual=initial is None,
         )
-        return method.deep_enough(model, whole, start)
+        return method.cut_off.deep_enough_path(method.system(model), whole, start)
 
     is_stiff = _looks_stiff(model, times, max_steps) if stiff is None else bool(stiff)
     path = attempt(is_stiff)
@@ -194,7 +195,7 @@ def _is_laid_out_alike(one: PyTree, other: PyTree) -> bool:
 @partial(jax.jit, static_argnums=0)
 def _sampled(method: Method, model: Model, changes: Any, last: Array) -> Model:
     def at(t: Array) -> Model:
-        return method.in_time(method.at(applied(model, changes, t)[0], t))
+        return method.dynamics(method.clock.at(applied(model, changes, t)[0], t))
 
     return jax.lax.map(at, jnp.linspace(0, last, _SAMPLED_TIMES, dtype=last.dtype))
 
@@ -203,7 +204,8 @@ def _looks_stiff(model: Model, times: Array, max_steps: int) -> bool:
     """Whether stability alone would take most of the explicit steps."""
     if (seen := concrete_tree((model, times))) is None:
         return False
-    rate = method_for(model).fastest_rate(seen[0]) or 0
+    method = method_for(model)
+    rate = method.states.fastest_rate(method.system(seen[0])) or 0
     return rate * seen[1][-1] / STABLE_STEP > min(max_steps, _MOST_EXPLICIT_STEPS)
 
 

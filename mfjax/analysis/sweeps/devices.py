@@ -57,7 +57,7 @@ def compiled(
             return lax.map(one, rows)
         if lanes >= size:
             return jax.vmap(one)(rows)
-        effort = jnp.broadcast_to(method_for(model).effort(model.parameters | rows), size)
+        effort = jnp.broadcast_to(method_for(model).batching.effort(model.parameters | rows), size)
         in_batches = functools.partial(lax.map, one, batch_size=lanes)
         return in_order_of(effort.astype(jnp.uint8), in_batches, rows)
 

@@ -18,10 +18,10 @@ from mfjax.runtime import xla
 from mfjax.runtime.batching import LANES
 from mfjax.runtime.tracing import PyTree, Signature, as_floats
 from mfjax.solvers.equilibrium import solve
-from mfjax.solvers.general.method import Workload
 from mfjax.solvers.methods import method_for
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.quantities import are_response_times, code_with, quantity
+from mfjax.solvers.strategies import Workload
 
 Rows = dict[str, np.ndarray]
 
@@ -81,7 +81,7 @@ class Job:
     size: int  # of the whole sweep
 
     def workload(self, plan: Plan) -> Workload:
-        workload = method_for(self.model).workload(self.model, plan)
+        workload = method_for(self.model).batching.workload(self.model, plan)
         if not any(are_response_times(self.outputs.measures)):
             return workload
         entries = max(workload.matrix_entries, _TRANSFORM_ENTRIES * (plan.levels or 1))

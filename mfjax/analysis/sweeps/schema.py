@@ -107,4 +107,6 @@ def make_schema(job: Job, points: Points, examples: list[jax.ShapeDtypeStruct]) 
         "mfjax_version": mfjax.__version__,
         "format_version": 1,  # until a name needs more; see `files.names`
     }
-    return Schema(points, variables, coordinates, attrs, method_for(model).has_options(model))
+    method = method_for(model)
+    has_options = method.clock.slots(model) is not None or method.checks.has_settings(model)
+    return Schema(points, variables, coordinates, attrs, has_options)

@@ -87,7 +87,7 @@ def sweep(
         model = on_host(model, "sweep", points if grid is None else grid)
         where = make_points(model, grid, points)
         plan = make_plan(model, method, levels, servers, terms, values_vary=True)
-        plan = method_for(model).for_batches(model, plan)
+        plan = method_for(model).batching.planned(model, plan)
         outputs, examples = _outputs(model, plan, measures, gradients)
     job = Job(model, plan, outputs, x64, device, where.size)
     schema = make_schema(job, where, examples)

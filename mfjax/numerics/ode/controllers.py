@@ -9,7 +9,7 @@ from jax import Array, lax
 from mfjax.runtime.tracing import Real
 
 
-class StopAt(diffrax.AbstractAdaptiveStepSizeController):
+class StopAt(diffrax.AbstractStepSizeController):
     """An adaptive controller, whose steps also end on `times`, and on `edges` of every period.
 
     diffrax's `ClipStepSizeController` takes no endless list of times. And its `dt0` is checked by
@@ -24,10 +24,6 @@ class StopAt(diffrax.AbstractAdaptiveStepSizeController):
     times: Array | None = None
     period: Real = None
     edges: Real = None
-
-    rtol = property(lambda self: self.controller.rtol)
-    atol = property(lambda self: self.controller.atol)
-    norm = property(lambda self: self.controller.norm)
 
     def wrap(self, direction: Real) -> Self:
         def in_order(x: Any) -> Any:
@@ -108,15 +104,11 @@ class Replay(diffrax.AbstractStepSizeController):
         return jnp.where(time <= end, time, end)
 
 
-class RelativeTo(diffrax.AbstractAdaptiveStepSizeController):
+class RelativeTo(diffrax.AbstractStepSizeController):
     """An adaptive controller whose `rtol` is of the distance from `centre`, where that is less."""
 
     controller: Any
     centre: Array
-
-    rtol = property(lambda self: self.controller.rtol)
-    atol = property(lambda self: self.controller.atol)
-    norm = property(lambda self: self.controller.norm)
 
     def wrap(self, direction: Real) -> Self:
         return type(self)(self.controller.wrap(direction), self.centre)
@@ -125,6 +117,6 @@ class RelativeTo(diffrax.AbstractAdaptiveStepSizeController):
         return self.controller.init(*args)
 
     def adapt_step_size(self, t0: Real, t1: Real, y0: Array, y1: Array, *rest: Any) -> tuple:
-        rounding = 4 * jnp.finfo(y0.dtype).eps * abs(self.centre) / self.rtol
+        rounding = 4 * jnp.finfo(y0.dtype).eps * abs(self.centre) / self.controller.rtol
         sizes = (jnp.minimum(abs(y), abs(y - self.centre) + rounding) for y in (y0, y1))
         return self.controller.adapt_step_size(t0, t1, *sizes, *rest)

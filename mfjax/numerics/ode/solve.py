@@ -20,7 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 from mfjax.numerics.ode.controllers import Replay, StopAt
 from mfjax.numerics.ode.implicit import StructuredESDIRK
 from mfjax.numerics.ode.solvers import WithSensitivities, replaced
-from mfjax.runtime.tracing import PyTree
+from mfjax.runtime.tracing import PyTree, Real
 
 
 class ODE(NamedTuple):
@@ -50,14 +50,15 @@ class ODE(NamedTuple):
         solver, controller = _differentiable(self.solver), self.stepsize_controller
         if not isinstance(controller, StopAt):
             return solver
-        return WithSensitivities(solver, controller.rtol, controller.atol, self.size, varied)
+        inner = controller.controller
+        return WithSensitivities(solver, inner.rtol, inner.atol, self.size, varied)
 
 
 class Solution(NamedTuple):
     """The values at the times, which are differentiable; and where the integration ended."""
 
     ys: Array
-    finished: Array
+    finished: Real
     end: Array
     at_end: Array
 

@@ -85,22 +85,22 @@ def solve(given: Any, plan: Plan) -> PeriodicClusterEquilibrium:
     extras: dict[str, Any]
     values: OrderedDict[str, Array]
     whole: OrderedDict[str, Array]
-    doubts: list[tuple[Real, Code]]
+    status_cases: list[tuple[Real, Code]]
     if plan.levels is None:
         servers = lax.map(lambda case: _summary(*case), (clusters, laws))
         states, values = jax.vmap(measures.without_jobs)(clusters, servers), OrderedDict()
         state = jax.tree.map(model.slots.mean, taken(states, of_slots))
-        whole, doubts, extras = OrderedDict(), [], {}
+        whole, status_cases, extras = OrderedDict(), [], {}
     else:
         found = _averages(model, plan, cases, laws, is_valid & (code == Code.OK))
         servers, (states, values) = found.servers, jax.vmap(_of_queues)(clusters, found)
         by_slot = taken((found, states, values), of_slots)
-        state, whole, doubts, extras = _over_period(model, *by_slot)
+        state, whole, status_cases, extras = _over_period(model, *by_slot)
 
     extras |= {"_laws": taken(laws, of_slots), "_servers": taken(servers, of_slots)}
     cluster, mean = _mean(model, taken(servers, of_slots))
     whole |= measures.of_servers(cluster, mean)
-    code = first_failure(code, first_of(*doubts, *notes.cases(cluster, mean)))
+    code = first_failure(code, first_of(*status_cases, *notes.cases(cluster, mean)))
     result = PeriodicClusterEquilibrium.of(given, state, whole, code, plan.levels or 0)
     by_case = states, jax.vmap(_of_case)(clusters, servers, values)
     by_case = by_case if laws else taken(by_case, grid.cases)
@@ -201,7 +201,7 @@ def _mean(model: Any, by_slot: Summary) -> tuple[Cluster, Summary]:
 def _over_period(
     model: Any, found: Average, states: PhaseTails, values: OrderedDict
 ) -> tuple[PhaseTails, OrderedDict, list[tuple[Real, Code]], dict[str, Array]]:
-    """From the slots: the mean state, the queues' measures, doubts, and more for the result."""
+    """From the slots: the mean state, the queues' measures, statuses, and more for the result."""
     stacked, mean, (cluster, servers) = (
         model.stacked(),
         model.slots.mean,
@@ -228,7 +228,7 @@ def _over_period(
     cannot_clear = cluster.can_be_unstable & (
         cluster.offered_load >= cluster.servers - servers.down
     )
-    doubts = [(cannot_clear, Code.UNSTABLE), *measures.doubts(cluster, average, whole)]
+    status_cases = [(cannot_clear, Code.UNSTABLE), *measures.status_cases(cluster, average, whole)]
     shares = admitted * model.slots.shares.astype(loss.dtype)
     extras = {
         "_arrivals": found.queues.arrivals,
@@ -236,4 +236,4 @@ def _over_period(
         "_job_shares": shares / shares.sum(),
         "_late": mean(found.servers.overload, stacked.traffic),
     }
-    return jax.tree.map(by_time, states), OrderedDict(whole), doubts, extras
+    return jax.tree.map(by_time, states), OrderedDict(whole), status_cases, extras

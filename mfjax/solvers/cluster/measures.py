@@ -50,7 +50,9 @@ def of_queues(cluster: Cluster, found: Average) -> tuple[PhaseTails, dict[str, A
     return state, values | {"throughput": cluster.traffic * (1 - values["loss_probability"])}
 
 
-def doubts(cluster: Cluster, found: Average, values: dict[str, Array]) -> list[tuple[Real, Code]]:
+def status_cases(
+    cluster: Cluster, found: Average, values: dict[str, Array]
+) -> list[tuple[Real, Code]]:
     """Why there may be no answer, or only a rough one."""
     servers, queues, allowed = found.servers, found.queues, epsilon(cluster) ** 0.45
     spare = jnp.maximum(1 - values["utilisation"], 1 / (cluster.buffer or np.inf))

@@ -19,9 +19,10 @@ from mfjax.queueing import servers_down
 from mfjax.queueing.servers_down import Chain, Law
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import Real, epsilon
-from mfjax.solvers.general.method import Method
+from mfjax.solvers.general.finder import OdeFinder
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.status import Code, first_failure, first_of
+from mfjax.solvers.strategies import Measures, Method, States
 
 OF_THE_CHAIN = "servers", "mtbf", "mttr", "technicians"
 """The parameters whose change within a period moves the chain."""
@@ -55,6 +56,7 @@ class _Chain(Model):
         counts = self.first + jnp.arange(len(state), dtype=state.dtype)
         failures = jnp.maximum(self.servers - counts, 0) * self.wave / self.mtbf
         attended = jnp.minimum(counts + 1, self.technicians)
+        # A part-time technician makes a kink at each whole one, along which a descent crawls.
         if self.smooths_crew:  # by a cubic, which leaves whole numbers of technicians as they are
             short = jnp.minimum(counts + 1 - attended, 1)
             attended += short * (1 - short) ** 2
@@ -79,15 +81,17 @@ class _Chain(Model):
         return {}
 
 
-class _ChainMethod(Method):
-    def has_linear_moments(self, model: Any) -> bool:
+class _LinearMeasures(Measures):
+    def are_linear(self, model: Model) -> bool:
         return True
 
+
+class _Chances(States):
     def negligible(self, start: Array) -> float:
         return max(_SMALL_CHANCE, epsilon(start) ** 0.5)
 
 
-_METHOD = _ChainMethod()
+_METHOD = Method(OdeFinder(), states=_Chances(), measures=_LinearMeasures())
 
 
 def moves(model: Any) -> bool:
@@ -140,7 +144,7 @@ def laws(model: Any, plan: Plan, should_solve: Array) -> tuple[Law, Array]:
     from mfjax.solvers.general.cycle import cycle_of  # diffrax loads slowly
 
     size, is_stiff = plan.chain_states or 0, bool(plan.is_stiff)
-    template = _Chain(1, 1, 1, 0, 1, 1, plan.smooths_crew)
+    template = _Chain(1, 1, 1, 0, 1, 1, "technicians" in plan.whole)
     values, mean = model.parameters, lax.stop_gradient(_mean_chain(model))
     least, most = lax.stop_gradient(reach(model))
     top = lax.stop_gradient(jnp.max(values["servers"]))

@@ -1,7 +1,7 @@
-"""How the verbs treat a periodic cluster, whose queues settle within each slot."""
+"""The strategies of a periodic cluster, whose queues settle within each slot."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -10,27 +10,28 @@ from jax import lax
 
 from mfjax.errors import InputError
 from mfjax.models.cluster import MOST_OVERLOAD
+from mfjax.models.periodic import Periodic
 from mfjax.queueing import servers_down
 from mfjax.runtime.programs import program
-from mfjax.runtime.tracing import PyTree, Real, concrete_tree, exact_products, is_concrete
+from mfjax.runtime.tracing import Real, concrete_tree, exact_products, is_concrete
 from mfjax.solvers.cluster import notes, periodic_chain
 from mfjax.solvers.cluster.average import table_up_to
-from mfjax.solvers.cluster.method import OF_THE_CHAIN_ALONE
-from mfjax.solvers.general.shooting import PeriodicMethod
+from mfjax.solvers.cluster.finder import OF_THE_CHAIN_ALONE
+from mfjax.solvers.general.shooting import PeriodicClock, Shooting, is_stiff, refuse_options
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.result import Equilibrium
-from mfjax.solvers.status import Code, Status
+from mfjax.solvers.status import Code
+from mfjax.solvers.strategies import Method, Stability
 
 _HIDDEN_SIZE = 1024  # of the chain, under `jit`
 
 
-class PeriodicClusterMethod(PeriodicMethod):
+class ShiftShooting(Shooting):
     """The periodic birth-death chain, and the queues of each slot averaged over it."""
 
-    def with_depth(self, model: Any, plan: Plan, levels: int | None, values_vary: bool) -> Plan:
-        self.refuse_servers(plan)
-        plan = self.steady.with_depth(model.model, Plan("levels"), levels, values_vary)
-        return self._with_chain(model, plan)
+    def planned(self, model: Any, plan: Plan) -> Plan:
+        refuse_options(plan)
+        return self._with_chain(model, dataclasses.replace(plan, method="levels"))
 
     def _with_chain(self, model: Any, plan: Plan) -> Plan:
         if not periodic_chain.moves(model):
@@ -39,10 +40,8 @@ class PeriodicClusterMethod(PeriodicMethod):
             return dataclasses.replace(plan, chain_states=_HIDDEN_SIZE, is_stiff=True)
         model = concrete_tree(model)
         size = max(periodic_chain.size_for(model), plan.chain_states or 0)
-        is_stiff = self.is_stiff(model, periodic_chain.fastest_rate(model, size))
-        return dataclasses.replace(
-            plan, chain_states=size, is_stiff=is_stiff or bool(plan.is_stiff)
-        )
+        stiff = is_stiff(model, periodic_chain.fastest_rate(model, size))
+        return dataclasses.replace(plan, chain_states=size, is_stiff=stiff or bool(plan.is_stiff))
 
     def for_search(self, model: Any, plan: Plan, largest: Mapping[str, Real]) -> Plan:
         most = model.assign({k: x for k, x in largest.items() if k in ("servers", "technicians")})
@@ -51,22 +50,45 @@ class PeriodicClusterMethod(PeriodicMethod):
             return plan
         return dataclasses.replace(plan, known=_tables(most, plan.levels))
 
-    def for_whole_numbers(self, plan: Plan, names: Collection[str]) -> Plan:
-        """A part-time technician makes a kink at each whole one, along which a descent crawls."""
-        return dataclasses.replace(plan, smooths_crew="technicians" in names)
-
     def error(self, model: Any) -> float:
         return super().error(model) if periodic_chain.moves(model) else 0
 
-    def solve(self, model: Any, plan: Plan) -> Equilibrium:
+    def solve(self, method: Method, model: Any, plan: Plan) -> Equilibrium:
         from mfjax.solvers.cluster.cycle import solve  # diffrax loads slowly
 
         return solve(model, plan)
 
-    def has_endless_jobs(self, model: Any) -> bool:
+    def completed(self, result: Equilibrium, plan: Plan) -> Equilibrium:
+        if (
+            (seen := concrete_tree(result)) is None
+            or seen.code.ndim
+            or not notes.is_told(seen.code)
+        ):
+            return result
+        return dataclasses.replace(result, _explanation=_told(seen, seen.code))
+
+    def explanation(self, method: Method, model: Any, code: Code, plan: Plan) -> str:
+        if code == Code.TOO_DEEP:
+            return (
+                f"The number of servers down ranges over more than {plan.chain_states:,} values. A "
+                f"periodic chain holds {periodic_chain.SIZES[-1]:,} at most, or {_HIDDEN_SIZE:,} "
+                "under `jit`. In so large a cluster chance matters little: make its `farm()` "
+                "periodic instead."
+            )
+        if not notes.is_told(code):
+            return super().explanation(method, model, code, plan)
+        # Without its queues, which the words do not need.
+        chain_alone = dataclasses.replace(plan, levels=None, retries=(), known=None)
+        return _told(method.solve(model, chain_alone), code)
+
+
+class ShiftStability(Stability[Periodic]):
+    is_exact = False
+
+    def has_endless_jobs(self, model: Periodic) -> bool:
         return model.model.can_be_unstable
 
-    def load(self, model: Any, percentile: float | None, result: Any = None) -> Real | None:
+    def load(self, model: Periodic, percentile: float | None, result: Any = None) -> Real | None:
         """Without a result it is a guide, which takes the chain at its mean rates."""
         if not model.model.can_be_unstable:
             return None
@@ -90,40 +112,15 @@ class PeriodicClusterMethod(PeriodicMethod):
         work = mean(stacked.offered_load) / jnp.maximum(cluster.servers - down, 1e-9)
         return jnp.stack([*loads, jnp.where(work < 1, 0, work)]).max()
 
-    def completed(self, result: Equilibrium, plan: Plan) -> Equilibrium:
-        if (
-            (seen := concrete_tree(result)) is None
-            or seen.code.ndim
-            or not notes.is_told(seen.code)
-        ):
-            return result
-        return dataclasses.replace(result, _explanation=_told(seen, seen.code))
 
-    def explanation(self, status: Status, plan: Plan) -> str:
-        if (seen := concrete_tree(status)) is None or seen.code.ndim:
-            return ""
-        if seen.code == Code.TOO_DEEP:
-            return (
-                f"The number of servers down ranges over more than {plan.chain_states:,} values. A "
-                f"periodic chain holds {periodic_chain.SIZES[-1]:,} at most, or {_HIDDEN_SIZE:,} "
-                "under `jit`. In so large a cluster chance matters little: make its `farm()` "
-                "periodic instead."
-            )
-        if seen.code == Code.TOO_FEW_LEVELS:
-            return self.steady.explanation(status, plan)
-        if not notes.is_told(seen.code):
-            return super().explanation(status, plan)
-        # Without its queues, which the words do not need.
-        chain_alone = dataclasses.replace(plan, levels=None, retries=(), known=None)
-        return _told(self.solve(seen.model, chain_alone), seen.code)
-
-    def starting_state(self, model: Any, initial: Any, levels: Any) -> PyTree:
+class ShiftClock(PeriodicClock):
+    def start_in(self, model: Periodic, initial: Any) -> Any:
         if "servers" in model.changing:
             raise InputError(
                 "servers cannot change along a path or in a simulation, which follow shares of a "
                 "fixed number. Use `equilibrium`."
             )
-        return super().starting_state(model, initial, levels)
+        return super().start_in(model, initial)
 
 
 def _told(result: Any, code: Real) -> str:

@@ -21,14 +21,14 @@ _LONGEST_OVER_MEAN = 2  # of the queues at failed servers, whose lengths are spr
 _MOST_WAITING = 2048  # those end in a sharp front, which takes minutes to follow further
 
 
-class Outlook(NamedTuple):
+class Backlog(NamedTuple):
     """The levels that a path needs at least; and if that is too many, the reason and the remedy."""
 
     levels: float
     refusal: str
 
 
-def outlook(models: Farm, horizon: float, is_stiff: bool, most: int) -> Outlook:
+def backlog_of(models: Farm, horizon: float, is_stiff: bool, most: int) -> Backlog:
     """`models` are those at evenly spread times, stacked, and a path holds `most` levels."""
     excess, drops, at_failed = jax.device_get(_pressures(models, horizon))
     step, backlog, peak = horizon / len(excess), 0.0, 0.0
@@ -49,7 +49,7 @@ def outlook(models: Farm, horizon: float, is_stiff: bool, most: int) -> Outlook:
             f"failed servers go on taking jobs, and gather some {waiting:,.0f} before their "
             "repair. For a farm with health checks, use `HealthChecked` routing or a `Cluster`"
         )
-    return Outlook(max(waiting, peak), refusal)
+    return Backlog(max(waiting, peak), refusal)
 
 
 @program

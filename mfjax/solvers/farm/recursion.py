@@ -26,6 +26,7 @@ from mfjax.runtime.batching import StoppingRule, in_blocks, until_done
 from mfjax.runtime.first_call import quick_to_compile
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import PyTree, Real, epsilon, exact_products, select, taken
+from mfjax.solvers.plan import Plan
 from mfjax.solvers.status import Code, first_failure, first_of
 
 
@@ -41,15 +42,21 @@ def applies(model: Farm) -> bool:
 
     Repairs that slow down as more servers fail could meet the demand at several shares down.
     """
-    if not (model.is_described and model.is_plain):
+    if not (model.is_described and model.is_plain) or np.ndim(model.service_rate):
         return False
     is_known = model.has_one_attractor() or is_built_in(model.repair, "repairs")
     return is_known or ignores_share_down(model.repair)
 
 
-def sums_whole_tail(model: Farm) -> bool:
-    """That carries a tangent for each parameter, and so takes only scalars."""
-    return applies(model) and not any(np.shape(x) for x in jax.tree.leaves(model))
+def sums_whole_tail(model: Farm, plan: Plan) -> bool:
+    """That needs no cut-off. It carries a tangent for each parameter, and so takes only scalars."""
+    is_asked = plan.method == "levels" and plan.servers is None
+    return is_asked and applies(model) and not any(np.shape(x) for x in jax.tree.leaves(model))
+
+
+def needed_depth(model: Any) -> int | None:
+    """How deep the tail goes, if that can be told cheaply. The values must be concrete."""
+    return int(_depth_of_tail(model)) if sums_whole_tail(model, Plan("levels")) else None
 
 
 def _code(model: Supermarket, first: Tails) -> Array:
@@ -87,7 +94,7 @@ def whole_tail(model: Supermarket) -> tuple[Moments, Array, Array]:
     )
 
 
-depth_of_tail = quick_to_compile(lambda model: whole_tail(model)[1])
+_depth_of_tail = quick_to_compile(lambda model: whole_tail(model)[1])
 
 
 def effort(parameters: Mapping[str, Real]) -> Array:

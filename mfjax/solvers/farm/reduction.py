@@ -15,8 +15,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from mfjax.models.farm import Farm
 from mfjax.models.level import Level
 from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import PhaseTails, Tails, tails_of
@@ -40,8 +42,10 @@ class _Level(NamedTuple):
     reach: Array  # the chance that a server which fails with one job gets this many
 
 
-def applies(model: Supermarket) -> bool:
+def applies(model: Farm) -> bool:
     """Whether the farm differs from the paper's only by small shapes."""
+    if np.ndim(model.service_rate):
+        return False
     return (
         model.has_only_shapes
         and model.has_one_attractor()

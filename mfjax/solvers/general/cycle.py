@@ -20,10 +20,10 @@ from mfjax.numerics.ode.periodic_orbit import PeriodicSystem, find_orbit, monodr
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import PyTree, Real, Signature, epsilon, ones_if_invalid, taken
 from mfjax.solvers.general.conserved import Conservation, common_laws
-from mfjax.solvers.general.method import Method
 from mfjax.solvers.general.newton import System, flat_solver
 from mfjax.solvers.result import Equilibrium, Path, measure_tables, with_unit
 from mfjax.solvers.status import Code, Status, first_of
+from mfjax.solvers.strategies import Method
 
 _PATH_INTERVALS = 120  # in a period, and at least one in each slot
 
@@ -165,13 +165,13 @@ class _System(PeriodicSystem):
         return inverse_of(shifted(jacobian, shift))
 
     def admissible(self, x: Array) -> Array:
-        return ravel_pytree(self.method.admissible(self.state.unravel(x)))[0]
+        return ravel_pytree(self.method.states.nearest_valid(self.state.unravel(x)))[0]
 
 
 def cycle_of(
     method: Method, given: Any, start: PyTree, is_near: bool, is_stiff: bool, should_solve: Real
 ) -> Cycle:
-    """`method` is that of the model which `given` wraps. The others are as for `find_orbit`."""
+    """`given` is a `Periodic`. The other arguments are as for `find_orbit`."""
     is_valid, grid = given.valid(), Grid.of(given)
     model = ones_if_invalid(given, is_valid)
     stacked, flat = model.stacked(), ravel_pytree(start)[0]
@@ -185,9 +185,9 @@ def cycle_of(
         method,
         Signature.of(_Slot(jax.eval_shape(lambda: model.model), *shared)),
         Signature.of(start),
-        method.has_linear_moments(model.model),
+        method.measures.are_linear(model.model),
     )
-    negligible = jnp.asarray(method.negligible(start), flat.dtype)
+    negligible = jnp.asarray(method.states.negligible(start), flat.dtype)
     orbit = _find_orbit(
         system, *lax.stop_gradient((args, flat, negligible)), is_near, should_solve & is_valid
     )

@@ -19,10 +19,13 @@ from mfjax.runtime.tracing import PyTree, Real, epsilon, taken
 from mfjax.solvers.general import kinks
 from mfjax.solvers.general.conserved import flat_field
 from mfjax.solvers.general.expansion import Expansion
-from mfjax.solvers.general.method import MAX_PATH_SIZE, Method
 from mfjax.solvers.general.refined import mean_state
 from mfjax.solvers.result import summary
 from mfjax.solvers.status import Code, first_failure, first_of
+from mfjax.solvers.strategies import Method
+
+MAX_PATH_SIZE = {1: 512, 2: 64}
+"""The most entries in the state of a path that is corrected by so many terms."""
 
 # The cumulants do not depend on N. Held as for this many, they suit the state's tolerances.
 _NOMINAL_SIZE = 100
@@ -53,7 +56,7 @@ def centre_of(state: PyTree) -> PyTree:
 
 def equations_of(method: Method, model: Any, state: PyTree) -> Any:
     """What moves this state: the model, or the model and its cumulants."""
-    return _Equations(method, method.in_time(model)) if isinstance(state, Expanded) else model
+    return _Equations(method, method.dynamics(model)) if isinstance(state, Expanded) else model
 
 
 def expanded(
@@ -127,7 +130,7 @@ def observed(method: Method, models: Any, states: Expanded, servers: Real) -> Ob
     scale = jax.vmap(lambda x: abs(ravel_pytree(x)[0]).sum())(states.centre).max()
 
     def fluctuations_in(model: Any, state: Expanded) -> Fluctuations:
-        expansion = _expansion(method, method.in_time(model), state.centre)
+        expansion = _expansion(method, method.dynamics(model), state.centre)
         cumulants = state.cumulants.scaled(_NOMINAL_SIZE / servers)
         covariance, shift, *_ = expansion.counted(cumulants, 1)
         second = SecondTerm(state.centre, expansion.counted(cumulants, 2)) if terms == 2 else None
@@ -136,15 +139,15 @@ def observed(method: Method, models: Any, states: Expanded, servers: Real) -> Ob
     def at_one_time(pair: tuple[Any, Expanded]) -> tuple:
         model, fluctuations = pair[0], fluctuations_in(*pair)
         mean, trust = mean_state(fluctuations, scale)
-        doubts = method.doubts(method.in_time(model), fluctuations.centre, mean, terms)
+        by_kind = method.series.status(method.dynamics(model), fluctuations.centre, mean, terms)
         deviations = fluctuations.deviation(lambda x: summary(model, model.moments(x)))
-        return summary(model, fluctuations.mean(model.moments)), mean, deviations, trust, doubts
+        return summary(model, fluctuations.mean(model.moments)), mean, deviations, trust, by_kind
 
-    values, means, deviations, trust, doubts = lax.map(at_one_time, (models, states))
+    values, means, deviations, trust, by_kind = lax.map(at_one_time, (models, states))
 
     def meets_kink(indices: Array) -> Array:
         before, (model, state) = (taken(lax.stop_gradient((models, states)), i) for i in indices)
-        source, covariance = method.in_time(model), fluctuations_in(model, state).covariance
+        source, covariance = method.dynamics(model), fluctuations_in(model, state).covariance
         is_near = kinks.distance(source, state.centre, covariance) < kinks.NEAR
         return is_near | kinks.lies_between(source, before[1].centre, state.centre)
 
@@ -157,10 +160,10 @@ def observed(method: Method, models: Any, states: Expanded, servers: Real) -> Ob
             lax.stop_gradient((models, states)), values["loss_probability"].argmax()
         )
         fluctuations = fluctuations_in(model, state)
-        misses_losses = method.misses_losses(method.in_time(model), fluctuations, servers)
+        misses_losses = method.series.misses_losses(method.dynamics(model), fluctuations, servers)
     code = first_failure(
         first_of((~(servers >= 1), Code.INVALID), (near_kink, Code.NEAR_KINK)),
-        doubts.max(),
+        by_kind.max(),
         trust.max(),
         first_of((misses_losses, Code.ROUGH)),
     )
@@ -169,4 +172,4 @@ def observed(method: Method, models: Any, states: Expanded, servers: Real) -> Ob
 
 def _expansion(method: Method, model: Any, centre: PyTree) -> Expansion:
     noise = epsilon(centre) ** 0.6  # well above what an integrator leaves
-    return Expansion(model, centre, partial(method.weights, model, noise=noise))
+    return Expansion(model, centre, partial(method.series.weights, model, noise=noise))

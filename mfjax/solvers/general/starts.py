@@ -9,12 +9,20 @@ import numpy as np
 from mfjax.errors import InputError, has_unit
 from mfjax.models.base import Model
 from mfjax.models.parameters import as_parameter
+from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import PyTree, as_floats, float_type
 
 
 def start_of(model: Model) -> PyTree:
     """The model's initial state, in floats of its precision."""
     return as_state(model.initial_state(), model)
+
+
+compiled_start = program(start_of)
+
+
+def state_size(model: Model) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(compiled_start, model)))
 
 
 def as_state(state: PyTree, model: Model) -> PyTree:

@@ -20,13 +20,13 @@ from mfjax.numerics.ode.solvers import BySlot
 from mfjax.runtime.closures import Closure
 from mfjax.runtime.first_call import quick_to_compile
 from mfjax.runtime.tracing import PyTree, Real, epsilon, exact_products, ones_if_invalid
-from mfjax.solvers.general.method import Method
 from mfjax.solvers.general.newton import shifted_solver
 from mfjax.solvers.general.refined_path import Expanded, centre_of, equations_of, observed
 from mfjax.solvers.general.schedule import applied
 from mfjax.solvers.integrator import Integrator
 from mfjax.solvers.result import Path, summary
 from mfjax.solvers.status import Code, Status, first_failure, first_of
+from mfjax.solvers.strategies import Method
 
 # Two integrals follow the flat state: what a cut-off has lost, and the time for which the
 # schedule was not valid.
@@ -59,7 +59,7 @@ def integrate(
 
     With `servers`, the start is `Expanded`.
     """
-    valid = given.valid() & method.is_valid_state(centre_of(start))
+    valid = given.valid() & method.states.is_valid(centre_of(start))
     valid &= (jnp.diff(times, prepend=0) >= 0).all()
     model = ones_if_invalid(given, valid)
     start, stops = jax.tree.map(lambda x: jnp.where(valid, x, 0), (start, times))
@@ -73,7 +73,7 @@ def integrate(
 
     def model_at(t: Array) -> tuple[Model, Array]:
         scheduled, is_valid = applied(model, changes, t)
-        return method.at(scheduled, t), is_valid
+        return method.clock.at(scheduled, t), is_valid
 
     models, valid_at_times = lax.map(model_at, times)
     centres, deviations, last, trust = centre_of(states), None, None, first_of()
@@ -85,7 +85,9 @@ def integrate(
 
     cut_off = jax.vmap(model.cut_off_loss)(centres)
     cut_short = cut_off is not None and lost > 10 * _tolerance(times) * cut_off[1].max()
-    hold = jnp.all(jax.vmap(method.measures_hold)(models, centres))
+    hold = jnp.all(
+        jax.vmap(lambda now, x: method.measures.hold(method.dynamics(now), x))(models, centres)
+    )
     code = first_of(
         (~(valid & valid_at_times.all() & jnp.isnan(invalid_at)), Code.INVALID),
         (_overflows(method, start, lost), Code.TOO_FEW_LEVELS),
@@ -111,7 +113,7 @@ class _Problem:
 
     def _stretch(self, args: list) -> Real:
         """1, with the derivatives of a change in the period. Slots then begin at constant times."""
-        if (slots := self.method.slots(self.structure.unflatten(args[:-1])[0])) is None:
+        if (slots := self.method.clock.slots(self.structure.unflatten(args[:-1])[0])) is None:
             return 1
         period = lax.stop_gradient(slots[0])
         return 1 + (slots[0] - period) / period
@@ -124,14 +126,15 @@ class _Problem:
         )
         (flat, unravel), stops = ravel_pytree(start), lax.stop_gradient(times)
         model, _ = self.structure.unflatten(lax.stop_gradient(args[:-1]))
-        slots = self.method.slots(model)
+        slots = self.method.clock.slots(model)
         equations = partial(equations_of, self.method, state=start)
 
         def model_at(t: Real, args: list) -> tuple[Model, Array]:
             # Some stages lie beyond their step, and a schedule need not reach past the last time.
             t = jnp.where(t > stops[-1], stops[-1], t).astype(flat.dtype)
             now: Any
-            now, valid = applied(*self.structure.unflatten(args[:-1]), t * self._stretch(args))
+            given, schedule = self.structure.unflatten(args[:-1])
+            now, valid = applied(given, schedule, t * self._stretch(args))
             return now if slots is None else now.in_slot(args[-1]), valid
 
         @jax.jit  # diffrax traces a step several times
@@ -149,10 +152,12 @@ class _Problem:
         def has_failed(t: Real, y: Array, args: list, **_: Any) -> Array:
             return (y[_INVALID] != 0) | _overflows(self.method, start, y[_LOST])
 
-        is_dense = self.stiff and not self.method.at(model, 0).has_jacobian_solver(centre_of(start))
+        is_dense = self.stiff and not self.method.clock.at(model, 0).has_jacobian_solver(
+            centre_of(start)
+        )
         rtol = max(_DENSE_TOLERANCE, 10 * epsilon(times)) if is_dense else _tolerance(times)
         rtol = max(rtol, _CORRECTED_TOLERANCE * isinstance(start, Expanded))
-        atol = lax.stop_gradient(rtol * self.method.negligible(centre_of(start)))
+        atol = lax.stop_gradient(rtol * self.method.states.negligible(centre_of(start)))
         default = diffrax.Kvaerno5() if self.stiff else diffrax.Tsit5()
         solver = choices.method(default, solver_at, *choices.tolerances(rtol, atol))
         controller = diffrax.PIDController(rtol, atol, norm=_error_norm)
@@ -176,7 +181,7 @@ def _slot_of_step(period: Real, edges: np.ndarray, t0: Real, t1: Real) -> Array:
 
 def _overflows(method: Method, start: PyTree, lost: Array) -> Real:
     """Whether the cut-off has lost too much, whatever follows."""
-    most = method.most_held(centre_of(start))
+    most = method.cut_off.most_held(centre_of(start))
     return most is not None and lost > 10 * _tolerance(lost) * most
 
 

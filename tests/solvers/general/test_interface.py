@@ -7,9 +7,9 @@ import pytest
 from support import Exchange, close, slow
 
 import mfjax as mf
-from mfjax.solvers.general.method import Method
 from mfjax.solvers.methods import METHODS
 from mfjax.solvers.result import summary
+from mfjax.solvers.strategies import Finder, Method
 
 
 class Declared(Exchange):
@@ -106,12 +106,12 @@ def test_a_new_kind_of_model_is_one_entry_in_the_table(monkeypatch):
     class Solved(Exchange):
         pass
 
-    class ClosedForm(Method):
-        def solve(self, model, plan):
+    class ClosedForm(Finder):
+        def solve(self, method, model, plan):
             state = {"x": model.exact(), "y": model.rate * model.exact()}
             return mf.Equilibrium.of(model, state, summary(model, model.moments(state)), mf.Code.OK)
 
-    monkeypatch.setitem(METHODS, Solved, ClosedForm())
+    monkeypatch.setitem(METHODS, Solved, Method(ClosedForm()))
     monkeypatch.delattr("mfjax.solvers.general.fixed_point.rest_point")
     close(mf.sensitivities(Solved()).gradient["x"]["total"], 1 / 7, 1e-14)
     close(mf.sweep(Solved(), {"total": [7, 14]})["x"], [1, 2], 1e-14)

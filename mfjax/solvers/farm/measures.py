@@ -1,21 +1,46 @@
-"""Whether the measures that a subclass of a farm inherits fit its own equations."""
+"""Reading the state of a farm; and whether the measures that a subclass inherits fit it."""
+
+from collections import OrderedDict
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from mfjax.models.farm import Farm
-from mfjax.models.tails import State
+from mfjax.models.tails import Moments, State
+from mfjax.queueing.measures import lost_flow
 from mfjax.queueing.moves import completions
 from mfjax.runtime.tracing import Real, epsilon
+from mfjax.solvers.result import summary
+from mfjax.solvers.strategies import Measures
 
 _ROUNDINGS = 100  # of the flows, by which equations that are the same may differ
 
 
-def measures_hold(model: Farm, state: State) -> Real:
+class FarmMeasures(Measures[Farm]):
+    def at_rest(self, model: Farm, moments: Moments) -> OrderedDict[str, Array]:
+        values = summary(model, moments)
+        if model.is_described and {"flow_gap", "loss_probability"} <= {*values}:
+            values["flow_gap"] = lost_flow(model.arrival_rate, values)
+        elif "flow_gap" in values:  # one that is only rounding would have a wild elasticity
+            gap, rounding = values["flow_gap"], 1000 * epsilon(model) * model.arrival_rate
+            values["flow_gap"] = jnp.where(abs(gap) <= rounding, 0, gap)
+        return values
+
+    def hold(self, model: Farm, state: State) -> Real:
+        return type(model).vector_field is Farm.vector_field or _fit_own_equations(model, state)
+
+    def are_linear(self, model: Farm) -> bool:
+        """All but the share that a full buffer turns away."""
+        return model.server_options.buffer is None and type(model).moments is Farm.moments
+
+    def pooled(self, model: Farm, value: Real) -> Real:
+        return model.pool(value)
+
+
+def _fit_own_equations(model: Farm, state: State) -> Real:
     """The response time assumes that jobs come and go as in `Farm.vector_field`, and the
     failure frequency that servers go down and up so."""
-    if type(model).vector_field is Farm.vector_field:
-        return True
     own, usual = model.vector_field(state), Farm.vector_field(model, state)
     working, failed, empty_failed = jax.tree.map(jnp.subtract, own, usual).by_phase()
     more_jobs = working.sum((-2, -1)) + failed.sum((-3, -2, -1))
