@@ -16,7 +16,7 @@ from mfjax.runtime.tracing import PyTree, epsilon, exact_products
 from mfjax.simulation.process import Sample, TimeScales
 from mfjax.simulation.rounding import starting_counts
 from mfjax.simulation.statistics import flattened
-from mfjax.solvers.simulation import linearisation
+from mfjax.simulation import linearisation
 
 _BLOCK = 2**11  # transitions in a call; sums that long stay accurate in float32
 _RUNAWAY = 1e4  # times the size of the start
