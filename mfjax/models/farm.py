@@ -26,7 +26,7 @@ from mfjax.numerics.probability.fluctuations import Fluctuations
 from mfjax.queueing import jacobian, measures
 from mfjax.queueing.distribution import QueueDistribution
 from mfjax.queueing.little import light_traffic
-from mfjax.queueing.moves import Flows, Server, field_of, flows_of
+from mfjax.queueing.moves import Flows, Rates, Server, field_of, flows_of, server_with
 from mfjax.queueing.response_time import ResponseTimes
 from mfjax.queueing.transitions import transitions_of
 from mfjax.runtime.programs import program
@@ -256,38 +256,35 @@ class Farm(PopulationModel):
         seen = Level.of(*(farm.from_zero() if isinstance(state, Tails) else farm))
         zero, options = jnp.zeros_like(seen.length), self.server_options
         to_working, to_failed = self.routing.intensities(seen)
-        service, repair = options.laws(zero.dtype)
 
         def by_length(rate: Real) -> Array:
             return jnp.asarray(rate, zero.dtype)[..., None]
 
         own_level = Level.of(*state.from_zero())
-        return Server(
-            arrival_rate=self.arrival_rate,
+        rates = Rates(
             to_working=to_working + zero,
             to_failed=to_failed + zero,
-            service_speed=by_length(self.service_rate) * options.speed_factor(seen.length),
-            repair_speed=by_length(self.repair_rate) * self.repair.speed_at(own_level),
-            failure_rate=by_length(self.failure_rate),
-            idle_failure_rate=by_length(options.idle_failure_rate),
-            service=service,
-            repair=repair,
-            drops=options.drops,
+            service=by_length(self.service_rate) * options.speed_factor(seen.length),
+            repair=by_length(self.repair_rate) * self.repair.speed_at(own_level),
+            failure=by_length(self.failure_rate),
+            idle_failure=None if isinstance(state, Tails) else by_length(options.idle_failure_rate),
         )
+        return server_with(self.arrival_rate, rates, *options.laws(zero.dtype), options.drops)
 
     def flows_in(self, state: State, farm: Tails | None = None) -> tuple[Server, Flows]:
         server = self.server_in(state, farm)
         if not isinstance(state, Tails):
-            return server, flows_of(server, state)
+            return server, flows_of(server, state, {})
         # A subclass may replace a_k, b_k and I_k. So repairs need not be summed over the lengths.
         a, b = self.arrivals(state, jax.tree.map(abs, farm or self.pool_tails(state)))
         repairs = jnp.asarray(self.repair_rate)[..., None] * self.repairs(state)
-        evenly = server._replace(repair_speed=server.repair_speed[..., :1])
-        return server, flows_of(evenly, state.by_phase())._replace(
-            to_working=self.arrival_rate * a[..., None, :],
-            to_failed=self.arrival_rate * b[..., None, None, :],
-            repair=repairs[..., None, None, :],
-        )
+        given = {
+            "arrival": self.arrival_rate * a,
+            "arrival while failed": self.arrival_rate * b,
+            "repair": repairs,
+        }
+        given = {name: flow[..., None, None, :] for name, flow in given.items()}
+        return server, flows_of(server, state.by_phase(), given)
 
     def arrivals(self, state: Tails, farm: Tails) -> tuple[Real, Real]:
         """a_k and b_k: the chances that a job becomes the k-th at a working or failed server."""
@@ -309,8 +306,8 @@ class Farm(PopulationModel):
         working, failed = self.pool_tails(Tails(*state.from_zero()))
         if self._lengths_read() is None:
             return self.routing.overflow(working[-1], failed[-1], failed[0])
-        server = self.server_in(state)
-        return working[-1] * server.to_working[-1] + failed[-1] * server.to_failed[-1]
+        arrivals = self.server_in(state).of_jobs(+1).values()
+        return sum((working, failed)[move.source][-1] * move.rate[-1] for move in arrivals)
 
     # What the general solvers ask.
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from mfjax.models.tails import LightTraffic, PhaseTails
 from mfjax.numerics.linear.blocks import applied, contract, occupation_times
-from mfjax.queueing.moves import PhaseProcess, Server, occupancy
+from mfjax.queueing.moves import ALL_LOST, Server, occupancy
 from mfjax.runtime.tracing import Real, epsilon
 
 _LIGHT_LENGTHS = 2  # what a job meets to first order in the arrival rate
@@ -27,13 +27,15 @@ class Traffic(NamedTuple):
 
     Attributes:
         servers: The share of its class that is in each state.
-        arrivals: That, times the arrival rate over λ.
-        speeds: That, times the speed of service, or if failed of repair.
+        flows: For each move of a server with jobs: that share in its source, times its rate.
     """
 
     servers: Array
-    arrivals: Array
-    speeds: Array
+    flows: dict[str, Array]
+
+    def arrivals(self, server: Server) -> Array:
+        """Over λ."""
+        return _summed(server, self.flows, +1)
 
 
 class JobChain(NamedTuple):
@@ -42,23 +44,21 @@ class JobChain(NamedTuple):
     Attributes:
         admitted: The chance that a job joins as the k-th, over the share of the class. The last
             includes the jobs that would join further back.
-        speeds: Of service, or in a failed server of repair.
         arrival_rates: Of later jobs. They are 0 at the last length, and if they do not matter.
-        changes: [phase, phase]: the rates between phases, at a speed of 1.
-        completions: [phase]: the rate at which a service ends, at a speed of 1.
-        first: [phase]: the chances with which the next job then begins.
-        failures: [phase, phase, class, 1]: the rates of failures that keep the queue.
-        drops: [phase, class, 1]: the rates of those that do not.
+        changes: [phase, phase, class, k]: the rates of the moves that keep the queue as it is.
+        completions: The rate at which a service ends.
+        drops: The rate at which all jobs are lost.
+        first: [phase]: the chances with which the next job begins.
+        service_rate: The greatest, which tells the scale of time.
     """
 
     admitted: Array
-    speeds: Array
     arrival_rates: Array
     changes: Array
     completions: Array
-    first: Array
-    failures: Array
     drops: Array
+    first: Array
+    service_rate: Array
 
     @property
     def levels(self) -> int:
@@ -66,7 +66,7 @@ class JobChain(NamedTuple):
 
     @property
     def needs_length(self) -> bool:
-        return self.speeds.shape[-1] > 1
+        return self.completions.shape[-1] > 1
 
     @property
     def stages(self) -> int:
@@ -76,7 +76,7 @@ class JobChain(NamedTuple):
     @property
     def fastest_rate(self) -> Array:
         """At which a job can leave."""
-        return (self.completions[:, None, None] * self.speeds + self.drops).max()
+        return (self.completions + self.drops).max()
 
     def cut(self, levels: int) -> "JobChain":
         """With no queue longer than `levels`."""
@@ -86,79 +86,98 @@ class JobChain(NamedTuple):
         rates = self.arrival_rates[..., :levels]
         return self._replace(
             admitted=jnp.concat([self.admitted[..., : levels - 1], rest], axis=-1),
-            speeds=self.speeds[..., :levels],
+            changes=self.changes[..., :levels],
+            completions=self.completions[..., :levels],
+            drops=self.drops[..., :levels],
             arrival_rates=rates * (np.arange(rates.shape[-1]) < levels - 1),
         )
 
 
-def rates_by_phase(server: Server) -> tuple[Array, Array]:
-    """The arrival rates over λ, and the speeds, of one server in each state of `Traffic`."""
-    return (
-        _by_phase(server, server.to_working, server.to_failed),
-        _by_phase(server, server.service_speed, server.repair_speed),
-    )
+MoveRates = dict[str, Array]
+"""For each move of a server with jobs: [phase of its source or 1, class, length or 1]."""
+
+
+def move_rates(server: Server) -> MoveRates:
+    """If any rate but an arrival's depends on the length, all have that axis."""
+    rates = {name: x.rate for name, x in server.moves.items() if not x.when_empty}
+    arrivals = server.of_jobs(+1)
+    shape = np.broadcast_shapes(*(x.shape for name, x in rates.items() if name not in arrivals))
+    zero = np.zeros(shape, server.first.dtype).reshape(1, -1, shape[-1])
+    return {
+        name: rate + (zero[..., :1] if name in arrivals else zero) for name, rate in rates.items()
+    }
 
 
 def traffic_of(server: Server, state: PhaseTails) -> Traffic:
-    working, failed = occupancy(state, server.service)
-    both = jnp.concat([working[..., None, :, :], failed], axis=-3)
+    both = jnp.concat(occupancy(server, state), axis=-3)
     servers = both.reshape(-1, both.shape[-3] * both.shape[-2], both.shape[-1]).swapaxes(0, 1)
-    return Traffic(servers, *(servers * rates for rates in rates_by_phase(server)))
+    rates = move_rates(server)
+    return Traffic(servers, {k: _in_source(server, k, servers) * x for k, x in rates.items()})
 
 
-def mean_rates(server: Server, traffic: Traffic) -> tuple[Array, Array]:
-    """`rates_by_phase` in a finite system: the mean flows over the mean shares of servers.
+def mean_rates(server: Server, traffic: Traffic) -> MoveRates:
+    """`move_rates` in a finite system: the mean flows over the mean shares of servers.
 
     A chain with these rates has the same shares and flows, so Little's law holds for it.
     """
     jobs = jnp.arange(traffic.servers.shape[-1], dtype=traffic.servers.dtype)
 
-    def mean(flow: Array, usual: Array) -> Array:
-        servers = traffic.servers
+    def mean(name: str, usual: Array) -> Array:
+        flow, servers = traffic.flows[name], _in_source(server, name, traffic.servers)
         if usual.shape[-1] == 1:
             flow, servers = ((jobs * x).sum(-1, keepdims=True) for x in (flow, servers))
         # Far out in the tail, a correction can exceed what it corrects.
         known = (servers > epsilon(servers) ** 0.6) & (flow > 0)
         return jnp.where(known, flow / jnp.where(known, servers, 1), usual)
 
-    arrivals, speeds = rates_by_phase(server)
-    return mean(traffic.arrivals, arrivals), mean(traffic.speeds, speeds)
+    return {name: mean(name, usual) for name, usual in move_rates(server).items()}
 
 
-def job_chain(
-    server: Server, admitted: Array, arrivals: Array, speeds: Array, is_whole: bool
-) -> JobChain:
+def job_chain(server: Server, admitted: Array, rates: MoveRates, is_whole: bool) -> JobChain:
     """The chain of a job that finds servers as in `admitted`, which are `Traffic.arrivals`.
 
     Args:
-        server: For its laws and failures.
+        server: For its moves.
         admitted: With the lengths before the job joins.
-        arrivals: As `rates_by_phase` gives them.
-        speeds: Likewise.
+        rates: Of those moves.
         is_whole: Whether the last length is that of a full buffer, and not a cut-off.
     """
     if not is_whole:
         admitted = admitted.at[..., -2].add(admitted[..., -1])
     levels = admitted.shape[-1] - 1
-    if speeds.shape[-1] > 1 and levels > 1:
-        later = server.arrival_rate * arrivals[..., 1:] * (np.arange(levels) < levels - 1)
-        speeds = speeds[..., 1:]
-    else:
-        speeds = speeds[..., -1:]
-        later = jnp.zeros_like(speeds)
-
-    process = PhaseProcess.of(server.service, server.repair)
-    failures = process.failures[..., None, None] * server.failure_rate.reshape(-1, 1)
+    needs_length = rates["completion"].shape[-1] > 1 and levels > 1
+    rates = {name: x[..., 1:] if needs_length else x[..., -1:] for name, x in rates.items()}
+    completions = _summed(server, rates, -1)
+    later = (
+        server.arrival_rate * _summed(server, rates, +1) * (np.arange(levels) < levels - 1)
+        if needs_length
+        else jnp.zeros_like(completions)
+    )
     return JobChain(
         admitted=admitted[..., :-1],
-        speeds=speeds,
         arrival_rates=later,
-        changes=process.changes,
-        completions=process.completions,
-        first=process.first,
-        failures=failures * (not server.drops),
-        drops=failures.sum(1) * server.drops,
+        changes=_summed(server, rates, 0),
+        completions=completions,
+        drops=_summed(server, rates, ALL_LOST) + jnp.zeros_like(completions),
+        first=jnp.pad(server.first, (0, len(completions) - len(server.first))),
+        service_rate=rates["completion"].max(),
     )
+
+
+def _in_source(server: Server, name: str, by_phase: Array) -> Array:
+    return by_phase[server.phases_of(server.moves[name].source)]
+
+
+def _summed(server: Server, rates: MoveRates, jobs: int) -> Real:
+    """By phase, over the moves that change the number of jobs by so many; for 0, by both phases."""
+    phases = len(server.first) * (1 + server.repair_phases)
+    total: Real = 0
+    for name, move in server.of_jobs(jobs).items():
+        factors = server.factors(move)[..., None, None]
+        part = factors.sum(1) * rates[name] if jobs else factors * rates[name][:, None]
+        start, stop, _ = server.phases_of(move.source).indices(phases)
+        total += jnp.pad(part, [(start, phases - stop), *[(0, 0)] * (part.ndim - 1)])
+    return total
 
 
 def discounted(chain: JobChain, discounts: Array, rewards: Real = 1) -> tuple[Array, Array]:
@@ -170,12 +189,11 @@ def discounted(chain: JobChain, discounts: Array, rewards: Real = 1) -> tuple[Ar
     Args:
         chain: The chain.
         discounts: Values of s.
-        rewards: [phase, class, 1, s], or what broadcasts to that.
+        rewards: [phase, class, k, s], or what broadcasts to that.
     """
-    speeds, later = chain.speeds[..., None], chain.arrival_rates[..., None]
-    completions = chain.completions[:, None, None, None] * speeds
-    changes = chain.changes[..., None, None, None] * speeds[:, None] + chain.failures[..., None]
-    times = occupation_times(changes, discounts + completions + later + chain.drops[..., None])
+    completions, later = chain.completions[..., None], chain.arrival_rates[..., None]
+    exits = discounts + completions + later + chain.drops[..., None]
+    times = occupation_times(chain.changes[..., None], exits)
     # Up to the next completion or arrival: the reward, and the discounted chance of each.
     reward = applied(times, jnp.broadcast_to(rewards, times.shape[1:]))
     completes = applied(times, completions)
@@ -239,10 +257,3 @@ def _over_lengths(chain: JobChain, reward: Array, completes: Array, grows: Array
 
     fronts = jnp.arange(2 - chain.levels, chain.levels + 1)
     return lax.scan(advance, jnp.zeros_like(reward), fronts)[1].sum(0)
-
-
-def _by_phase(server: Server, if_working: Real, if_failed: Real) -> Array:
-    services, repairs = len(server.service.initial), len(server.repair.initial)
-    classes = jnp.zeros_like(server.failure_rate).reshape(-1, 1)
-    pair = jnp.stack(jnp.broadcast_arrays(if_working + classes, if_failed + classes))
-    return pair[np.repeat([0, 1], [services, services * repairs])]

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from mfjax.models.tails import LightTraffic, Moments, PhaseTails, State
-from mfjax.queueing.job_chain import job_chain, light_traffic_of, rates_by_phase, traffic_of
+from mfjax.queueing.job_chain import job_chain, light_traffic_of, move_rates, traffic_of
 from mfjax.queueing.little import little
-from mfjax.queueing.moves import Flows, Server, completions, drops
+from mfjax.queueing.moves import ALL_LOST, Flows, Server, total_flow
 from mfjax.runtime.tracing import Real
 
 Pool = Callable[[Real], Real]
@@ -35,11 +35,12 @@ def with_flows(
     moments: Moments, server: Server, flows: Flows, state: PhaseTails, is_whole: bool
 ) -> Moments:
     """With the moments that only a farm with options needs."""
-    admitted = traffic_of(server, state).arrivals
-    chain = job_chain(server, admitted, *rates_by_phase(server), is_whole)
+    admitted = traffic_of(server, state).arrivals(server)
+    chain = job_chain(server, admitted, move_rates(server), is_whole)
+    served, lost = total_flow(server, flows, -1)[..., 0], total_flow(server, flows, ALL_LOST)
     return moments._replace(
-        served=completions(server, flows)[..., 0],
-        dropped=drops(server, flows),
+        served=served,
+        dropped=jnp.zeros_like(served) if lost is None else lost.sum(-1),
         light_traffic=light_traffic_of(chain, moments.jobs.shape),
     )
 

@@ -16,11 +16,12 @@ from mfjax.numerics.probability.fluctuations import Fluctuations
 from mfjax.numerics.special import laplace
 from mfjax.queueing.job_chain import (
     JobChain,
+    MoveRates,
     Traffic,
     discounted,
     job_chain,
     mean_rates,
-    rates_by_phase,
+    move_rates,
     traffic_of,
 )
 from mfjax.queueing.moves import Server
@@ -63,19 +64,19 @@ class ResponseTimes(NamedTuple):
 
         if fluctuations is None:
             server, traffic = server_in(state), traffic_in(state)
-            rates = rates_by_phase(server)
+            rates = move_rates(server)
         else:
             server, traffic = server_in(fluctuations.centre), fluctuations.mean(traffic_in)
             rates = mean_rates(server, traffic)
-        arrivals = traffic.arrivals * shares.reshape(-1, 1)
+        arrivals = traffic.arrivals(server) * shares.reshape(-1, 1)
         return ResponseTimes.admitting(server, arrivals, rates, is_whole)
 
     @staticmethod
     def admitting(
-        server: Server, arrivals: Array, rates: tuple[Array, Array], is_whole: bool
+        server: Server, arrivals: Array, rates: MoveRates, is_whole: bool
     ) -> "ResponseTimes":
         """Of jobs that find the servers as in `arrivals`. The arguments are as for `job_chain`."""
-        chain = job_chain(server, arrivals, *rates, is_whole)
+        chain = job_chain(server, arrivals, rates, is_whole)
         total = chain.admitted.sum()
         cut_off = (not is_whole) * abs(arrivals[..., -1].sum()) / total
         return ResponseTimes(chain._replace(admitted=chain.admitted / total), cut_off)
@@ -152,7 +153,7 @@ def _quantiles(times: ResponseTimes, probabilities: Array, may_cut: bool) -> Arr
     def quantile(probability: Array) -> Array:
         chance = 1 - probability
         valid = (probability > 0) & (chance >= laplace.least_tail(chance))
-        guess = jnp.where(valid, -jnp.log(chance), jnp.nan) * place / chain.speeds[0].max()
+        guess = jnp.where(valid, -jnp.log(chance), jnp.nan) * place / chain.service_rate
         t = laplace.quantile(_transform(chain, may_cut), chance, guess)
         return t * jnp.where(_is_deep_enough(times, t, chance), 1, jnp.nan)
 

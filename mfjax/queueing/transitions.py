@@ -1,5 +1,6 @@
-"""The flows of a farm, as the jumps and rates of a population model."""
+"""The moves of a farm, as the jumps and rates of a population model."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -8,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.models.tails import PhaseTails, State, masses
-from mfjax.queueing.moves import Flows, Server
+from mfjax.models.tails import State, masses
+from mfjax.queueing.moves import ALL_LOST, FAILED, Flows, Server
 from mfjax.runtime.tracing import Real
 
 _WORKING = -1  # in place of a phase of repair
@@ -23,7 +24,7 @@ class _Place(NamedTuple):
     length: Any
 
 
-class _Move(NamedTuple):
+class _Jump(NamedTuple):
     source: _Place
     target: _Place
     rates: Array  # [..., k]
@@ -31,7 +32,7 @@ class _Move(NamedTuple):
 
 def transitions_of(server: Server, flows: Flows, like: State, shares: Array) -> tuple[Array, Array]:
     """The jumps of the flattened state, and their rates. `shares` are those of the classes."""
-    moves = list(_moves(server, flows, empty_servers_fail=isinstance(like, PhaseTails)))
+    moves = list(_jumps(server, flows))
     classes = np.arange(shares.size)
 
     def listed(parts: list[Any]) -> np.ndarray:
@@ -60,46 +61,29 @@ def transitions_of(server: Server, flows: Flows, like: State, shares: Array) -> 
     return (is_counted(targets) - is_counted(sources)) / share[:, None], rates * share
 
 
-def _moves(server: Server, flows: Flows, empty_servers_fail: bool) -> Iterator[_Move]:
-    service, repair = server.service, server.repair
-    services, repairs = range(len(service.initial)), range(len(repair.initial))
-    k = np.arange(1, flows.service.shape[-1] + 1)
-    serving, failing, repairing = (masses(x) for x in (flows.service, flows.failures, flows.repair))
-    repair_steps = [(c, _WORKING, rate) for (c,), rate in _possible(repair.exits)]
-    repair_steps += [(c, to, rate) for (c, to), rate in _possible(repair.changes)]
-
-    for j in services:
-        busy = _Place(_WORKING, j, k)
-        yield _Move(busy._replace(length=k - 1), busy, flows.to_working[..., j, :])
-        for c in repairs:
-            yield _Move(_Place(c, j, k - 1), _Place(c, j, k), flows.to_failed[..., c, j, :])
-        for (to,), chance in (
-            _possible(service.initial) if _may_be_positive(service.exits, j) else ()
-        ):
-            rates = service.exits[j] * chance * serving[..., j, :]
-            yield _Move(busy, _Place(_WORKING, to, k - 1), rates)
-        for (c,), chance in _possible(repair.initial):
-            yield _Move(busy, _Place(c, j, 0 if server.drops else k), chance * failing[..., j, :])
-        for c, to, rate in repair_steps:
-            yield _Move(_Place(c, j, k), _Place(to, j, k), rate * repairing[..., c, j, :])
-    for (j, to), rate in _possible(service.changes):
-        yield _Move(_Place(_WORKING, j, k), _Place(_WORKING, to, k), rate * serving[..., j, :])
-
-    if empty_servers_fail:
-        for (c,), chance in _possible(repair.initial):
-            yield _Move(_Place(_WORKING, 0, 0), _Place(c, 0, 0), chance * flows.idle_failures)
-        for c, to, rate in repair_steps:
-            yield _Move(_Place(c, 0, 0), _Place(to, 0, 0), rate * flows.empty_repair[..., c, None])
+def _jumps(server: Server, flows: Flows) -> Iterator[_Jump]:
+    """Each move, from every pair of phases to every other that it can reach."""
+    for name, move in server.moves.items():
+        is_by_length = move.jobs == 1 or move.when_empty
+        flow = flows[name] if is_by_length else masses(flows[name])
+        before = 0 if move.when_empty else np.arange(flow.shape[-1]) + (move.jobs != 1)
+        after = 0 if move.jobs == ALL_LOST else before + move.jobs
+        repairs, services = map(_possible, (move.repair, move.service), flow.shape[-3:-1])
+        for (c, to_c, by_repair), (j, to_j, by_service) in itertools.product(repairs, services):
+            source = _Place(c if move.source == FAILED else _WORKING, j, before)
+            target = _Place(to_c if move.target == FAILED else _WORKING, to_j, after)
+            if move.jobs or source[:2] != target[:2]:
+                yield _Jump(source, target, by_repair * by_service * flow[..., c, j, :])
 
 
-def _may_be_positive(weights: Real, index: Any) -> bool:
-    return not isinstance(weights, np.ndarray) or bool(weights[index])
-
-
-def _possible(weights: Real) -> list[tuple[tuple[int, ...], Real]]:
-    """The indices and values of the entries that are not known to be 0, nor on a diagonal."""
-    indices = (i for i in np.ndindex(weights.shape) if len({*i}) == len(i))
-    return [(index, weights[index]) for index in indices if _may_be_positive(weights, index)]
+def _possible(factors: Real, phases: int) -> list[tuple[int, int, Real]]:
+    """From, to and the factor, of the entries that are not known to be 0."""
+    if factors is None:
+        return [(i, i, 1) for i in range(phases)]
+    is_known = isinstance(factors, np.ndarray)
+    return [
+        (i, j, factors[i, j]) for i, j in np.ndindex(factors.shape) if not is_known or factors[i, j]
+    ]
 
 
 def _entries(like: State) -> tuple[np.ndarray, _Place]:

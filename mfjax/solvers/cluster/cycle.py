@@ -67,7 +67,7 @@ def _of_all_slots(model: Any, states: PhaseTails, arrivals: Array, shares: Array
     arrivals = arrivals.at[:, 0, 0].add(shares == 0)
     chains, cut_off = jax.vmap(of_the_rest)(model.stacked(), states, arrivals)
     chains = chains._replace(admitted=chains.admitted * shares[:, None, None, None])
-    by_class = {"admitted", "speeds", "arrival_rates", "failures", "drops"}
+    by_class = {*chains._fields} - {"first", "service_rate"}
     parts = (
         jnp.moveaxis(x[..., 0, :], 0, -2) if name in by_class else x[0]
         for name, x in chains._asdict().items()

@@ -77,7 +77,7 @@ class _Working(PopulationModel):
 
     def arrivals(self, state: Array) -> Array:
         whole = self.whole(state)
-        return traffic_of(self.farm.server_in(whole), whole).arrivals[: len(state), 0]
+        return traffic_of(self.farm.server_in(whole), whole).flows["arrival"][:, 0]
 
     def check(self) -> None:
         """The cluster was checked."""

@@ -13,7 +13,7 @@ from mfjax.models.parameters import Domain, as_parameter
 from mfjax.models.tails import PhaseTails
 from mfjax.numerics.special.laplace import least_tail
 from mfjax.queueing import servers_down
-from mfjax.queueing.job_chain import rates_by_phase
+from mfjax.queueing.job_chain import move_rates
 from mfjax.queueing.response_time import ResponseTimes
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import Real, concrete_value, exact_products
@@ -60,7 +60,7 @@ def of_the_rest(cluster: Cluster, state: PhaseTails, arrivals: Array) -> Respons
     farm = cluster.farm()
     server, none_failed = farm.server_in(state), jnp.concat([arrivals, 0 * arrivals])[:, None]
     is_whole = farm.holds_all(state.levels)
-    return ResponseTimes.admitting(server, none_failed, rates_by_phase(server), is_whole)
+    return ResponseTimes.admitting(server, none_failed, move_rates(server), is_whole)
 
 
 class WithOverload(NamedTuple):

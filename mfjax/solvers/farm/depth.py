@@ -90,9 +90,13 @@ def _failed_queue_reaches_cut(model: Farm, state: State) -> Array:
     If failures are rare this is not in the tails, but it is in their derivatives.
     """
     server, (_, failed) = model.server_in(state), state.from_zero()
-    arrivals, down = model.arrival_rate * server.to_failed[:-1], failed[..., :1]
+    arrivals, down = (
+        model.arrival_rate * server.moves["arrival while failed"].rate[:-1],
+        failed[..., :1],
+    )
     _, speed = jax.jvp(lambda r: model.repair.repairs(r, down), (0 * down,), (1 + 0 * down,))
-    slowest_phase = jnp.minimum(-server.repair.generator.diagonal().max(), 1)
+    _, repair = model.server_options.laws(failed.dtype)
+    slowest_phase = jnp.minimum(-repair.generator.diagonal().max(), 1)
     repairs = model.repair_rate[..., None] * speed * slowest_phase
     return jnp.prod(arrivals / (arrivals + repairs), -1)
 

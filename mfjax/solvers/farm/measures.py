@@ -9,7 +9,7 @@ from jax import Array
 from mfjax.models.farm import Farm
 from mfjax.models.tails import Moments, State
 from mfjax.queueing.measures import lost_flow
-from mfjax.queueing.moves import completions
+from mfjax.queueing.moves import FAILED
 from mfjax.runtime.tracing import Real, epsilon
 from mfjax.solvers.result import summary
 from mfjax.solvers.strategies import Measures
@@ -47,12 +47,12 @@ def _fit_own_equations(model: Farm, state: State) -> Real:
     more_down = failed[..., 0].sum((-2, -1)) + empty_failed.sum(-1)
 
     server, flows = model.flows_in(state)
-    of_servers = flows.failures.sum(-2) + (flows.to_failed + flows.repair).sum((-3, -2))
-    of_jobs = of_servers + flows.to_working.sum(-2) + completions(server, flows)
-    of_empty = flows.idle_failures[..., 0] + flows.empty_repair.sum(-1)
+    sizes = [(x, abs(flows[name]).sum((-3, -2))) for name, x in server.moves.items()]
+    of_jobs = sum(size.sum(-1) for move, size in sizes if not move.when_empty)
+    of_down = sum(size[..., 0] for move, size in sizes if FAILED in (move.source, move.target))
     rounding = _ROUNDINGS * epsilon(state)
-    jobs_agree = abs(more_jobs) <= rounding * of_jobs.sum(-1)
-    down_agrees = abs(more_down) <= rounding * (of_servers[..., 0] + of_empty)
+    jobs_agree = abs(more_jobs) <= rounding * of_jobs
+    down_agrees = abs(more_down) <= rounding * of_down
 
     moments = model.moments(state)
     reported, inherited = model.summarise(moments), Farm.summarise(model, moments)

@@ -24,7 +24,7 @@ from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import PhaseTails, Tails, tails_of
 from mfjax.numerics.linear import blocks
 from mfjax.numerics.special.elementary import ratio
-from mfjax.queueing.moves import PhaseProcess
+from mfjax.queueing.moves import Rates, server_with
 from mfjax.runtime.batching import largest_in_batch
 from mfjax.runtime.tracing import Real, epsilon, exact_products
 from mfjax.solvers.farm import depth, recursion
@@ -83,14 +83,15 @@ class _Reduction:
     def __init__(self, model: Supermarket, first: Tails) -> None:
         service, repair = model.server_options.laws(first.working.dtype)
         self.model, self.first, self.services = model, first, len(service.initial)
-        self.process = jax.tree.map(_listed, PhaseProcess.of(service, repair))
+        self.laws, self.phases = (service, repair), self.services * (1 + len(repair.initial))
+        self.first_phase = _listed(jnp.pad(service.initial, (0, self.phases - self.services)))
         self.slowest_repair = -repair.generator.diagonal().max()
 
     def start(self) -> _Level:
         model, down = self.model, self.first.failed
         empty, one = Level(1 - down, down, *self.first, down), jnp.ones_like(down)
         to_idle = model.arrival_rate * model.routing.chances(empty, empty)[0]
-        inflows = [to_idle * chance for chance in self.process.first]
+        inflows = [to_idle * chance for chance in self.first_phase]
         return _Level(self.first, inflows, Tails(one / 2, one / 2), one)
 
     def step(self, level: _Level) -> tuple[_Level, list[Array]]:
@@ -101,10 +102,10 @@ class _Reduction:
 
     def _step_at(self, level: _Level, root: Tails) -> tuple[_Level, list[Array]]:
         totals = lax.custom_root(partial(self._residual, level), root, lambda _, x: x, _solved)
-        shares, arrivals, speeds = self._chain(level, totals)
+        shares, arrivals, repair_speed = self._chain(level, totals)
         outflows = [share * rate for share, rate in zip(shares, arrivals, strict=True)]
         fractions = jax.tree.map(lambda *x: jnp.clip(ratio(*x), 0, 1), root, level.tails)
-        reach = level.reach * arrivals[-1] / (arrivals[-1] + speeds[-1] * self.slowest_repair)
+        reach = level.reach * arrivals[-1] / (arrivals[-1] + repair_speed * self.slowest_repair)
         guides = lax.stop_gradient((fractions, reach))
         return _Level(_less(level.tails, totals), outflows, *guides), shares
 
@@ -112,28 +113,27 @@ class _Reduction:
         shares, _, _ = self._chain(level, totals)
         return _less(totals, Tails(sum(shares[: self.services]), sum(shares[self.services :])))
 
-    def _chain(self, level: _Level, totals: Tails) -> tuple[list[Array], ...]:
-        """The shares, arrival rates and speeds by phase, if `totals` of the servers are here."""
-        model, process = self.model, self.process
+    def _chain(self, level: _Level, totals: Tails) -> tuple[list[Array], list[Array], Array]:
+        """If `totals` of the servers are here: shares and arrivals by phase, and repair speed."""
+        model = self.model
         seen = Level(*level.tails, *_less(level.tails, totals), self.first.failed)
-        intensities = model.routing.intensities(seen)
-        arrivals = self._by_phase(*(model.arrival_rate * x for x in intensities))
-        speeds = self._by_phase(model.service_rate, model.repair_rate * model.repair.speed_at(seen))
-        rates = [
-            [
-                speed * change + model.failure_rate * failure + arrival * chance
-                for change, failure, chance in zip(changes, failures, process.first, strict=True)
-            ]
-            for speed, arrival, changes, failures in zip(
-                speeds, arrivals, process.changes, process.failures, strict=True
-            )
-        ]
-        exits = [speed * rate for speed, rate in zip(speeds, process.completions, strict=True)]
-        return blocks.occupation(level.inflows, rates, exits), arrivals, speeds
-
-    def _by_phase(self, if_working: Real, if_failed: Real) -> list[Real]:
-        failed_phases = len(self.process.first) - self.services
-        return [if_working] * self.services + [if_failed] * failed_phases
+        speeds = model.service_rate, model.repair_rate * model.repair.speed_at(seen)
+        by_move = Rates(*model.routing.intensities(seen), *speeds, model.failure_rate)
+        server = server_with(model.arrival_rate, by_move, *self.laws, drops=False)
+        zero: Real = jnp.zeros_like(speeds[1])
+        arrivals, exits = [zero] * self.phases, [zero] * self.phases
+        rates = [[zero] * self.phases for _ in range(self.phases)]
+        for move in server.moves.values():
+            sources = range(self.phases)[server.phases_of(move.source)]
+            for i, factors in zip(sources, _listed(server.factors(move)), strict=True):
+                if move.jobs == 1:  # after which the queue comes back with a new job in service
+                    arrivals[i], factors = model.arrival_rate * move.rate, self.first_phase
+                rate = arrivals[i] if move.jobs == 1 else move.rate
+                if move.jobs == -1:
+                    exits[i] = rate * sum(factors)
+                else:
+                    rates[i] = [x + rate * y for x, y in zip(rates[i], factors, strict=True)]
+        return blocks.occupation(level.inflows, rates, exits), arrivals, speeds[1]
 
 
 def _skipped(level: _Level) -> tuple[_Level, list[Array]]:

@@ -7,7 +7,6 @@ import pytest
 from support import close, slow, two_classes
 
 import mfjax as mf
-from mfjax.queueing.moves import completions, drops
 from mfjax.runtime.jaxprs import equations
 from mfjax.solvers.farm import newton
 
@@ -91,9 +90,9 @@ def test_it_converges_from_light_traffic_to_overload_with_rates_nine_orders_apar
     def solve(model, load):
         model = model.replace(arrival_rate=load * model.pool(model.busy_throughput()))
         state, code = newton.rest_point(model, 512)
-        (server, flows), field = model.flows_in(state), model.vector_field(state)
-        lost = model.arrival_rate * model.turned_away(state) + model.pool(drops(server, flows))
-        served = model.pool(completions(server, flows)[..., 0])
+        moments, field = model.moments(state), model.vector_field(state)
+        lost = model.arrival_rate * model.turned_away(state) + model.pool(moments.dropped)
+        served = model.pool(moments.served)
         return code, (served + lost) / model.arrival_rate, abs(field.working).max()
 
     for seed in range(150):
