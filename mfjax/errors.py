@@ -6,6 +6,7 @@ import numbers
 import sys
 import warnings
 from collections.abc import Iterable, Sized
+from contextvars import ContextVar
 from types import ModuleType
 from typing import Any
 
@@ -15,7 +16,22 @@ MAX_ENTRIES = 10**8
 
 
 class InputError(ValueError):
-    """A value, a name or a file that mfjax cannot use. The message gives the remedy."""
+    """A value, a name or a file that mfjax cannot use. The message gives the remedy.
+
+    Attributes:
+        parameter: The parameter or the argument that is at fault, if it is one.
+        value: Its value, as the message shows it.
+        complaint: The rest of the message.
+    """
+
+    parameter: str | None = None
+    value = complaint = ""
+
+    @classmethod
+    def of(cls, parameter: str, value: str, complaint: str) -> "InputError":
+        error = cls(f"{parameter}={value} {complaint}")
+        error.parameter, error.value, error.complaint = parameter, value, complaint
+        return error
 
 
 class SolveError(RuntimeError):
@@ -24,6 +40,32 @@ class SolveError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """There is an answer, but it is rougher than it looks."""
+
+
+class Spelling:
+    """How messages name what a user can type: here in Python. The command line has its own."""
+
+    def option(self, name: str, value: Any) -> str:
+        return f"`{name}`" if value is None else f"`{name}={value!r}`"
+
+    def either(self, in_python: str, in_commands: str) -> str:
+        return in_python
+
+    def error(self, error: InputError) -> str:
+        return str(error)
+
+
+spelling = ContextVar("spelling", default=Spelling())  # noqa: B039
+
+
+def spelt(name: str, value: Any = None) -> str:
+    """An option, perhaps with a value, or a verb, as the user would type it."""
+    return spelling.get().option(name, value.item() if hasattr(value, "item") else value)
+
+
+def in_python(words: str, in_commands: str = "") -> str:
+    """Advice that does not hold on the command line, and any that does."""
+    return spelling.get().either(words, in_commands)
 
 
 def warn_of_accuracy(message: str) -> None:
@@ -59,9 +101,11 @@ def check_count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUN
         value = value.item()
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and not has_unit(value) and value % 1 == 0 and value >= minimum):
-        raise InputError(f"{name}={value!r} is not valid: pass a whole number, {minimum} or more.")
+        raise InputError.of(
+            name, repr(value), f"is not valid: pass a whole number, {minimum} or more."
+        )
     if value > maximum:
-        raise InputError(f"{name}={value!r} is too large: pass {maximum:,} at most.")
+        raise InputError.of(name, repr(value), f"is too large: pass {maximum:,} at most.")
     return int(value)
 
 

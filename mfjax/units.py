@@ -62,7 +62,7 @@ def parsed(name: str, text: Any) -> Quantity:
     except ValueError:
         pass
     if re.search(r"\d ?M(?![A-Za-z])|/ ?M$", plain):
-        raise InputError(f"{name}={text!r} is ambiguous. For M write min, month or e6.")
+        raise InputError.of(name, repr(text), "is ambiguous. For M write min, month or e6.")
     sign, plain = -1 if plain.startswith("-") else 1, plain.lower().removeprefix("-")
     plain = re.sub(f"({'|'.join(_RATE_WORDS)})$", lambda word: _RATE_WORDS[word[0]], plain)
     if rate := _RATE.fullmatch(plain):
@@ -72,9 +72,11 @@ def parsed(name: str, text: Any) -> Quantity:
     elif (seconds := _seconds(plain)) is not None:
         return Quantity(sign * seconds, TIME)
     commas = " Write numbers without commas." if "," in plain else ""
-    raise InputError(
-        f"{name}={text!r} is not valid: pass a number, {_EXAMPLES[TIME]}, or {_EXAMPLES[RATE]}. "
-        f"The units are ns, us, ms, s, min, h, d, week, month and year.{commas}"
+    raise InputError.of(
+        name,
+        repr(text),
+        f"is not valid: pass a number, {_EXAMPLES[TIME]}, or {_EXAMPLES[RATE]}. The units are ns, "
+        f"us, ms, s, min, h, d, week, month and year.{commas}",
     )
 
 
@@ -93,9 +95,11 @@ def _of_object(name: str, value: Any) -> Quantity:
         if length := _NUMPY_UNITS.get(unit):
             steps = np.where(np.isnat(durations), np.nan, durations.astype(np.int64))
             return Quantity(steps[()] * count * length, TIME)
-    raise InputError(
-        f"{name}={value!r} has a unit that mfjax cannot read. Pass a plain number, "
-        f"{_EXAMPLES[TIME]}, {_EXAMPLES[RATE]}, or either as a pint.Quantity."
+    raise InputError.of(
+        name,
+        repr(value),
+        f"has a unit that mfjax cannot read. Pass a plain number, {_EXAMPLES[TIME]}, "
+        f"{_EXAMPLES[RATE]}, or either as a pint.Quantity.",
     )
 
 
@@ -110,7 +114,7 @@ def check_has_unit(name: str, value: Any, others: str = "the cluster's other tim
         for entry in value:
             check_has_unit(name, entry, others)
     elif not dimension_in(name, value):
-        raise InputError(f"{name}={value} has no unit, but {others} have. Add one.")
+        raise InputError.of(name, str(value), f"has no unit, but {others} have. Add one.")
 
 
 def converted(name: str, value: Any, dimension: int | None, is_share: bool = False) -> Any:
@@ -128,13 +132,15 @@ def converted(name: str, value: Any, dimension: int | None, is_share: bool = Fal
         return [converted(name, entry, dimension, is_share) for entry in value]
     number, found = parsed(name, value)
     if found and dimension is None:
-        raise InputError(
-            f"{name}={value!r} has a unit, but the model's times are plain numbers. Pass a plain "
-            "number in their unit, or use a Cluster whose times and rates all have units."
+        raise InputError.of(
+            name,
+            repr(value),
+            "has a unit, but the model's times are plain numbers. Pass a plain number in their "
+            "unit, or use a Cluster whose times and rates all have units.",
         )
     if (found and found != dimension) or (is_percentage(value) and not is_share):
         wanted = _EXAMPLES.get(dimension or 0, "a plain number")
-        raise InputError(f"{name}={value!r} is not valid: pass {wanted}.")
+        raise InputError.of(name, repr(value), f"is not valid: pass {wanted}.")
     return number
 
 
@@ -152,7 +158,9 @@ def seconds_in(name: str, unit: Any) -> float:
     """The length of a unit of time, as "ms" or "days"."""
     plain = unicodedata.normalize("NFKC", str(unit)).strip()
     if plain == "M" or not (seconds := _seconds(f"1{plain.lower()}") if plain.isalpha() else None):
-        raise InputError(f"{name}={unit!r} is not valid: pass ns, us, ms, s, min, h, d or week.")
+        raise InputError.of(
+            name, repr(unit), "is not valid: pass ns, us, ms, s, min, h, d or week."
+        )
     return seconds
 
 

@@ -159,7 +159,9 @@ def sensitivities(
         ```
     """
     if order not in (1, 2):
-        raise InputError(f"order={order!r} is not valid: pass 1, or 2 for second derivatives.")
+        raise InputError.of(
+            "order", repr(order), "is not valid: pass 1, or 2 for second derivatives."
+        )
     model = prepared(model)
     plan = make_plan(model, method, levels, servers, terms, initial=initial)
     names = None if measures is None else checked_names(measures)

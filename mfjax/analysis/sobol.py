@@ -91,7 +91,9 @@ def sobol(
     samples = check_count("samples", samples, 2, _MOST_SAMPLES)
     bounds = [checked_range(model, name, pair) for name, pair in ranges.items()]
     if not bounds or any(low.ndim or low == high for low, high in bounds):
-        raise InputError(f"ranges={ranges!r} is not valid: give scalar parameters room to vary.")
+        raise InputError.of(
+            "ranges", repr(ranges), "is not valid: give scalar parameters room to vary."
+        )
     names = list(ranges)
     problem = {"num_vars": len(names), "names": names, "bounds": np.array(bounds).tolist()}
     rows = sampler.sample(problem, samples, calc_second_order=False, seed=seed)

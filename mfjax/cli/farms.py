@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import mfjax as mf
-from mfjax.cli.options import OPTIONAL_PARAMETERS, PARAMETERS, ModelFlags, count_in, number
+from mfjax.cli.options import OPTIONAL_PARAMETERS, USUAL_PARAMETERS, ModelFlags, count_in, number
 from mfjax.cli.shapes import shape_named
 from mfjax.errors import InputError, check_names
 
@@ -87,7 +87,7 @@ def _with_classes(flags: ModelFlags, model: Any, path: Path) -> Any:
     from mfjax.models.fleet import BY_CLASS
 
     rates, others = read_sheet(
-        path, ["share", *PARAMETERS], flags.encoding, flags.sheet, exact=OPTIONAL_PARAMETERS
+        path, ["share", *USUAL_PARAMETERS], flags.encoding, flags.sheet, exact=OPTIONAL_PARAMETERS
     )
     for name in rates:
         if name not in BY_CLASS:

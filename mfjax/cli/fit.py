@@ -12,7 +12,6 @@ from mfjax import units
 from mfjax.cli.options import Words, count_in
 from mfjax.cli.runtime import print_json, start_jax
 from mfjax.cli.shapes import shape_named
-from mfjax.cli.wording import for_command_line
 from mfjax.errors import AccuracyWarning, InputError
 from mfjax.files.paths import check_output
 
@@ -147,5 +146,5 @@ def _document(found: Any) -> dict[str, Any]:
         "half_width": found.half_width,
         "service_shape": shape and dict(zip(("initial", "generator"), shape.phases(), strict=True)),
         "rows": {log: {"read": x.rows, **x.counts} for log, x in found.accounts.items()},
-        "notes": [for_command_line(note) for note in found.notes],
+        "notes": found.notes,
     }

@@ -7,7 +7,7 @@ from cyclopts import App, Parameter
 import mfjax
 from mfjax.cli import fit, optimize, paper, simulate, solve, sweep
 from mfjax.cli.runtime import collect_garbage_rarely, exit_code
-from mfjax.cli.wording import for_command_line
+from mfjax.cli.wording import CommandLine
 
 app = App(
     name="mfjax",
@@ -39,4 +39,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     if arguments is None:
         collect_garbage_rarely()
-    return exit_code(app, arguments, for_command_line)
+    return exit_code(app, arguments, CommandLine())

@@ -10,12 +10,12 @@ import mfjax as mf
 from mfjax import units
 from mfjax.cli.cycles import Cycle
 from mfjax.cli.farms import farm_of, options_in
-from mfjax.cli.options import CLUSTER_PARAMETERS, ModelFlags, SolverFlags, count_in, flag_of, number
+from mfjax.cli.options import ModelFlags, SolverFlags, count_in, flag_of, number
+from mfjax.declarations import CLUSTER, FARM, is_share, parameters_of, with_units
 from mfjax.errors import InputError, check_count
 
-OF_CLUSTERS = *CLUSTER_PARAMETERS, "d1", "service_scv"
-"""All the parameters that one can have."""
-
+OF_CLUSTERS, _TIMES = parameters_of(CLUSTER), with_units(CLUSTER)
+_OF_CLUSTERS_ALONE = [name for name in OF_CLUSTERS if name not in parameters_of(FARM)]
 _SELECTING = {"traffic", "mtbf", "mttr"}
 _SHARED_FLAGS = {*OF_CLUSTERS, "service_shape", "buffer", "encoding", "sheet", "cycle", "period"}
 
@@ -53,7 +53,7 @@ def _steady(
     if is_cluster(base, {*texts, *varied}):
         return Subject(_cluster(flags, base, texts, varied), None)
     servers = texts.pop("servers", None)
-    for name in [*(name for name in CLUSTER_PARAMETERS if name in texts or name in varied)][:1]:
+    for name in [*(name for name in _OF_CLUSTERS_ALONE if name in texts or name in varied)][:1]:
         remedy = "Add --traffic, or --mtbf and --mttr." if base is None else f"{file} holds none."
         raise InputError(
             f"{'Varying ' if name in varied else ''}{flag_of(name)} needs a cluster. {remedy}"
@@ -78,10 +78,7 @@ def _unwrapped(base: Any) -> Any:
 
 def in_model_units(model: Any, name: str, text: str) -> float:
     """A bound or a limit on the quantity `name`."""
-    from mfjax.models.parameters import is_share
-    from mfjax.solvers.result import dimension_of
-
-    dimension = dimension_of(model, name)
+    dimension = model.dimension_of(name)
     value = units.converted(name, text, dimension, is_share(name))
     if dimension and not units.dimension_in(name, text) and value:
         warnings.warn(f"{text} for {name} has no unit, so time counts in seconds.", stacklevel=1)
@@ -89,8 +86,6 @@ def in_model_units(model: Any, name: str, text: str) -> float:
 
 
 def _cluster(flags: ModelFlags, base: Any, texts: dict[str, str], varied: dict[str, Any]) -> Any:
-    from mfjax.models.cluster import TIMES
-
     for field in dataclasses.fields(flags):
         if field.name not in _SHARED_FLAGS and getattr(flags, field.name):
             raise InputError(
@@ -104,10 +99,10 @@ def _cluster(flags: ModelFlags, base: Any, texts: dict[str, str], varied: dict[s
     if base is None and "servers" not in texts:
         raise InputError("A cluster needs its size. Add --servers 200, say.")
     if base is not None and base.in_seconds:
-        for name in [name for name in TIMES if texts.get(name, "inf") != "inf"]:
+        for name in [name for name in _TIMES if texts.get(name, "inf") != "inf"]:
             units.check_has_unit(name, texts[name], "the file's times")
     values: dict[str, Any] = {
-        name: x if name in TIMES else number(name, x) for name, x in texts.items()
+        name: x if name in _TIMES else number(name, x) for name, x in texts.items()
     }
     options = options_in(flags, values, values)
     values.pop("service_scv", None)

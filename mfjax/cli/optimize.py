@@ -10,7 +10,6 @@ from mfjax import units
 from mfjax.cli.models import in_model_units, subject
 from mfjax.cli.options import ModelFile, ModelFlags, SolverFlags, Words, flat_name, given, number
 from mfjax.cli.runtime import print_json, start_jax
-from mfjax.cli.wording import for_command_line
 from mfjax.errors import InputError, SolveError
 
 _FORMS = {
@@ -161,7 +160,7 @@ def _document(best: Any) -> dict[str, Any]:
     return {
         "ok": best.ok,
         "outcome": best.outcome,
-        "status": for_command_line(best.status),
+        "status": best.status,
         "objective": best.objective,
         "design": best.parameters,
         "parameters": best.model and best.model.parameters,

@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 from cyclopts import App, CycloptsError
 
 from mfjax.cli import cache
-from mfjax.errors import InputError, SolveError
+from mfjax.errors import InputError, SolveError, Spelling, spelling
 
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
 
@@ -24,10 +24,10 @@ def run_script(function: Callable[..., None]) -> NoReturn:
     """Run a function as a script: its arguments are flags, in float64, with plain errors."""
     app = App(default_command=function, version_flags=(), result_action="return_value")
     _set_up_jax()  # a script might patch the package, so its programs are not kept by name
-    sys.exit(exit_code(app, None))
+    sys.exit(exit_code(app, None, Spelling()))
 
 
-def exit_code(app: App, arguments: Sequence[str] | None, reword: Callable[[str], str] = str) -> int:
+def exit_code(app: App, arguments: Sequence[str] | None, words: Spelling) -> int:
     """Run a command. Bad input gives 2, a question with no answer 1, and neither a traceback."""
 
     def note(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -35,7 +35,7 @@ def exit_code(app: App, arguments: Sequence[str] | None, reword: Callable[[str],
         if "persistent compilation cache" in str(message):
             cache.remove_damaged(str(message))
         else:
-            print(f"mfjax: note: {reword(str(message))}", file=sys.stderr)
+            print(f"mfjax: note: {message}", file=sys.stderr)
 
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
         sys.stdout.reconfigure(encoding="utf-8")  # names from a file may be in any script
@@ -43,11 +43,13 @@ def exit_code(app: App, arguments: Sequence[str] | None, reword: Callable[[str],
         warnings.showwarning = note
         warnings.filterwarnings("always", message=".*persistent compilation cache.*")
         try:
-            copy_context().run(app, arguments, exit_on_error=False, print_error=False)
+            (context := copy_context()).run(spelling.set, words)
+            context.run(app, arguments, exit_on_error=False, print_error=False)
         except BrokenPipeError:  # the reader, such as `head`, has had enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except (CycloptsError, InputError, ImportError, OSError, SolveError, MemoryError) as error:
-            print(f"mfjax: {reword(str(error))}", file=sys.stderr)
+            message = words.error(error) if isinstance(error, InputError) else error
+            print(f"mfjax: {message}", file=sys.stderr)
             return 1 if isinstance(error, SolveError) else 2
         except KeyboardInterrupt:
             return 130

@@ -17,15 +17,15 @@ def shape_named(name: str, text: str, scv: float | None) -> Any:
     scv_flag = flag_of(scv_name)
     if plain == "hyperexponential":
         if scv is None:
-            raise InputError(
-                f"{name}={text!r} needs to know how much times vary. Add {scv_flag} 4."
+            raise InputError.of(
+                name, repr(text), f"needs to know how much times vary. Add {scv_flag} 4."
             )
         try:
             return mf.Hyperexponential(scv)
         except InputError as error:
-            raise InputError(str(error).replace("scv=", f"{scv_name}=", 1)) from None
+            raise InputError.of(scv_name, error.value, error.complaint) from None
     if scv is not None:
-        raise InputError(f"{name}={text!r} has no {scv_name}. Leave out that, or the shape.")
+        raise InputError.of(name, repr(text), f"has no {scv_name}. Leave out that, or the shape.")
     if plain == "exponential":
         return None
     if erlang := _ERLANG.fullmatch(plain):
@@ -33,8 +33,10 @@ def shape_named(name: str, text: str, scv: float | None) -> Any:
     try:
         initial, generator = json.loads(text)
     except (ValueError, TypeError):
-        raise InputError(
-            f"{name}={text!r} is not valid: pass exponential, erlang:3, or the first chances and "
-            f"the generator of a phase-type law, as '[[1,0],[[-3,1],[0,-2]]]'. Or use {scv_flag}."
+        raise InputError.of(
+            name,
+            repr(text),
+            "is not valid: pass exponential, erlang:3, or the first chances and the generator of "
+            f"a phase-type law, as '[[1,0],[[-3,1],[0,-2]]]'. Or use {scv_flag}.",
         ) from None
     return mf.PhaseType(initial, generator)

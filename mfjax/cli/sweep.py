@@ -14,7 +14,7 @@ from mfjax import units
 from mfjax.cli.models import OF_CLUSTERS, base_in, is_cluster, subject_over
 from mfjax.cli.options import (
     OPTIONAL_PARAMETERS,
-    PARAMETERS,
+    USUAL_PARAMETERS,
     ModelFile,
     ModelFlags,
     SolverFlags,
@@ -125,7 +125,9 @@ def _axis(model: Any, name: str, text: str) -> Any:
 
     if ":" not in text:
         if re.search(r"\d,0\d\d", text):
-            raise InputError(f"{name}={text!r} is not valid: a comma makes a list. Write 12000.")
+            raise InputError.of(
+                name, repr(text), "is not valid: a comma makes a list. Write 12000."
+            )
         return [_value(model, name, part) for part in text.split(",")]
     *ends, last = text.split(":")
     parts = [
@@ -133,11 +135,13 @@ def _axis(model: Any, name: str, text: str) -> Any:
         number(name, last) if len(ends) == 2 else 0,
     ]
     if len(parts) != 3 or not np.isfinite(parts).all():
-        raise InputError(f"{name}={text!r} is not valid: write a range as FIRST:LAST:COUNT.")
+        raise InputError.of(name, repr(text), "is not valid: write a range as FIRST:LAST:COUNT.")
     if (count := check_count(f"The count in {name}", parts[2])) > _LONGEST_AXIS:
-        raise InputError(
-            f"{name}={text!r} has {count:,} values, and one axis holds {_LONGEST_AXIS:,} at most. "
-            "Split it, and stream each part to a Zarr store with --output sweep.zarr."
+        raise InputError.of(
+            name,
+            repr(text),
+            f"has {count:,} values, and one axis holds {_LONGEST_AXIS:,} at most. Split it, and "
+            "stream each part to a Zarr store with --output sweep.zarr.",
         )
     return np.linspace(parts[0], parts[1], count)
 
@@ -155,7 +159,7 @@ def _read(path: Path, base: Any, flags: ModelFlags) -> tuple[dict[str, Any], dic
     how = flags.encoding, flags.sheet
     if is_cluster(base, {*flags.given()}):
         return read_sheet(path, OF_CLUSTERS, *how, with_units=TIMES)
-    return read_sheet(path, PARAMETERS, *how, exact=OPTIONAL_PARAMETERS)
+    return read_sheet(path, USUAL_PARAMETERS, *how, exact=OPTIONAL_PARAMETERS)
 
 
 def _scenarios(

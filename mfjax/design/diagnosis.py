@@ -14,23 +14,33 @@ from mfjax.design.formulation import Constraint, StandardForm, owners_of
 from mfjax.design.multistart import Candidate, Multistart, Verdict
 from mfjax.design.scaling import Box
 from mfjax.display import show
+from mfjax.errors import spelt
 from mfjax.runtime.tracing import Real
 from mfjax.solvers.result import Equilibrium, with_unit
 
-_ADVICE = {
-    Verdict.OPTIMAL: "Optimal: the optimality conditions hold.",
-    Verdict.EDGE_OF_STABILITY: "No optimum: the objective keeps improving up to the edge of "
-    "stability, where queues grow without bound. This design stops `headroom` short of it. "
-    "Add a limit on the mean queue or the response time.",
-    Verdict.STALLED: "Not proven optimal: the search stalled where the optimality conditions "
-    "do not hold, as it does at a kink or where the model stops having an answer. Try other "
-    "`starts`, or narrower bounds.",
-    Verdict.OUT_OF_STEPS: "Not optimal: the search ran out of steps. Raise `max_steps`, or "
-    "narrow the bounds.",
-}
+
+def _advice(verdict: Verdict) -> str:
+    return {
+        Verdict.OPTIMAL: "Optimal: the optimality conditions hold.",
+        Verdict.EDGE_OF_STABILITY: (
+            "No optimum: the objective keeps improving up to the edge of stability, where queues "
+            f"grow without bound. This design stops {spelt('headroom')} short of it. Add a limit "
+            "on the mean queue or the response time."
+        ),
+        Verdict.STALLED: (
+            "Not proven optimal: the search stalled where the optimality conditions do not hold, "
+            "as it does at a kink or where the model stops having an answer. Try other "
+            f"{spelt('starts')}, or narrower bounds."
+        ),
+        Verdict.OUT_OF_STEPS: (
+            f"Not optimal: the search ran out of steps. Raise {spelt('max_steps')}, or narrow the "
+            "bounds."
+        ),
+    }[verdict]
+
+
 _INFEASIBLE = "Infeasible, as far as a local search can tell"
 _FEW_NODES = 20  # for the best value that whole numbers can reach
-_REMEDY = "Relax a limit, widen the bounds, or try more `starts`."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,14 +65,16 @@ class Diagnosis:
         if candidate.flat:
             return self._flat(candidate)
         if candidate.verdict == Verdict.UNSTABLE:
-            unusable = "it lacks `headroom`, or the objective or a constraint is not finite."
+            unusable = (
+                f"it lacks {spelt('headroom')}, or the objective or a constraint is not finite."
+            )
             why = unusable if result.ok else result.status
             return f"No stable design was found within the bounds; widen them. At best: {why}"
         if candidate.verdict == Verdict.INFEASIBLE:
             return self._infeasible(candidate, whole)
         if candidate.verdict == Verdict.OUT_OF_STEPS and self.search.optimizer is not None:
-            return f"{_ADVICE[candidate.verdict]} Or leave out `optimizer`."
-        return _ADVICE[candidate.verdict]
+            return f"{_advice(candidate.verdict)} Or leave out `optimizer`."
+        return _advice(candidate.verdict)
 
     def _flat(self, candidate: Candidate) -> str:
         positions = dict.fromkeys(self.owners[list(candidate.flat)])
@@ -83,12 +95,13 @@ class Diagnosis:
             found += f" No other can gain more than {candidate.cost - candidate.bound:.3g}."
         return (
             f"Not proven optimal: the search for whole numbers used up its {self.max_nodes:,} "
-            f"nodes. {found} Raise `max_nodes`, or narrow the bounds."
+            f"nodes. {found} Raise {spelt('max_nodes')}, or narrow the bounds."
         )
 
     def _infeasible(self, closest: Candidate, whole: np.ndarray) -> str:
         """Name what cannot be met, the best value that it can reach, and what would meet it."""
         box = whole_box(self.box, whole)
+        remedy = f"Relax a limit, widen the bounds, or try more {spelt('starts')}."
 
         def best_of(form: StandardForm) -> Candidate:
             best = self.search(box, form, np.vstack([closest.descent.x, *self.starts[1:]]))
@@ -100,10 +113,12 @@ class Diagnosis:
         for alone in True, False:
             found = shortfalls(self.search, box, self.form, closest, alone, best_of)
             if reasons := "".join(self._shortfall(x, alone) for x in found):
-                return f"{_INFEASIBLE}: {reasons}{_REMEDY}"
+                return f"{_INFEASIBLE}: {reasons}{remedy}"
         broken = np.unique(self.owners[1:][closest.descent.violations > 0])
         names = " and ".join(self.constraints[i].label(i) for i in broken if i >= 0)
-        return f"{_INFEASIBLE}: no design was found that meets {names or '`headroom`'}. {_REMEDY}"
+        return (
+            f"{_INFEASIBLE}: no design was found that meets {names or spelt('headroom')}. {remedy}"
+        )
 
     def _shortfall(self, shortfall: Shortfall, alone: bool) -> str:
         entry, _, best = shortfall

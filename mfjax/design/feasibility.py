@@ -80,7 +80,7 @@ def remedies(search: Multistart, form: StandardForm, shortfall: Shortfall) -> di
     """
     entry, own, best = shortfall
     layout = search.problem.layout
-    design = search.model.assign(layout.unpack(best.descent.x))
+    design = search.model.assign(layout.design(best.descent.x))
 
     def is_met(name: str, factor: float) -> bool:
         value = design.parameters[name] * factor

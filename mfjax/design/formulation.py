@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 
 from mfjax import units
+from mfjax.declarations import is_share
 from mfjax.design.cost import Cost
 from mfjax.design.deadlines import Deadline
 from mfjax.design.scaling import Box, Layout
 from mfjax.errors import InputError
 from mfjax.models.base import Model
-from mfjax.models.parameters import Domain, as_parameter, is_share
+from mfjax.models.parameters import Domain, as_parameter
 from mfjax.runtime.jaxprs import equations
 from mfjax.runtime.programs import remembered
 from mfjax.runtime.tracing import Real, Signature, as_floats, epsilon, float_type
@@ -25,7 +26,7 @@ from mfjax.solvers.equilibrium import Equilibrium, solve
 from mfjax.solvers.methods import method_for
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.quantities import code_with, highest_percentile, quantity
-from mfjax.solvers.result import RESPONSE_TIMES, dimension_of
+from mfjax.solvers.result import RESPONSE_TIMES
 
 Quantity = str | Callable[[Any, Equilibrium], Real]
 
@@ -60,7 +61,7 @@ class Constraint:
 
     def check_unit(self, model: Model, position: int) -> None:
         """Refuse a unit that the quantity does not have. A function may have any."""
-        wanted = dimension_of(model, self.quantity if isinstance(self.quantity, str) else "")
+        wanted = model.dimension_of(self.quantity if isinstance(self.quantity, str) else "")
         if wanted is None or isinstance(self.quantity, str):
             label = f"The limit on {self.subject(position)}"
             units.converted(label, self.written(np.ravel(self.limit)[0]), wanted)
@@ -102,9 +103,11 @@ def at_most(quantity: Quantity, limit: Real, name: str | None = None) -> Constra
 
 def check_quantity(argument: str, value: Any) -> None:
     if not (isinstance(value, str) or callable(value)):
-        raise InputError(
-            f"{argument}={value!r} is not valid: pass a name, as 'mean_queue', or a function, "
-            "as lambda m, eq: eq.mean_queue + 0.05 * m.repair_rate."
+        raise InputError.of(
+            argument,
+            repr(value),
+            "is not valid: pass a name, as 'mean_queue', or a function, as lambda m, eq: "
+            "eq.mean_queue + 0.05 * m.repair_rate.",
         )
 
 
@@ -141,7 +144,7 @@ class Problem:
         The equilibrium comes too if it is costly, so that the report need not compile a solve.
         """
         asks_times = self._traits(model).response_times
-        model = model.assign(self.layout.unpack(x))
+        model = model.assign(self.layout.design(x))
         result = solve(model, self.plan)
         load = self.load(model, result)
         nearness = -jnp.inf if load is None else -jnp.log1p(-load)

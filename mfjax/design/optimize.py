@@ -14,6 +14,8 @@ from mfjax.design.formulation import (
     Constraint,
     Problem,
     Quantity,
+    at_least,
+    at_most,
     check_quantity,
     standard_form,
 )
@@ -97,6 +99,9 @@ def optimize(
     for position, constraint in enumerate(constraints):
         constraint.check_unit(model, position)
     layout, box = make_box(model, vary or {})
+    for name in layout.shares:  # which are divided by their sum, and so could leave their bounds
+        lower, upper = (layout.unpack(bounds)[name] for bounds in box[:2])
+        constraints += [at_least(name, lower), at_most(name, upper)]
     integer = [integer] if isinstance(integer, str) else list(integer or ())
     whole = _whole_entries(layout, box, integer)
     headroom = units.as_share("headroom", headroom)

@@ -47,7 +47,7 @@ def _lower_load(problem: Problem, model: Model, box: Box, start: Array) -> tuple
     # Adam with short memories and no epsilon: steps of a fixed length, whatever the slope.
     lengths = optax.cosine_decay_schedule(_FIRST_STEP, _STEPS)
     optimizer = optax.adam(lengths, b1=0.5, b2=0.9, eps=1e-30)
-    load_at = jax.value_and_grad(lambda x: problem.load(model.assign(problem.layout.unpack(x))))
+    load_at = jax.value_and_grad(lambda x: problem.load(model.assign(problem.layout.design(x))))
 
     def step(last: _Iterate) -> _Iterate:
         x, dx = box.position(last.u)

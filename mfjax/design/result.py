@@ -106,12 +106,13 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
     """
     search, form, descent = diagnosis.search, diagnosis.form, candidate.descent
     layout, plan = search.problem.layout, search.problem.plan
-    model = search.model.assign({name: x[()] for name, x in layout.unpack(descent.x).items()})
+    model = search.model.assign({name: x[()] for name, x in layout.design(descent.x).items()})
     kept = jax.device_put(descent.equilibrium)
     result = solve(model, plan) if kept is None else dataclasses.replace(kept, model=model)
     result = explained(result, plan)
     status = diagnosis.explain(candidate, result, whole)
-    labels = tuple(constraint.label(i) for i, constraint in enumerate(diagnosis.constraints))
+    stated = diagnosis.constraints[: len(diagnosis.constraints) - 2 * len(layout.shares)]
+    labels = tuple(constraint.label(i) for i, constraint in enumerate(stated))
     if candidate.verdict == Verdict.UNSTABLE:
         return Design("unstable", status, shadow_prices=(np.nan,) * len(labels)), False
 
@@ -147,12 +148,12 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
         objective=float(outputs[0]),
         parameters={name: model.parameters[name] for name in layout.names},
         constraints=labels,
-        attained=tuple(values[1:]),
+        attained=tuple(values[1 : 1 + len(stated)]),
         binding=tuple(bool(binds[owners == i].any()) for i in range(len(labels))),
         shadow_prices=tuple(float(prices[owners == i].sum()) for i in range(len(labels))),
-        history=history | layout.unpack(descent.history[:, 2:]),
+        history=history | layout.design(descent.history[:, 2:]),
         _names=tuple(what if isinstance(what, str) else "" for what in quantities),
         feasible=bool(candidate.cost < np.inf),
-        _signs=tuple(constraint.sign for constraint in diagnosis.constraints),
+        _signs=tuple(constraint.sign for constraint in stated),
     )
     return design, bool(stale)

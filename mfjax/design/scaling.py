@@ -19,19 +19,30 @@ _LINEAR_SHARE = 1 / 20  # of the way from a bound to the model's value: steps ar
 
 
 class Layout(NamedTuple):
-    """Where each parameter lies in the flat vector."""
+    """Where each parameter lies in the flat vector. The entries of `shares` must sum to 1."""
 
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
+    shares: tuple[str, ...]
 
     def pack(self, values: Mapping[str, Any]) -> np.ndarray:
-        parts = (np.broadcast_to(values[n], shape) for n, shape in zip(*self, strict=True))
+        parts = (
+            np.broadcast_to(values[n], shape)
+            for n, shape in zip(self.names, self.shapes, strict=True)
+        )
         return np.concat([part.ravel() for part in parts])
+
+    def design(self, x: Real) -> dict[str, Real]:
+        """As `unpack`, with the `shares` over their sum."""
+        values = self.unpack(x)
+        return values | {
+            name: values[name] / values[name].sum(-1, keepdims=True) for name in self.shares
+        }
 
     def unpack(self, x: Real) -> dict[str, Real]:
         """The parameters by name. Leading axes of x are kept."""
         values, start = {}, 0
-        for name, shape in zip(*self, strict=True):
+        for name, shape in zip(self.names, self.shapes, strict=True):
             stop = start + math.prod(shape)
             values[name], start = x[..., start:stop].reshape((*x.shape[:-1], *shape)), stop
         return values
@@ -67,13 +78,19 @@ class Box(NamedTuple):
 def make_box(model: Model, vary: Mapping[str, Any]) -> tuple[Layout, Box]:
     """Check `vary` and flatten it."""
     if not isinstance(vary, Mapping) or not vary:
-        raise InputError(
-            f"vary={vary!r} leaves nothing to optimise: give each parameter its bounds, "
-            "as {'repair_rate': (1, 40)}."
+        raise InputError.of(
+            "vary",
+            repr(vary),
+            "leaves nothing to optimise: give each parameter its bounds, as {'repair_rate': (1, "
+            "40)}.",
         )
     values = model.parameters
     bounds = {name: checked_range(model, name, pair) for name, pair in vary.items()}
-    layout = Layout(tuple(vary), tuple(np.shape(values[name]) for name in vary))
+    shares = tuple(name for name in vary if model.domains[name].sums_to_one)
+    for name in shares:
+        if not bounds[name][0].sum() <= 1 <= bounds[name][1].sum():
+            raise InputError(f"The bounds of {name} hold no shares that sum to 1. Widen them.")
+    layout = Layout(tuple(vary), tuple(np.shape(values[name]) for name in vary), shares)
     check_length("vary", range(sum(map(math.prod, layout.shapes))), _MOST_VARIED)
     lower, upper = (layout.pack({name: pair[i] for name, pair in bounds.items()}) for i in (0, 1))
     # From a positive bound that is log x. From others, the model's own value sets the scale.

@@ -136,14 +136,18 @@ def check_optimizer(optimizer: Any, x: np.ndarray) -> None:
         return x + chosen.update(x, chosen.init(x), x, **extra)[0]
 
     if not hasattr(optimizer, "update"):
-        raise InputError(f"optimizer={optimizer!r} is not valid: pass one as optax.adam(0.05).")
+        raise InputError.of(
+            "optimizer", repr(optimizer), "is not valid: pass one as optax.adam(0.05)."
+        )
     try:
         jax.eval_shape(step, x)
     except (AttributeError, TypeError, ValueError) as error:
-        raise InputError(
-            f"optimizer= cannot step a plain array ({error}). Transformations that keep "
-            "parameters of their own kind, as optax.lookahead does, or that need more than a "
-            "value and its gradient, cannot work. Pass one as optax.adam(0.05)."
+        raise InputError.of(
+            "optimizer",
+            "",
+            f"cannot step a plain array ({error}). Transformations that keep parameters of their "
+            "own kind, as optax.lookahead does, or that need more than a value and its gradient, "
+            "cannot work. Pass one as optax.adam(0.05).",
         ) from error
 
 

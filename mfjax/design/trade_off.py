@@ -79,9 +79,11 @@ def trade_off(
         ```
     """
     if not isinstance(over, Constraint) or np.ndim(over.limit) != 1 or not len(over.limit):
-        raise InputError(
-            f"over={over!r} is not valid: pass a constraint with a list of limits, "
-            "as mf.at_least('availability', [0.9, 0.95])."
+        raise InputError.of(
+            "over",
+            repr(over),
+            "is not valid: pass a constraint with a list of limits, as "
+            "mf.at_least('availability', [0.9, 0.95]).",
         )
     designs = tuple(
         optimize(model, subject_to=[*subject_to, dataclasses.replace(over, limit=limit)], **problem)

@@ -5,15 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from mfjax.declarations import PARAMETERS
 from mfjax.errors import InputError
-
-ALIASES = {
-    "arrival_rate": ("lambda", "λ"),
-    "service_rate": ("mu", "μ"),
-    "failure_rate": ("alpha", "α"),
-    "repair_rate": ("beta", "β"),
-    "crew_share": ("gamma", "γ"),
-}
 
 # How alike a heading and a parameter must be, from 0 to 1, to suspect a misspelling. The lower
 # takes "lamda" for lambda, and still lets "repair cost" pass.
@@ -56,9 +49,8 @@ def check_not_misspelt(heading: str, known: Iterable[str], numeric: bool = False
 
 
 def _spellings(known: Iterable[str]) -> dict[str, str]:
-    return {
-        plain_word(spelling): name for name in known for spelling in (name, *ALIASES.get(name, ()))
-    }
+    aliases = {name: declaration.aliases for name, declaration in PARAMETERS.items()}
+    return {plain_word(x): name for name in known for x in (name, *aliases.get(name, ()))}
 
 
 def plain_word(text: str) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mfjax import units
+from mfjax.declarations import FARM, parameters_of, with_units
 from mfjax.errors import InputError, check_names
 from mfjax.files.cells import naming
 from mfjax.files.headers import parameter_named
@@ -41,8 +42,8 @@ _PARTS: dict[str, tuple[type, ...]] = {
     "service_shape": _SHAPES,
     "repair_shape": _SHAPES,
 }
-_RATES = "arrival_rate", "service_rate", "failure_rate", "repair_rate", "idle_failure_rate"
-_FLAT_NAMES = "d1", "d2", "crew_share", "service_scv", "repair_scv"
+_RATES = with_units(FARM)
+_FLAT_NAMES = [name for name in parameters_of(FARM) if name not in _RATES]
 
 
 def save_model(model: Model, path: str | Path, overwrite: bool) -> None:
@@ -115,9 +116,11 @@ def _as_model(table: Mapping[str, Any]) -> Model:
     )
     version = table.pop("format_version", FORMAT_VERSION)
     if type(version) not in (int, float) or version < 1:
-        raise InputError(f"format_version={version!r} is not valid: write {FORMAT_VERSION}.")
+        raise InputError.of(
+            "format_version", repr(version), f"is not valid: write {FORMAT_VERSION}."
+        )
     if version > FORMAT_VERSION:
-        raise InputError(f"format_version={version} is that of a later mfjax. Upgrade.")
+        raise InputError.of("format_version", str(version), "is that of a later mfjax. Upgrade.")
 
     if "periodic" not in table:
         return _as_steady_model(table)
@@ -172,7 +175,7 @@ def _built(kind: type, table: dict[str, Any]) -> Any:
         if field.name not in table and field.default is dataclasses.MISSING:
             raise InputError(f"A {kind.__name__} needs {field.name}. Add a line for it.")
     if not isinstance(names := table.get("names", []), list):
-        raise InputError(f'names={names!r} is not valid: write a list, as ["old", "new"].')
+        raise InputError.of("names", repr(names), 'is not valid: write a list, as ["old", "new"].')
     return kind(**table)
 
 

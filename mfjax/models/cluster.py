@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from mfjax import units
+from mfjax.declarations import CLUSTER, PARAMETERS, declared, with_units
 from mfjax.errors import InputError
 from mfjax.models.base import PopulationModel
 from mfjax.models.farm import DEFAULT_LEVELS
 from mfjax.models.options import MODULES, SWITCHES, checked_buffer
-from mfjax.models.parameters import Domain, option, parameter
+from mfjax.models.parameters import Domain, built_in, option, parameter
 from mfjax.models.repair import OwnRepairman, Technicians
 from mfjax.models.routing import HealthChecked
 from mfjax.models.shapes import Hyperexponential, Shape
@@ -24,18 +25,11 @@ from mfjax.queueing.little import little
 from mfjax.queueing.measures import mean_moments
 from mfjax.runtime.tracing import Real, concrete_value
 
-MAX_SERVERS = 10**7
+MAX_SERVERS = int(PARAMETERS["servers"].maximum)
 MOST_OVERLOAD = 0.5
 """The share of the time from which a cluster with no buffer is unstable."""
 
-TIMES = {"mtbf": units.TIME, "mttr": units.TIME, "traffic": units.RATE, "service_time": units.TIME}
-"""The parameters that have a unit."""
-
-_MEASURES = {
-    "mean_response_time": units.TIME,
-    "mean_downtime": units.TIME,
-    "throughput": units.RATE,
-}
+TIMES = with_units(CLUSTER)
 _PAIRS = ("mtbf", "mttr"), ("traffic", "service_time")
 
 
@@ -70,16 +64,16 @@ class Cluster(PopulationModel):
         ```
     """
 
-    servers: Real = parameter(minimum=1, maximum=MAX_SERVERS)
-    mtbf: Real = option(positive=True, kw_only=False)
-    mttr: Real = option(positive=True, kw_only=False)
-    technicians: Real = option(positive=True, kw_only=False)
-    traffic: Real = option(minimum=0)
-    service_time: Real = option(positive=True)
-    d1: Real = option(minimum=1)
+    servers: Real = parameter(**built_in("servers"))
+    mtbf: Real = option(kw_only=False, **built_in("mtbf"))
+    mttr: Real = option(kw_only=False, **built_in("mttr"))
+    technicians: Real = option(kw_only=False, **built_in("technicians"))
+    traffic: Real = option(**built_in("traffic"))
+    service_time: Real = option(**built_in("service_time"))
+    d1: Real = option(**built_in("d1"))
     service_shape: Shape | None = option(prefix="service_")
     buffer: int | None = option(setting=True)
-    failure_scv: Real = option(minimum=0, maximum=100)
+    failure_scv: Real = option(**built_in("failure_scv"))
     in_seconds: bool = option(False, setting=True)
 
     # Checking.
@@ -95,7 +89,9 @@ class Cluster(PopulationModel):
         if self.buffer is not None:
             values.update(buffer=checked_buffer(self.buffer))
         if not isinstance(self.in_seconds, bool):
-            raise InputError(f"in_seconds={self.in_seconds!r} is not valid: pass True or False.")
+            raise InputError.of(
+                "in_seconds", repr(self.in_seconds), "is not valid: pass True or False."
+            )
 
         given = {name: values[name] for name in TIMES if values[name] is not None}
         with_unit = [name for name, value in given.items() if units.dimension_in(name, value)]
@@ -107,7 +103,7 @@ class Cluster(PopulationModel):
 
     def _convert(self, name: str, value: Any) -> Any:
         if name == "service_shape" and not isinstance(value, Shape):
-            raise InputError(f"{name}={value!r} is not valid: pass {MODULES[name][1]}.")
+            raise InputError.of(name, repr(value), f"is not valid: pass {MODULES[name][1]}.")
         return super()._convert(name, value)
 
     def check(self) -> None:
@@ -115,7 +111,9 @@ class Cluster(PopulationModel):
         for pair in _PAIRS:
             for name, other in pair, pair[::-1]:
                 if getattr(self, name) is not None and getattr(self, other) is None:
-                    raise InputError(f"{name}={self._shown(name)} needs {other} too. Give both.")
+                    raise InputError.of(
+                        name, str(self._shown(name)), f"needs {other} too. Give both."
+                    )
         if self.mtbf is None and not self.has_traffic:
             raise InputError("A Cluster needs mtbf and mttr, or traffic and service_time, or all.")
 
@@ -133,10 +131,12 @@ class Cluster(PopulationModel):
         return self.replace(**changes) if changes else self
 
     def dimension_of(self, name: str) -> int | None:
-        return (TIMES | _MEASURES).get(name, 0) if self.in_seconds else None
+        return getattr(declared(name), "dimension", 0) if self.in_seconds else None
 
     def domains_in_time(self) -> dict[str, Domain]:
-        """A crew may go home, but nothing takes no time; and waves outlast any period."""
+        """Within a period `technicians` may be 0, times must stay positive, and `failure_scv`
+        cannot vary.
+        """
         domains = {name: x for name, x in self.domains.items() if name != "failure_scv"}
         return domains | ({"technicians": Domain(0)} if "technicians" in domains else {})
 
@@ -251,9 +251,11 @@ def _check_not_mixed(given: Mapping[str, Any], with_unit: list[str]) -> None:
     """Refuse times and rates of which only some have a unit."""
     for name in [name for name in given if name not in with_unit][:1]:
         first, seen = with_unit[0], concrete_value(given[name])
-        raise InputError(
-            f"{name}={given[name] if seen is None else seen} has no unit, but "
-            f"{first}={given[first]!r} has. Give every time and rate a unit, or none."
+        raise InputError.of(
+            name,
+            str(given[name] if seen is None else seen),
+            f"has no unit, but {first}={given[first]!r} has. Give every time and rate a unit, or "
+            "none.",
         )
 
 

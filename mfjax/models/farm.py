@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.errors import InputError, warn_of_accuracy
+from mfjax.errors import InputError, spelt, warn_of_accuracy
 from mfjax.models.base import PopulationModel, scalar_measures
 from mfjax.models.level import ENDLESS, Level, is_built_in, lengths_read
 from mfjax.models.options import MODULES, SWITCHES, Options, checked_buffer
-from mfjax.models.parameters import check_scalars, option, options_of, parameter
+from mfjax.models.parameters import built_in, check_scalars, option, options_of, parameter
 from mfjax.models.repair import OwnRepairman, Repair, busy_availability
 from mfjax.models.routing import Routing, ShortestQueue
 from mfjax.models.service import ServiceSpeed
@@ -50,16 +50,16 @@ EQUATIONS = "vector_field", "transitions", "arrivals", "repairs"
 class Farm(PopulationModel):
     """Servers with a queue each, which fail and are repaired."""
 
-    arrival_rate: Real = parameter(minimum=0)
-    service_rate: Real = parameter(positive=True)
-    failure_rate: Real = parameter(minimum=0)
-    repair_rate: Real = parameter(positive=True)
+    arrival_rate: Real = parameter(**built_in("arrival_rate"))
+    service_rate: Real = parameter(**built_in("service_rate"))
+    failure_rate: Real = parameter(**built_in("failure_rate"))
+    repair_rate: Real = parameter(**built_in("repair_rate"))
     routing: Routing = ShortestQueue()
     repair: Repair = OwnRepairman()
     service_shape: Shape | None = option(prefix="service_")
     repair_shape: Shape | None = option(prefix="repair_")
     service_speed: ServiceSpeed | None = option()
-    idle_failure_rate: Real = option(minimum=0)
+    idle_failure_rate: Real = option(**built_in("idle_failure_rate"))
     on_failure: str = option("keep", setting=True)
     buffer: int | None = option(setting=True)
 
@@ -82,7 +82,7 @@ class Farm(PopulationModel):
         if name in MODULES and (name not in Options._fields or name in options_of(self)):
             kind, remedy = MODULES[name]
             if not isinstance(value, kind):
-                raise InputError(f"{name}={value!r} is not valid: pass {remedy}.")
+                raise InputError.of(name, repr(value), f"is not valid: pass {remedy}.")
         return super()._convert(name, value)
 
     def check(self) -> None:
@@ -95,8 +95,8 @@ class Farm(PopulationModel):
         if self._overrides("arrivals", "repairs") and not self.is_plain:
             raise InputError(
                 f"{', '.join(given) or 'A policy that reads lengths'} has no meaning in "
-                f"{type(self).__name__}: `as_printed` or overridden flows know only the paper's "
-                "servers. Use the described system."
+                f"{type(self).__name__}: {spelt('as_printed')} or overridden flows know only the "
+                "paper's servers. Use the described system."
             )
         places = concrete_value(self.routing.places_every_job())
         if places is not None and not places:
@@ -226,9 +226,9 @@ class Farm(PopulationModel):
     def explain_overload(self, swamped: Real | None) -> str:
         """What is known about an unstable farm, in words."""
         return (
-            f"Here arrival_rate={self.arrival_rate:.7g}, and the largest stable arrival rate "
-            f"is just below {compiled_capacity(self):.7g}. That rate is per server: divide the "
-            "whole traffic by the number of servers, or use `Cluster`."
+            f"Here arrival_rate={self.arrival_rate:.7g}, and the largest stable arrival rate is "
+            f"just below {compiled_capacity(self):.7g}. That rate is per server: divide the whole "
+            f"traffic by the number of servers, or use {spelt('Cluster')}."
         )
 
     # The equations.
@@ -361,8 +361,8 @@ class Farm(PopulationModel):
     def response_times(self, state: State, fluctuations: Fluctuations | None) -> ResponseTimes:
         if not self.is_described:
             raise InputError(
-                f"{type(self).__name__} has no response times but the mean: `as_printed` or "
-                "overridden equations do not tell the way of one job. Use the described system."
+                f"{type(self).__name__} has no response times but the mean: {spelt('as_printed')} "
+                "or overridden equations do not tell the way of one job. Use the described system."
             )
         server_in = jax.tree_util.Partial(type(self).server_in, self)
         is_whole = self.holds_all(state.levels)
@@ -372,7 +372,7 @@ class Farm(PopulationModel):
         if status.name == "unstable":
             return self.explain_overload(status.swamped)
         return {
-            "too_few_levels": f"This solve had levels={status.levels}.",
+            "too_few_levels": f"This solve had {spelt('levels', status.levels)}.",
             "too_deep": f"The limit is {MAX_DEPTH:,} levels.",
         }.get(status.name, "")
 

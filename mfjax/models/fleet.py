@@ -11,7 +11,7 @@ from jax import Array
 
 from mfjax.errors import InputError
 from mfjax.models.farm import Farm, compiled_capacity
-from mfjax.models.parameters import Domain, parameter
+from mfjax.models.parameters import Domain, built_in, parameter
 from mfjax.models.tails import Moments, State, Tails
 from mfjax.queueing import measures
 from mfjax.runtime.tracing import Real, concrete_value
@@ -48,7 +48,7 @@ class Fleet(Farm):
         ```
     """
 
-    share: Real = parameter(positive=True, maximum=1, kw_only=True)
+    share: Real = parameter(kw_only=True, **built_in("share"))
     names: Sequence[str] | None = eqx.field(static=True, default=None, kw_only=True)
 
     def _normalise(self) -> None:
@@ -61,7 +61,9 @@ class Fleet(Farm):
             return value
         shape = np.shape(super()._convert("share", self.share))
         if len(shape) != 1 or not shape[0]:
-            raise InputError(f"share={self.share!r} is not valid: pass a list, one a class.")
+            raise InputError.of(
+                "share", repr(self.share), "is not valid: pass a list, one a class."
+            )
         if value.shape not in ((), shape):
             raise InputError(
                 f"{name} has shape {value.shape}, but share has {shape[0]} classes. "
@@ -73,18 +75,27 @@ class Fleet(Farm):
         if (share := concrete_value(self.share)) is not None and abs(
             share.sum() - 1
         ) > SHARE_TOLERANCE:
-            raise InputError(
-                f"share={share.tolist()} sums to {share.sum():g}, not to 1. Divide it by its sum."
+            raise InputError.of(
+                "share",
+                str(share.tolist()),
+                f"sums to {share.sum():g}, not to 1. Divide it by its sum.",
             )
         super().check()
         if self.names is not None and len(self.names) != len(self.share):
-            raise InputError(f"names={self.names} is not valid: pass {len(self.share)} names.")
+            raise InputError.of(
+                "names", str(self.names), f"is not valid: pass {len(self.share)} names."
+            )
 
     def valid(self) -> Real:
         return super().valid() & (abs(self.share.sum() - 1) <= SHARE_TOLERANCE)
 
     def check_shapes(self, by_class: Sequence[str] = BY_CLASS) -> None:
         super().check_shapes(by_class)
+
+    @property
+    def domains(self) -> dict[str, Domain]:
+        domains = super().domains
+        return domains | {"share": domains["share"]._replace(sums_to_one=True)}
 
     def domains_in_time(self) -> dict[str, Domain]:
         return {name: x for name, x in super().domains_in_time().items() if name != "share"}

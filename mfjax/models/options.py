@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from mfjax.errors import InputError, check_count, check_names
+from mfjax.errors import InputError, check_count, check_names, in_python
 from mfjax.models.repair import Repair
 from mfjax.models.routing import Routing
 from mfjax.models.service import ServiceSpeed
@@ -67,10 +67,15 @@ class Options(NamedTuple):
     def check(self, repair: Repair) -> None:
         check_names([self.on_failure], ["keep", "drop"], "on_failure")
         if self.repair_shape is not None and not repair.is_even:
-            raise InputError(
-                f"repair_shape={self.repair_shape!r} has no meaning with {type(repair).__name__}: "
-                "among many servers, a repairman who chooses among them takes no time over one. "
-                "Leave it out, or use repair=mf.OwnRepairman() or mf.Technicians(crew_share)."
+            even = in_python(
+                "repair=mf.OwnRepairman() or mf.Technicians(crew_share)",
+                "--repair own or technicians",
+            )
+            raise InputError.of(
+                "repair_shape",
+                repr(self.repair_shape),
+                f"has no meaning with {type(repair).__name__}: among many servers, a repairman "
+                f"who chooses among them takes no time over one. Leave it out, or use {even}.",
             )
         services, repairs = self.phase_counts()
         if services * (1 + repairs) > MAX_SERVER_PHASES:
@@ -79,9 +84,10 @@ class Options(NamedTuple):
                 f"a server {services * (1 + repairs)}. Use fewer: {MAX_SERVER_PHASES} at most."
             )
         if concrete_value(self.valid()) == np.False_:
-            raise InputError(
-                f"service_speed={self.service_speed!r} is not valid: its `factor` must be finite "
-                "and above 0 for every length from 1 up."
+            raise InputError.of(
+                "service_speed",
+                repr(self.service_speed),
+                "is not valid: its `factor` must be finite and above 0 for every length from 1 up.",
             )
 
     def phase_counts(self) -> tuple[int, int]:
@@ -95,4 +101,5 @@ def checked_buffer(buffer: Any) -> int:
     try:
         return check_count("buffer", buffer)
     except InputError as error:
-        raise InputError(f"{error} It counts the job in service; None is no limit.") from None
+        remark = f"It counts the job in service{in_python('; None is no limit')}."
+        raise InputError.of("buffer", error.value, f"{error.complaint} {remark}") from None

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mfjax import units
+from mfjax.declarations import PARAMETERS, is_share
 from mfjax.errors import InputError, check_length, check_names, has_unit
 from mfjax.models.pytree_field import PytreeField, is_pytree, refuse_hidden_derivatives
 from mfjax.runtime.modules import Module
@@ -23,8 +24,6 @@ from mfjax.runtime.tracing import Real, concrete_value
 _SETTING = re.compile(r"int|bool|str")
 _FUNCTION = re.compile(r"(typing\.|collections\.abc\.)?Callable(\[.*)?")
 
-_NO_SHARE = re.compile(r"^(p\d|d[12]$|servers$|technicians$|period$|mt..$)|_(time|rate|queue|scv)$")
-
 
 class Domain(NamedTuple):
     """The finite values that a parameter may take."""
@@ -32,6 +31,7 @@ class Domain(NamedTuple):
     minimum: float = -math.inf
     maximum: float = math.inf
     positive: bool = False
+    sums_to_one: bool = False
 
     @property
     def is_share(self) -> bool:
@@ -47,7 +47,7 @@ class Domain(NamedTuple):
         if seen is not None and not np.all(inside := self.contains(seen)):
             index = np.argwhere(~inside)[0]
             label = f"{name}{index.tolist()}" if seen.ndim else name
-            raise InputError(f"{label}={seen[tuple(index)]:g} is not valid: pass {self}.")
+            raise InputError.of(label, f"{seen[tuple(index)]:g}", f"is not valid: pass {self}.")
 
     def __str__(self) -> str:
         limits = ["above 0"] if self.positive else []
@@ -74,6 +74,16 @@ def parameter(
     """
     domain = Domain(max(minimum, 0) if positive else minimum, maximum, positive)
     return dataclasses.field(metadata={"domain": domain}, **field)
+
+
+def built_in(name: str, **changes: Any) -> dict[str, Any]:
+    """The limits of a parameter of ours, as `parameter` and `option` take them."""
+    found = PARAMETERS[name]
+    return {
+        "minimum": found.minimum,
+        "maximum": found.maximum,
+        "positive": found.positive,
+    } | changes
 
 
 def option(
@@ -115,7 +125,7 @@ def as_parameter(name: str, value: Any) -> Real:
             array = array.astype(float)
             array.flags.writeable = False
             return array[()]
-    raise InputError(f"{name}={value!r} is not valid: pass a real number or an array of them.")
+    raise InputError.of(name, repr(value), "is not valid: pass a real number or an array of them.")
 
 
 class Parametrised(Module):
@@ -217,7 +227,10 @@ class Parametrised(Module):
             try:
                 Parametrised.__check_init__(value)
             except InputError as error:  # which names a parameter, here known by its flat name
-                raise InputError(_prefixes(type(self)).get(name, "") + str(error)) from None
+                if error.parameter is None:
+                    raise
+                flat = _prefixes(type(self)).get(name, "") + error.parameter
+                raise InputError.of(flat, error.value, error.complaint) from None
             return value
         spelling = _own_fields(type(self)).get(name, "float")
         if _FUNCTION.fullmatch(spelling) or (spelling != "float" and is_pytree(value)):
@@ -246,11 +259,6 @@ class Parametrised(Module):
         shown = (f.name for f in dataclasses.fields(self) if not is_off(self, f))
         fields = (f"{name}={text}" for name in shown if (text := self._shown(name)) is not None)
         return f"{type(self).__name__}({', '.join(fields)})"
-
-
-def is_share(name: str) -> bool:
-    """Whether the quantity of this name may be a probability. A user's own measure may."""
-    return not _NO_SHARE.search(name)
 
 
 def _spelling(annotation: Any) -> str:

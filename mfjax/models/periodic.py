@@ -14,7 +14,7 @@ from jax import Array
 from mfjax import units
 from mfjax.errors import InputError, check_length, check_names
 from mfjax.models.base import Model, scalar_measures
-from mfjax.models.parameters import Domain, as_parameter, parameter
+from mfjax.models.parameters import Domain, as_parameter, built_in, parameter
 from mfjax.runtime.tracing import PyTree, Real, concrete_tree, epsilon
 
 MAX_SLOTS = 2016
@@ -76,13 +76,15 @@ class Periodic(Model):
     _with_lists: Model  # the model, with a list in place of each value that changes
     changing: tuple[str, ...] = eqx.field(static=True)
     _lengths: frozenset[int] = eqx.field(static=True)  # of the lists
-    period: Real = parameter(positive=True)
+    period: Real = parameter(**built_in("period"))
 
     def __init__(self, model: Model, period: Any, **values: Any) -> None:
         if not isinstance(model, Model) or isinstance(model, Periodic):
-            raise InputError(
-                f"model={model!r} is not valid: pass one that is not periodic yet, as "
-                "mf.paper_model('IV'). To change a Periodic, use its `replace`."
+            raise InputError.of(
+                "model",
+                repr(model),
+                "is not valid: pass one that is not periodic yet, as mf.paper_model('IV'). To "
+                "change a Periodic, use its `replace`.",
             )
         model = model.with_parameters(values)
         model.check_switched_on(values)
@@ -110,7 +112,11 @@ class Periodic(Model):
     @property
     def domains(self) -> dict[str, Domain]:
         in_time = self._with_lists.domains_in_time()
-        return super().domains | {name: in_time[name] for name in self.changing}
+        return (
+            super().domains
+            | self._with_lists.domains
+            | {name: in_time[name] for name in self.changing}
+        )
 
     def check(self) -> None:
         if np.ndim(self.period):
@@ -151,8 +157,7 @@ class Periodic(Model):
         return type(self)(self.model.with_parameters(names), self.period, **self.lists)
 
     def dimension_of(self, name: str) -> int | None:
-        dimension = self._with_lists.dimension_of(name)
-        return units.TIME if name == "period" and dimension is not None else dimension
+        return self._with_lists.dimension_of(name)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._with_lists!r}, period={self._shown('period')})"
@@ -266,7 +271,7 @@ def _checked_list(model: Model, name: str, values: Real) -> Real:
     if name not in model.domains_in_time():
         raise InputError(f"{name} cannot change within a period. Give it one value, in the model.")
     if not len(values):
-        raise InputError(f"{name}=[] is not valid: pass a list with a value for each slot.")
+        raise InputError.of(name, "[]", "is not valid: pass a list with a value for each slot.")
     own = np.shape(model.parameters[name])
     try:
         fits = np.shape(model.in_full_shape({name: values[0]})[name]) == own

@@ -9,7 +9,7 @@ from jax import Array
 
 from mfjax.errors import InputError
 from mfjax.models.level import Level
-from mfjax.models.parameters import Parametrised, parameter
+from mfjax.models.parameters import Parametrised, built_in, parameter
 from mfjax.models.sampling import any_of, best_of
 from mfjax.numerics.roots import falling_root
 from mfjax.numerics.special.elementary import floor_of
@@ -140,7 +140,7 @@ class SuperRepairman(Repair):
         d2: The number of servers that he samples. Any real number from 1 up.
     """
 
-    d2: Real = parameter(minimum=1, default=2)
+    d2: Real = parameter(default=2, **built_in("d2"))
 
     def repairs(self, failed: Real, down: Real) -> Real:
         return any_of(failed, self.d2)
@@ -169,8 +169,8 @@ class RepairCrew(Repair):
         crew_share: γ, small repairmen per server. 0 is `SuperRepairman`; 1 is `OwnRepairman`.
     """
 
-    d2: Real = parameter(minimum=1, default=2)
-    crew_share: Real = parameter(minimum=0, maximum=1, default=0.1)
+    d2: Real = parameter(default=2, **built_in("d2"))
+    crew_share: Real = parameter(default=0.1, **built_in("crew_share"))
 
     def repairs(self, failed: Real, down: Real) -> Real:
         share, spare = self.crew_share, self._has_spare(down)
@@ -211,7 +211,7 @@ class Technicians(Repair):
         crew_share: γ, technicians per server.
     """
 
-    crew_share: Real = parameter(positive=True, maximum=1, default=0.1)
+    crew_share: Real = parameter(default=0.1, **built_in("crew_share", positive=True))
 
     is_even: ClassVar[bool] = True
 

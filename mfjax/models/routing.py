@@ -9,7 +9,7 @@ from jax import Array
 
 from mfjax.errors import InputError
 from mfjax.models.level import Level, is_built_in, lengths_read
-from mfjax.models.parameters import Parametrised, parameter
+from mfjax.models.parameters import Parametrised, built_in, parameter
 from mfjax.models.sampling import all_of, best_of
 from mfjax.numerics.special.elementary import floor_of
 from mfjax.runtime.tracing import Real, epsilon, float_type
@@ -24,7 +24,7 @@ class Routing(Parametrised):
         d1: The number of servers that a job samples. Any real number from 1 up.
     """
 
-    d1: Real = parameter(minimum=1, default=2)
+    d1: Real = parameter(default=2, **built_in("d1"))
 
     samples_working_only: ClassVar[bool] = False
     """Whether a job samples among the working servers, and is lost if there are none."""

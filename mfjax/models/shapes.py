@@ -100,9 +100,11 @@ class Hyperexponential(Shape):
 
     def check(self) -> None:
         if (scv := concrete_value(self.scv)) is not None and scv.ndim == 0 and 0 < scv < 1:
-            raise InputError(
-                f"scv={scv:g} is not valid: a hyperexponential has 1 or more. For times that vary "
-                f"less, use an Erlang shape of {min(round(1 / scv), MAX_PHASES)} stages."
+            raise InputError.of(
+                "scv",
+                f"{scv:g}",
+                "is not valid: a hyperexponential has 1 or more. For times that vary less, use an "
+                f"Erlang shape of {min(round(1 / scv), MAX_PHASES)} stages.",
             )
         Parametrised.check(self)
 
@@ -149,21 +151,24 @@ EXPONENTIAL = Law(np.ones(1), -np.ones((1, 1)))
 
 def _checked_phases(name: str, count: Any) -> int:
     if (count := check_count(name, count)) > MAX_PHASES:
-        raise InputError(f"{name}={count} is not valid: a shape has {MAX_PHASES} phases at most.")
+        raise InputError.of(
+            name, str(count), f"is not valid: a shape has {MAX_PHASES} phases at most."
+        )
     return count
 
 
 def _check_law(initial: np.ndarray, generator: np.ndarray) -> None:
     is_chances = initial.ndim == 1 and (initial >= 0).all()
     if not (is_chances and abs(initial.sum() - 1) <= _TYPED_DIGITS):
-        raise InputError(
-            f"initial={initial.tolist()} is not valid: pass a chance for each phase, with a sum "
-            "of 1."
+        raise InputError.of(
+            "initial",
+            str(initial.tolist()),
+            "is not valid: pass a chance for each phase, with a sum of 1.",
         )
     size = _checked_phases("len(initial)", len(initial))
 
     def refuse(reason: str) -> InputError:
-        return InputError(f"generator={generator.tolist()} is not valid: {reason}.")
+        return InputError.of("generator", str(generator.tolist()), f"is not valid: {reason}.")
 
     if generator.shape != (size, size) or not np.isfinite(generator).all():
         raise refuse(f"pass {size} rows of {size} finite rates, to go with `initial`")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mfjax import units
-from mfjax.errors import InputError, check_count
+from mfjax.errors import InputError, check_count, spelt
 from mfjax.models.tails import State, Tails
 from mfjax.runtime.tracing import Real, concrete_value, epsilon
 
@@ -41,14 +41,18 @@ class QueueDistribution:
         last = concrete_value(tail[..., -1])
         negligible = min(1e6 * epsilon(tail), _LARGEST_NEGLIGIBLE)
         if not self.is_whole and (last is None or (last > negligible).any()):
-            raise InputError(f"k={k} is beyond the levels that were kept. Pass levels={k}.")
+            raise InputError.of(
+                "k", str(k), f"is beyond the levels that were kept. Pass {spelt('levels', k)}."
+            )
         return 0 * tail[..., -1]
 
     def quantile(self, probability: Real) -> Array:
         probability = units.as_share("probability", probability)
         seen, tail = concrete_value(probability), self._both()
         if seen is not None and not ((seen >= 0) & (seen < 1)).all():
-            raise InputError(f"probability={probability} is not valid: pass 0 or more, below 1.")
+            raise InputError.of(
+                "probability", str(probability), "is not valid: pass 0 or more, below 1."
+            )
         exceeded = tail[..., 1:] > 1 - jnp.asarray(probability)[..., None]
         unknown = exceeded[..., -1] & (not self.is_whole) | jnp.isnan(tail[..., 0])
         return jnp.where(unknown, jnp.nan, exceeded.sum(-1))

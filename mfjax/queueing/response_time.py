@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from mfjax.errors import InputError
+from mfjax.errors import InputError, spelt
 from mfjax.models.tails import State
 from mfjax.numerics.probability.fluctuations import Fluctuations
 from mfjax.numerics.special import laplace
@@ -119,11 +119,11 @@ def _too_short(levels: int, most: int) -> str:
         return (
             f"This response time depends on queues of more than {MAX_LENGTHS:,} jobs, which is "
             "the limit where later arrivals change the speed of repair or of service. Ask for a "
-            "shorter time or a lower probability, or use `simulate`."
+            f"shorter time or a lower probability, or use {spelt('simulate')}."
         )
     return (
-        f"This response time depends on queues beyond the {levels:,} levels that were kept. "
-        f"Solve with `levels={4 * levels}`."
+        f"This response time depends on queues beyond the {levels:,} levels that were kept. Solve "
+        f"with {spelt('levels', 4 * levels)}."
     )
 
 

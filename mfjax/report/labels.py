@@ -8,42 +8,7 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
 from mfjax import units
-from mfjax.solvers.result import PERCENTILE
-
-_TIME = "units of time"
-_RATE, _JOB_RATE = "per unit of time", "jobs per server and unit of time"
-# The words and the unit of each name. If the model has units, its own replace `_TIME`.
-_NAMES = {
-    "time": ("time", _TIME),
-    "period": ("period", _TIME),
-    "response_time": ("response time", _TIME),
-    "mean_response_time": ("mean response time", _TIME),
-    "mean_downtime": ("mean length of an outage", _TIME),
-    "mtbf": ("mean time between failures", _TIME),
-    "mttr": ("mean time to repair", _TIME),
-    "service_time": ("mean service time", _TIME),
-    "traffic": ("traffic", "jobs per unit of time"),
-    "throughput": ("throughput", "jobs per unit of time"),
-    "arrival_rate": ("arrival rate", _JOB_RATE),
-    "flow_gap": ("flow gap", _JOB_RATE),
-    "service_rate": ("service rate", "jobs per unit of time"),
-    "failure_rate": ("failure rate", _RATE),
-    "idle_failure_rate": ("failure rate when idle", _RATE),
-    "repair_rate": ("repair rate", _RATE),
-    "failure_frequency": ("failure frequency", "per server and unit of time"),
-    "mean_queue": ("mean queue", "jobs per server"),
-    "queue_variance": ("variance of a queue", "jobs²"),
-    "availability": ("availability", "share of the servers"),
-    "utilisation": ("utilisation", "share of the working servers"),
-    "loss_probability": ("loss", "share of the jobs"),
-    "overload_probability": ("overload", "share of the time"),
-    "crew_share": ("crew", "repairmen per server"),
-    "d1": ("routing probes d1", ""),
-    "d2": ("repair probes d2", ""),
-    "service_scv": ("variability of job sizes", "scv"),
-    "repair_scv": ("variability of repair times", "scv"),
-    "failure_scv": ("waves of failures", "scv"),
-}
+from mfjax.declarations import TIME_UNIT, Declaration, declared
 
 
 class Quantity(NamedTuple):
@@ -56,18 +21,16 @@ class Quantity(NamedTuple):
     @classmethod
     def of(cls, name: Any, source: Any) -> "Quantity":
         """`source` is a model or a sweep. A name that is not ours only loses its underscores."""
-        name = str(name)
-        usual = (f"{name} of the response time", _TIME) if PERCENTILE.fullmatch(name) else None
-        words, unit = _NAMES.get(name) or usual or (name.replace("_", " "), "")
+        words, unit, *_ = declared(str(name)) or Declaration(str(name).replace("_", " "))
         return cls(words, unit, _is_in_seconds(source))
 
     @property
     def is_seconds(self) -> bool:
-        return self.in_seconds and self.unit == _TIME
+        return self.in_seconds and self.unit == TIME_UNIT
 
     @property
     def label(self) -> str:
-        unit = self.unit.replace(_TIME, "s").replace("unit of time", "second")
+        unit = self.unit.replace(TIME_UNIT, "s").replace("unit of time", "second")
         return f"{self.words} ({unit if self.in_seconds else self.unit})" if unit else self.words
 
     def scaled(self, typical: float) -> tuple[str, float]:

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from mfjax.errors import InputError
+from mfjax.errors import InputError, spelt
 from mfjax.models.farm import Farm
 from mfjax.models.level import ENDLESS
 from mfjax.models.shapes import Law
@@ -85,22 +85,28 @@ def _top_speed(model: Farm) -> float:
     lengths = np.append(np.arange(1, _LENGTHS_TRIED), ENDLESS)
     factors = speed_factors(model, np.minimum(lengths, options.buffer or ENDLESS))
     if not factors.max() <= _MOST_SPEEDUP * factors[0]:
-        raise InputError(
-            f"service_speed={options.service_speed!r} cannot be simulated: it rises more than "
-            f"{_MOST_SPEEDUP:,} times. Give it a ceiling, or give the farm a `buffer`."
+        raise InputError.of(
+            "service_speed",
+            repr(options.service_speed),
+            f"cannot be simulated: it rises more than {_MOST_SPEEDUP:,} times. Give it a ceiling, "
+            "or give the farm a `buffer`.",
         )
     return factors.max()
 
 
 def _whole(name: str, value: float) -> int:
     if value != round(value):
-        raise InputError(
-            f"{name}={value:g} cannot be simulated: only a whole number of servers can be "
-            f"sampled. Use {int(value)} or {int(value) + 1}."
+        raise InputError.of(
+            name,
+            f"{value:g}",
+            "cannot be simulated: only a whole number of servers can be sampled. Use "
+            f"{int(value)} or {int(value) + 1}.",
         )
     if value > _MOST_SAMPLES:
-        raise InputError(
-            f"{name}={value:g} is more than can be simulated: pass {_MOST_SAMPLES:,} at most. "
-            "For so many, use `equilibrium`."
+        raise InputError.of(
+            name,
+            f"{value:g}",
+            f"is more than can be simulated: pass {_MOST_SAMPLES:,} at most. For so many, use "
+            f"{spelt('equilibrium')}.",
         )
     return round(value)

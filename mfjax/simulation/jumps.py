@@ -13,10 +13,10 @@ from mfjax.errors import InputError, SolveError
 from mfjax.models.base import PopulationModel
 from mfjax.runtime.jaxprs import with_ties
 from mfjax.runtime.tracing import PyTree, epsilon, exact_products
+from mfjax.simulation import linearisation
 from mfjax.simulation.process import Sample, TimeScales
 from mfjax.simulation.rounding import starting_counts
 from mfjax.simulation.statistics import flattened
-from mfjax.simulation import linearisation
 
 _BLOCK = 2**11  # transitions in a call; sums that long stay accurate in float32
 _RUNAWAY = 1e4  # times the size of the start
@@ -65,9 +65,11 @@ class JumpProcess:
     def __init__(self, model: PopulationModel, servers: int, start: PyTree, keys: Array) -> None:
         flat = np.asarray(ravel_pytree(start)[0])
         if servers > (most := _MOST_OBJECTS[flat.dtype.name]):
-            raise InputError(
-                f"servers={servers} is more than can be simulated: pass {most:,} at most in "
-                f"{flat.dtype.name}. For so many, use `equilibrium` or `trajectory`."
+            raise InputError.of(
+                "servers",
+                str(servers),
+                f"is more than can be simulated: pass {most:,} at most in {flat.dtype.name}. For "
+                "so many, use `equilibrium` or `trajectory`.",
             )
         self._population, self._keys = _Population(model, start, servers), keys
         self.events = self.work = self._calls = 0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mfjax.errors import InputError
+from mfjax.errors import InputError, spelt
 from mfjax.models.base import Model
 from mfjax.simulation.process import Process, Sample, TimeScales
 from mfjax.simulation.statistics import (
@@ -59,9 +59,12 @@ def check_reachable(servers: int, replications: int, max_events: int) -> None:
     """Refuse a system so large that its shortest warm-up alone is beyond any usual run."""
     most = max(max_events, DEFAULT_MAX_EVENTS) // (_FIRST_WARMUP * replications)
     if servers > most:
-        raise InputError(
-            f"servers={servers} is more than can be simulated to a steady state: pass {most:,} at "
-            "most, or the warm-up alone would exceed `max_events`. For so many, use `equilibrium`."
+        raise InputError.of(
+            "servers",
+            str(servers),
+            f"is more than can be simulated to a steady state: pass {most:,} at most, or the "
+            f"warm-up alone would exceed {spelt('max_events')}. For so many, use "
+            f"{spelt('equilibrium')}.",
         )
 
 
@@ -70,9 +73,11 @@ def check_durations(process: Process, durations: dict[str, float | None], max_ev
     most = max(max_events, _HOURS * 60 * process.steps_a_minute)
     for name, duration in durations.items():
         if duration is not None and duration * process.step_rate > most:
-            raise InputError(
-                f"{name}={duration:g} would take about {duration * process.step_rate:.2g} events: "
-                f"pass {most / process.step_rate:.3g} at most, or raise `max_events`."
+            raise InputError.of(
+                name,
+                f"{duration:g}",
+                f"would take about {duration * process.step_rate:.2g} events: pass "
+                f"{most / process.step_rate:.3g} at most, or raise {spelt('max_events')}.",
             )
 
 
@@ -80,10 +85,12 @@ def _check_periods(process: Process, max_events: int) -> None:
     if (needed := _FEWEST_PERIODS * process.period * process.step_rate) > max(
         max_events, DEFAULT_MAX_EVENTS
     ):
-        raise InputError(
-            f"period={process.period:g} is too long to simulate: the {_FEWEST_PERIODS} periods of "
-            f"the shortest run take about {needed:.2g} events, which exceeds `max_events`. Use "
-            "fewer `servers` or `replications`, or `equilibrium`."
+        raise InputError.of(
+            "period",
+            f"{process.period:g}",
+            f"is too long to simulate: the {_FEWEST_PERIODS} periods of the shortest run take "
+            f"about {needed:.2g} events, which exceeds {spelt('max_events')}. Use fewer "
+            f"{spelt('servers')} or {spelt('replications')}, or {spelt('equilibrium')}.",
         )
 
 
@@ -134,9 +141,9 @@ def path_shortfall(process: Process, samples: list[Sample], duration: float) -> 
         return ""
     replications = math.ceil(len(rates) * _MARGIN * _PATH_EVENTS / expected)
     return (
-        f"The run is too short to trust its intervals: {scales.rarest} is expected "
-        f"{expected:.2g} times in all. It would need `replications={replications}`, or later "
-        "`times`. Or use `trajectory`, which needs no run."
+        f"The run is too short to trust its intervals: {scales.rarest} is expected {expected:.2g} "
+        f"times in all. It would need {spelt('replications', replications)}, or later `times`. Or "
+        "use `trajectory`, which needs no run."
     )
 
 
@@ -263,7 +270,11 @@ def _shortfall(
     horizon = max(horizon, _MARGIN * max(wanted, _least_horizon(scales, warmup)))
     return (
         f"The run is too short to trust: {'; '.join(causes)}. It would need at least "
-        f"`warmup={warmup:.3g}` and `horizon={horizon:.3g}`, which is about "
-        f"{(warmup + horizon) * process.step_rate:.2g} events. Or use `equilibrium` with "
-        "`servers`, which needs no run."
+        f"{spelt('warmup', _rounded(warmup))} and {spelt('horizon', _rounded(horizon))}, which is "
+        f"about {(warmup + horizon) * process.step_rate:.2g} events. Or use "
+        f"{spelt('equilibrium')} with {spelt('servers')}, which needs no run."
     )
+
+
+def _rounded(time: float) -> float:
+    return float(f"{time:.3g}")

@@ -7,7 +7,7 @@ import numpy as np
 
 from mfjax import units
 from mfjax.display import Table, show
-from mfjax.errors import InputError, warn_of_accuracy
+from mfjax.errors import InputError, spelt, warn_of_accuracy
 from mfjax.runtime.tracing import Real
 from mfjax.simulation.timed import FEWEST_JOBS, TimedJobs
 from mfjax.solvers.quantities import PERCENTILES, response_time_named
@@ -81,7 +81,8 @@ class Simulation(Result):
         if not beyond >= FEWEST_JOBS:
             warn_of_accuracy(
                 f"Of the {jobs.counts.sum():,.0f} jobs that were timed, fewer than {FEWEST_JOBS} "
-                "took so long. Raise `horizon`, or use `equilibrium` with `servers`."
+                f"took so long. Raise {spelt('horizon')}, or use {spelt('equilibrium')} with "
+                f"{spelt('servers')}."
             )
         return values
 
@@ -99,8 +100,7 @@ class Simulation(Result):
             for name in names
         ]
         warmup, horizon = (
-            show(with_unit(self.model, "mean_response_time", x, 4), 4)
-            for x in (self.warmup, self.horizon)
+            show(with_unit(self.model, "time", x, 4), 4) for x in (self.warmup, self.horizon)
         )
         return [
             *self.status.remarks(),

@@ -42,10 +42,12 @@ def starting_counts(
             if counts is not None:
                 nearest[moves] = counts
                 return nearest * units
-    raise InputError(
-        f"servers={size} gives a start of {np.round(wanted * units, 3).tolist()} objects, and no "
-        "whole numbers keep the totals that the model conserves. Choose a number of servers "
-        "that makes each of those totals whole."
+    raise InputError.of(
+        "servers",
+        str(size),
+        f"gives a start of {np.round(wanted * units, 3).tolist()} objects, and no whole numbers "
+        "keep the totals that the model conserves. Choose a number of servers that makes each of "
+        "those totals whole.",
     )
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.errors import InputError
+from mfjax.errors import InputError, spelt
 from mfjax.models.farm import Farm
 from mfjax.models.fleet import SHARE_TOLERANCE
 from mfjax.models.shapes import Law
@@ -251,17 +251,21 @@ def _downtime(model: Farm, down: Array) -> Array:
 
 def _check_size(servers: int, replications: int) -> None:
     if servers > (most := min(_MOST_SERVERS, _MOST_IN_ALL_REPLICATIONS // replications)):
-        raise InputError(
-            f"servers={servers} is more than can be simulated: pass {most:,} at most for "
-            f"{replications} replications. For so many, use `equilibrium`."
+        raise InputError.of(
+            "servers",
+            str(servers),
+            f"is more than can be simulated: pass {most:,} at most for {replications} "
+            f"replications. For so many, use {spelt('equilibrium')}.",
         )
 
 
 def _class_sizes(model: Farm, servers: int) -> np.ndarray:
     sizes = np.atleast_1d(model.shares()).astype(float) * servers
     if (abs(sizes - sizes.round()) > SHARE_TOLERANCE * servers).any() or not sizes.round().all():
-        raise InputError(
-            f"servers={servers} gives classes of {np.round(sizes, 3).tolist()} servers. "
-            "Choose a number that every share divides into whole servers."
+        raise InputError.of(
+            "servers",
+            str(servers),
+            f"gives classes of {np.round(sizes, 3).tolist()} servers. Choose a number that every "
+            "share divides into whole servers.",
         )
     return whole_counts(sizes, 1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mfjax import units
 from mfjax.display import progress_bar
-from mfjax.errors import InputError, SolveError, check_count, warn_of_accuracy
+from mfjax.errors import InputError, SolveError, check_count, in_python, warn_of_accuracy
 from mfjax.models.base import Model
 from mfjax.models.farm import Farm
 from mfjax.models.parameters import Domain, as_parameter
@@ -106,7 +106,9 @@ def simulate(
     lengths["precision"] = units.as_share("precision", lengths["precision"])
     for name, value in lengths.items():
         if value is not None and times is not None:
-            raise InputError(f"{name}={value} does not apply to a path at `times`. Leave it out.")
+            raise InputError.of(
+                name, str(value), "does not apply to a path at `times`. Leave it out."
+            )
         if value is not None:
             Domain(0, positive=name != "warmup").check(name, as_parameter(name, value))
 
@@ -193,7 +195,8 @@ def _refuse_unstable(model: Model) -> None:
         status = Status(np.int8(Code.OK if load is None or load < 1 else Code.UNSTABLE), model)
     if status.code == Code.UNSTABLE:
         cause = method_for(model).explanation(status, Plan()) or status
-        raise SolveError(f"{cause} It has no steady state. Record a path with `times` instead.")
+        path = in_python(" Record a path with `times` instead.")
+        raise SolveError(f"{cause} It has no steady state.{path}")
 
 
 _load = jax.jit(

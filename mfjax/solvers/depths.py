@@ -9,6 +9,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from mfjax.errors import spelt
 from mfjax.solvers.plan import Plan
 
 
@@ -46,4 +47,4 @@ class Depths(NamedTuple):
 
 def ask_for_levels(needed: int, tried: int, most: int) -> str:
     levels = min(most, max(2 * tried, needed))
-    return f"Too few levels to hold the tail of the queues. Pass `levels={levels}`."
+    return f"Too few levels to hold the tail of the queues. Pass {spelt('levels', levels)}."

@@ -82,9 +82,11 @@ class Integrator(eqx.Module):
 
     def refuse(self, subject: str) -> None:
         for name in self.choices.given()[:1]:
-            raise InputError(
-                f"{name}= does not apply to the equilibrium of {subject}. Leave it out, or use "
-                "`trajectory`."
+            raise InputError.of(
+                name,
+                "",
+                f"does not apply to the equilibrium of {subject}. Leave it out, or use "
+                "`trajectory`.",
             )
 
 
@@ -95,18 +97,24 @@ def _check(choices: Choices) -> None:
         value = getattr(choices, name)
         is_of_kind = value is None or isinstance(value, getattr(diffrax, kind))
         if not is_of_kind or isinstance(value, diffrax.ImplicitAdjoint):
-            raise InputError(f"{name}={value!r} is not valid: pass one as {example}.")
+            raise InputError.of(name, repr(value), f"is not valid: pass one as {example}.")
     solver, controller = choices[:2]
     is_fixed = not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController | None)
     if getattr(solver, "term_structure", None) not in (None, diffrax.AbstractTerm, diffrax.ODETerm):
-        raise InputError(f"solver={solver!r} takes several terms. Pass one as diffrax.Bosh3().")
+        raise InputError.of(
+            "solver", repr(solver), "takes several terms. Pass one as diffrax.Bosh3()."
+        )
     if not (is_fixed or isinstance(solver, diffrax.AbstractAdaptiveSolver | None)):
-        raise InputError(
-            f"solver={solver!r} has no error estimate. Pass diffrax.HalfSolver of it, or "
-            "`stepsize_controller=diffrax.ConstantStepSize()` and `dt0`."
+        raise InputError.of(
+            "solver",
+            repr(solver),
+            "has no error estimate. Pass diffrax.HalfSolver of it, or "
+            "`stepsize_controller=diffrax.ConstantStepSize()` and `dt0`.",
         )
     if isinstance(controller, diffrax.ConstantStepSize) and choices.dt0 is None:
-        raise InputError(f"stepsize_controller={controller!r} needs a step. Pass `dt0=0.01`, say.")
+        raise InputError.of(
+            "stepsize_controller", repr(controller), "needs a step. Pass `dt0=0.01`, say."
+        )
 
 
 DEFAULT = Integrator(Choices())

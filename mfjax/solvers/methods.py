@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from mfjax.errors import InputError, check_count, check_names
+from mfjax.errors import InputError, check_count, check_names, spelt
 from mfjax.models.base import Model, PopulationModel
 from mfjax.models.cluster import Cluster
 from mfjax.models.farm import Farm
@@ -106,7 +106,9 @@ def _composed(compose: Callable[[Method], Method], steady: Method) -> Method:
 def prepared(model: Model) -> Model:
     """The model in one precision, once its shapes are known to be right."""
     if not isinstance(model, Model):
-        raise InputError(f"model={model!r} is not valid: pass a model, as mf.paper_model('IV').")
+        raise InputError.of(
+            "model", repr(model), "is not valid: pass a model, as mf.paper_model('IV')."
+        )
     model = as_floats(model)
     _check_shapes(Signature.of(model))
     return model
@@ -143,9 +145,11 @@ def make_plan(
         integrator.refuse("method='levels'")
     has_levels = chosen.finder.has_level_method(model)
     if method == "levels" and not has_levels:
-        raise InputError(
-            f"method='levels' does not apply to {type(model).__name__}, "
-            f"{chosen.finder.why_no_levels}. Use method='ode' or method='auto'."
+        raise InputError.of(
+            "method",
+            "'levels'",
+            f"does not apply to {type(model).__name__}, {chosen.finder.why_no_levels}. Use "
+            f"{spelt('method', 'ode')} or {spelt('method', 'auto')}.",
         )
     servers, terms = checked_size(model, servers, terms)
     method = "levels" if has_levels and method != "ode" and integrator is DEFAULT else "ode"
@@ -174,8 +178,8 @@ def checked_step(model: Model, dt0: Any) -> Real:
 def checked_size(model: Model, servers: Any, terms: Any) -> tuple[Any, int]:
     """The options `servers` and `terms`."""
     if isinstance(terms, bool) or not isinstance(terms, numbers.Integral) or terms not in (1, 2):
-        raise InputError(
-            f"terms={terms!r} is not valid: pass 1 for the 1/N term, or 2 for 1/N² too."
+        raise InputError.of(
+            "terms", repr(terms), "is not valid: pass 1 for the 1/N term, or 2 for 1/N² too."
         )
     if servers is None and terms == 1:
         return None, 1
@@ -183,7 +187,9 @@ def checked_size(model: Model, servers: Any, terms: Any) -> tuple[Any, int]:
     if terms == 2:
         method.checks.second_term(method.clock.mean(model))
     if servers is None:
-        raise InputError("terms=2 needs the size of the system. Pass `servers=10`, say.")
+        raise InputError.of(
+            "terms", "2", f"needs the size of the system. Pass {spelt('servers', 10)}, say."
+        )
     method.checks.finite(method.clock.mean(model), "servers=")
     seen = concrete_value(servers)
     return servers if seen is None else float(check_count("servers", seen)), int(terms)

@@ -7,9 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from mfjax.declarations import PERCENTILE
 from mfjax.errors import InputError, check_names
 from mfjax.runtime.tracing import Real
-from mfjax.solvers.result import PERCENTILE, Result
+from mfjax.solvers.result import Result
 from mfjax.solvers.status import Code
 from mfjax.units import NUMBER
 
@@ -41,7 +42,9 @@ def distinct_names(names: str | Iterable[str]) -> tuple[str, ...]:
 
 def checked_names(names: str | Iterable[str]) -> tuple[str, ...]:
     if not (unique := distinct_names(names)):
-        raise InputError(f"measures={names!r} is not valid: name some, as ['mean_queue', 'p99'].")
+        raise InputError.of(
+            "measures", repr(names), "is not valid: name some, as ['mean_queue', 'p99']."
+        )
     return unique
 
 

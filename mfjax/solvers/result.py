@@ -1,7 +1,6 @@
 """The results of solves: a state, its measures as attributes, and a status."""
 
 import dataclasses
-import re
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -24,8 +23,6 @@ from mfjax.runtime.modules import Module
 from mfjax.runtime.tracing import PyTree, Real, concrete_value, epsilon, float_type
 from mfjax.solvers.status import Code, Status, first_failure, first_of, has_answer
 
-PERCENTILE = re.compile(r"p(\d+(?:\.\d+)?)", re.IGNORECASE)
-
 RESPONSE_TIMES = "response_times"
 """The scope by which a traced function is known to ask for them."""
 
@@ -41,11 +38,14 @@ def checked_probability(probability: Any, least_tail: float) -> Real:
     if (seen := concrete_value(probability)) is None:
         return probability
     for value in seen[~((seen > 0) & (seen < 1))].ravel()[:1]:
-        raise InputError(f"probability={value:g} is not valid: pass more than 0 and less than 1.")
+        raise InputError.of(
+            "probability", f"{value:g}", "is not valid: pass more than 0 and less than 1."
+        )
     for value in seen[1 - seen < least_tail].ravel()[:1]:
-        raise InputError(
-            f"probability={value} is too near 1 for this precision: pass "
-            f"{1 - 2 * least_tail} at most."
+        raise InputError.of(
+            "probability",
+            str(value),
+            f"is too near 1 for this precision: pass {1 - 2 * least_tail} at most.",
         )
     return probability
 
@@ -62,18 +62,12 @@ def _check_at_rest(model: Model, state: PyTree) -> None:
 
 def as_time(model: Model, name: str, value: Any) -> Any:
     """An argument that is a time, with texts such as "12ms" as numbers."""
-    return model.converted("mean_response_time", value, name)
-
-
-def dimension_of(model: Model, name: str) -> int | None:
-    """As `Model.dimension_of`, for percentiles too."""
-    is_percentile = PERCENTILE.fullmatch(name) and name not in model.parameters
-    return model.dimension_of("mean_response_time" if is_percentile else name)
+    return model.converted("time", value, name)
 
 
 def with_unit(model: Model, name: str, value: Real, digits: int = 7, like: Real = None) -> Any:
     """The value of a quantity for a table: in a fitting unit, if the model has units."""
-    dimension = dimension_of(model, name)
+    dimension = model.dimension_of(name)
     return (
         units.written(float(value), dimension, digits, like)
         if dimension and not np.ndim(value)
@@ -297,7 +291,7 @@ class Path(Result):
 
         headings = [
             f"time ({len(shown)} of {count})",
-            *map(show, cells("mean_response_time", self.times)),
+            *map(show, cells("time", self.times)),
         ]
         rows = []
         for name, values in self.measures.items():

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.errors import InputError, SolveError, warn_of_accuracy
+from mfjax.errors import InputError, SolveError, in_python, spelt, warn_of_accuracy
 from mfjax.models.base import Model
 from mfjax.runtime.modules import Module
 from mfjax.runtime.tracing import PyTree, Real, concrete_tree, concrete_value
@@ -49,54 +49,96 @@ class Code(enum.IntEnum):
     NOT_UNIQUE = 25
 
 
-MESSAGES = {
-    Code.OK: "ok",
-    Code.ROUGH: "The correction for this many servers is rough: it exceeds a quarter of the "
-    "state, or d1 is between 1 and 1.5 (1.9 for two terms), where it converges slowly; or losses "
-    "are rare events, which it can understate by orders of magnitude. Confirm it with `simulate`.",
-    Code.NEAR_KINK: "The drift has a kink within reach of the fluctuations of this many servers, "
-    "which the correction does not see. Confirm it with `simulate`.",
-    Code.INHERITED_MEASURES: "This subclass changes how jobs leave or servers fail, so the "
-    "throughput, flow_gap, mean_response_time or failure_frequency that it inherits may not hold. "
-    "Override `summarise` to give its own, or to drop them. Queue lengths and availability hold.",
-    Code.BRIEF_OUTAGES: "Outages are too brief for this method, which lets the queues settle after "
-    "each failure and repair. Availability holds, but confirm response times with `simulate`.",
-    Code.CREW_FALLS_BEHIND: "The crew cannot keep up with the failures. Add technicians.",
-    Code.OVERLOAD: "The cluster is overloaded for a share of the time that matters. Add servers.",
-    Code.SERIES_DIVERGES: "The series in 1/N does not converge for so few servers: its second term "
-    "is not small beside its first, or tails stop falling. Confirm it with `simulate`.",
-    Code.LARGE_CORRECTION: "The correction is too large to trust: for this many servers it "
-    "exceeds half of the state. Use more `servers`, or `simulate`.",
-    Code.TOO_LARGE: "The levels that matter hold more numbers than the 1/N² term takes. Use "
-    "`terms=1`, or `simulate`.",
-    Code.NOT_UNIQUE: "Under this routing policy the level recursion may have several solutions. "
-    "Pass `method='ode'`, for the one that an empty farm reaches.",
-    Code.KINK: "The drift has a kink at or beside the equilibrium, so the error of the mean "
-    "field is not of order 1/N. Use `simulate`.",
-    Code.TOO_SHORT: "The run is too short to trust. Raise `horizon`, `warmup` or `max_events`.",
-    Code.INVALID: "An input is not valid. The same call outside `jit` and `vmap` says which.",
-    Code.UNSTABLE: "The system is unstable: queues grow without bound. Lower the arrival "
-    "rate, or add service or repair capacity.",
-    Code.NO_EQUILIBRIUM: "These equations have no equilibrium here: queues grow without bound. "
-    "Lower the arrival rate; or, for the printed equations, use the described system.",
-    Code.TOO_DEEP: "The system is so close to saturation that its tail needs more levels than "
-    "the depth limit. Lower the arrival rate, or raise d1.",
-    Code.TOO_FEW_LEVELS: "Too few levels: the state is cut off where its tail still matters. "
-    "Give it more.",
-    Code.NOT_SETTLED: "The state does not settle: it cycles, or converges too slowly for this "
-    "precision. Look at its `trajectory`.",
-    Code.DIVERGED: "The state diverges, or the vector field is not finite along its way. Look "
-    "at its `trajectory`.",
-    Code.UNSTABLE_POINT: "The state rests on an unstable point, which any disturbance leaves. "
-    "Start a little away from it.",
-    Code.DEGENERATE: "The state comes to rest where the Jacobian is singular, as on a line of "
-    "equilibria, so it has no implicit derivatives. Use `trajectory` with a late time.",
-    Code.NOT_CONSERVED: "A total that is conserved at the start and at rest changes on the way "
-    "between them. So where the state rests depends on its path, and has no implicit derivatives. "
-    "Use `trajectory` with a late time.",
-    Code.OUT_OF_STEPS: "The integrator ran out of steps, or the state diverged. If rates are "
-    "far apart pass `stiff=True`; for a long run raise `max_steps=`.",
-}
+def message_of(code: Code) -> str:
+    look = in_python(" Look at its `trajectory`.")
+    return {
+        Code.OK: "ok",
+        Code.ROUGH: (
+            "The correction for this many servers is rough: it exceeds a quarter of the state, or "
+            "d1 is between 1 and 1.5 (1.9 for two terms), where it converges slowly; or losses "
+            "are rare events, which it can understate by orders of magnitude. Confirm it with "
+            f"{spelt('simulate')}."
+        ),
+        Code.NEAR_KINK: (
+            "The drift has a kink within reach of the fluctuations of this many servers, which "
+            f"the correction does not see. Confirm it with {spelt('simulate')}."
+        ),
+        Code.INHERITED_MEASURES: (
+            "This subclass changes how jobs leave or servers fail, so the throughput, flow_gap, "
+            "mean_response_time or failure_frequency that it inherits may not hold. Override "
+            "`summarise` to give its own, or to drop them. Queue lengths and availability hold."
+        ),
+        Code.BRIEF_OUTAGES: (
+            "Outages are too brief for this method, which lets the queues settle after each "
+            "failure and repair. Availability holds, but confirm response times with "
+            f"{spelt('simulate')}."
+        ),
+        Code.CREW_FALLS_BEHIND: "The crew cannot keep up with the failures. Add technicians.",
+        Code.OVERLOAD: (
+            "The cluster is overloaded for a share of the time that matters. Add servers."
+        ),
+        Code.SERIES_DIVERGES: (
+            "The series in 1/N does not converge for so few servers: its second term is not small "
+            f"beside its first, or tails stop falling. Confirm it with {spelt('simulate')}."
+        ),
+        Code.LARGE_CORRECTION: (
+            "The correction is too large to trust: for this many servers it exceeds half of the "
+            f"state. Use more {spelt('servers')}, or {spelt('simulate')}."
+        ),
+        Code.TOO_LARGE: (
+            "The levels that matter hold more numbers than the 1/N² term takes. Use "
+            f"{spelt('terms', 1)}, or {spelt('simulate')}."
+        ),
+        Code.NOT_UNIQUE: (
+            "Under this routing policy the level recursion may have several solutions. Pass "
+            f"{spelt('method', 'ode')}, for the one that an empty farm reaches."
+        ),
+        Code.KINK: (
+            "The drift has a kink at or beside the equilibrium, so the error of the mean field is "
+            f"not of order 1/N. Use {spelt('simulate')}."
+        ),
+        Code.TOO_SHORT: (
+            f"The run is too short to trust. Raise {spelt('horizon')}, {spelt('warmup')} or "
+            f"{spelt('max_events')}."
+        ),
+        Code.INVALID: "An input is not valid."
+        + in_python(" The same call outside `jit` and `vmap` says which."),
+        Code.UNSTABLE: "The system is unstable: queues grow without bound. Lower the arrival "
+        "rate, or add service or repair capacity.",
+        Code.NO_EQUILIBRIUM: (
+            "These equations have no equilibrium here: queues grow without bound. Lower the "
+            "arrival rate; or, for the printed equations, use the described system."
+        ),
+        Code.TOO_DEEP: (
+            "The system is so close to saturation that its tail needs more levels than the depth "
+            "limit. Lower the arrival rate, or raise d1."
+        ),
+        Code.TOO_FEW_LEVELS: "Too few levels: the state is cut off where its tail still matters. "
+        "Give it more.",
+        Code.NOT_SETTLED: (
+            "The state does not settle: it cycles, or converges too slowly for this "
+            f"precision.{look}"
+        ),
+        Code.DIVERGED: "The state diverges, or the vector field is not finite along its way."
+        f"{look}",
+        Code.UNSTABLE_POINT: (
+            "The state rests on an unstable point, which any disturbance leaves. Start a little "
+            "away from it."
+        ),
+        Code.DEGENERATE: (
+            "The state comes to rest where the Jacobian is singular, as on a line of equilibria, "
+            "so it has no implicit derivatives. Use `trajectory` with a late time."
+        ),
+        Code.NOT_CONSERVED: (
+            "A total that is conserved at the start and at rest changes on the way between them. "
+            "So where the state rests depends on its path, and has no implicit derivatives. Use "
+            "`trajectory` with a late time."
+        ),
+        Code.OUT_OF_STEPS: (
+            "The integrator ran out of steps, or the state diverged. If rates are far apart pass "
+            f"`stiff=True`; for a long run raise {spelt('max_steps')}."
+        ),
+    }[code]
 
 
 def first_of(*cases: tuple[Real, Real]) -> Array:
@@ -181,14 +223,14 @@ class Status(Module):
             except InputError as error:
                 return str(error)
         details = "" if has_answer(code) else model.diagnose(self)
-        return f"{MESSAGES[code]} {details}".strip()
+        return f"{message_of(code)} {details}".strip()
 
     def enforce(self, values: PyTree) -> PyTree:
         """Raise unless there is an answer. Under `jit`, using `values` does so."""
         if (code := concrete_value(self.code)) is None:
             failures = [code for code in Code if not has_answer(code)]
             index = jnp.searchsorted(jnp.array(failures), self.code, method="compare_all")
-            messages = [MESSAGES[code] for code in failures]
+            messages = [message_of(code) for code in failures]
             # Tied to a factor, not to the values, so that unused ones are still dropped.
             one = eqx.branched_error_if(jnp.int8(1), ~self.ok, index, messages)
             return jax.tree.map(lambda value: value * one, values)

@@ -72,7 +72,7 @@ class Truncation(Generic[M]):
 
     def checked_levels(self, levels: Any) -> int | None:
         if levels is not None:
-            raise InputError(f"levels={levels} applies only to farms. Leave it out.")
+            raise InputError.of("levels", str(levels), "applies only to farms. Leave it out.")
         return None
 
     def depths(self, method: "Method", model: M, plan: Plan, given: int | None) -> Depths | None:
@@ -313,9 +313,10 @@ class Method:
         )
         state = self.states.converted(self.system(model), initial, levels)
         if initial is not None and concrete_value(_is_valid(self.states, state)) == np.False_:
-            raise InputError(
-                f"initial={concrete_tree(initial)!r} is not a valid state: it must "
-                f"{self.states.valid_states}."
+            raise InputError.of(
+                "initial",
+                repr(concrete_tree(initial)),
+                f"is not a valid state: it must {self.states.valid_states}.",
             )
         return state
 

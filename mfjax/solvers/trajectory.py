@@ -122,11 +122,13 @@ def trajectory(
     integrator = Integrator(Choices(solver, stepsize_controller, adjoint, checked_step(model, dt0)))
     if solver is not None:
         if stiff is not None:
-            raise InputError(f"stiff={stiff} chooses a solver, and one is given. Leave one out.")
+            raise InputError.of(
+                "stiff", str(stiff), "chooses a solver, and one is given. Leave one out."
+            )
         stiff = isinstance(solver, diffrax.AbstractImplicitSolver)
     if terms == 2:
         if stiff:
-            raise InputError("terms=2 does not go with implicit steps. Use `terms=1`.")
+            raise InputError.of("terms", "2", "does not go with implicit steps. Use `terms=1`.")
         stiff = False
     max_steps = check_count("max_steps", max_steps, 1, _MOST_STEPS)
 

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 from scipy import optimize
-from support import close, slow
+from support import close, slow, two_classes
 
 import mfjax as mf
 
@@ -341,3 +341,20 @@ def test_a_search_that_runs_out_of_nodes_gives_its_best_so_far(capsys, monkeypat
     assert re.search(r"best so far.*gain more than.*`max_nodes`", best.status)
     assert all(x.is_integer() for x in best.parameters.values())
     assert "searching" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_shares_of_a_fleet_are_varied_with_a_sum_of_one():
+    def spent(fleet, eq):
+        return eq.mean_queue + 1.5 * fleet.share[1]
+
+    def of_share(x):
+        return spent(fleet := two_classes(share=[1 - x, x]), mf.equilibrium(fleet))
+
+    wanted = optimize.minimize_scalar(of_share, bounds=(0.4, 0.95), options={"xatol": 1e-8}).x
+    for lower, share in (0.01, wanted), (0.45, 0.55):
+        best = mf.optimize(two_classes(), minimize=spent, vary={"share": (lower, 0.99)})
+        assert (best.outcome, best.constraints) == ("optimal", ())
+        close(best.model.share, [1 - share, share], 1e-5)
+    with pytest.raises(mf.InputError, match="sum to 1"):
+        mf.optimize(two_classes(), minimize=spent, vary={"share": (0.6, 0.9)})

@@ -61,3 +61,9 @@ def test_parameters_are_flat_and_models_immutable():
 def test_bad_input_is_refused_by_name(make, message):
     with pytest.raises(mf.InputError, match=re.escape(message)):
         make()
+
+
+def test_an_error_carries_the_flat_name_of_its_parameter():
+    with pytest.raises(mf.InputError) as caught:
+        MODEL.replace(service_shape=mf.Hyperexponential(2), service_scv=0.5)
+    assert (caught.value.parameter, caught.value.value) == ("service_scv", "0.5")

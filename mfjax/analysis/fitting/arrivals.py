@@ -8,6 +8,7 @@ from scipy import stats
 from mfjax import units
 from mfjax.analysis.fitting.estimates import Estimate, by_block, jackknife
 from mfjax.analysis.fitting.profile import Profile, fit_profile
+from mfjax.errors import spelt
 
 BLOCKS = 10
 """For the intervals of a job log."""
@@ -87,7 +88,7 @@ def _slow_change(times: np.ndarray, traffic: float, dispersion: float) -> str:
         counts, spans = np.bincount(hours, hourly), units.HOUR * np.bincount(hours)
         if peak := _peak(counts, spans, traffic, dispersion):
             note = _uneven("Load has a daily cycle", "hour of the day", peak, traffic)
-            return f"{note} To follow the hours, pass `period='1d'`."
+            return f"{note} To follow the hours, pass {spelt('period', '1d')}."
     stretches = _counted(times, times[-1] / BLOCKS)
     if peak := _peak(stretches.counts, stretches.interval, traffic, dispersion):
         return _uneven("Load drifts", "tenth of the log", peak, traffic)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfjax.analysis.fitting.estimates import Estimate, by_block, jackknife
-from mfjax.errors import InputError
+from mfjax.errors import InputError, spelt
 from mfjax.files.logs.incidents import Outages
 
 _FEWEST_OUTAGES = 5
@@ -41,9 +41,11 @@ class FailureFit(NamedTuple):
 def fit_failures(outages: Outages, servers: int) -> FailureFit:
     first, last = outages.window
     if outages.servers > servers:
-        raise InputError(
-            f"servers={servers} is fewer than the {outages.servers} that are named. Pass the "
-            "number of all servers, with those that never failed."
+        raise InputError.of(
+            "servers",
+            str(servers),
+            f"is fewer than the {outages.servers} that are named. Pass the number of all servers, "
+            "with those that never failed.",
         )
     begins, completes = outages.starts >= first, outages.ends <= last
     starts, ends = (np.clip(x, first, last) - first for x in outages[:2])
@@ -52,7 +54,7 @@ def fit_failures(outages: Outages, servers: int) -> FailureFit:
         raise InputError(
             f"There are too few outages to estimate from: {count} begin and end in the window, "
             f"and it takes {_FEWEST_OUTAGES} that last a while. Use a longer log, or leave it out "
-            "and give `mtbf` and `mttr` by hand."
+            f"and give {spelt('mtbf')} and {spelt('mttr')} by hand."
         )
 
     timeline = _Timeline(starts, ends, span)

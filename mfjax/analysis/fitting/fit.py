@@ -10,7 +10,7 @@ from mfjax.analysis.fitting.arrivals import ArrivalFit, fit_arrivals
 from mfjax.analysis.fitting.failures import fit_failures
 from mfjax.analysis.fitting.result import Fit
 from mfjax.analysis.fitting.service import ServiceFit, fit_service
-from mfjax.errors import InputError, check_count, check_names, warn_of_accuracy
+from mfjax.errors import InputError, check_count, check_names, spelt, warn_of_accuracy
 from mfjax.files.cells import naming
 from mfjax.files.logs import incidents as incident_logs
 from mfjax.files.logs import jobs as job_logs
@@ -73,13 +73,15 @@ def fit(
     if servers is None:
         raise InputError(
             "A log does not show the servers that never failed. Say how many there are in all, as "
-            "`servers=400`."
+            f"{spelt('servers', 400)}."
         )
     servers, given = check_count("servers", servers, 1, MAX_SERVERS), _checked(given)
     if incidents is None and jobs is None:
-        raise InputError("There is nothing to fit. Give `incidents`, `jobs` or both.")
+        raise InputError(
+            f"There is nothing to fit. Give {spelt('incidents')}, {spelt('jobs')} or both."
+        )
     if day_first not in (None, True, False):
-        raise InputError(f"day_first={day_first!r} is not valid: pass True or False.")
+        raise InputError.of("day_first", repr(day_first), "is not valid: pass True or False.")
     lists = {name: given.pop(name) for name in [*given] if np.ndim(given[name])}
     period = _checked_period(period, lists, jobs is not None and "traffic" not in given)
     how = Format(
@@ -150,8 +152,9 @@ def _fit_jobs(
     if not (is_enough and (has_sizes or has_service_time)):
         raise InputError(
             f"There are too few jobs to estimate from: {len(arrivals)} arrive, "
-            f"{np.count_nonzero(durations)} take any time, and it takes {_FEWEST_JOBS} that do not "
-            "all come at once. Use a longer log, or give `traffic` and `service_time` by hand."
+            f"{np.count_nonzero(durations)} take any time, and it takes {_FEWEST_JOBS} that do "
+            f"not all come at once. Use a longer log, or give {spelt('traffic')} and "
+            f"{spelt('service_time')} by hand."
         )
     return fit_arrivals(arrivals, period), fit_service(durations) if has_sizes else None
 
@@ -164,21 +167,27 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
 def _checked_period(period: Any, lists: Mapping[str, Any], fits_traffic: bool) -> float | None:
     if period is None:
         for name in [*lists][:1]:
-            raise InputError(f"{name} is a list, which needs a period. Pass `period='1d'`.")
+            raise InputError(
+                f"{name} is a list, which needs a period. Pass {spelt('period', '1d')}."
+            )
         return None
     seconds = as_parameter("period", units.converted("period", period, units.TIME))
     Domain(positive=True).check("period", seconds)
     if seconds.ndim or not (lists or fits_traffic):
-        raise InputError(
-            f"period={period!r} is not valid: pass one time, as '1d', with `jobs` to take the "
-            "traffic from, or with a list of values."
+        raise InputError.of(
+            "period",
+            repr(period),
+            f"is not valid: pass one time, as '1d', with {spelt('jobs')} to take the traffic "
+            "from, or with a list of values.",
         )
     return float(seconds)
 
 
 def _checked_events(events: Any) -> dict[str, str] | None:
     if events is not None and not (isinstance(events, Mapping) and {*events} == {"down", "up"}):
-        raise InputError(f"events={events!r} is not valid: give one word for down, and one for up.")
+        raise InputError.of(
+            "events", repr(events), "is not valid: give one word for down, and one for up."
+        )
     return None if events is None else {way: str(word) for way, word in events.items()}
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from mfjax import units
-from mfjax.errors import InputError
+from mfjax.errors import InputError, spelt
 from mfjax.models.periodic import MAX_SLOTS
 from mfjax.units import written_time
 
@@ -44,8 +44,8 @@ def fit_profile(times: np.ndarray, period: float, dispersion: float) -> Profile:
     offset, span, length = (times[0] - origin) % period, times[-1] - times[0], period / slots
     periods = int((offset + span) // period) + 1
     if periods * slots > 10 * len(times) + 10**6:
-        raise InputError(
-            f"period={written_time(period)} is too short for this log. Pass '1d', say."
+        raise InputError.of(
+            "period", str(written_time(period)), "is too short for this log. Pass '1d', say."
         )
     edges = length * np.arange(periods * slots + 1) - offset
     # The first arrival only opens the log.
@@ -53,10 +53,12 @@ def fit_profile(times: np.ndarray, period: float, dispersion: float) -> Profile:
     covered = np.diff(edges.clip(0, span)).reshape(periods, slots)
     count, cover = counts.sum(0), covered.sum(0)
     if cover.min() < _LEAST_COVER * length:
-        raise InputError(
-            f"period={written_time(period)} is not covered: the log spans {written_time(span)}, "
-            f"and misses {(cover < _LEAST_COVER * length).sum()} of the {slots} slots. Use a "
-            "longer log, or leave out `period`."
+        raise InputError.of(
+            "period",
+            str(written_time(period)),
+            f"is not covered: the log spans {written_time(span)}, and misses "
+            f"{(cover < _LEAST_COVER * length).sum()} of the {slots} slots. Use a longer log, or "
+            f"leave out {spelt('period')}.",
         )
 
     traffic = count / cover

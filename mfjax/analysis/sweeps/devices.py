@@ -36,9 +36,11 @@ def devices_of(device: Any) -> tuple[Any, ...]:
     try:
         return tuple(jax.local_devices(backend=device))
     except (RuntimeError, TypeError):
-        raise InputError(
-            f"device={device!r} is not available; JAX sees only {jax.default_backend()!r}. For an "
-            'NVIDIA GPU, run in a checkout of mfjax: pip install ".[cuda]"'
+        raise InputError.of(
+            "device",
+            repr(device),
+            f"is not available; JAX sees only {jax.default_backend()!r}. For an NVIDIA GPU, run "
+            'in a checkout of mfjax: pip install ".[cuda]"',
         ) from None
 
 

@@ -91,7 +91,7 @@ def make_points(model: Model, grid: Any, points: Any) -> Points:
         raise InputError("Give one of grid= and points=, as grid={'arrival_rate': [1, 2, 3]}.")
     argument, given = ("points", points) if grid is None else ("grid", grid)
     if not hasattr(given, "keys"):
-        raise InputError(f"{argument}={given!r} is not valid: pass {{parameter: values}}.")
+        raise InputError.of(argument, repr(given), "is not valid: pass {parameter: values}.")
     known = model.parameters
     columns, labels = {}, {}
     for name in given:
@@ -107,7 +107,7 @@ def make_points(model: Model, grid: Any, points: Any) -> Points:
         values = _column(name, model.converted(name, values))
         shapes = [()] if grid is not None else [(), np.shape(known[name])]
         if values.dtype.kind not in "iuf" or values.shape[1:] not in shapes or not len(values):
-            raise InputError(f"{name}={given[name]!r} is not valid: pass a list of numbers.")
+            raise InputError.of(name, repr(given[name]), "is not valid: pass a list of numbers.")
         columns[name] = values.astype(float, copy=False)
 
     if not columns:
@@ -125,7 +125,9 @@ def _column(name: str, values: Any) -> np.ndarray:
     try:
         return np.atleast_1d(np.asarray(values))
     except ValueError:
-        raise InputError(f"{name}={values!r} is not valid: its rows differ in length.") from None
+        raise InputError.of(
+            name, repr(values), "is not valid: its rows differ in length."
+        ) from None
 
 
 def _of_one_length(*tables: Mapping[str, np.ndarray]) -> list[dict[str, np.ndarray]]:

@@ -19,7 +19,7 @@ from mfjax.analysis.sweeps.running import on_threads
 from mfjax.analysis.sweeps.schema import Schema, make_schema
 from mfjax.analysis.sweeps.store import Store
 from mfjax.display import progress_bar
-from mfjax.errors import InputError, check_names
+from mfjax.errors import InputError, check_names, spelt
 from mfjax.models.base import Model
 from mfjax.runtime.tracing import Signature, as_floats, float_type
 from mfjax.solvers.equilibrium import solve
@@ -154,7 +154,9 @@ def _measures(signature: Signature, wanted: tuple | None) -> tuple[tuple[str, ..
         result = solve(model, plan)
         names.extend(result.measures if wanted is None else ())
         if not names or {*names} & {*model.parameters} - {*result.values}:
-            raise InputError(f"measures={names} is not valid: choose from {list(result.values)}.")
+            raise InputError.of(
+                "measures", str(names), f"is not valid: choose from {list(result.values)}."
+            )
         return [quantity(result, name) for name in names]
 
     examples = jax.eval_shape(values, *signature.abstract())
@@ -164,9 +166,10 @@ def _measures(signature: Signature, wanted: tuple | None) -> tuple[tuple[str, ..
 def _allocated(schema: Schema) -> dict[str, np.ndarray]:
     if schema.bytes > (room := _memory() // 2):
         raise InputError(
-            f"The {schema.points.size:,} points of this sweep need {schema.bytes / 1e9:,.1f} GB, "
-            f"and there is room for {room / 1e9:.1f} GB in memory. Stream it to a Zarr store "
-            "(`store='sweep.zarr'`), or ask for fewer points or measures."
+            f"The {schema.points.size:,} points of this sweep need "
+            f"{schema.bytes / 1000000000.0:,.1f} GB, and there is room for "
+            f"{room / 1000000000.0:.1f} GB in memory. Stream it to a Zarr store "
+            f"({spelt('store', 'sweep.zarr')}), or ask for fewer points or measures."
         )
     return schema.allocate()
 

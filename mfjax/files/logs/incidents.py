@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfjax.errors import InputError
+from mfjax.errors import InputError, spelt
 from mfjax.files.logs.reading import Log
 from mfjax.files.logs.roles import direction
 from mfjax.files.logs.times import Kind, read_times
@@ -60,9 +60,11 @@ def _window(window: Any, log: Log) -> tuple[float, float]:
         first, last = log.clock.seconds(readings)
         if first < last and is_clear and (is_alike or _is_since_1970(log)):
             return first, last
-    raise InputError(
-        f"window={window!r} is not valid: pass the first and the last time, written as the log's "
-        "are, as ('2026-01-01', '2026-07-01')."
+    raise InputError.of(
+        "window",
+        repr(window),
+        "is not valid: pass the first and the last time, written as the log's are, as "
+        "('2026-01-01', '2026-07-01').",
     )
 
 
@@ -109,11 +111,11 @@ def _checked_events(log: Log, events: Mapping[str, str] | None) -> Log:
     if not {1, -1} <= {*directions.tolist()}:
         raise InputError(
             f"It is not clear which of the events {labels[:12]} take a server down, and which "
-            "bring it up. Say so, as `events={'down': 'WORD', 'up': 'WORD'}`."
+            f"bring it up. Say so, as {spelt('events', {'down': 'WORD', 'up': 'WORD'})}."
         )
     log.values["event"] = directions[log.values["event"]]
     others = [label for label, way in zip(labels, directions, strict=True) if not way][:3]
-    reason = f"left out: neither down nor up, as {others}; name those two by `events`"
+    reason = f"left out: neither down nor up, as {others}; name those two by {spelt('events')}"
     if events is not None:
         reason = "left out: another event"
     log = log.without(reason, log.values["event"] == 0, is_fault=events is None)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mfjax import units
-from mfjax.errors import InputError
+from mfjax.errors import InputError, spelt
 from mfjax.files.cells import Chunk, Table, open_table
 from mfjax.files.logs.roles import Columns, header_score, unit_in
 from mfjax.files.logs.rows import Account
@@ -62,7 +62,7 @@ class Log(NamedTuple):
 
 def name_of(file: Any, argument: str) -> str:
     if not isinstance(file, str | os.PathLike | pd.DataFrame):
-        raise InputError(f"{argument}={file!r} is not valid: pass a path or a DataFrame.")
+        raise InputError.of(argument, repr(file), "is not valid: pass a path or a DataFrame.")
     return argument if isinstance(file, pd.DataFrame) else str(file)
 
 
@@ -191,7 +191,7 @@ def _durations(column: Readings, heading: str, how: Format) -> np.ndarray:
     if unit is None and column.values[is_number].any():
         raise InputError(
             f"The durations in {heading!r} are plain numbers. Say what they count, as "
-            "`duration_unit='ms'`."
+            f"{spelt('duration_unit', 'ms')}."
         )
     return np.where(is_number, column.values * (unit or 0), column.values)
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from mfjax.errors import InputError, check_names
+from mfjax.errors import InputError, check_names, spelt
 from mfjax.files.cells import PLAUSIBLE
 from mfjax.files.headers import plain_word
 
@@ -38,9 +38,7 @@ _NAMES = {
     ],
 }
 _UNIT = re.compile(
-    r"(?:[\W_]+(?:in[\W_])?|(?<=[a-z])(?=[A-Z]))"
-    r"(?i:(utc|[nuµμm]?s|m?secs?|(?:nano|micro|milli)?seconds|millis|mins?|minutes|h|hrs?|hours|d|days))"
-    r"\W*$"
+    "(?:[\W_]+(?:in[\W_])?|(?<=[a-z])(?=[A-Z]))(?i:(utc|[nuµμm]?s|m?secs?|(?:nano|micro|milli)?seconds|millis|mins?|minutes|h|hrs?|hours|d|days))\W*$"
 )
 _UP = re.compile(
     "up|end|ended|ok|resolved?|recover(ed|y)?|repaired|restored?|closed?|online|clear(ed)?"
@@ -69,7 +67,7 @@ def header_score(given: Mapping[str, str], row: list[str]) -> float:
 
 def checked_columns(columns: object) -> dict[str, str]:
     if not isinstance(columns, Mapping):
-        raise InputError(f"columns={columns!r} is not valid: pass {{role: heading}}.")
+        raise InputError.of("columns", repr(columns), "is not valid: pass {role: heading}.")
     check_names(columns, ROLES, "role of a column")
     return {role: str(heading) for role, heading in columns.items()}
 
@@ -123,7 +121,7 @@ class Columns:
     def _ask(self, doubt: str, role: str) -> InputError:
         return InputError(
             f"{doubt} The columns are {self._headings}. Say which, as "
-            f"`columns={{'{role}': 'NAME'}}`."
+            f"{spelt('columns', {role: 'NAME'})}."
         )
 
 

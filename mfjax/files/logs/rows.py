@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from mfjax.errors import InputError
+from mfjax.errors import InputError, spelt
 
 _ROWS_NAMED = 5
 _MOST_FAULTY = 0.1  # of the rows; with more, the file is being misread
@@ -50,5 +50,5 @@ class Account:
         if sum(self.counts[reason] for reason in self.faults) > _MOST_FAULTY * self.rows:
             raise InputError(
                 f"Too many rows cannot be used. {self.told()} Mend or remove them, or name other "
-                "`columns`."
+                f"{spelt('columns')}."
             )

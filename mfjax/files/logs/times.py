@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfjax import units
-from mfjax.errors import InputError
+from mfjax.errors import InputError, spelt
 from mfjax.files.logs.layouts import Group, groups
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
@@ -140,13 +140,14 @@ class Clock(NamedTuple):
         if not (by_day or by_month):
             raise InputError(
                 "The dates are ambiguous: none tells whether the day or the month comes first. "
-                "Pass `day_first=True` or `day_first=False`."
+                f"Pass {spelt('day_first', True)} or {spelt('day_first', False)}."
             )
         spans = (np.nanmax(x.values) - np.nanmin(x.values) for x in columns if x.has_short_years)
         if by_day and any(span > _LONGEST_WITH_SHORT_YEARS for span in spans):
             raise InputError(
                 "With the day first, these dates lie many years apart, as if the year came first. "
-                "Write years in four digits; or if the day is first, pass `day_first=True`."
+                "Write years in four digits; or if the day is first, pass "
+                f"{spelt('day_first', True)}."
             )
         return self._replace(day_first=bool(by_day))
 
@@ -168,7 +169,7 @@ class Clock(NamedTuple):
                 return unit
         raise InputError(
             f"The times are plain numbers, such as {typical:.6g}, and not since 1970. Say what "
-            "they count, as `time_unit='s'` or `time_unit='d'`."
+            f"they count, as {spelt('time_unit', 's')} or {spelt('time_unit', 'd')}."
         )
 
 

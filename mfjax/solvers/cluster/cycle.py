@@ -62,7 +62,7 @@ class PeriodicClusterEquilibrium(PeriodicEquilibrium, ClusterEquilibrium):
 @program
 @exact_products
 def _of_all_slots(model: Any, states: PhaseTails, arrivals: Array, shares: Array) -> ResponseTimes:
-    """The slots are to a job what the classes of a fleet are."""
+    """A job's response time is a mixture over the slots, weighted by their traffic."""
     # A slot that is overloaded throughout has no other jobs, and so no chances for them.
     arrivals = arrivals.at[:, 0, 0].add(shares == 0)
     chains, cut_off = jax.vmap(of_the_rest)(model.stacked(), states, arrivals)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from mfjax.errors import InputError, check_count
+from mfjax.errors import InputError, check_count, spelt
 from mfjax.models.cluster import MOST_OVERLOAD, Cluster
 from mfjax.models.farm import DEFAULT_LEVELS
 from mfjax.models.parameters import check_scalars
@@ -48,24 +48,29 @@ class ClusterChecks(Checks[Cluster]):
         """The farm behind it is always a system of N servers."""
 
     def second_term(self, model: Cluster) -> None:
-        raise InputError(
-            "terms=2 does not apply to a Cluster, whose average over the servers down holds only "
-            "to order 1/N. Leave it out, or use `simulate`."
+        raise InputError.of(
+            "terms",
+            "2",
+            "does not apply to a Cluster, whose average over the servers down holds only to order "
+            f"1/N. Leave it out, or use {spelt('simulate')}.",
         )
 
     def in_time(self, model: Cluster) -> None:
         scv = model.failure_scv
         if isinstance(scv, jax.core.Tracer) or (scv is not None and scv > 0):
-            raise InputError(
-                f"failure_scv={concrete_value(scv)} cannot be followed over time: it tells how "
-                "high the waves of failures are, but not how long they last. Leave it out, or use "
-                "`equilibrium`."
+            raise InputError.of(
+                "failure_scv",
+                str(concrete_value(scv)),
+                "cannot be followed over time: it tells how high the waves of failures are, but "
+                f"not how long they last. Leave it out, or use {spelt('equilibrium')}.",
             )
 
     def size(self, model: Cluster, servers: Any) -> int:
         own = check_count("servers", model.servers)
         if servers is not None and servers != own:
-            raise InputError(f"servers={servers:g} is not the cluster's own {own}. Leave it out.")
+            raise InputError.of(
+                "servers", f"{servers:g}", f"is not the cluster's own {own}. Leave it out."
+            )
         return own
 
     def has_settings(self, model: Cluster) -> bool:
@@ -79,14 +84,18 @@ class ClusterFinder(Finder[Cluster]):
     def planned(self, model: Cluster, plan: Plan) -> Plan:
         plan.integrator.refuse("a Cluster")
         if plan.method == "ode":
-            raise InputError(
-                "method='ode' does not apply to a Cluster, whose answer is an average over many "
-                "equilibria. Use method='auto'."
+            raise InputError.of(
+                "method",
+                "'ode'",
+                "does not apply to a Cluster, whose answer is an average over many equilibria. "
+                f"Use {spelt('method', 'auto')}.",
             )
         if plan.servers is not None and concrete_value(plan.servers == model.servers) != np.True_:
-            raise InputError(
-                f"servers={plan.servers} does not apply: a Cluster is corrected for its own number "
-                "of servers. Leave it out, or use model.replace(servers=...)."
+            raise InputError.of(
+                "servers",
+                str(plan.servers),
+                "does not apply: a Cluster is corrected for its own number of servers. Leave it "
+                "out, or use model.replace(servers=...).",
             )
         return dataclasses.replace(plan, servers=None)
 
@@ -117,8 +126,8 @@ class ClusterTruncation(FarmTruncation):
 
     def advice(self, model: Any, plan: Plan) -> str:
         return (
-            f"Too few levels: near overload the queues are longer than {plan.levels:,}. Raise "
-            f"d1, give the servers a buffer, or pass `levels={8 * (plan.levels or 0)}`."
+            f"Too few levels: near overload the queues are longer than {plan.levels:,}. Raise d1, "
+            f"give the servers a buffer, or pass {spelt('levels', 8 * (plan.levels or 0))}."
         )
 
 

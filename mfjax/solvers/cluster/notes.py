@@ -5,7 +5,7 @@ import jax
 from mfjax.models.cluster import Cluster
 from mfjax.queueing import servers_down
 from mfjax.runtime.tracing import Real
-from mfjax.solvers.status import MESSAGES, Code
+from mfjax.solvers.status import Code, message_of
 
 NOTABLE_OVERLOAD = 1e-3
 """The share of the time from which it moves a p99, and makes p99.9 infinite."""
@@ -37,7 +37,7 @@ def is_told(code: Real) -> bool:
 def explanation(cluster: Cluster, servers: servers_down.Summary, code: Code) -> str:
     """All that applies, not only what `code` stands for. The values must be concrete."""
     servers = jax.device_get(servers)
-    notes = [MESSAGES[code]] if code in (Code.BRIEF_OUTAGES, Code.ROUGH) else []
+    notes = [message_of(code)] if code in (Code.BRIEF_OUTAGES, Code.ROUGH) else []
     if cluster.has_traffic and servers.overload >= NOTABLE_OVERLOAD:
         notes.append(overload(cluster, servers, code == Code.UNSTABLE))
     if crew_falls_behind(cluster, servers):

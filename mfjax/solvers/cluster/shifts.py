@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from mfjax.errors import InputError
+from mfjax.errors import InputError, in_python, spelt
 from mfjax.models.cluster import MOST_OVERLOAD
 from mfjax.models.periodic import Periodic
 from mfjax.queueing import servers_down
@@ -69,10 +69,11 @@ class ShiftShooting(Shooting):
 
     def explanation(self, method: Method, model: Any, code: Code, plan: Plan) -> str:
         if code == Code.TOO_DEEP:
+            traced = in_python(f", or {_HIDDEN_SIZE:,} under `jit`")
             return (
                 f"The number of servers down ranges over more than {plan.chain_states:,} values. A "
-                f"periodic chain holds {periodic_chain.SIZES[-1]:,} at most, or {_HIDDEN_SIZE:,} "
-                "under `jit`. In so large a cluster chance matters little: make its `farm()` "
+                f"periodic chain holds {periodic_chain.SIZES[-1]:,} at most{traced}. "
+                "In so large a cluster chance matters little: make its `farm()` "
                 "periodic instead."
             )
         if not notes.is_told(code):
@@ -118,7 +119,7 @@ class ShiftClock(PeriodicClock):
         if "servers" in model.changing:
             raise InputError(
                 "servers cannot change along a path or in a simulation, which follow shares of a "
-                "fixed number. Use `equilibrium`."
+                f"fixed number. Use {spelt('equilibrium')}."
             )
         return super().start_in(model, initial)
 

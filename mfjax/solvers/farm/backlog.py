@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mfjax.errors import spelt
 from mfjax.models.farm import Farm
 from mfjax.numerics.special.elementary import floor_of
 from mfjax.runtime.programs import program
@@ -47,7 +48,8 @@ def backlog_of(models: Farm, horizon: float, is_stiff: bool, most: int) -> Backl
     elif waiting > _MOST_WAITING:
         refusal = (
             f"failed servers go on taking jobs, and gather some {waiting:,.0f} before their "
-            "repair. For a farm with health checks, use `HealthChecked` routing or a `Cluster`"
+            "repair. For a farm with health checks, use `HealthChecked` routing or a "
+            f"{spelt('Cluster')}"
         )
     return Backlog(max(waiting, peak), refusal)
 

@@ -104,7 +104,9 @@ def _failed_queue_reaches_cut(model: Farm, state: State) -> Array:
 def resized(state: State, levels: int, is_empty: bool = False) -> State:
     """The same farm with `levels` levels. Only empty ones can be dropped."""
     if levels < state.levels and not (is_empty or fits(state, levels)):
-        raise InputError(f"levels={levels} is too few for initial. Pass {state.levels} or more.")
+        raise InputError.of(
+            "levels", str(levels), f"is too few for initial. Pass {state.levels} or more."
+        )
 
     def sized(tail: Real) -> Array:
         widths = [(0, 0)] * (tail.ndim - 1) + [(0, max(levels - state.levels, 0))]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from mfjax.errors import check_count
+from mfjax.errors import check_count, spelt
 from mfjax.models.farm import DEFAULT_LEVELS, Farm, compiled_capacity
 from mfjax.models.periodic import Periodic
 from mfjax.queueing.measures import lost_flow
@@ -85,7 +85,8 @@ class CycleTruncation(FarmTruncation):
             remedy = "Lower the peak, or give the servers a buffer"
         return (
             f"Too few levels: {cause} beyond the {most:,} that a cycle holds. {remedy}. For "
-            "health-checked servers, whose queues settle within each slot, use `Cluster`."
+            "health-checked servers, whose queues settle within each slot, use "
+            f"{spelt('Cluster')}."
         )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jax import Array, lax
 
+from mfjax.errors import spelt
 from mfjax.models.farm import Farm
 from mfjax.models.tails import State
 from mfjax.numerics.linear import blocks
@@ -61,7 +62,7 @@ class FarmFinder(Finder[Farm]):
             return (
                 f"{share:.0%} of the jobs in this farm wait at a failed server, through repairs "
                 f"that last {services:,.0f} services. A load balancer with health checks would "
-                "send them elsewhere. For such a farm, use `Cluster`."
+                f"send them elsewhere. For such a farm, use {spelt('Cluster')}."
             )
         return ""
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from mfjax.errors import InputError
+from mfjax.errors import InputError, spelt
 from mfjax.models.farm import Farm
 from mfjax.models.tails import PhaseTails, State, masses
 from mfjax.numerics.probability.fluctuations import Fluctuations
@@ -43,7 +43,10 @@ def check_levels(model: Farm, tail: np.ndarray | None = None) -> None:
     levels = _FEWEST_LEVELS if tail is None else int((tail > _FAINT).sum()) + 1
     levels = min(levels, model.server_options.buffer or levels)
     size = depth.level_size(model)
-    remedy = f"That is {size} in each of {levels} levels. Use `terms=1`, or `simulate`."
+    remedy = (
+        f"That is {size} in each of {levels} levels. Use {spelt('terms', 1)}, or "
+        f"{spelt('simulate')}."
+    )
     check_second_size(size * levels, remedy)
 
 
@@ -119,8 +122,8 @@ class FarmChecks(Checks[Farm]):
     def finite(self, model: Farm, feature: str) -> None:
         if not model.is_described:
             raise InputError(
-                f"{feature} does not apply to {type(model).__name__}: `as_printed` or overridden "
-                "equations describe no system of N servers. Use the described system."
+                f"{feature} does not apply to {type(model).__name__}: {spelt('as_printed')} or "
+                "overridden equations describe no system of N servers. Use the described system."
             )
 
     def second_term(self, model: Farm) -> None:

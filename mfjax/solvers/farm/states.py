@@ -79,9 +79,10 @@ def _from_tails(model: Farm, initial: Any) -> State:
     agrees = error <= epsilon(error) ** 0.4
     if (seen := concrete_value(agrees)) is not None and not seen.all():
         more = "; and only busy servers fail, so failed[0] = failed[1]" if model.is_plain else ""
-        raise InputError(
-            f"initial={concrete_tree(initial)!r} is not a valid state: the tails start at k = 0, "
-            f"so working[0] + failed[0] = 1{more}."
+        raise InputError.of(
+            "initial",
+            repr(concrete_tree(initial)),
+            f"is not a valid state: the tails start at k = 0, so working[0] + failed[0] = 1{more}.",
         )
     return model.state_from(*(jnp.where(agrees[..., None], x, jnp.nan) for x in (working, failed)))
 
@@ -93,9 +94,11 @@ def _checked_tails(model: Farm, initial: Any) -> tuple[Array, Array]:
     elif isinstance(initial, PhaseTails):
         initial = initial.from_zero()
     if not hasattr(initial, "__len__") or len(initial) != 2:
-        raise InputError(
-            f"initial={initial!r} is not valid: pass an earlier result, or the pair "
-            "(working, failed) of tails from k = 0, as ([0.5, 0.2], [0.5, 0.5])."
+        raise InputError.of(
+            "initial",
+            repr(initial),
+            "is not valid: pass an earlier result, or the pair (working, failed) of tails from k "
+            "= 0, as ([0.5, 0.2], [0.5, 0.5]).",
         )
     tails = [starts.as_state(jnp.atleast_1d(as_parameter("initial", x)), model) for x in initial]
     classes, width = np.shape(model.service_rate), max(2, *(x.shape[-1] for x in tails))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.errors import InputError, check_count
+from mfjax.errors import InputError, check_count, spelt
 from mfjax.models.farm import DEFAULT_LEVELS, MAX_DEPTH, MAX_LEVELS, Farm
 from mfjax.models.fleet import Fleet
 from mfjax.models.tails import State
@@ -70,7 +70,10 @@ class FarmTruncation(Truncation[Farm]):
         if plan.servers is None:
             holder, remedy = "a state", "Lower the arrival rate"
         else:
-            holder, remedy = "`servers`", "Leave out `servers`, or use `simulate`"
+            holder, remedy = (
+                f"{spelt('servers')}",
+                f"Leave out {spelt('servers')}, or use {spelt('simulate')}",
+            )
         return (
             f"Too few levels: the tail of the queues needs {needed:,} or more, and {holder} can "
             f"hold {most:,}. {remedy}."
@@ -91,17 +94,21 @@ def usual_ladder(model: Farm, plan: Plan) -> list[int]:
 
 def _check_size(model: Farm, plan: Plan, levels: int) -> None:
     if is_dense(model, plan) and (size := level_size(model) * levels) > _MAX_DENSE_SIZE:
-        cause = "equations of your own take" if plan.servers is None else "servers= takes"
+        cause = (
+            "equations of your own take" if plan.servers is None else f"{spelt('servers')} takes"
+        )
         raise InputError(
-            f"With {level_size(model)} classes and phases, and levels={levels}, the state would "
-            f"hold {size:,} numbers, and {cause} {_MAX_DENSE_SIZE:,} at most. Use fewer classes "
-            "or phases, lower `levels`, or use `simulate`."
+            f"With {level_size(model)} classes and phases, and {spelt('levels', levels)}, the "
+            f"state would hold {size:,} numbers, and {cause} {_MAX_DENSE_SIZE:,} at most. Use "
+            f"fewer classes or phases, lower {spelt('levels')}, or use {spelt('simulate')}."
         )
     if (entries := partial(jacobian_entries, model, plan))(levels) > _MAX_GIVEN_ENTRIES:
         most = bisect.bisect(range(1, levels), _MAX_GIVEN_ENTRIES, key=entries)
-        raise InputError(
-            f"levels={levels} is too large for {level_size(model):,} classes and phases: pass "
-            f"{most:,} at most, or use fewer of those."
+        raise InputError.of(
+            "levels",
+            str(levels),
+            f"is too large for {level_size(model):,} classes and phases: pass {most:,} at most, "
+            "or use fewer of those.",
         )
 
 
@@ -155,12 +162,16 @@ class FarmCutOff(CutOff[Farm]):
                 needed, refusal = backlog_of(*run.sampled(), run.is_stiff, most)
             if run.terms and (refusal or max(needed, levels + 1) > most):
                 advice = (
-                    f"Too few levels: the queues outgrow the {most:,} that a path with `servers` "
-                    "holds. Leave out `servers`, or use `simulate`."
+                    f"Too few levels: the queues outgrow the {most:,} that a path with "
+                    f"{spelt('servers')} holds. Leave out {spelt('servers')}, or use "
+                    f"{spelt('simulate')}."
                 )
                 return dataclasses.replace(path, _explanation=advice)
             if refusal:
-                advice = f"Too few levels: {refusal}. Or pass `levels={int(2 * needed)}`, and wait."
+                advice = (
+                    f"Too few levels: {refusal}. Or pass {spelt('levels', int(2 * needed))}, and "
+                    "wait."
+                )
                 return dataclasses.replace(path, _explanation=advice)
             if levels >= most:
                 return path

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mfjax.errors import InputError, check_count
+from mfjax.errors import InputError, check_count, spelt
 from mfjax.models.base import Model, PopulationModel
 from mfjax.solvers.general.refined import check_second_size
 from mfjax.solvers.general.starts import start_of, state_size
@@ -36,7 +36,10 @@ class Checks(Generic[M]):
 
     def second_term(self, model: M) -> None:
         """Refuse at once a model for which the 1/N² term is out of reach."""
-        check_second_size(state_size(model), "Make it smaller, or use `terms=1` or `simulate`.")
+        check_second_size(
+            state_size(model),
+            f"Make it smaller, or use {spelt('terms', 1)} or {spelt('simulate')}.",
+        )
 
     def in_time(self, model: M) -> None:
         """Refuse a model that cannot be followed over time."""
@@ -44,7 +47,9 @@ class Checks(Generic[M]):
     def size(self, model: M, servers: Any) -> int:
         """The number of objects to simulate, from what the caller gave."""
         if servers is None:
-            raise InputError("A simulation needs the size of the system. Pass `servers=100`, say.")
+            raise InputError(
+                f"A simulation needs the size of the system. Pass {spelt('servers', 100)}, say."
+            )
         return check_count("servers", servers)
 
     def has_settings(self, model: M) -> bool:

@@ -107,7 +107,9 @@ def mean_state(fluctuations: Fluctuations, scale: Array) -> tuple[PyTree, Array]
 
 def check_second_size(size: int, remedy: str) -> None:
     if size > MAX_SECOND_SIZE:
-        raise InputError(
-            f"terms=2 takes a state of {MAX_SECOND_SIZE} numbers at most, and this one needs "
-            f"{size:,}. {remedy}"
+        raise InputError.of(
+            "terms",
+            "2",
+            f"takes a state of {MAX_SECOND_SIZE} numbers at most, and this one needs {size:,}. "
+            f"{remedy}",
         )

@@ -23,9 +23,11 @@ def converted(model: Model, schedule: Schedule | None, times: Array) -> Closure 
     if schedule is None:
         return None
     if not all(map(callable, schedule.values() if isinstance(schedule, Mapping) else [schedule])):
-        raise InputError(
-            f"schedule={schedule!r} is not valid: give each parameter a function of time, "
-            "as {'arrival_rate': lambda t: 4 + jnp.sin(t)}."
+        raise InputError.of(
+            "schedule",
+            repr(schedule),
+            "is not valid: give each parameter a function of time, as {'arrival_rate': lambda t: "
+            "4 + jnp.sin(t)}.",
         )
 
     def changes(t: Array) -> dict[str, Array]:

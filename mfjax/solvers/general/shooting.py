@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mfjax.errors import InputError
+from mfjax.errors import InputError, in_python, spelt
 from mfjax.models.periodic import Periodic
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import (
@@ -30,13 +30,6 @@ from mfjax.solvers.strategies import Batching, Clock, Finder, Method, Stability,
 
 if TYPE_CHECKING:
     from mfjax.solvers.general.cycle import Cycle
-
-_EXPLANATIONS = {
-    Code.OUT_OF_STEPS: "The integrator ran out of steps within one period, or the state diverged. "
-    "Look at its `trajectory`; if its rates are far apart, use float64.",
-    Code.NOT_SETTLED: "The state does not settle into a cycle of this period: it grows, repeats "
-    "only after several periods, or converges too slowly. Look at its `trajectory`.",
-}
 
 
 class PeriodicClock(Clock[Periodic]):
@@ -83,15 +76,25 @@ class Shooting(Finder[Periodic]):
         return accuracy(model)
 
     def explanation(self, method: Method, model: Periodic, code: Code, plan: Plan) -> str:
-        return _EXPLANATIONS.get(code, "")
+        return {
+            Code.OUT_OF_STEPS: "The integrator ran out of steps within one period, or the "
+            "state diverged."
+            + in_python(" Look at its `trajectory`; if its rates are far apart, use float64."),
+            Code.NOT_SETTLED: "The state does not settle into a cycle of this period: it grows, "
+            "repeats only after several periods, or converges too slowly."
+            + in_python(" Look at its `trajectory`."),
+        }.get(code, "")
 
 
 def refuse_options(plan: Plan) -> None:
     plan.integrator.refuse("a Periodic")
     if plan.servers is not None:
-        raise InputError(
-            "servers= does not apply to the cycle of a Periodic. Leave it out, or use "
-            "`simulate`. Or pass it to `trajectory`, over several periods."
+        path = in_python(" Or pass it to `trajectory`, over several periods.")
+        raise InputError.of(
+            "servers",
+            "",
+            "does not apply to the cycle of a Periodic. Leave it out, or use "
+            f"{spelt('simulate')}.{path}",
         )
 
 
