@@ -109,11 +109,11 @@ def check_count(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COUN
     return int(value)
 
 
-def check_length(name: str, values: Any, maximum: int = MAX_ENTRIES) -> None:
+def check_length(name: str, values: Any, maximum: int = MAX_ENTRIES, of: str = "entries") -> None:
     """Refuse a sequence that is too long, before it becomes an array. A `range` may be."""
     is_sequence = isinstance(values, Sized) and getattr(values, "ndim", None) != 0
     if is_sequence and len(values) > maximum:
-        raise InputError(f"{name} has {len(values):,} entries: pass {maximum:,} at most.")
+        raise InputError(f"{name} has {len(values):,} {of}: pass {maximum:,} at most.")
 
 
 def has_unit(value: Any) -> bool:

@@ -11,7 +11,7 @@ import matplotlib
 import pytest
 
 import mfjax as mf
-from mfjax.numerics.special.elementary import library_functions
+from mfjax.runtime.xla import library_functions
 
 UNOPTIMISED = "jax_disable_most_optimizations"
 

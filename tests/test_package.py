@@ -14,7 +14,7 @@ import pytest
 from support import ROOT
 
 LAYERS = [
-    *("moved", "declarations", "errors", "units", "display", "runtime", "numerics", "models"),
+    *("moved", "errors", "units", "declarations", "display", "runtime", "numerics", "models"),
     *("queueing", "solvers", "simulation", "files", "analysis", "design", "report", "cli"),
     "__main__",
 ]

@@ -13,7 +13,7 @@ from mfjax.errors import InputError
 _CLUSTER = Group(
     "Cluster", sort_key=1, help="Times and rates may all have units, as 12ms or 90000/min."
 )
-_RATES, _MODEL = Group("Parameters", sort_key=2), Group("Model", sort_key=3)
+_RATES, _MODEL = Group("Rates and choices", sort_key=2), Group("Model", sort_key=3)
 _SOLVER = Group("Solver", sort_key=4)
 
 OPTIONAL_PARAMETERS = [name for name in parameters_of(FARM) if PARAMETERS[name].is_optional]

@@ -125,8 +125,8 @@ class Lagrangian(NamedTuple):
         wanted = jnp.maximum(_ENOUGH_PROGRESS * self.primal_error, target)
         slow = ~found.at_margin & (found.primal_error > wanted)
         raised = _PENALTY_GROWTH * self.penalty
-        harmless = (raised <= _AMPLE_PENALTY) & (raised * found.rounding < _WELL_ABOVE * target)
-        penalty = jnp.where(slow | harmless, raised, self.penalty)
+        is_resolved = (raised <= _AMPLE_PENALTY) & (raised * found.rounding < _WELL_ABOVE * target)
+        penalty = jnp.where(slow | is_resolved, raised, self.penalty)
         return Lagrangian(
             multipliers=found.multipliers.at[-1].multiply(~found.at_margin),
             penalty=jnp.where(self.amplifies_rounding(found, target), _FIRST_PENALTY, penalty),

@@ -90,7 +90,7 @@ class Periodic(Model):
         model.check_switched_on(values)
         check_names(values, model.parameters, "parameter")
         for name, x in values.items():
-            check_length(name, x, MAX_SLOTS)
+            check_length(name, x, MAX_SLOTS, "slots")
         values = {name: as_parameter(name, model.converted(name, x)) for name, x in values.items()}
         lists = {name: _checked_list(model, name, x) for name, x in values.items() if x.ndim}
         if constants := {name: x for name, x in values.items() if name not in lists}:

@@ -25,7 +25,7 @@ class _Bracket(NamedTuple):
 
 
 def falling_root(
-    function: Function, guess: Real, upper: Real, scale: Real = 0, beside: Real = 0
+    function: Function, guess: Real, upper: Real, scale: Real = 0, addend: Real = 0
 ) -> Array:
     """The root in [0, upper] of a decreasing function, by Newton steps kept in a bracket.
 
@@ -38,9 +38,9 @@ def falling_root(
         upper: A bound on the root.
         scale: A distance over which the function is known to bend little. If it is far
             above the root, that saves the step which would only confirm it.
-        beside: The root need be no more exact than this number is, as when it is added to it.
+        addend: The root need be no more exact than this number is, as when it is added to it.
     """
-    guess, upper, scale, beside = lax.stop_gradient((guess, upper, scale, beside))
+    guess, upper, scale, addend = lax.stop_gradient((guess, upper, scale, addend))
     tolerance, negligible = 100 * epsilon(guess), floor_of(guess) ** 4
 
     def solve(function: Function, guess: Array) -> Array:
@@ -51,7 +51,7 @@ def falling_root(
             high = jnp.where(change > 0, last.x, last.high)
             x = jnp.maximum(last.x - change, 0)
             # The error after a Newton step is about its square, over the scale.
-            allowed = tolerance * jnp.maximum(x, beside)
+            allowed = tolerance * jnp.maximum(x, addend)
             moving = change**2 > allowed * jnp.maximum(x, scale) + negligible
             # Across a kink Newton's method can cycle.
             cycling = (last.steps > _NEWTON_STEPS) & (last.steps & 1 == 1)

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 
-from mfjax.numerics.special.elementary import library_functions
 from mfjax.runtime import xla
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import is_concrete
@@ -25,7 +24,7 @@ def quick_to_compile(function: Callable, static_argnums: int | tuple[int, ...] =
         traced = [x for x in jax.tree.leaves(args) if isinstance(x, jax.core.Tracer)]
         if not is_concrete(traced):
             return plain(*args)
-        with library_functions(True):
+        with xla.library_functions(True):
             return (plain if traced else with_options())(*args)  # `grad` takes no options
 
     return call

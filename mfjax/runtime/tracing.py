@@ -30,7 +30,7 @@ def concrete_tree(tree: PyTree) -> PyTree | None:
 
 
 def is_concrete(tree: PyTree) -> bool:
-    """Whether results computed from `tree` will be visible. Under `jit`, none are."""
+    """Whether results computed from `tree` will be concrete. Under `jit`, none are."""
     return concrete_tree(tree) is not None and concrete_value(_anything()) is not None
 
 

@@ -31,6 +31,9 @@ With as many batches at once as there are cores, all wait for ever.
 SMALL_MATRIX_ENTRIES = 36 if TUNING else 0
 """A batch of eight solves this small is not spread: it stays under jaxlib's 200,000 operations."""
 
+library_functions: Any = jax.make_user_context(False)
+"""Trace under `library_functions(True)` to have XLA's `exp` and `log`, which compile quicker."""
+
 # From 4,096 entries XLA hands a reduction of floats to a library, which one routine cannot call.
 _LARGE_REDUCTION = 1024
 

@@ -190,7 +190,7 @@ def checked_size(model: Model, servers: Any, terms: Any) -> tuple[Any, int]:
         raise InputError.of(
             "terms", "2", f"needs the size of the system. Pass {spelt('servers', 10)}, say."
         )
-    method.checks.finite(method.clock.mean(model), "servers=")
+    method.checks.finite(method.clock.mean(model), spelt("servers"))
     seen = concrete_value(servers)
     return servers if seen is None else float(check_count("servers", seen)), int(terms)
 

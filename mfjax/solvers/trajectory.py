@@ -128,7 +128,7 @@ def trajectory(
         stiff = isinstance(solver, diffrax.AbstractImplicitSolver)
     if terms == 2:
         if stiff:
-            raise InputError.of("terms", "2", "does not go with implicit steps. Use `terms=1`.")
+            raise InputError.of("terms", "2", "does not go with stiff steps. Use `terms=1`.")
         stiff = False
     max_steps = check_count("max_steps", max_steps, 1, _MOST_STEPS)
 

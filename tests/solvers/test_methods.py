@@ -11,6 +11,8 @@ import mfjax as mf
 from examples.epidemic import Epidemic
 from examples.own_policy import SometimesProbe
 
+SERVING = mf.Cluster(500, traffic=300, service_time=1)
+
 # A model, a measure that is monotone in a parameter, and its value as known from elsewhere.
 KINDS = {
     "policies": (
@@ -41,6 +43,7 @@ KINDS = {
     "model": (Exchange(), "x", "total", 5 / 7),
     "population": (Epidemic(3, 1, 0.5, 0), "infected", "contact", 2 / 9),
     "cluster": (mf.Cluster(500, mtbf=5, mttr=1), "availability", "mtbf", 5 / 6),
+    "cluster with traffic": (SERVING, "utilisation", "traffic", 0.6),
     "periodic": (
         mf.Periodic(Epidemic(3, 1, 0.5, 0), 2, waning=[0.5, 0.5]),
         "infected",
@@ -58,6 +61,12 @@ KINDS = {
         "availability",
         "mtbf",
         5 / 6,
+    ),
+    "periodic cluster with traffic": (
+        mf.Periodic(SERVING, 2, traffic=[300, 300]),
+        "utilisation",
+        "service_time",
+        0.6,
     ),
 }
 
@@ -119,7 +128,7 @@ REFUSALS = {
     ("printed", simulate): "describe no system of N servers",
     **{(kind, levels): "integrated over its period" for kind in PERIODIC},
     **{(kind, servers): "does not apply to the cycle" for kind in PERIODIC},
-    ("cluster", servers): "corrected for its own number",
+    **{(kind, servers): "corrected for its own number" for kind in KINDS if kind[:7] == "cluster"},
     ("model", servers): "needs transitions",
     ("model", simulate): "needs transitions",
 }

@@ -38,7 +38,9 @@ _NAMES = {
     ],
 }
 _UNIT = re.compile(
-    "(?:[\W_]+(?:in[\W_])?|(?<=[a-z])(?=[A-Z]))(?i:(utc|[nuµμm]?s|m?secs?|(?:nano|micro|milli)?seconds|millis|mins?|minutes|h|hrs?|hours|d|days))\W*$"
+    r"(?:[\W_]+(?:in[\W_])?|(?<=[a-z])(?=[A-Z]))"
+    r"(?i:(utc|[nuµμm]?s|m?secs?|(?:nano|micro|milli)?seconds|millis|mins?|minutes|h|hrs?|hours|d|days))"
+    r"\W*$"
 )
 _UP = re.compile(
     "up|end|ended|ok|resolved?|recover(ed|y)?|repaired|restored?|closed?|online|clear(ed)?"

@@ -154,9 +154,12 @@ class _Loops(diffrax.AbstractAdjoint):
         passed_controller_state: bool,
         **rest: Any,
     ) -> Any:  # type: ignore[override]
-        def while_loop(*args: Any, max_steps: int, buffers: Any, **_: Any) -> Any:
+        def while_loop(goes_on: Any, step: Any, first: Any, max_steps: int, **given: Any) -> Any:
             options: Any = {"kind": self.kind, "base": math.isqrt(max_steps) + 1}
-            return eqxi.while_loop(*args, max_steps=max_steps, buffers=buffers, **options)
+            # Otherwise the steps that are skipped would store as many parts as the others.
+            step = eqx.filter_checkpoint(step, prevent_cse=False) if self.kind != "lax" else step
+            options |= {"max_steps": max_steps, "buffers": given["buffers"]}
+            return eqxi.while_loop(goes_on, step, first, **options)
 
         saveat = eqx.tree_at(lambda x: x.subs.ts, saveat, self.ts)
         return self._loop(

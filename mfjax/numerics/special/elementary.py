@@ -6,7 +6,6 @@ uses their result: a short formula that ends in a division is computed once.
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +20,6 @@ _ONE_BITS = 1023 << 52
 _WHOLE = 2.0**52  # added to this, a small whole number fills the lowest bits
 _UNDERFLOW, _OVERFLOW = -709.0, 710.0  # at which the bits of 2^n are those of zero and infinity
 _SERIES_REACH = 0.34  # just under log(2) / 2, up to which 13 terms of exp(y) - 1 are exact
-
-
-library_functions: Any = jax.make_user_context(False)
-"""Trace under `library_functions(True)` what should compile quickly rather than run quickly."""
 
 
 def floor_of(x: Real) -> float:
@@ -156,7 +151,7 @@ _log.defjvps(lambda tangent, _, x: tangent * (1 / x))
 
 
 def _by_series(x: Array) -> bool:
-    return x.dtype == jnp.float64 and xla.TUNING and not library_functions.value
+    return x.dtype == jnp.float64 and xla.TUNING and not xla.library_functions.value
 
 
 def _bits(x: Real) -> Array:

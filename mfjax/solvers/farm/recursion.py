@@ -160,7 +160,7 @@ def _next_level(model: Supermarket, down: Real, level: Tails, is_summed: bool = 
         guess=level.failed * jnp.minimum(ratio(working, level.working), 1),
         upper=level.failed,
         scale=level.failed + working,
-        beside=down if is_summed else 0,
+        addend=down if is_summed else 0,
     )
     return Tails(working, failed)
 

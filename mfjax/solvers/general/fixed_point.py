@@ -168,9 +168,9 @@ def _judge(
     # The integration may have come to within rounding, so a point above that is looked at too.
     above_rounding = root + eps**0.6 * jnp.maximum(abs(root).max(), abs(start).max())
     jacobians = jax.vmap(jax.jacfwd(system.field))(jnp.stack([state, above_rounding, root]))
-    *beside, at_root = jacobians
+    *nearby, at_root = jacobians
     # One by one, since jaxlib can hang on a batch; see `xla.BATCHED_FACTORISATION`.
-    before = jnp.fmax(*(jnp.linalg.slogdet(jacobian)[1] for jacobian in beside))
+    before = jnp.fmax(*(jnp.linalg.slogdet(jacobian)[1] for jacobian in nearby))
     # It has collapsed if it lost a quarter of the digits.
     regular = jnp.linalg.slogdet(at_root)[1] > before + math.log(eps) / 4
 
