@@ -16,6 +16,7 @@ from mfjax.runtime.xla import library_functions
 UNOPTIMISED = "jax_disable_most_optimizations"
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # programs are lowered sooner
 matplotlib.use("agg")
 gc.set_threshold(200_000)  # traces make many objects that last, and searching them is slow
 

@@ -56,7 +56,8 @@ def _has_arrived(search: Multistart, best: Candidate, form: StandardForm, missin
     if best.verdict != Verdict.OUT_OF_STEPS:
         return True
     history = best.descent.history[:, 2:]
-    if search.max_steps < _FEWEST_STEPS or len(history) < 2:
+    # An optimiser of the caller's may hardly gain only because its steps are tiny.
+    if search.optimizer is not None or search.max_steps < _FEWEST_STEPS or len(history) < 2:
         return False
     halfway = search.at(history[len(history) // 2], form)
     return halfway.cost - best.cost < _NO_GAIN * missing

@@ -38,13 +38,13 @@ class Choices(NamedTuple):
         is_flat = not isinstance(self.adjoint, diffrax.BacksolveAdjoint)
         if is_plain and is_flat and eqx.tree_equal(solver, type(solver)()):
             return StructuredESDIRK(solver, solver_at, rtol, atol)
-        if not isinstance(solver, diffrax.AbstractImplicitSolver):
-            return solver
         # diffrax fills these in only if neither the solver nor the controller is wrapped.
         unset, controller = diffrax.Kvaerno3().root_finder.rtol, diffrax.PIDController(rtol, atol)
-        names = [x for x in ("rtol", "atol", "norm") if getattr(solver.root_finder, x) is unset]
-        values = [getattr(controller, name) for name in names]
-        return eqx.tree_at(lambda x: [getattr(x.root_finder, y) for y in names], solver, values)
+
+        def filled(path: tuple, value: Any) -> Any:
+            return getattr(controller, path[-1].name) if value is unset else value
+
+        return jax.tree.map_with_path(filled, solver)
 
     def tolerances(self, rtol: Real, atol: Real) -> tuple[Real, Real]:
         """Those of the controller, if it has any."""

@@ -226,7 +226,8 @@ def test_simulate(cli):
 )
 def test_errors(cli, line, code, message):
     found, out, err = cli(line)
-    assert (found, out) == (code, "")
+    assert found == code
+    assert "best so far" in out if "--max-steps 1" in line else out == ""
     assert message in err
     assert not re.search(r"`(times|trajectory)`|\b(levels|servers|method|store)=", err)
 

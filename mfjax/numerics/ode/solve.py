@@ -20,7 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 from mfjax.numerics.ode.controllers import Replay, StopAt
 from mfjax.numerics.ode.implicit import StructuredESDIRK
 from mfjax.numerics.ode.solvers import WithSensitivities, replaced
-from mfjax.runtime.tracing import PyTree, Real
+from mfjax.runtime.tracing import PyTree, Real, exact_products
 
 
 class ODE(NamedTuple):
@@ -98,6 +98,7 @@ def solve_ode(
             ode.solve(args, saveat, _Loops(ode.ts, "lax"), solver=solver), len(ode.ts)
         )
 
+    @exact_products
     def rule(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
         values, structure = jax.tree.flatten(primals)
         changes = jax.tree.leaves(tangents, is_leaf=lambda x: isinstance(x, SymbolicZero))

@@ -168,14 +168,12 @@ def _judge(
     # The integration may have come to within rounding, so a point above that is looked at too.
     above_rounding = root + eps**0.6 * jnp.maximum(abs(root).max(), abs(start).max())
     jacobians = jax.vmap(jax.jacfwd(system.field))(jnp.stack([state, above_rounding, root]))
-    *nearby, at_root = jacobians
-    # One by one, since jaxlib can hang on a batch; see `xla.BATCHED_FACTORISATION`.
-    before = jnp.fmax(*(jnp.linalg.slogdet(jacobian)[1] for jacobian in nearby))
+    determinants, is_attracting = _factored(jacobians)
     # It has collapsed if it lost a quarter of the digits.
-    regular = jnp.linalg.slogdet(at_root)[1] > before + math.log(eps) / 4
+    regular = determinants[2] > jnp.fmax(*determinants[:2]) + math.log(eps) / 4
 
     # The flows that cancel in each entry. Their rounding is all that a true law may lose.
-    own = at_root if laws is None else at_root - jax.jacfwd(laws.correction)(root)
+    own = jacobians[2] if laws is None else jacobians[2] - jax.jacfwd(laws.correction)(root)
     flows = jnp.where(jnp.isfinite(own), abs(own), 0) @ sizes
     rounding = eps**0.6 * (abs(start) + abs(state)) + 10 * eps * elapsed * flows
     leaked = laws is not None and (abs(laws.excess(state - start)) > laws.bound(rounding)).any()
@@ -184,8 +182,17 @@ def _judge(
         (leaked, Code.NOT_CONSERVED),
         (~(converged & regular), Code.DEGENERATE),
         (~(vanishes & is_near), Code.NOT_SETTLED),
-        (~is_stable(at_root), Code.UNSTABLE_POINT),
+        (~is_attracting, Code.UNSTABLE_POINT),
     )
+
+
+@jax.custom_batching.sequential_vmap
+def _factored(jacobians: Array) -> tuple[list[Array], Array]:
+    """The logarithms of their determinants, and whether the last is stable.
+
+    One by one, even under `vmap`: jaxlib can hang on batches. See `xla.BATCHED_FACTORISATION`.
+    """
+    return [jnp.linalg.slogdet(jacobian)[1] for jacobian in jacobians], is_stable(jacobians[-1])
 
 
 def _slowest_mode_grows(solve: Callable[[Array], Array], guess: Array) -> Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 
 from mfjax.models.base import Model
 from mfjax.numerics.ode.implicit import with_integrals
@@ -129,9 +130,9 @@ class _Problem:
         slots = self.method.clock.slots(model)
         equations = partial(equations_of, self.method, state=start)
 
-        def model_at(t: Real, args: list) -> tuple[Model, Array]:
+        def model_at(last: Array, t: Real, args: list) -> tuple[Model, Array]:
             # Some stages lie beyond their step, and a schedule need not reach past the last time.
-            t = jnp.where(t > stops[-1], stops[-1], t).astype(flat.dtype)
+            t = jnp.where(t > last, last, t).astype(flat.dtype)
             now: Any
             given, schedule = self.structure.unflatten(args[:-1])
             now, valid = applied(given, schedule, t * self._stretch(args))
@@ -139,14 +140,16 @@ class _Problem:
 
         @jax.jit  # diffrax traces a step several times
         @exact_products
-        def field(t: Real, y: Array, args: list) -> Array:
-            (now, valid), state = model_at(t, args), unravel(y[:_LOST])
+        def field(last: Array, t: Real, y: Array, args: list) -> Array:
+            (now, valid), state = model_at(last, t, args), unravel(y[:_LOST])
             lost, _ = now.cut_off_loss(centre_of(state)) or (0, 0)
             rates, _ = ravel_pytree(equations(now).vector_field(state))
             return self._stretch(args) * jnp.hstack([rates, lost, ~valid], dtype=y.dtype)
 
         def solver_at(t: Real, y: Array, args: list, shift: Real) -> Callable[[Array], Array]:
-            solve = shifted_solver(equations(model_at(t, args)[0]), unravel(y[:_LOST]), shift)
+            solve = shifted_solver(
+                equations(model_at(stops[-1], t, args)[0]), unravel(y[:_LOST]), shift
+            )
             return with_integrals(solve, len(flat), shift)
 
         def has_failed(t: Real, y: Array, args: list, **_: Any) -> Array:
@@ -162,8 +165,8 @@ class _Problem:
         solver = choices.method(default, solver_at, *choices.tolerances(rtol, atol))
         controller = diffrax.PIDController(rtol, atol, norm=_error_norm)
         return ODE(
-            diffrax.ODETerm(field),
-            solver if slots is None else BySlot(solver, partial(_slot_of_step, *slots)),
+            diffrax.ODETerm(Partial(field, stops[-1])),
+            solver if slots is None else BySlot(solver, Partial(_slot_of_step, *slots)),
             choices.controller(controller, _FIRST_STEP * stops[-1], stops, *(slots or ())),
             diffrax.Event(has_failed),
             ReportingMeter() if self.shows_progress else diffrax.NoProgressMeter(),

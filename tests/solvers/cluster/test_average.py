@@ -154,7 +154,7 @@ def test_sizing_from_starts_that_fail():
 
     slope = (fewest(0.1001).objective - fewest(0.0999).objective) / 2e-4
     close(best.relaxed.shadow_prices[0], slope, 1e-3)
-    assert f"reachable is {p99(WEB.replace(servers=400)):.6f}"[:-1] in fewest("50ms").status
+    assert f"reachable is {1000 * p99(WEB.replace(servers=400)):.4f}"[:-1] in fewest("50ms").status
     # So near overload, the percentile is all but infinite.
     assert mf.equilibrium(fewest("1s").model).overload_probability == pytest.approx(0.01, 1e-3)
     crew = mf.optimize(

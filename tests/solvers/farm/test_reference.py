@@ -37,12 +37,16 @@ def ode_case(row):
 
 @pytest.mark.parametrize("row", [ode_case(row) for row in ROWS])
 def test_ode(row):
-    """Gradients take four times as long to compile, so each policy has them in one pair."""
+    """Gradients take four times as long to compile, so each policy has them in one pair. Only
+    the first pair chooses its depth.
+    """
     pairs = ("shortest", "own"), ("prefer_working", "super"), ("avoid_failed", "crew")
-    if (row["routing"], row["repair"]) in pairs:
-        check(row, method="ode")
+    pair = row["routing"], row["repair"]
+    options = {"method": "ode", "levels": None if pair == pairs[0] else 1024}
+    if pair in pairs:
+        check(row, **options)
     else:
-        result = mf.equilibrium(farm_of(row), method="ode")
+        result = mf.equilibrium(farm_of(row), **options)
         close(result.measures, {name: row[name] for name in MEASURES}, 1e-8)
 
 
