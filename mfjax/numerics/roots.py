@@ -25,7 +25,12 @@ class _Bracket(NamedTuple):
 
 
 def falling_root(
-    function: Function, guess: Real, upper: Real, scale: Real = 0, addend: Real = 0
+    function: Function,
+    guess: Real,
+    upper: Real,
+    scale: Real = 0,
+    addend: Real = 0,
+    is_strict: bool = True,
 ) -> Array:
     """The root in [0, upper] of a decreasing function, by Newton steps kept in a bracket.
 
@@ -39,6 +44,8 @@ def falling_root(
         scale: A distance over which the function is known to bend little. If it is far
             above the root, that saves the step which would only confirm it.
         addend: The root need be no more exact than this number is, as when it is added to it.
+        is_strict: If not, it bisects where the function is flat, is never NaN, and takes 1 for
+            the scale.
     """
     guess, upper, scale, addend = lax.stop_gradient((guess, upper, scale, addend))
     tolerance, negligible = 100 * epsilon(guess), floor_of(guess) ** 4
@@ -47,8 +54,9 @@ def falling_root(
         def step(last: _Bracket) -> _Bracket:
             value, slope = jax.jvp(function, (last.x,), (jnp.ones_like(last.x),))
             change = value / slope
-            low = jnp.where(change < 0, last.x, last.low)
-            high = jnp.where(change > 0, last.x, last.high)
+            sign = -change if is_strict else value
+            low = jnp.where(sign > 0, last.x, last.low)
+            high = jnp.where(sign < 0, last.x, last.high)
             x = jnp.maximum(last.x - change, 0)
             # The error after a Newton step is about its square, over the scale.
             allowed = tolerance * jnp.maximum(x, addend)
@@ -56,6 +64,10 @@ def falling_root(
             # Across a kink Newton's method can cycle.
             cycling = (last.steps > _NEWTON_STEPS) & (last.steps & 1 == 1)
             bisect = moving & ((x < low) | (x >= high) | cycling)
+            if not is_strict:
+                is_flat = ~((slope < 0) & jnp.isfinite(change))
+                moving = ((change**2 > tolerance) | is_flat) & (high - low > tolerance * high / 10)
+                bisect = is_flat | moving & ((x <= low) | (x >= high) | cycling)
             return _Bracket(
                 jnp.where(bisect, (low + high) / 2, x), low, high, moving, last.steps + 1
             )
@@ -64,6 +76,6 @@ def falling_root(
             guess, jnp.zeros_like(guess), jnp.full_like(guess, upper), True, jnp.int8(0)
         )
         last = lax.while_loop(lambda last: last.moving & (last.steps < _MAX_STEPS), step, whole)
-        return jnp.where(last.moving, jnp.nan, last.x)
+        return jnp.where(last.moving & is_strict, jnp.nan, last.x)
 
     return lax.custom_root(function, guess, solve, lambda g, y: y / g(jnp.ones_like(y)))

@@ -133,3 +133,12 @@ def in_blocks(
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return solve
+
+
+def where_needed(is_needed: Array, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """Its result, or zeros. Nothing is kept for the way back, or those would cost too."""
+    function = jax.jit(jax.checkpoint(function))
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
+    branch = largest_in_batch(lax.stop_gradient(is_needed).astype(jnp.int32))
+    found = lax.switch(branch, [lambda *_: nothing, function], *args)
+    return jax.tree.map(lambda x: jnp.where(is_needed, x, jnp.zeros_like(x)), found)

@@ -38,6 +38,24 @@ def power(x: Real, exponent: Real) -> Array:
 
 
 @jax.jit
+def log(x: Array) -> Array:
+    """Constant below `floor_of(x)`."""
+    return _log(_at_least_floor(x))
+
+
+@jax.jit
+def log1p(x: Array) -> Array:
+    """For x from 0 to 1."""
+    series = x * _polynomial(-x, [1 / n for n in range(1, 7)])
+    return jnp.where(x < 2e-3, series, _log(1 + x))
+
+
+@jax.jit
+def expm1(x: Array) -> Array:
+    return _exp(x, _SERIES_REACH) - (abs(x) >= _SERIES_REACH)
+
+
+@jax.jit
 def ratio(numerator: Real, denominator: Real) -> Array:
     """`numerator / denominator`, or 1 where the denominator is zero for all purposes."""
     vanishes = denominator < floor_of(denominator)
@@ -103,16 +121,16 @@ def _exp(y: Array, series_reach: float) -> Array:
     XLA's float64 `exp` takes twice as long as this: 2^n exp(r) with r near 0, by its series.
     """
 
-    def expm1(r: Array) -> Array:
+    def series(r: Array) -> Array:
         return r * _polynomial(r, [1 / math.factorial(n) for n in range(1, 14)])
 
     is_small = abs(y) < series_reach if series_reach else False
     if not _by_series(y):
-        return jnp.where(is_small, expm1(y), jnp.exp(y)) if series_reach else jnp.exp(y)
+        return jnp.where(is_small, series(y), jnp.exp(y)) if series_reach else jnp.exp(y)
     y = jnp.where(y < _UNDERFLOW, _UNDERFLOW, jnp.where(y > _OVERFLOW, _OVERFLOW, y))
     n = jnp.floor(y * math.log2(math.e) + 0.5)
     scale = _from_bits(_bits(n + (_WHOLE + 1023)) << 52)
-    value = scale * expm1(y - n * math.log(2)) + jnp.where(is_small, 0, scale)
+    value = scale * series(y - n * math.log(2)) + jnp.where(is_small, 0, scale)
     return xla.computed_once(value, n + 0.5)
 
 
