@@ -12,7 +12,7 @@ from mfjax.units import RATE, TIME
 
 FARM, CLUSTER = 1, 2
 TIME_UNIT = "units of time"
-PERCENTILE = re.compile(r"p(\d+(?:\.\d+)?)", re.IGNORECASE)
+PERCENTILE = re.compile(r"(wait_)?p(\d+(?:\.\d+)?)", re.IGNORECASE)
 
 _RATE, _JOBS = "per unit of time", "jobs per unit of time"
 _JOB_RATE = "jobs per server and unit of time"
@@ -56,7 +56,15 @@ PARAMETERS = {
     ),
     "service_time": Declaration(
         "mean service time", TIME_UNIT, TIME, positive=True, kinds=CLUSTER,
-        help="The mean time of one job at one server, as 12ms.",
+        help="The mean time of a job that is alone at its server, as 12ms.",
+    ),
+    "slots": Declaration(
+        "slots", "per server", minimum=1, maximum=1024, kinds=CLUSTER,
+        help="How many jobs a server serves at once: its workers or threads; 1 by default.",
+    ),
+    "slowdown": Declaration(
+        "slowdown", "per further job", maximum=1, kinds=CLUSTER,
+        help="How much longer a job takes for each other in service, as 3%; 0 by default.",
     ),
     "mtbf": Declaration(
         "mean time between failures", TIME_UNIT, TIME, positive=True, kinds=CLUSTER,
@@ -123,6 +131,8 @@ MEASURES = {
     "time": Declaration("time", TIME_UNIT, TIME),
     "response_time": Declaration("response time", TIME_UNIT, TIME),
     "mean_response_time": Declaration("mean response time", TIME_UNIT, TIME),
+    "mean_wait": Declaration("mean wait", TIME_UNIT, TIME),
+    "wait_probability": Declaration("jobs that wait", "share of the admitted jobs", maximum=1),
     "mean_downtime": Declaration("mean length of an outage", TIME_UNIT, TIME),
     "mean_servers_down": Declaration("mean servers down"),
     "throughput": Declaration("throughput", _JOBS, RATE),
@@ -131,7 +141,7 @@ MEASURES = {
     "mean_queue": Declaration("mean queue", "jobs per server"),
     "queue_variance": Declaration("variance of a queue", "jobs²"),
     "availability": Declaration("availability", "share of the servers", maximum=1),
-    "utilisation": Declaration("utilisation", "share of the working servers", maximum=1),
+    "utilisation": Declaration("utilisation", "share of the slots that work", maximum=1),
     "loss_probability": Declaration("loss", "share of the jobs", maximum=1),
     "overload_probability": Declaration("overload", "share of the time", maximum=1),
 }
@@ -139,8 +149,9 @@ MEASURES = {
 
 def declared(name: str) -> Declaration | None:
     """None for a name that is not ours."""
-    if PERCENTILE.fullmatch(name):
-        return Declaration(f"{name} of the response time", TIME_UNIT, TIME)
+    if found := PERCENTILE.fullmatch(name):
+        time = "wait" if found[1] else "response time"
+        return Declaration(f"p{found[2]} of the {time}", TIME_UNIT, TIME)
     return PARAMETERS.get(name) or MEASURES.get(name)
 
 

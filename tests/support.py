@@ -60,6 +60,23 @@ def web_servers(**changes):
 WEB = mf.Cluster(200, "30d", "4h", traffic="12000/s", service_time="12ms")
 
 
+def cluster_of(row):
+    """That of a row of slots.csv."""
+    scv, given = (
+        row["service_scv"],
+        {x: row[x] for x in ("slots", "balancer", "traffic", "slowdown")},
+    )
+    shape = mf.Hyperexponential(scv) if scv > 1 else mf.Erlang(round(1 / scv)) if scv < 1 else None
+    given |= {"d1": row["d1"] or None, "buffer": int(row["buffer"] or 0) or None}
+    return mf.Cluster(row["servers"], service_time=1, service_shape=shape, **given)
+
+
+def erlang_c(slots, load):
+    """The chance of a wait in the M/M/c queue."""
+    offered, fewer = slots * load, np.arange(min(slots, 20 * np.sqrt(slots) + 20))
+    return 1 / (1 + (1 - load) * np.exp(np.log((slots - fewer) / offered).cumsum()).sum())
+
+
 def integral_of_tail(result, start, end):
     """The mean response time, by the trapezoidal rule in log t, which converges geometrically."""
     logs = np.linspace(np.log(start), np.log(end), round(12 * np.log(end / start)))

@@ -9,7 +9,7 @@ from cyclopts import Group, Parameter
 
 import mfjax as mf
 from mfjax import units
-from mfjax.cli.options import Words, count_in
+from mfjax.cli.options import Words, count_in, number
 from mfjax.cli.runtime import print_json, start_jax
 from mfjax.cli.shapes import shape_named
 from mfjax.errors import AccuracyWarning, InputError
@@ -48,6 +48,9 @@ def fit(
     service_shape: _ByHand = None,
     d1: Annotated[_ByHand, Parameter(name="--d1")] = None,
     buffer: _ByHand = None,
+    slots: _ByHand = None,
+    slowdown: _ByHand = None,
+    balancer: _ByHand = None,
 ) -> None:
     r"""Estimate a cluster from its logs, and say how well it describes them.
 
@@ -94,6 +97,9 @@ def fit(
         "failure_scv": failure_scv,
         "technicians": technicians,
         "d1": d1,
+        "slots": slots,
+        "slowdown": slowdown and number("slowdown", slowdown),
+        "balancer": balancer,
         **times,
     }
     if buffer is not None:

@@ -10,14 +10,15 @@ import mfjax as mf
 from mfjax import units
 from mfjax.cli.cycles import Cycle
 from mfjax.cli.farms import farm_of, options_in
-from mfjax.cli.options import ModelFlags, SolverFlags, count_in, flag_of, number
+from mfjax.cli.options import ModelFlags, SolverFlags, count_in, flag_of, given, number
 from mfjax.declarations import CLUSTER, FARM, is_share, parameters_of, with_units
 from mfjax.errors import InputError, check_count
 
 OF_CLUSTERS, _TIMES = parameters_of(CLUSTER), with_units(CLUSTER)
 _OF_CLUSTERS_ALONE = [name for name in OF_CLUSTERS if name not in parameters_of(FARM)]
+_SETTINGS = "service_shape", "buffer", "balancer"
 _SELECTING = {"traffic", "mtbf", "mttr"}
-_SHARED_FLAGS = {*OF_CLUSTERS, "service_shape", "buffer", "encoding", "sheet", "cycle", "period"}
+_SHARED_FLAGS = {*OF_CLUSTERS, *_SETTINGS, "encoding", "sheet", "cycle", "period"}
 
 
 class Subject(NamedTuple):
@@ -52,8 +53,10 @@ def _steady(
 ) -> Subject:
     if is_cluster(base, {*texts, *varied}):
         return Subject(_cluster(flags, base, texts, varied), None)
-    servers = texts.pop("servers", None)
-    for name in [*(name for name in _OF_CLUSTERS_ALONE if name in texts or name in varied)][:1]:
+    servers, texts = texts.pop("servers", None), texts | given(balancer=flags.balancer)
+    for name in [
+        *(name for name in (*_OF_CLUSTERS_ALONE, "balancer") if name in texts or name in varied)
+    ][:1]:
         remedy = "Add --traffic, or --mtbf and --mttr." if base is None else f"{file} holds none."
         raise InputError(
             f"{'Varying ' if name in varied else ''}{flag_of(name)} needs a cluster. {remedy}"
@@ -104,6 +107,6 @@ def _cluster(flags: ModelFlags, base: Any, texts: dict[str, str], varied: dict[s
     values: dict[str, Any] = {
         name: x if name in _TIMES else number(name, x) for name, x in texts.items()
     }
-    options = options_in(flags, values, values)
+    options = options_in(flags, values, values) | given(balancer=flags.balancer)
     values.pop("service_scv", None)
     return mf.Cluster(**values, **options) if base is None else base.replace(**values, **options)

@@ -61,8 +61,10 @@ class ModelFlags(_ParameterFlags):
     """The same for repair times."""
     on_failure: str | None = None
     """keep, the default; or drop, if a server that fails loses its jobs."""
+    balancer: Annotated[str | None, Parameter(group=_CLUSTER)] = None
+    """shortest, the default; distinct, least_connections, round_robin or shared_queue."""
     buffer: Annotated[str | None, _VALUE] = None
-    """The most jobs that a server holds, the one in service included."""
+    """The most jobs that a server holds, those in service included."""
     cycle: Words = None
     """NAME=X,Y,...: values that split the period evenly, as technicians=0,3,1."""
     period: Annotated[str | None, _VALUE] = None

@@ -6,8 +6,8 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
+from mfjax.declarations import PERCENTILE
 from mfjax.display import WIDTH, Table, as_text, show
-from mfjax.solvers.quantities import response_time_named
 from mfjax.solvers.result import with_unit
 
 _GENERATOR = re.compile(r"generator=\(\(.*?\)\)")  # of a phase-type law
@@ -33,7 +33,7 @@ def model_lines(model: Any) -> str:
 
 
 def in_words(model: Any, measures: Mapping[str, Any]) -> str:
-    """A sentence on the jobs and one on the servers, as far as `measures` tell."""
+    """A sentence each on the jobs, their waits and the servers, as far as `measures` tell."""
 
     def time(name: str) -> str:
         value = with_unit(model, name, measures[name], 4)
@@ -46,18 +46,27 @@ def in_words(model: Any, measures: Mapping[str, Any]) -> str:
         return _percent(float(measures[name]))
 
     jobs = told({"mean_response_time": "a job takes {} on average"}, time)
-    for name in [x for x in measures if (response_time_named(x) or "_")[0] == "quantile"][-1:]:
+    percentiles = [x for x in measures if PERCENTILE.fullmatch(x)]
+    for name in [x for x in percentiles if x[0] in "pP"][-1:]:
         is_finite = math.isfinite(measures[name])
         within = f"{name[1:]}% of the jobs finish within {time(name)}"
         jobs.append(within if is_finite else f"overload makes {name} infinite")
+    waits = told({"wait_probability": "{} of the jobs wait for a slot"}, share)
+    waits += told({"mean_wait": "the mean wait is {}"}, time)
+    for name in [x for x in percentiles if x[0] in "wW" and 0 < measures[x] < math.inf][-1:]:
+        waits.append(f"{name[6:]}% start within {time(name)}")
     if measures.get("loss_probability", 0) >= _NOTABLE:
         jobs.append(f"{share('loss_probability')} of the jobs are lost")
     servers = told({"availability": "on average {} of the servers work"}, share)
+    if "utilisation" in measures and "mean_wait" in measures:
+        servers.append(f"{share('utilisation')} of their slots are busy")
     servers += told({"mean_queue": "a server holds {} jobs"}, lambda x: show(measures[x], 3))
     if measures.get("overload_probability", 0) >= _NOTABLE:
         servers.append(f"too few work for {share('overload_probability')} of the time")
     first, value = next(iter(measures.items()))
-    sentences = [*filter(None, (jobs, servers))] or [[f"the value of {first} is {show(value, 4)}"]]
+    sentences = [*filter(None, (jobs, waits, servers))] or [
+        [f"the value of {first} is {show(value, 4)}"]
+    ]
     return " ".join(map(_sentence, sentences))
 
 

@@ -2,38 +2,44 @@
 
 If some jobs take for ever, a percentile rises only slowly as their share nears its own, and is
 then infinite. A search crawls along that wall. The share of jobs that miss the limit is smooth,
-and says the same.
+and says the same. It also has a slope where a percentile of the wait is 0.
 """
 
 import warnings
-from typing import NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mfjax.errors import AccuracyWarning
 from mfjax.numerics.special.elementary import floor_of
+from mfjax.runtime.modules import Module
 from mfjax.runtime.tracing import Real, epsilon
 from mfjax.solvers.result import Equilibrium
 
 
-class Deadline(NamedTuple):
-    """A share `probability` of the jobs must leave within `time`."""
+class Deadline(Module):
+    """A share `probability` of the jobs must leave within `time`; or with `of="wait"`, start."""
 
     time: Real
     probability: Real
+    of: str = eqx.field(static=True, default="response_time")
+
+    def _method(self, result: Equilibrium, function: str) -> Any:
+        return getattr(result, f"{self.of}_{function}")
 
     def stand_in(self, result: Equilibrium) -> Array:
         """The percentile of an exponential law that misses the deadline as often."""
-        late = result.response_time_tail(self.time)
+        late = self._method(result, "tail")(self.time)
         late = jnp.clip(late, floor_of(late), 1 - epsilon(late))
         return self.time * jnp.log1p(-self.probability) / jnp.log(late)
 
     def percentile(self, result: Equilibrium, stretch: float = 1) -> float:
         """The true one; or that which `stretch` times as many jobs exceed."""
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # if infinite
-            return float(result.response_time_quantile(1 - stretch * (1 - self.probability)))
+            return float(self._method(result, "quantile")(1 - stretch * (1 - self.probability)))
 
     def price_factor(self, result: Equilibrium) -> float:
         """How far the stand-in moves for a unit of the percentile, where the two meet."""

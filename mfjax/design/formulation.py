@@ -67,14 +67,15 @@ class Constraint:
             units.converted(label, self.written(np.ravel(self.limit)[0]), wanted)
 
     def deadline(self, model: Model) -> Deadline | None:
-        """If it is an upper limit on a percentile that may be infinite."""
+        """If it is an upper limit on a percentile that may be infinite, or 0."""
         probability = highest_percentile([self.quantity])
         is_upper = self.sign > 0 and np.ndim(self.limit) == 0 and self.limit > 0
-        if probability is None or not (
-            is_upper and method_for(model).stability.has_endless_jobs(model)
-        ):
+        if probability is None or not is_upper:
             return None
-        return as_floats(Deadline(self.limit, probability), float_type(model))
+        of = "wait" if str(self.quantity).lower().startswith("wait") else "response_time"
+        if of != "wait" and not method_for(model).stability.has_endless_jobs(model):
+            return None
+        return as_floats(Deadline(self.limit, probability, of), float_type(model))
 
     def written(self, value: float, digits: int = 15) -> str:
         """In the unit of the limit, if that has one."""

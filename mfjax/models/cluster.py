@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from mfjax import units
 from mfjax.declarations import CLUSTER, PARAMETERS, declared, with_units
-from mfjax.errors import InputError
+from mfjax.errors import InputError, spelt
 from mfjax.models.base import PopulationModel
 from mfjax.models.farm import DEFAULT_LEVELS
 from mfjax.models.options import MODULES, SWITCHES, checked_buffer
@@ -20,16 +21,21 @@ from mfjax.models.routing import HealthChecked
 from mfjax.models.shapes import Hyperexponential, Shape
 from mfjax.models.supermarket import Supermarket
 from mfjax.models.tails import Moments, PhaseTails
+from mfjax.numerics.linear.blocks import occupation_times
 from mfjax.queueing import servers_down
 from mfjax.queueing.little import little
 from mfjax.queueing.measures import mean_moments
-from mfjax.runtime.tracing import Real, concrete_value
+from mfjax.runtime.tracing import Real, concrete_value, float_type
 
 MAX_SERVERS = int(PARAMETERS["servers"].maximum)
+MAX_SLOTS = int(PARAMETERS["slots"].maximum)
 MOST_OVERLOAD = 0.5
 """The share of the time from which a cluster with no buffer is unstable."""
 
 TIMES = with_units(CLUSTER)
+_SAMPLING = "shortest", "distinct"
+BALANCERS = *_SAMPLING, "least_connections", "round_robin", "shared_queue"
+_SPELLINGS = {"leastconn": "least_connections", "leastrequest": "shortest"}
 _PAIRS = ("mtbf", "mttr"), ("traffic", "service_time")
 
 
@@ -49,10 +55,16 @@ class Cluster(PopulationModel):
         technicians: J, who each repair one server at a time. By default there are enough.
         traffic: The jobs that reach the whole cluster in a unit of time. Without it, the
             cluster answers for availability alone.
-        service_time: The mean time that one job takes at one server, without any wait.
-        d1: How many working servers a job samples, to join the shortest queue; 2 by default.
+        service_time: The mean time that a job takes if it is alone at its server.
+        slots: How many jobs a server serves at once, up to 1,024; 1 by default. Others wait.
+        slowdown: With n jobs in service, each takes 1 + slowdown (n - 1) times as long. From 0,
+            the default, to 1, at which more slots add no capacity.
+        balancer: "shortest", the default, takes the server with the fewest jobs among `d1` that
+            it draws, and "distinct" draws none twice. The others are "least_connections",
+            "round_robin", and "shared_queue", in which jobs wait for any free slot.
+        d1: How many working servers the first two draw; 2 by default.
         service_shape: The law of a job's size; by default exponential.
-        buffer: The most jobs that a server holds, the one in service included.
+        buffer: The most jobs that a server holds, those in service included.
         failure_scv: How far failures come in waves: the variance of a factor of mean 1 on the
             failure rate of all servers, which drifts slowly.
         in_seconds: Whether the times are in seconds. Texts set it.
@@ -75,6 +87,9 @@ class Cluster(PopulationModel):
     buffer: int | None = option(setting=True)
     failure_scv: Real = option(**built_in("failure_scv"))
     in_seconds: bool = option(False, setting=True)
+    slots: Real = option(**built_in("slots"))
+    slowdown: Real = option(**built_in("slowdown"))
+    balancer: str = option("shortest", setting=True)
 
     # Checking.
 
@@ -84,7 +99,8 @@ class Cluster(PopulationModel):
             values.update(mtbf=None, mttr=None)
         if _is_infinite(self.technicians):
             values.update(technicians=None)
-        if self.has_traffic and self.d1 is None:
+        values.update(balancer=_balancer_named(self.balancer))
+        if self.has_traffic and self.d1 is None and self.balancer in _SAMPLING:
             values.update(d1=2 + 0 * self.servers if hasattr(self.servers, "dtype") else 2)
         if self.buffer is not None:
             values.update(buffer=checked_buffer(self.buffer))
@@ -116,18 +132,60 @@ class Cluster(PopulationModel):
                     )
         if self.mtbf is None and not self.has_traffic:
             raise InputError("A Cluster needs mtbf and mttr, or traffic and service_time, or all.")
+        if self.d1 is not None and self.balancer not in _SAMPLING:
+            raise InputError.of("d1", str(self._shown("d1")), self._draws_none())
+        if np.any(concrete_value(self._fits_buffer()) == np.False_):
+            raise InputError.of(
+                "buffer",
+                str(self.buffer),
+                f"is less than slots={self._shown('slots')}, but counts all jobs at a server, "
+                "those in service too. Raise it, or lower slots.",
+            )
+        has_too_few = self.balancer == "distinct" and self.d1 is not None and self.d1 > self.servers
+        if np.any(concrete_value(has_too_few & (self.servers > 1)) == np.True_):
+            raise InputError.of(
+                "d1",
+                str(self._shown("d1")),
+                f"is more than servers={self._shown('servers')}, of which balancer='distinct' "
+                f"draws none twice. Lower it, or use {spelt('balancer', 'least_connections')}.",
+            )
+
+    def valid(self) -> Real:
+        return super().valid() & jnp.all(self._fits_buffer())
+
+    def _fits_buffer(self) -> Real:
+        return self.buffer is None or self.slot_count <= self.buffer
+
+    def _draws_none(self) -> str:
+        return (
+            f"does not apply to balancer={self.balancer!r}, which draws no servers. Leave it out, "
+            "or use 'shortest' or 'distinct'."
+        )
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with new values, by flat name. A balancer that draws no servers drops `d1`."""
+        draws = _balancer_named(changes.get("balancer", "shortest")) in _SAMPLING
+        return super().replace(**({} if draws else {"d1": None}) | changes)
 
     def check_switched_on(self, names: Iterable[str]) -> None:
+        if "d1" in names and self.balancer not in _SAMPLING:
+            raise InputError(f"d1 {self._draws_none()}")
         for name in {*names} & {*TIMES, "d1"} - {*self.parameters}:
             raise InputError(f"{name} is not a parameter of this cluster. Give it a value first.")
         for name in {*names} & {"service_scv", "buffer"} - {*self.parameters}:
             raise InputError(f"{name} is not a parameter of this cluster. {SWITCHES[name]}")
 
     def with_parameters(self, names: Iterable[str]) -> Self:
-        neutral: dict[str, Any] = {"technicians": self.servers, "failure_scv": 0 * self.servers}
+        zero = 0 * self.servers
+        neutral = {
+            "technicians": self.servers,
+            "failure_scv": zero,
+            "slots": 1 + zero,
+            "slowdown": zero,
+        }
         changes = {x: neutral[x] for x in {*names} & {*neutral} if getattr(self, x) is None}
         if "service_scv" in names and self.service_shape is None:
-            changes["service_shape"] = Hyperexponential(1 + 0 * self.servers)
+            changes["service_shape"] = Hyperexponential(1 + zero)
         return self.replace(**changes) if changes else self
 
     def dimension_of(self, name: str) -> int | None:
@@ -150,9 +208,30 @@ class Cluster(PopulationModel):
         return self.traffic is not None
 
     @property
+    def has_choice(self) -> bool:
+        """Whether its balancer looks at the queues of servers."""
+        return self.balancer in (*_SAMPLING, "least_connections")
+
+    @property
+    def slot_count(self) -> Real:
+        return 1 if self.slots is None else self.slots
+
+    @property
+    def slowdown_or_zero(self) -> Real:
+        return 0 if self.slowdown is None else self.slowdown
+
+    @property
     def offered_load(self) -> Real:
-        """The number of servers that the traffic keeps busy."""
-        return self.traffic * self.service_time if self.has_traffic else 0 * self.servers
+        """The number of servers that the traffic keeps fully busy."""
+        if not self.has_traffic:
+            return 0 * self.servers
+        stretch = 1 + self.slowdown_or_zero * (self.slot_count - 1)
+        return self.traffic * self.service_time * stretch / self.slot_count
+
+    def phase_shares(self) -> Real:
+        """Of the time in service."""
+        law = self.of_one_slot().server_options.laws(float_type(self))[0]
+        return law.initial @ occupation_times(law.changes, law.exits)
 
     @property
     def can_be_unstable(self) -> bool:
@@ -167,7 +246,30 @@ class Cluster(PopulationModel):
         )
 
     def farm(self) -> Supermarket:
-        """The farm behind the cluster, with its rates per server. It has no waves."""
+        """The farm behind the cluster, with its rates per server. It has no waves.
+
+        Only a cluster whose servers have one slot, and whose balancer draws them, has one.
+        """
+        if self.has_traffic and not self._has_one_slot_and(*_SAMPLING):
+            name = "slots" if self.balancer in _SAMPLING else "balancer"
+            raise InputError.of(
+                name,
+                str(self._shown(name)),
+                f"has no equations over time. Use {spelt('equilibrium')}, or {spelt('simulate')} "
+                f"with {spelt('times')}.",
+            )
+        return self.of_one_slot()
+
+    @property
+    def is_a_farm(self) -> bool:
+        """Whether `farm` is the same system for any number of servers."""
+        return self._has_one_slot_and("shortest")
+
+    def _has_one_slot_and(self, *balancers: str) -> bool:
+        return self.balancer in balancers and bool(np.all(concrete_value(self.slot_count) == 1))
+
+    def of_one_slot(self) -> Supermarket:
+        """The farm that it would be with one slot a server. Their states have the same form."""
         zero = 0 * self.servers
         service_rate = 1 / (self.service_time if self.has_traffic else self.mttr)
         failure_rate = zero if self.mtbf is None else 1 / self.mtbf
@@ -177,7 +279,7 @@ class Cluster(PopulationModel):
             "failure_rate": failure_rate,
             "idle_failure_rate": failure_rate,
             "repair_rate": service_rate if self.mttr is None else 1 / self.mttr,
-            "d1": self.d1 if self.has_traffic else 1 + zero,
+            "d1": self.d1 if self.has_traffic and self.d1 is not None else 1 + zero,
             "service_shape": self.service_shape if self.has_traffic else None,
             "buffer": self.buffer if self.has_traffic else 1,
         }
@@ -197,10 +299,10 @@ class Cluster(PopulationModel):
         shortage = self.offered_load / jnp.maximum(self.servers - down, 1e-9) - 1
         return overload / most + (overload >= most) * jnp.maximum(shortage, 0)
 
-    # Over time, and in a simulation, it is its farm.
+    # Over time it is its farm.
 
     def initial_state(self, levels: int = DEFAULT_LEVELS) -> PhaseTails:
-        return self.farm().initial_state(levels)
+        return self.of_one_slot().initial_state(levels)
 
     def vector_field(self, state: PhaseTails) -> Any:
         return self.farm().vector_field(state)
@@ -218,17 +320,21 @@ class Cluster(PopulationModel):
         return self.farm().cut_off_loss(state)
 
     def state_distribution(self, state: PhaseTails) -> Any:
-        return self.farm().state_distribution(state) if self.has_traffic else None
+        return self.of_one_slot().state_distribution(state) if self.has_traffic else None
 
     def moments(self, state: PhaseTails) -> Moments:
-        return self.farm().moments(state)
+        return self.of_one_slot().moments(state)
 
     def summarise(self, moments: Moments) -> Mapping[str, Real]:
         up, measures = 1 - moments.down, {}
         if self.has_traffic:
-            of_farm = self.farm().summarise(moments)
-            measures = {
-                "mean_response_time": of_farm["mean_response_time"],
+            of_farm = self.of_one_slot().summarise(moments)
+            measures = {"mean_response_time": of_farm["mean_response_time"]}
+            if moments.waiting is not None:
+                left = moments.served + moments.dropped
+                measures["mean_wait"] = little(moments.waiting, left, 0)
+                measures["wait_probability"] = little(moments.delayed, left, 0)
+            measures |= {
                 "loss_probability": of_farm["loss_probability"],
                 "utilisation": little(moments.busy, up, 1),
                 "mean_queue": of_farm["mean_queue"],
@@ -245,6 +351,15 @@ class Cluster(PopulationModel):
 
     def measures(self, state: PhaseTails) -> Mapping[str, Real]:
         return self.summarise(self.moments(state))
+
+
+def _balancer_named(name: Any) -> str:
+    """Case and separators do not count, and the vendors' spellings are taken too."""
+    known = {x.replace("_", ""): x for x in BALANCERS} | _SPELLINGS
+    if (found := known.get(re.sub(r"[\s_-]", "", str(name).lower()))) is None:
+        choices = ", ".join(map(repr, BALANCERS))
+        raise InputError.of("balancer", repr(name), f"is not valid: pass one of {choices}.")
+    return found
 
 
 def _check_not_mixed(given: Mapping[str, Any], with_unit: list[str]) -> None:

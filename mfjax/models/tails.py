@@ -107,7 +107,7 @@ class LightTraffic(NamedTuple):
 class Moments(NamedTuple):
     """The functions of the state from whose averages all measures follow.
 
-    The last four are None in a farm with no options.
+    Those with a default are None in a farm with no options; the last two, in all but a cluster.
     """
 
     busy: Real  # w_1
@@ -118,6 +118,8 @@ class Moments(NamedTuple):
     dropped: Real = None  # likewise
     turned_away: Real = None  # the share of all arrivals, for the whole farm
     light_traffic: LightTraffic | None = None
+    waiting: Real = None  # the jobs that are not in service
+    delayed: Real = None  # jobs in a unit of time that have to wait
 
 
 def levels_of(state: Tails) -> Level:

@@ -11,7 +11,7 @@ from mfjax.errors import InputError, spelt, warn_of_accuracy
 from mfjax.runtime.tracing import Real
 from mfjax.simulation.timed import FEWEST_JOBS, TimedJobs
 from mfjax.solvers.quantities import PERCENTILES, response_time_named
-from mfjax.solvers.result import Path, Result, with_unit
+from mfjax.solvers.result import NO_WAITS, Path, Result, with_unit
 
 
 @jax.tree_util.register_pytree_node_class
@@ -19,26 +19,47 @@ class HalfWidths(dict):
     """By name. Those of any response time, as "p99.9" or "P(T>0.5)", are found when asked for."""
 
     jobs: TimedJobs
+    waits: TimedJobs | None = None
 
     @classmethod
-    def with_percentiles(cls, others: dict[str, np.ndarray], jobs: TimedJobs) -> Self:
-        widths = cls.tree_unflatten(None, (others, jobs))
-        widths.update({name: widths[name] for name in PERCENTILES if name not in others})
+    def with_percentiles(
+        cls, others: dict[str, np.ndarray], times: np.ndarray, unit: float
+    ) -> Self:
+        """`times` are as in a `Sample`, and count in `unit`."""
+        if times.ndim == 2:
+            widths = cls.tree_unflatten(None, (others, TimedJobs.of(times, unit), None))
+        else:
+            timed = TimedJobs.of(times[:, 0], unit), TimedJobs.of_waits(times[:, 1], unit)
+            widths = cls.tree_unflatten(None, (others, *timed))
+        widths.update({name: widths[name] for name in widths.usual if name not in others})
         return widths
 
-    def __missing__(self, name: str) -> np.ndarray:
+    @property
+    def usual(self) -> list[str]:
+        return [*PERCENTILES, *(["wait_p99"] if self.waits else [])]
+
+    def timed(self, function: str) -> TimedJobs:
+        """The jobs that the method of this name asks about."""
+        if (jobs := self.waits if function.startswith("wait") else self.jobs) is None:
+            raise InputError(NO_WAITS)
+        return jobs
+
+    def estimate(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         if (asked := response_time_named(name)) is None:
             raise KeyError(name)
-        argument = units.converted(name, asked[1], units.TIME)
-        return getattr(self.jobs, asked[0])(np.float64(argument))[1]
+        argument = np.float64(units.converted(name, asked[1], units.TIME))
+        return getattr(self.timed(asked[0]), asked[0].split("_")[-1])(argument)
 
-    def tree_flatten(self) -> tuple[tuple[dict, TimedJobs], None]:
-        return (dict(self), self.jobs), None
+    def __missing__(self, name: str) -> np.ndarray:
+        return self.estimate(name)[1]
+
+    def tree_flatten(self) -> tuple[tuple[dict, TimedJobs, TimedJobs | None], None]:
+        return (dict(self), self.jobs, self.waits), None
 
     @classmethod
     def tree_unflatten(cls, _: None, parts: Any) -> Self:
         widths = cls(parts[0])
-        widths.jobs = parts[1]
+        widths.jobs, widths.waits = parts[1:]
         return widths
 
 
@@ -66,16 +87,15 @@ class Simulation(Result):
 
     @property
     def percentiles(self) -> dict[str, np.ndarray]:
-        """p50, p95 and p99 of the response time, if jobs were timed."""
+        """p50, p95 and p99 of the response time, if jobs were timed; and a cluster's wait_p99."""
         if not isinstance(self.half_width, HalfWidths):
             return {}
-        probabilities = np.array([*PERCENTILES.values()])
-        return dict(zip(PERCENTILES, self.half_width.jobs.quantile(probabilities)[0], strict=True))
+        return {name: self.half_width.estimate(name)[0] for name in self.half_width.usual}
 
     def _of_response_times(self, function: str, argument: Real) -> Any:
         if not isinstance(self.half_width, HalfWidths):
             raise InputError("This run timed no jobs. Simulate a farm, or use one of its measures.")
-        jobs = self.half_width.jobs
+        jobs, function = self.half_width.timed(function), function.removeprefix("wait_")
         values, _ = getattr(jobs, function)(np.asarray(argument, float))
         beyond = np.min(values if function == "tail" else 1 - argument) * jobs.counts.sum()
         if not beyond >= FEWEST_JOBS:

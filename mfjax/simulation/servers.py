@@ -88,6 +88,10 @@ class ServerProcess:
         return self._sizes.sum() / self._rate
 
     @property
+    def job_unit(self) -> float:
+        return 1 / self._rate
+
+    @property
     def step_rate(self) -> float:
         return self._rate * len(self._randoms)
 
@@ -148,7 +152,7 @@ class ServerProcess:
 
         names = [f"a {kind}" for kind in ("service", "failure", "repair")]
         for i, law in zip((0, 2), self._laws, strict=True):
-            names[i] = f"the rarest phase of {names[i]}" if _rarest_visits(law) < 1 else names[i]
+            names[i] = f"the rarest phase of {names[i]}" if rarest_visits(law) < 1 else names[i]
         classes = [f" in class {i}" for i in range(len(down))] if np.ndim(failures) else [""]
         kinds = [f"{name}{where}" for name in names for where in classes]
         rates = sample.rates.sum(0)
@@ -180,7 +184,7 @@ class ServerProcess:
         busy = np.where(busy.any(0), busy, model.arrival_rate / model.service_rate)
         failures = model.failure_rate * busy
         repairs = failures + model.server_options.idle_failure_rate * np.maximum(1 - busy - down, 0)
-        service, repair = map(_rarest_visits, self._laws)
+        service, repair = map(rarest_visits, self._laws)
         rates = service * model.service_rate * busy, failures, repair * repairs
         return np.hstack([rate * self._sizes for rate in rates])
 
@@ -236,7 +240,7 @@ def _pool(is_down: np.ndarray) -> Pool:
     return Pool(order.astype(np.uint32), np.argsort(order).astype(np.uint32))
 
 
-def _rarest_visits(law: Law) -> float:
+def rarest_visits(law: Law) -> float:
     """To a phase, in one service or repair; 1 at most."""
     visits = law.initial @ np.linalg.inv(-law.generator) * -law.generator.diagonal()
     return float(visits[visits > np.finfo(float).eps].min(initial=1).round(12))

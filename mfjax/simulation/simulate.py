@@ -11,9 +11,11 @@ from mfjax import units
 from mfjax.display import progress_bar
 from mfjax.errors import InputError, SolveError, check_count, in_python, warn_of_accuracy
 from mfjax.models.base import Model
+from mfjax.models.cluster import Cluster
 from mfjax.models.farm import Farm
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.runtime.tracing import PyTree, Real
+from mfjax.simulation.cluster import ClusterProcess
 from mfjax.simulation.jumps import JumpProcess
 from mfjax.simulation.lengths import (
     DEFAULT_MAX_EVENTS,
@@ -29,7 +31,6 @@ from mfjax.simulation.result import HalfWidths, SimulatedPath, Simulation
 from mfjax.simulation.servers import ServerProcess
 from mfjax.simulation.statistics import aligned, estimate
 from mfjax.simulation.switching import PeriodicProcess
-from mfjax.simulation.timed import TimedJobs
 from mfjax.solvers.equilibrium import equilibrium
 from mfjax.solvers.methods import check_in_time, method_for, nearest, on_host
 from mfjax.solvers.plan import Plan
@@ -115,7 +116,8 @@ def simulate(
     if times is None and warmup is None:
         check_reachable(servers, replications, max_events)
     start = method.starting_state(model, initial, None)
-    process = _process(model, servers, start, jax.random.split(_as_key(key), replications))
+    keys = jax.random.split(_as_key(key), replications)
+    process = _process(model, servers, start, keys, times is not None)
     durations = {name: lengths[name] for name in ("warmup", "horizon")}
     if times is not None:
         times = np.asarray(checked_times(times, model))
@@ -134,28 +136,32 @@ def simulate(
     return result
 
 
-def _process(model: Any, servers: int, start: PyTree, keys: jax.Array) -> Process:
+def _process(model: Any, servers: int, start: PyTree, keys: jax.Array, is_path: bool) -> Process:
     """Replications of the finite system. A periodic one switches among its slots' models."""
     method = method_for(model)
     steady = method.clock.mean(model)
-    simulator = nearest(_SIMULATORS, type(method.dynamics(steady)))
+    simulator, dynamics = nearest(_SIMULATORS, type(method.dynamics(steady))), method.dynamics
+    # Where a cluster has equations over time, its path has the same measures as those.
+    if isinstance(steady, Cluster) and steady.has_traffic and not (is_path and steady.is_a_farm):
+        simulator, dynamics = ClusterProcess, lambda cluster: cluster
     if (slots := method.clock.slots(model)) is None:
-        return simulator(method.dynamics(steady), servers, start, keys)
+        return simulator(dynamics(steady), servers, start, keys)
     # The mean of whole numbers of samples need not be one, and those set only the speed.
     samples = {x: np.ceil(model.lists[x].mean()) for x in ("d1", "d2") if x in model.changing}
-    process = simulator(method.dynamics(steady.assign(samples)), servers, start, keys)
-    models = [*map(method.dynamics, model.slot_models())]
+    process = simulator(dynamics(steady.assign(samples)), servers, start, keys)
+    models = [*map(dynamics, model.slot_models())]
     return PeriodicProcess(process, models, float(slots[0]), slots[1], len(keys))
 
 
-def _report(model: Model, run: Run, servers: int, process: Process) -> Simulation:
+def _report(model: Model, run: Run, servers: int, process: Any) -> Simulation:
     values, state, half_width = estimate(model, run.sample)
     for name, least in process.least_half_widths(run.horizon).items():
         if name in half_width:
             half_width[name] = np.maximum(half_width[name], least)
     if run.sample.times is not None and model.state_distribution(state) is not None:
-        jobs = TimedJobs.of(run.sample.times * run.horizon, process.time_scale / servers)
-        half_width = HalfWidths.with_percentiles(half_width, jobs)
+        half_width = HalfWidths.with_percentiles(
+            half_width, run.sample.times * run.horizon, process.job_unit
+        )
     if run.shortfall:  # a measure may have had no spread only because nothing happened to it
         for name in values:
             half_width[name] = np.where(half_width[name] == 0, np.inf, half_width[name])[()]

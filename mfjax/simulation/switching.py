@@ -25,6 +25,7 @@ class PeriodicProcess:
         self._switch_work, self._switches = _STEPS_IN_A_SWITCH * replications, 0
         self._slot, self._clock = 0, 0.0  # within the period
         self.absorbed = self._has_averaged = False
+        self.job_unit = getattr(process, "job_unit", None)
         self.time_scale, self.steps_a_minute = process.time_scale, process.steps_a_minute
 
     @property

@@ -18,14 +18,14 @@ UNSEEN = 3.7
 """Events that were never seen may have this mean, at 95%."""
 
 # A bin is the leading bits of a float32: 64 bins to each doubling, up to 2^40 steps.
-_DROPPED_BITS, _FIRST_BIN, BINS = 17, 127 * 64, 40 * 64
-_EDGE_BITS = (_FIRST_BIN + np.arange(BINS + 1, dtype=np.int32)) << _DROPPED_BITS
+DROPPED_BITS, FIRST_BIN, BINS = 17, 127 * 64, 40 * 64
+_EDGE_BITS = (FIRST_BIN + np.arange(BINS + 1, dtype=np.int32)) << DROPPED_BITS
 _EDGES = np.ceil(_EDGE_BITS.view(np.float32), dtype=float)
 
 
 def bin_of(steps: np.ndarray) -> np.ndarray:
     bits = steps.astype(np.float32).view(np.int32)
-    return np.minimum((bits >> _DROPPED_BITS) - _FIRST_BIN, BINS - 1)
+    return np.minimum((bits >> DROPPED_BITS) - FIRST_BIN, BINS - 1)
 
 
 class TimedJobs(NamedTuple):
@@ -50,6 +50,13 @@ class TimedJobs(NamedTuple):
         variance = steps + (widths**2 - 1) / 4
         return cls(histograms[:, used], steps**2 / variance, step_time * variance / steps)
 
+    @classmethod
+    def of_waits(cls, histograms: np.ndarray, step_time: float) -> "TimedJobs":
+        """The first bin has the jobs that did not wait. It gets no stages."""
+        jobs = cls.of(histograms, step_time)
+        jobs.stages[:1] *= not histograms[:, 0].any()
+        return jobs
+
     def tail(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         total = self.counts.sum(0)
         rows = np.vstack([total, total - self.counts])
@@ -67,16 +74,20 @@ class TimedJobs(NamedTuple):
         )
 
         def time_at(chance: float) -> float:
+            if self._later(0) @ weights <= chance:
+                return 0
             return optimize.brentq(
                 lambda t: self._later(t) @ weights - chance, 0, latest, xtol=1e-300
             )
 
         t = np.vectorize(time_at, otypes=[float])(1 - probability)
-        density = stats.gamma.pdf(t[..., None], self.stages, scale=self.stage_times) @ weights
+        densities = stats.gamma.pdf(t[..., None], self.stages, scale=self.stage_times)
+        density = np.where(t > 0, np.nan_to_num(densities) @ weights, np.inf)
         is_seen = np.minimum(probability, 1 - probability) * jobs >= FEWEST_JOBS
         with np.errstate(divide="ignore"):
             return t[()], np.where(is_seen, self.tail(t)[1] / density, np.inf)[()]
 
     def _later(self, t: np.ndarray | float) -> np.ndarray:
         """For each bin on the last axis, the chance that its jobs took longer than t."""
-        return special.gammaincc(self.stages, np.asarray(t)[..., None] / self.stage_times)
+        later = special.gammaincc(self.stages, np.asarray(t)[..., None] / self.stage_times)
+        return np.where(self.stages > 0, later, 0)

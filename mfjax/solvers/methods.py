@@ -61,7 +61,7 @@ METHODS: dict[type, Method] = {
         truncation=cluster.ClusterTruncation(),
         stability=cluster.ClusterStability(),
         batching=cluster.ClusterBatching(),
-        dynamics=Cluster.farm,
+        dynamics=Cluster.of_one_slot,
     ),
     # Failures in one class can swamp another.
     Fleet: dataclasses.replace(

@@ -18,11 +18,16 @@ PERCENTILES = {"p50": 0.5, "p95": 0.95, "p99": 0.99}
 """Those that are shown when no others are asked for, and their probabilities."""
 
 _QUEUE_TAIL = re.compile(r"P\(\s*Q\s*(?:>=|≥)\s*(\d+)\s*\)", re.IGNORECASE)
-_TIME_TAIL = re.compile(rf"P\(\s*T\s*(?:>=?|≥)\s*([+-]?{NUMBER})\s*([^)]*?)\s*\)", re.IGNORECASE)
+_TIME_TAIL = re.compile(
+    rf"P\(\s*([TW])\s*(?:>=?|≥)\s*([+-]?{NUMBER})\s*([^)]*?)\s*\)", re.IGNORECASE
+)
 
 
 def quantity(result: Result, name: str) -> Real:
-    """The measure or parameter called `name`; or one written as "P(Q>=5)", "P(T>0.5)" or "p99"."""
+    """The measure or parameter called `name`; or one written as "P(Q>=5)", "P(T>0.5)" or "p99".
+
+    Those of the wait are "P(W>0.5)" and "wait_p99".
+    """
     if tail := _QUEUE_TAIL.fullmatch(str(name)):
         return result.tail(int(tail[1]))
     if name in result.values:
@@ -30,7 +35,7 @@ def quantity(result: Result, name: str) -> Real:
     known = {**result.model.parameters, **result.values}
     if name not in known and (asked := response_time_named(name)):
         function, argument = asked
-        return getattr(result, f"response_time_{function}")(argument)
+        return getattr(result, function)(argument)
     check_names([name], {**result.values, **known}, "measure or parameter")
     return known[name]
 
@@ -49,22 +54,23 @@ def checked_names(names: str | Iterable[str]) -> tuple[str, ...]:
 
 
 def response_time_named(name: str) -> tuple[str, Any] | None:
-    """("tail", t) or ("quantile", probability), if the name is of one. t is a text if in units."""
+    """The method of a result that a name stands for, if any; and its argument, perhaps a text."""
     if tail := _TIME_TAIL.fullmatch(str(name)):
-        return "tail", f"{tail[1]} {tail[2]}" if tail[2] else float(tail[1])
+        time = "wait" if tail[1].upper() == "W" else "response_time"
+        return f"{time}_tail", f"{tail[2]} {tail[3]}" if tail[3] else float(tail[2])
     if not (percentile := PERCENTILE.fullmatch(str(name))):
         return None
-    if not 0 < float(percentile[1]) < 100:
+    if not 0 < float(percentile[2]) < 100:
         raise InputError(
             f"{name!r} is not valid: a percentile lies above 0 and below 100, as p99 or p99.9."
         )
-    return "quantile", float(percentile[1]) / 100
+    return f"{'wait' if percentile[1] else 'response_time'}_quantile", float(percentile[2]) / 100
 
 
 def highest_percentile(names: Iterable[Any]) -> float | None:
     """As a probability, among those that are names of one."""
     matches = (PERCENTILE.fullmatch(name) for name in names if isinstance(name, str))
-    return max((float(match[1]) / 100 for match in matches if match), default=None)
+    return max((float(match[2]) / 100 for match in matches if match), default=None)
 
 
 def are_response_times(names: Iterable[Any]) -> list[bool]:

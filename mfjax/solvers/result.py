@@ -23,6 +23,8 @@ from mfjax.runtime.modules import Module
 from mfjax.runtime.tracing import PyTree, Real, concrete_value, epsilon, float_type
 from mfjax.solvers.status import Code, Status, first_failure, first_of, has_answer
 
+NO_WAITS = "Only a Cluster with traffic has waits. Ask for the response time, as p99."
+
 RESPONSE_TIMES = "response_times"
 """The scope by which a traced function is known to ask for them."""
 
@@ -160,9 +162,7 @@ class Result(Printable, Module):
 
         At equilibrium it is differentiable, and `t` may be an array. Its name is "P(T>0.5)".
         """
-        t = as_parameter("t", as_time(self.model, "t", t))
-        Domain(minimum=0).check("t", t)
-        return self._of_response_times("tail", t)
+        return self._of_response_times("tail", self._checked_time(t))
 
     def response_time_quantile(self, probability: Real) -> Array:
         """The time within which a share `probability` of the admitted jobs leave.
@@ -172,6 +172,20 @@ class Result(Printable, Module):
         """
         probability = checked_probability(probability, least_tail(self.model))
         return self._of_response_times("quantile", probability)
+
+    def wait_tail(self, t: Real) -> Array:
+        """As `response_time_tail`, of the wait for a slot in a `Cluster`: "P(W>0.5)" by name."""
+        return self._of_response_times("wait_tail", self._checked_time(t))
+
+    def wait_quantile(self, probability: Real) -> Array:
+        """Likewise, with the name "wait_p99". It is 0 if that many jobs find a free slot."""
+        probability = checked_probability(probability, least_tail(self.model))
+        return self._of_response_times("wait_quantile", probability)
+
+    def _checked_time(self, t: Any) -> Real:
+        t = as_parameter("t", as_time(self.model, "t", t))
+        Domain(minimum=0).check("t", t)
+        return t
 
     def _of_response_times(self, function: str, argument: Real) -> Array:
         raise InputError(
@@ -230,10 +244,14 @@ class Equilibrium(Result):
     def _of_response_times(self, function: str, argument: Real) -> Array:
         if "_fluctuations" not in vars(self):
             _check_at_rest(self.model, self.state)
+
+        def of_one(result: Self, argument: Array) -> Array:
+            if not hasattr(times := result._response_times(), function):
+                raise InputError(NO_WAITS)
+            return getattr(times, function)(argument)
+
         with jax.named_scope(RESPONSE_TIMES):
-            return self._for_each(
-                lambda eq, x: getattr(eq._response_times(), function)(x), argument
-            )
+            return self._for_each(of_one, argument)
 
     def _response_times(self) -> Any:
         if (times := self.model.response_times(self.state, self._fluctuations)) is None:

@@ -113,6 +113,7 @@ def trajectory(
         method.checks.size(method.clock.mean(model), servers)  # a cluster has its own
     earlier = None if servers is None else _fluctuations_of(initial)
     check_in_time(model)
+    method.checks.equations(method.clock.mean(model), schedule is not None)
     start = method.starting_state(model, initial if earlier is None else earlier.centre, levels)
     if earlier is not None and not _is_laid_out_alike(earlier.centre, start):
         raise InputError(

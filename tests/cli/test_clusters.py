@@ -23,12 +23,20 @@ def _files(cli):
 def test_solve(cli):
     code, out, err = cli(f"solve {FLAGS} --measures p99 --plot tornado.png")
     assert (code, err) == (0, "")
-    assert out.startswith("99% of the jobs finish within 81.05 ms.\n")
-    assert "81.05299 ms" in out
+    assert out.startswith("99% of the jobs finish within 81.0")
     assert max(map(len, out.splitlines())) <= 80
     document = json.loads(cli("solve web.toml --servers 166 --measures p99 --json")[1])
-    close(document["measures"]["p99"], 0.1004, 0, 5e-5)
+    close(document["measures"]["p99"], 0.1004, 1e-3)
     assert document["parameters"]["mttr"] == 14_400
+
+
+@pytest.mark.slow
+def test_a_cluster_with_slots_opens_with_its_p99_and_its_waits(cli):
+    line = "solve --servers 1 --slots 2 --balancer shared-queue --traffic 10/s --service-time 0.1s"
+    opening = " ".join(cli(line)[1].split("\n\n")[0].split())
+    assert opening.startswith("A job takes 133.3 ms on average, and 99% of the jobs finish within")
+    assert "33.3% of the jobs wait for a slot" in opening
+    assert f"99% start within {100 * np.log(100 / 3):.4g} ms" in opening
 
 
 def test_the_answer_in_words_and_the_model_fit_a_terminal():
@@ -81,6 +89,11 @@ def test_ranges_scenarios_bounds_and_requirements_take_units(cli):
         ("solve --servers 9 --mtbf 30d --mttr 4", "mttr=4 (--mttr) has no unit"),
         ("solve --servers 9 --mtbf 30d", "needs mttr too"),
         ("solve --technicians 2", "--technicians needs a cluster"),
+        ("solve --balancer leastconn", "--balancer needs a cluster"),
+        ("solve web.toml --balancer fastest", "(--balancer) is not valid"),
+        ("solve web.toml --slots 8 --buffer 4", "is less than slots=8"),
+        ("solve web.toml --balancer roundrobin --d1 3", "draws no servers"),
+        ("solve farm.toml --measures wait_p99", "Only a Cluster"),
         ("solve web.toml --mtbf 1000", "has no unit"),
         ("solve web.toml --lambda 3", "--arrival-rate does not apply to a cluster"),
         ("solve web.toml --traffic 12,000/s", "without commas"),

@@ -26,6 +26,24 @@ def test_units_become_seconds_and_are_printed():
 
 
 @pytest.mark.parametrize(
+    ("typed", "balancer"),
+    [
+        ("leastconn", "least_connections"),
+        ("least_conn", "least_connections"),
+        ("roundrobin", "round_robin"),
+        ("LEAST_REQUEST", "shortest"),
+        ("shared-queue", "shared_queue"),
+    ],
+)
+def test_vendors_spellings_are_taken_and_saved_as_ours(typed, balancer, tmp_path):
+    cluster = WEB.replace(balancer=typed, slots=8, slowdown="3%")
+    assert (cluster.balancer, cluster.slowdown) == (balancer, 0.03)
+    assert cluster.replace(balancer="distinct").d1 == 2
+    mf.save(cluster, tmp_path / "pods.toml")
+    assert mf.load(tmp_path / "pods.toml") == cluster
+
+
+@pytest.mark.parametrize(
     ("make", "words"),
     [
         (lambda: mf.Cluster(9, "30d", 4), "mttr=4 has no unit, but mtbf='30d' has"),
@@ -36,6 +54,16 @@ def test_units_become_seconds_and_are_printed():
         (lambda: WEB.replace(servers=0), "servers=0 is not valid"),
         (lambda: WEB.replace(buffer=0), "buffer=0 is not valid"),
         (lambda: WEB.replace(service_shape=4), "service_shape=4 is not valid"),
+        (lambda: WEB.replace(slots=2000), "slots=2000 is not valid"),
+        (lambda: WEB.replace(slowdown=1.5), "slowdown=1.5 is not valid"),
+        (lambda: WEB.replace(slots=8, buffer=4), "buffer=4 is less than slots=8"),
+        (lambda: WEB.replace(balancer="random"), "balancer='random' is not valid"),
+        (lambda: WEB.replace(balancer="round_robin", d1=2), "d1=2 does not apply"),
+        (lambda: WEB.replace(balancer="distinct", d1=201), "d1=201 is more than servers=200"),
+        (lambda: mf.sweep(WEB.replace(balancer="leastconn"), {"d1": [2]}), "draws no servers"),
+        (lambda: mf.trajectory(WEB.replace(slots=4), ["1s"]), "slots=4 has no equations"),
+        (lambda: WEB.replace(balancer="round_robin").farm(), "'round_robin' has no equations"),
+        (lambda: mf.simulate(WEB.replace(slots=2.5)), "slots=2.5"),
         (lambda: mf.Cluster(9, 720), "mtbf=720 needs mttr too"),
         (lambda: mf.Cluster(9, 720, 4, traffic=3), "needs service_time too"),
         (lambda: mf.Cluster(9), "needs mtbf and mttr, or traffic"),

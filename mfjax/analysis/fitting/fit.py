@@ -10,6 +10,7 @@ from mfjax.analysis.fitting.arrivals import ArrivalFit, fit_arrivals
 from mfjax.analysis.fitting.failures import fit_failures
 from mfjax.analysis.fitting.result import Fit
 from mfjax.analysis.fitting.service import ServiceFit, fit_service
+from mfjax.declarations import is_share
 from mfjax.errors import InputError, check_count, check_names, spelt, warn_of_accuracy
 from mfjax.files.cells import naming
 from mfjax.files.logs import incidents as incident_logs
@@ -24,6 +25,7 @@ _FEWEST_JOBS = 30
 _BY_HAND = (
     *TIMES,
     *("technicians", "failure_scv", "d1", "service_shape", "buffer"),
+    *("slots", "slowdown", "balancer"),
 )
 
 
@@ -161,7 +163,11 @@ def _fit_jobs(
 
 def _checked(given: dict[str, Any]) -> dict[str, Any]:
     check_names(given, _BY_HAND, "argument of `fit`")
-    return {k: units.converted(k, x, TIMES.get(k, 0)) for k, x in given.items() if x is not None}
+    return {
+        k: x if k == "balancer" else units.converted(k, x, TIMES.get(k, 0), is_share(k))
+        for k, x in given.items()
+        if x is not None
+    }
 
 
 def _checked_period(period: Any, lists: Mapping[str, Any], fits_traffic: bool) -> float | None:

@@ -107,6 +107,10 @@ class Fit(Printable):
             said.append(
                 "Durations are taken for service times. If they include waits, they are too long."
             )
+            if self.cluster.slowdown:
+                said.append(
+                    "They are taken for those of a job alone, which the slowdown stretches."
+                )
         return [" ".join(said)] if said else []
 
     def _chains(self) -> dict[str, servers_down.Chain]:

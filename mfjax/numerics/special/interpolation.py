@@ -1,13 +1,18 @@
 """Interpolating between whole numbers, and from a few of them to all."""
 
+import math
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mfjax.runtime.tracing import Real
 
-_GROWTH = 1.2  # from node to node; six of them then give 1/x and log x to seven digits
 _STENCIL = 6
+_IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def cubic_weights(fraction: Real) -> Array:
@@ -21,12 +26,11 @@ def cubic_weights(fraction: Real) -> Array:
 
 def monotone_cubic(values: Array, fraction: Real) -> Array:
     """The same for four values that rise or fall, with no overshoot (Fritsch and Butland)."""
-    steps = jnp.diff(values)
-    agree = steps[:-1] * steps[1:] > 0
-    slopes = jnp.where(agree, 2 * steps[:-1] * steps[1:], 0) / jnp.where(
-        agree, steps[:-1] + steps[1:], 1
-    )
-    return (jnp.stack(_hermite(fraction)) * jnp.concat([values[1:3], slopes])).sum()
+    steps = jnp.diff(values, axis=0)
+    before, after = steps[:-1], steps[1:]
+    agree = before * after > 0
+    slopes = jnp.where(agree, 2 * before * after, 0) / jnp.where(agree, before + after, 1)
+    return reduce(add, map(jnp.multiply, _hermite(fraction), [*values[1:3], *slopes]))
 
 
 def _hermite(t: Real) -> tuple[Real, Real, Real, Real]:
@@ -34,28 +38,51 @@ def _hermite(t: Real) -> tuple[Real, Real, Real, Real]:
     return 1 - rise, rise, t * (1 - t) ** 2, t * t * (t - 1)
 
 
-def geometric_nodes(reach: float) -> np.ndarray:
-    """0, 1, 2, ..., and then ever fewer of the whole numbers, to well beyond `reach`."""
-    nodes = [0]
-    while nodes[-_STENCIL:][0] < reach:
-        nodes.append(max(nodes[-1] + 1, round(_GROWTH * nodes[-1])))
-    return np.array(nodes, float)
+def thinned_nodes(last: Array, count: int) -> Array:
+    """Whole numbers from 0 to `last` or beyond: all near both ends, and ever fewer between."""
+    skipped, places = jnp.maximum(last + 1 - count, 0), jnp.arange(count, dtype=last.dtype)
+    steepness = jnp.log(2 + 4 * skipped) / 2
+    shares = (1 + jnp.tanh(steepness * (2 * places / (count - 1) - 1)) / jnp.tanh(steepness)) / 2
+    return places + jnp.round(skipped * shares)
 
 
-def farthest_node(x: Real) -> Real:
-    """A bound on the nodes in the stencils up to x."""
-    return (jnp.maximum(x, 0) + _STENCIL) * _GROWTH ** (_STENCIL // 2 + 1)
-
-
-def stencils(nodes: np.ndarray, x: Array) -> tuple[Array, Array]:
+def stencils(nodes: Array, x: Array) -> tuple[Array, Array]:
     """For each x, the positions of the nearest nodes and their weights: [len(x), 6] each.
 
     That is Lagrange's interpolation in log(1 + x), which suits a function with a pole near 0.
     """
-    table = jnp.asarray(nodes, x.dtype)
-    first = jnp.clip((table <= x[:, None]).sum(1) - _STENCIL // 2, 0, len(nodes) - _STENCIL)
+    first = jnp.clip((nodes <= x[:, None]).sum(1) - _STENCIL // 2, 0, len(nodes) - _STENCIL)
     positions = first[:, None] + jnp.arange(_STENCIL)
-    distances = jnp.log1p((x[:, None] - table[positions]) / (1 + table[positions]))
+    distances = jnp.log1p((x[:, None] - nodes[positions]) / (1 + nodes[positions]))
     is_own = np.eye(_STENCIL, dtype=bool)
     others, gaps = distances[:, None, :], distances[:, None, :] - distances[:, :, None]
     return positions, jnp.where(is_own, 1, others / jnp.where(is_own, 1, gaps)).prod(-1)
+
+
+class Stencil(NamedTuple):
+    """Lagrange's interpolation between evenly spaced nodes: the first of six, and their weights."""
+
+    first: Array
+    weights: list[Real]
+
+    @classmethod
+    def at(cls, x: Array, count: int) -> "Stencil":
+        """x counts the nodes from 0, and is held within them."""
+        x = jnp.where(x < 0, 0, jnp.where(x > count - 1, count - 1, x))
+        first = jnp.clip(jnp.floor(x).astype(jnp.int32) + 1 - _STENCIL // 2, 0, count - _STENCIL)
+        places, offset = range(_STENCIL), x - first
+        return cls(
+            first, [math.prod((offset - j) / (i - j) for j in places if j != i) for i in places]
+        )
+
+    def of(self, table: Array) -> Array:
+        """The nodes are on its first axis."""
+        more = (None,) * (table.ndim - 1)
+        rows = (table.at[self.first + i].get(**_IN_BOUNDS) for i in range(_STENCIL))
+        return reduce(add, (x[..., *more] * row for x, row in zip(self.weights, rows, strict=True)))
+
+    def spread(self, amounts: Array, count: int) -> Array:
+        """The weight of each node, in a sum over the points with these factors."""
+        rows = jnp.zeros((count, _STENCIL), amounts.dtype).at[self.first]
+        sums = rows.add(amounts[..., None] * jnp.stack(self.weights, -1), **_IN_BOUNDS)
+        return reduce(add, (jnp.pad(sums[: count - i, i], (i, 0)) for i in range(_STENCIL)))

@@ -11,32 +11,30 @@ import numpy as np
 from jax import Array, lax
 
 from mfjax.display import show
-from mfjax.errors import InputError
 from mfjax.models.cluster import Cluster
 from mfjax.models.tails import PhaseTails
 from mfjax.queueing import servers_down
 from mfjax.queueing.little import little
-from mfjax.queueing.response_time import ResponseTimes
 from mfjax.queueing.servers_down import Law, Summary
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import Real, epsilon, exact_products, ones_if_invalid, taken
 from mfjax.solvers.cluster import measures, notes, periodic_chain
-from mfjax.solvers.cluster.average import Average, Weighing, table_of
-from mfjax.solvers.cluster.result import ClusterEquilibrium, WithOverload, of_the_rest
+from mfjax.solvers.cluster.average import Average, Weighing, queues_of
+from mfjax.solvers.cluster.queues import table_of
+from mfjax.solvers.cluster.result import ClusterEquilibrium
 from mfjax.solvers.general.cycle import Grid, PeriodicEquilibrium
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.result import with_unit
 from mfjax.solvers.status import Code, first_failure, first_of
 
-_WHILE_OVERLOADED = {"mean_response_time": jnp.inf, "mean_queue": jnp.inf, "utilisation": 1}
+_WHILE_OVERLOADED = dict.fromkeys(["mean_response_time", "mean_wait", "mean_queue"], jnp.inf)
+_WHILE_OVERLOADED["utilisation"] = 1
 
 
 class PeriodicClusterEquilibrium(PeriodicEquilibrium, ClusterEquilibrium):
     """Its percentiles are of all jobs in a period, so a busy slot counts for more."""
 
     _laws: Law | None = None  # for each slot, if the chain moves
-    _slot_states: PhaseTails | None = None
-    _job_shares: Array | None = None  # of each slot, among the jobs that are not late
     _late: Array | None = None
     _servers: Summary | None = None  # for each slot, even if there is no answer
 
@@ -47,32 +45,6 @@ class PeriodicClusterEquilibrium(PeriodicEquilibrium, ClusterEquilibrium):
         largest = model.model.chain()._replace(servers=jnp.max(model.parameters["servers"]))
         law = Law(self._laws.states[0], model.slots.mean(self._laws.chances))
         return function(largest, argument, law)
-
-    def _response_times(self) -> WithOverload:
-        model: Any = self.model
-        arrivals = self._checked_arrivals()
-        if "service_scv" in model.changing:
-            raise InputError(
-                "A cycle in which service_scv changes has no percentiles. Give it one value."
-            )
-        times = _of_all_slots(model, self._slot_states, arrivals, self._job_shares)
-        return WithOverload(times, self._late * model.model.can_be_unstable)
-
-
-@program
-@exact_products
-def _of_all_slots(model: Any, states: PhaseTails, arrivals: Array, shares: Array) -> ResponseTimes:
-    """A job's response time is a mixture over the slots, weighted by their traffic."""
-    # A slot that is overloaded throughout has no other jobs, and so no chances for them.
-    arrivals = arrivals.at[:, 0, 0].add(shares == 0)
-    chains, cut_off = jax.vmap(of_the_rest)(model.stacked(), states, arrivals)
-    chains = chains._replace(admitted=chains.admitted * shares[:, None, None, None])
-    by_class = {*chains._fields} - {"first", "service_rate"}
-    parts = (
-        jnp.moveaxis(x[..., 0, :], 0, -2) if name in by_class else x[0]
-        for name, x in chains._asdict().items()
-    )
-    return ResponseTimes(type(chains)(*parts), cut_off @ shares)
 
 
 @program
@@ -149,15 +121,17 @@ def _averages(
     clusters = taken(stacked, cases)
     weighings = lax.map(lambda case: Weighing.of(*case), (clusters, laws))
     is_needed = (np.arange(cases.max() + 1)[:, None] == cases)[..., None] & weighings.is_needed
-    tables = plan.known or lax.map(
-        lambda slot: table_of(slot[0], plan.levels or 0, slot[1]),
-        (stacked, is_needed.any(1) & should_solve),
+    working = stacked.servers - weighings.servers.down[-len(is_needed) :]
+    levels, is_needed = plan.levels or 0, is_needed.any(1) & should_solve
+
+    def of_slot(slot: tuple[Cluster, Array, Array]) -> tuple:
+        table = plan.known or table_of(slot[0], levels, slot[1])
+        return table, queues_of(slot[0], table, levels, slot[2])
+
+    by_slot = lax.map(of_slot, (stacked, working, is_needed))
+    return lax.map(
+        lambda x: x[0].average(x[1], *taken(by_slot, x[2])), (weighings, clusters, cases)
     )
-
-    def average(case: tuple[Weighing, Cluster, Array]) -> Average:
-        return case[0].average(case[1], taken(tables, case[2]))
-
-    return lax.map(average, (weighings, clusters, cases))
 
 
 def _is_overloaded(cluster: Cluster, servers: Summary) -> Array:
@@ -200,7 +174,7 @@ def _mean(model: Any, by_slot: Summary) -> tuple[Cluster, Summary]:
 
 def _over_period(
     model: Any, found: Average, states: PhaseTails, values: OrderedDict
-) -> tuple[PhaseTails, OrderedDict, list[tuple[Real, Code]], dict[str, Array]]:
+) -> tuple[PhaseTails, OrderedDict, list[tuple[Real, Code]], dict[str, Any]]:
     """From the slots: the mean state, the queues' measures, statuses, and more for the result."""
     stacked, mean, (cluster, servers) = (
         model.stacked(),
@@ -211,12 +185,15 @@ def _over_period(
     settled *= ~jax.vmap(_is_overloaded)(stacked, found.servers)
     # With no traffic at all, the slots count alike.
     jobs = settled * (stacked.traffic + (stacked.traffic.sum() == 0))
-    admitted = jobs * (1 - found.queues.arrivals[:, :, -1].sum(1) * (cluster.buffer is not None))
+    admitted = jobs * found.means.admitted
+    offered = 1 if cluster.buffer is None else found.means.admitted
     loss = mean(values["loss_probability"], jobs)
     whole = {
         "mean_response_time": mean(values["mean_response_time"], admitted),
+        "mean_wait": mean(values["mean_wait"], admitted),
+        "wait_probability": mean(values["wait_probability"], stacked.traffic * offered),
         "loss_probability": loss,
-        "utilisation": mean(values["utilisation"], settled * found.working),
+        "utilisation": mean(values["utilisation"], settled * found.working * stacked.slot_count),
         "mean_queue": mean(values["mean_queue"], settled * stacked.servers),
         "throughput": cluster.traffic * (1 - loss),
     }
@@ -224,16 +201,20 @@ def _over_period(
     def by_time(x: Array) -> Array:
         return mean(x, settled.reshape(-1, *(1,) * (x.ndim - 1)))
 
-    average = Average(servers, by_time(found.working), jax.tree.map(by_time, found.queues))
     cannot_clear = cluster.can_be_unstable & (
         cluster.offered_load >= cluster.servers - servers.down
     )
-    status_cases = [(cannot_clear, Code.UNSTABLE), *measures.status_cases(cluster, average, whole)]
+    status_cases = [
+        (cannot_clear, Code.UNSTABLE),
+        *measures.status_cases(cluster, servers, by_time(found.cut), whole),
+    ]
     shares = admitted * model.slots.shares.astype(loss.dtype)
-    extras = {
-        "_arrivals": found.queues.arrivals,
-        "_slot_states": states,
-        "_job_shares": shares / shares.sum(),
-        "_late": mean(found.servers.overload, stacked.traffic),
-    }
+    classes, late = (
+        jax.vmap(measures.job_class)(stacked, found),
+        mean(found.servers.overload, stacked.traffic),
+    )
+    times = measures.times_of(
+        cluster, classes, shares / shares.sum(), late, whole["mean_response_time"]
+    )
+    extras = {"_times": times, "_late": late}
     return jax.tree.map(by_time, states), OrderedDict(whole), status_cases, extras

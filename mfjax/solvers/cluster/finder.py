@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,6 +16,7 @@ from mfjax.models.cluster import MOST_OVERLOAD, Cluster
 from mfjax.models.farm import DEFAULT_LEVELS
 from mfjax.models.parameters import check_scalars
 from mfjax.queueing import servers_down
+from mfjax.queueing.spread_table import Table
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import (
     Real,
@@ -24,20 +26,19 @@ from mfjax.runtime.tracing import (
     ones_if_invalid,
 )
 from mfjax.solvers.cluster import measures, notes
-from mfjax.solvers.cluster.average import average, table_up_to
-from mfjax.solvers.cluster.queues import Queues
+from mfjax.solvers.cluster.average import Weighing, queues_of
+from mfjax.solvers.cluster.queues import is_table_fixed, table_of
 from mfjax.solvers.cluster.result import ClusterEquilibrium
 from mfjax.solvers.depths import Depths
-from mfjax.solvers.farm import depth
-from mfjax.solvers.farm.truncation import FarmTruncation, usual_ladder
+from mfjax.solvers.farm.truncation import FarmTruncation
 from mfjax.solvers.general.checks import Checks
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.result import Equilibrium
 from mfjax.solvers.status import Code, first_of
 from mfjax.solvers.strategies import Batching, Finder, Method, Stability, Workload
 
-OF_THE_CHAIN_ALONE = {"servers", "technicians", "mttr", "failure_scv"}
-_FEW_PHASES = 4  # of service; with more, the first depth is halved
+_OF_THE_TABLE = {"d1", "slots", "slowdown", "service_scv"}
+_LADDER = DEFAULT_LEVELS, 512, 2048
 
 
 class ClusterChecks(Checks[Cluster]):
@@ -51,8 +52,8 @@ class ClusterChecks(Checks[Cluster]):
         raise InputError.of(
             "terms",
             "2",
-            "does not apply to a Cluster, whose average over the servers down holds only to order "
-            f"1/N. Leave it out, or use {spelt('simulate')}.",
+            "does not apply to a Cluster, which is solved for its own number of servers, by no "
+            "series. Leave it out.",
         )
 
     def in_time(self, model: Cluster) -> None:
@@ -64,6 +65,11 @@ class ClusterChecks(Checks[Cluster]):
                 "cannot be followed over time: it tells how high the waves of failures are, but "
                 f"not how long they last. Leave it out, or use {spelt('equilibrium')}.",
             )
+
+    def equations(self, model: Cluster, has_schedule: bool) -> None:
+        model.farm()
+        if isinstance(model.slots, jax.core.Tracer) or (has_schedule and model.slots is not None):
+            raise InputError.of("slots", "1", "cannot be varied along a path. Leave it out.")
 
     def size(self, model: Cluster, servers: Any) -> int:
         own = check_count("servers", model.servers)
@@ -100,10 +106,7 @@ class ClusterFinder(Finder[Cluster]):
         return dataclasses.replace(plan, servers=None)
 
     def for_search(self, model: Cluster, plan: Plan, largest: Mapping[str, Real]) -> Plan:
-        if not model.has_traffic or not largest.keys() <= OF_THE_CHAIN_ALONE:
-            return plan
-        servers = np.asarray(largest.get("servers", model.servers), model.servers.dtype)
-        return dataclasses.replace(plan, known=table_up_to(model, plan.levels, servers))
+        return with_table(model, plan, largest)
 
     def solve(self, method: Method, model: Cluster, plan: Plan) -> Equilibrium:
         return _solve(model, plan.levels, plan.known)
@@ -119,15 +122,12 @@ class ClusterTruncation(FarmTruncation):
     def depths(self, method: Method, model: Any, plan: Plan, given: int | None) -> Any:
         if not method.clock.mean(model).has_traffic:
             return None
-        farm = method.system(model)
-        first = DEFAULT_LEVELS // (1 if farm.server_options.phase_counts()[0] <= _FEW_PHASES else 2)
-        ladder = [first, *(x for x in usual_ladder(farm, plan) if x > first)]
-        return Depths(ladder, first, 0 if is_concrete(model) else None, farm.buffer)
+        return Depths(_LADDER, _LADDER[0], 0 if is_concrete(model) else None, None)
 
     def advice(self, model: Any, plan: Plan) -> str:
         return (
-            f"Too few levels: near overload the queues are longer than {plan.levels:,}. Raise d1, "
-            f"give the servers a buffer, or pass {spelt('levels', 8 * (plan.levels or 0))}."
+            f"Too few levels: the servers' queues differ by more than {plan.levels:,} hold. "
+            f"Raise d1, or pass {spelt('levels', 4 * (plan.levels or 0))}."
         )
 
 
@@ -144,27 +144,43 @@ class ClusterStability(Stability[Cluster]):
 
 class ClusterBatching(Batching[Cluster]):
     def workload(self, model: Cluster, plan: Plan) -> Workload:
-        entries = depth.jacobian_entries(model.farm(), plan, plan.levels or DEFAULT_LEVELS)
-        return Workload(max(entries, DEFAULT_LEVELS**2))
+        return Workload(DEFAULT_LEVELS**2 * (1 if model.service_shape is None else 16))
+
+
+def with_table(cluster: Cluster, plan: Plan, varied: Iterable[str]) -> Plan:
+    """With the table of its servers, if that is the same for all values of these parameters."""
+    if not cluster.has_traffic or not is_table_fixed(cluster) or _OF_THE_TABLE & {*varied}:
+        return plan
+    return dataclasses.replace(plan, known=_table(cluster, plan.levels, cluster.servers))
+
+
+_table = program(exact_products(table_of), static_argnums=1)
 
 
 @partial(program, static_argnums=1)
 @exact_products
-def _solve(given: Cluster, levels: int | None, table: Queues | None) -> ClusterEquilibrium:
+def _solve(given: Cluster, levels: int | None, table: Table | None) -> ClusterEquilibrium:
     is_valid = given.valid()
     cluster = ones_if_invalid(given, is_valid)
     values: dict[str, Array]
     if levels is None:
         servers = servers_down.summary(cluster.chain(), cluster.offered_load)
         state = measures.without_jobs(cluster, servers)
-        values, arrivals, cases = {}, None, []
+        values, times, cases = {}, None, []
     else:
-        found = average(cluster, levels, is_valid, table)
-        servers, arrivals = found.servers, found.queues.arrivals
+        weighing = Weighing.of(cluster)
+        servers = weighing.servers
+        table = table or table_of(cluster, levels, cluster.servers - servers.down)
+        queues = queues_of(cluster, table, levels, weighing.is_needed & is_valid)
+        found = weighing.average(cluster, table, queues)
         state, values = measures.of_queues(cluster, found)
-        cases = measures.status_cases(cluster, found, values)
+        cases = measures.status_cases(cluster, servers, found.cut, values)
+        jobs = measures.job_class(cluster, found), jnp.ones_like(servers.down)
+        classes, shares = jax.tree.map(lambda x: x[None], jobs)
+        mean = values["mean_response_time"]
+        times = measures.times_of(cluster, classes, shares, servers.overload, mean)
 
     values |= measures.of_servers(cluster, servers)
     code = first_of(*cases, *notes.cases(cluster, servers))
     result = ClusterEquilibrium.of(given, state, OrderedDict(values), code, levels or 0)
-    return dataclasses.replace(result, _arrivals=arrivals)
+    return dataclasses.replace(result, _times=times)

@@ -1,21 +1,27 @@
 """The measures of a cluster, from its averages; and why those may not hold."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mfjax.models.cluster import MOST_OVERLOAD, Cluster
-from mfjax.models.tails import LightTraffic, PhaseTails
-from mfjax.queueing import measures
+from mfjax.models.tails import PhaseTails
+from mfjax.numerics.special.elementary import floor_of, ratio
+from mfjax.queueing.cluster_times import ClusterTimes, JobClass
 from mfjax.queueing.servers_down import Summary
 from mfjax.runtime.tracing import Real, epsilon
 from mfjax.solvers.cluster.average import Average
-from mfjax.solvers.farm import finite
-from mfjax.solvers.result import summary
+from mfjax.solvers.cluster.queues import FEWEST_CHOICES, slots_of
 from mfjax.solvers.status import Code
 
 _SETTLING_TIMES = 10  # in an outage; with fewer, the queues lag behind the number down
-_ROUGH_SHARE = 0.05  # of the time, from which a rough 1/N term is worth a word
+_MOST_CUT = 3e-3  # a relative error, which is small beside that of the method
+_MOST_STAGES = 2**14
+_MOST_SLOWDOWN, _NARROWEST_SCV, _WIDEST_SCV = 0.3, 0.2, 12
+_MOST_DROPS = 0.02  # the service time over the mtbf
 
 
 def of_servers(cluster: Cluster, servers: Summary) -> dict[str, Array]:
@@ -34,37 +40,88 @@ def without_jobs(cluster: Cluster, servers: Summary) -> PhaseTails:
 
 def of_queues(cluster: Cluster, found: Average) -> tuple[PhaseTails, dict[str, Array]]:
     """The mean state, as shares of all servers, and the measures of its queues."""
-    tails, down = found.queues.tails / cluster.servers, 1 - found.working / cluster.servers
-    state = PhaseTails(jnp.maximum(tails, 0), jnp.zeros_like(tails)[None], down[None])
-    farm, one = cluster.farm(), jnp.ones_like(down)
-    service, _ = farm.server_options.laws(tails.dtype)
-    moments = measures.moments_of(state)
-    turned_away = jnp.clip(found.queues.arrivals[:, -1].sum(), 0, 1)
-    moments = moments._replace(
-        served=farm.service_rate * service.exits @ tails[:, 0],
-        dropped=farm.failure_rate * moments.jobs,
-        turned_away=turned_away * farm.holds_all(state.levels),
-        light_traffic=LightTraffic(one, cluster.service_time, 0 * one),
-    )
-    values = dict(summary(cluster, moments))
-    return state, values | {"throughput": cluster.traffic * (1 - values["loss_probability"])}
+    means, times, up = found.means, found.times, found.working / cluster.servers
+    tails = lax.cummin(jnp.clip(found.tails / cluster.servers, 0, up))
+    tails = cluster.phase_shares()[:, None] * tails
+    state = PhaseTails(tails, jnp.zeros_like(tails)[None], (1 - up)[None])
+
+    def of_admitted(x: Array) -> Array:
+        return _at_least_zero(x) / jnp.maximum(means.admitted, floor_of(x))
+
+    wait, in_service = of_admitted(times.waiting), ratio(times.in_service, means.admitted)
+    loss = _at_least_zero(means.turned_away + times.dropped)
+    load = cluster.traffic * cluster.service_time * means.admitted
+    late = found.servers.overload * cluster.can_be_unstable
+    return state, {
+        "mean_response_time": cluster.service_time * (wait + in_service),
+        "mean_wait": cluster.service_time * wait,
+        "wait_probability": late + (1 - late) * of_admitted(means.delayed),
+        "loss_probability": loss,
+        "utilisation": ratio(load * in_service, found.working * cluster.slot_count),
+        "mean_queue": load * (wait + in_service) / cluster.servers,
+        "throughput": cluster.traffic * (1 - loss),
+    }
+
+
+def _at_least_zero(x: Array) -> Array:
+    """Interpolation may take one that is all but 0 below that."""
+    return jnp.where(x < 0, 0, x)
+
+
+def job_class(cluster: Cluster, found: Average) -> JobClass:
+    means, slots = found.means, slots_of(cluster)
+    queues = found.single, jax.tree.map(lambda x: x[None], found.spread)
+    factor = 1 / jnp.maximum(means.admitted, floor_of(means.admitted))
+    places = tuple(x.scaled(factor) for x in queues if x is not None)
+    stretches = ratio(means.service, means.admitted)[None]
+    if cluster.slowdown is not None:
+        variance = ratio(means.stretch_squared, means.admitted) / stretches**2 - 1
+        spread = jnp.sqrt(_at_least_zero(variance) + epsilon(variance) ** 0.5)
+        stretches *= 1 + jnp.concat([spread, -spread]) / jnp.sqrt(1 + spread**2)
+    failure_rate = 0 * factor if cluster.mtbf is None else cluster.service_time / cluster.mtbf
+    waiting = failure_rate * (cluster.balancer != "shared_queue")
+    return JobClass(places, slots.gaps, stretches, cluster.service_time, failure_rate, waiting)
+
+
+def times_of(
+    cluster: Cluster, classes: JobClass, shares: Array, late: Array, mean: Array
+) -> ClusterTimes:
+    # In a full buffer, all jobs wait for about as many departures.
+    places = (cluster.buffer or 0) * (64 if cluster.balancer == "shared_queue" else 1)
+    stages = min(max(places, 16) * classes.gaps.law.initial.shape[-1], _MOST_STAGES)
+    return ClusterTimes(classes, shares, late * cluster.can_be_unstable, mean, stages)
 
 
 def status_cases(
-    cluster: Cluster, found: Average, values: dict[str, Array]
+    cluster: Cluster, servers: Summary, cut: Array, values: dict[str, Array]
 ) -> list[tuple[Real, Code]]:
     """Why there may be no answer, or only a rough one."""
-    servers, queues, allowed = found.servers, found.queues, epsilon(cluster) ** 0.45
     spare = jnp.maximum(1 - values["utilisation"], 1 / (cluster.buffer or np.inf))
     settling = values["mean_response_time"] / spare
     is_brief = cluster.mtbf is not None and (
         cluster.mttr * servers.down < _SETTLING_TIMES * settling * servers.under_repair
     )
-    converges_slowly = finite.converges_slowly(cluster.d1, 1)
     return [
         (cluster.can_be_unstable & (servers.overload > MOST_OVERLOAD), Code.UNSTABLE),
-        (~(queues.unsolved <= allowed) | jnp.isnan(queues.tails).any(), Code.NOT_SETTLED),
-        (queues.cut_off_error > allowed * values["mean_queue"], Code.TOO_FEW_LEVELS),
+        (jnp.isnan(values["mean_response_time"]), Code.NOT_SETTLED),
+        (cut > _MOST_CUT, Code.TOO_FEW_LEVELS),
         (is_brief, Code.BRIEF_OUTAGES),
-        (converges_slowly | (queues.rough > _ROUGH_SHARE), Code.ROUGH),
+        (functools.reduce(jnp.logical_or, weaknesses(cluster).values()), Code.ROUGH),
     ]
+
+
+def weaknesses(cluster: Cluster) -> dict[str, Real]:
+    """The cases in which the p99 was seen to be off by over 10%, and whether each is this one."""
+    slots, d1 = slots_of(cluster), 2 if cluster.d1 is None else cluster.d1
+    has_choice = cluster.has_choice & (cluster.servers > 1) & (d1 > 1)
+    is_pooled = (slots.size > 1) | (cluster.balancer == "shared_queue")
+    is_few = has_choice & (cluster.servers < 3 * slots.scv) & (slots.scv > _WIDEST_SCV)
+    is_regular = (cluster.balancer == "round_robin") & (cluster.servers > 1)
+    drops = 0 if cluster.mtbf is None else cluster.service_time / cluster.mtbf
+    return {
+        f"d1 is between 1 and {FEWEST_CHOICES}": has_choice & (d1 < FEWEST_CHOICES),
+        "the slowdown is strong": (slots.slowdown > _MOST_SLOWDOWN) & (slots.size > 1),
+        "job sizes vary very much": is_few | is_pooled & (slots.scv > _WIDEST_SCV),
+        "job sizes hardly vary": is_regular & (slots.scv < _NARROWEST_SCV),
+        "failures drop many jobs": drops > _MOST_DROPS,
+    }

@@ -2,9 +2,11 @@
 
 import jax
 
+from mfjax.errors import spelt
 from mfjax.models.cluster import Cluster
 from mfjax.queueing import servers_down
 from mfjax.runtime.tracing import Real
+from mfjax.solvers.cluster.measures import weaknesses
 from mfjax.solvers.status import Code, message_of
 
 NOTABLE_OVERLOAD = 1e-3
@@ -37,7 +39,13 @@ def is_told(code: Real) -> bool:
 def explanation(cluster: Cluster, servers: servers_down.Summary, code: Code) -> str:
     """All that applies, not only what `code` stands for. The values must be concrete."""
     servers = jax.device_get(servers)
-    notes = [message_of(code)] if code in (Code.BRIEF_OUTAGES, Code.ROUGH) else []
+    notes = [message_of(code)] if code == Code.BRIEF_OUTAGES else []
+    if code == Code.ROUGH:
+        causes = " and ".join(x for x, holds in weaknesses(cluster).items() if holds)
+        notes.append(
+            f"The answer is rough{causes and f', since {causes}'}: its p99 may be off by over "
+            f"10%. Confirm it with {spelt('simulate')}."
+        )
     if cluster.has_traffic and servers.overload >= NOTABLE_OVERLOAD:
         notes.append(overload(cluster, servers, code == Code.UNSTABLE))
     if crew_falls_behind(cluster, servers):

@@ -1,147 +1,175 @@
-"""The queues at a given number of working servers, with their 1/N term."""
+"""The queues of a cluster at a given number of working servers, under each balancer."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from mfjax.models.base import PopulationModel
-from mfjax.models.cluster import Cluster
-from mfjax.models.supermarket import Supermarket
-from mfjax.models.tails import PhaseTails
-from mfjax.numerics.special.elementary import ratio
-from mfjax.queueing.job_chain import traffic_of
-from mfjax.runtime.tracing import Real, epsilon
-from mfjax.solvers.farm import finite, newton
-from mfjax.solvers.general.refined import fluctuations_of
-from mfjax.solvers.status import Code
+from mfjax.models.cluster import MAX_SLOTS, Cluster
+from mfjax.numerics.probability.birth_death import Geometric
+from mfjax.numerics.special.elementary import floor_of, ratio
+from mfjax.queueing.jobs_held import JobsHeld, Mixture
+from mfjax.queueing.single_queue import SingleQueue
+from mfjax.queueing.slots import Slots
+from mfjax.queueing.spread_table import Table
+from mfjax.queueing.waits import Means, Places
+from mfjax.runtime.batching import where_needed
+from mfjax.runtime.tracing import PyTree, Real, epsilon
 
-# The 1/N term is cubic in its state, so it takes a window of the levels: this many entries, but
-# so many levels at least and at most.
-_WINDOW_ENTRIES, _WINDOW_LEVELS = 128, (16, 64)
-_EXPONENTIAL_LEVELS = 32  # such tails are short
-_FAINT = 1e-3  # a share of the servers that the window may leave out
-_BEYOND_FRONT = 6  # levels that the window keeps after the tail has fallen to that
-# Within a server or so of overload the term would move a tail by more than this, and is cut.
-_LARGEST_SHIFT = 0.4
-_ROUGH_SHIFT = 0.25  # over the mean queue, as for a farm
+FEWEST_CHOICES = 1.25
+"""Below this `d1`, a cluster is a blend of one with so many and one with random routing."""
 
-_TEMPLATE = Supermarket(1, 1, 1, 1, on_failure="drop")
+_MOST_CHOICES = 1e4  # beyond which nothing changes but the rounding
+_LONGEST_STATE = 2048  # that is kept to hold a whole buffer
+
+
+class Times(NamedTuple):
+    """As `Means`, but a job that is dropped counts only until then."""
+
+    waiting: Real
+    in_service: Real
+    dropped: Real
 
 
 class Queues(NamedTuple):
-    """Of the servers that work.
+    """In units of the service time. All are sums over jobs or over servers, and can be averaged.
 
     Attributes:
-        tails: [service phase, k] for k = 1, ..., K.
-        arrivals: [service phase, k] for k = 0, ..., K: the chance that a job finds that.
-        cut_off_error: About the most that the cut takes from the mean queue.
-        unsolved: 1 if Newton's method did not converge, and otherwise 0.
-        rough: Likewise, if the 1/N term cannot be trusted.
+        spread: Of the jobs that a balancer with a choice sends; None if it has none.
+        single: Of the others.
+        tails: Of the servers that those reach: how many hold k = 1, 2, ... jobs or more.
     """
 
+    means: Means
+    times: Times
+    spread: Mixture | None
+    single: Places
     tails: Array
-    arrivals: Array
-    cut_off_error: Array
-    unsolved: Array
-    rough: Array
 
 
-class _Working(PopulationModel):
-    """A farm's working servers alone. One that fails is replaced at once by an empty one."""
-
-    farm: Supermarket
-
-    def whole(self, tails: Array) -> PhaseTails:
-        return PhaseTails(tails, jnp.zeros_like(tails)[None], jnp.zeros(1, tails.dtype))
-
-    def initial_state(self) -> Array:
-        return self.farm.initial_state().working
-
-    def vector_field(self, state: Array) -> Array:
-        return self.farm.vector_field(self.whole(state)).working
-
-    def transitions(self, state: Array) -> tuple[Real, Real]:
-        jumps, rates = self.farm.transitions(self.whole(state))
-        return jumps[:, : state.size], rates
-
-    def conserved_directions(self, state: Array) -> Real:
-        return np.zeros((0, state.size))
-
-    def has_one_attractor(self) -> bool:
-        return True
-
-    def measures(self, state: Array) -> dict[str, Real]:
-        return {"mean_queue": state.sum()}
-
-    def arrivals(self, state: Array) -> Array:
-        whole = self.whole(state)
-        return traffic_of(self.farm.server_in(whole), whole).flows["arrival"][:, 0]
-
-    def check(self) -> None:
-        """The cluster was checked."""
-
-    def _convert(self, name: str, value: Any) -> Any:
-        return value
+def slots_of(cluster: Cluster) -> Slots:
+    zero, shape = 0 * cluster.servers, cluster.service_shape
+    law = None if shape is None else jax.tree.map(lambda x: zero + x, shape.law())
+    return Slots(zero + cluster.slot_count, zero + cluster.slowdown_or_zero, law)
 
 
-def queues_at(cluster: Cluster, working: Array, levels: int) -> Queues:
-    model = _Working(_farm(cluster, working))
-    state, code = newton.rest_point(model.farm, levels)
-    tails, arrivals = state.working, model.arrivals(state.working)
-    tail = lax.stop_gradient(tails.sum(0))
-
-    size = int(np.clip(_WINDOW_ENTRIES // len(tails), *_WINDOW_LEVELS))
-    size = min(size if len(tails) > 1 else _EXPONENTIAL_LEVELS, levels)
-    front = (tail > _FAINT).sum() + _BEYOND_FRONT
-    start = jnp.clip(jnp.minimum(front - size, (tail > 1 - _FAINT).sum()), 0, levels - size)
-    shift, more_arrivals = _correction(
-        model, lax.dynamic_slice_in_dim(tails, start, size, 1), working
+def extent_of(cluster: Cluster, levels: int) -> int:
+    """The longest queue in its state."""
+    usual = levels + MAX_SLOTS * (cluster.slots is not None)
+    return (
+        cluster.buffer if cluster.buffer and cluster.buffer <= max(usual, _LONGEST_STATE) else usual
     )
-    share = _LARGEST_SHIFT / jnp.maximum(abs(shift.sum(0)).max(), _LARGEST_SHIFT)
 
-    def corrected(values: Array, change: Array) -> Array:
-        return values + lax.dynamic_update_slice_in_dim(0 * values, share * change, start, 1)
 
-    is_cut = (front - _BEYOND_FRONT > start + size) & (model.farm.routing.d1 > 1)
-    is_rough = is_cut | (share < 1) | (abs(shift).sum() > _ROUGH_SHIFT * tail.sum())
+def table_of(cluster: Cluster, levels: int, working: Real) -> Table | None:
+    """`working` is the mean number of servers that do."""
+    if not cluster.has_choice:
+        return None
+    servers = jnp.maximum(working, 2)
+    if cluster.balancer == "shortest":  # many draws do no better than a look at all servers
+        d = jnp.minimum(cluster.d1, _draws_with_replacement(servers, 1))
+    else:
+        d = _draws_with_replacement(_draws(cluster, servers), _distinct(cluster, servers))
+    d = jnp.where(d < FEWEST_CHOICES, FEWEST_CHOICES, jnp.minimum(d, _MOST_CHOICES))
+    return Table.of(slots_of(cluster), d, cluster.buffer, levels)
+
+
+def is_table_fixed(cluster: Cluster) -> bool:
+    """Whether it is the same for any number of servers. The values must be concrete."""
+    return cluster.balancer == "shortest" and cluster.d1 < _draws_with_replacement(2, 1)
+
+
+def _draws(cluster: Cluster, servers: Array) -> Array:
+    return servers if cluster.d1 is None else jnp.minimum(cluster.d1, servers)
+
+
+def _distinct(cluster: Cluster, servers: Array) -> Real:
+    """The share of the other servers that a job is sure to see."""
+    return (cluster.balancer != "shortest") * (_draws(cluster, servers) - 1) / (servers - 1)
+
+
+def _draws_with_replacement(draws: Real, distinct: Real) -> Real:
+    """That spread jobs as well as these do. It was fitted to simulations."""
+    return draws * (1 + 0.87 * distinct) * (draws / 2) ** (-distinct / 3)
+
+
+def queues_at(cluster: Cluster, table: Table | None, working: Array, levels: int) -> Queues:
+    slots, servers = slots_of(cluster), jnp.maximum(working, 1)
+    # With no traffic at all, ratios of chances would have no slope.
+    traffic = cluster.traffic * cluster.service_time
+    traffic += lax.stop_gradient(jnp.maximum(epsilon(traffic) ** 0.5 - traffic, 0))
+    failure_rate = 0 if cluster.mtbf is None else cluster.service_time / cluster.mtbf
+    is_shared, extent = cluster.balancer == "shared_queue", extent_of(cluster, levels)
+    turns, is_any = servers if cluster.balancer == "round_robin" else None, jnp.minimum(working, 1)
+
+    def single_queue(pooled: Real) -> tuple[Means, Places, Array]:
+        own = traffic * pooled / servers
+        return SingleQueue(slots, own, failure_rate, pooled, turns, cluster.buffer).solved(extent)
+
+    if table is None:
+        found, share, spread = single_queue(servers if is_shared else 1), is_any, None
+    else:
+        held = JobsHeld(
+            table,
+            slots,
+            servers,
+            traffic,
+            failure_rate,
+            _distinct(cluster, jnp.maximum(servers, 2)),
+        )
+        spread = where_needed(working > 1, lambda: held.solved(extent))
+        # Too few choices are blended with none. Many may come near the shared queue, which is
+        # their bound.
+        chosen = 1 if cluster.d1 is None else (cluster.d1 - 1) / (FEWEST_CHOICES - 1)
+        is_random, is_near = (chosen < 1) | (working <= 1), (table.axis.d > 2) | (slots.size > 16)
+        found = where_needed(is_random | is_near, single_queue, jnp.where(is_random, 1, servers))
+        share = jnp.where(
+            is_random, 1 - chosen * (working > 1), _near_bound(spread.means, found[0])
+        )
+        spread, share = (
+            _scaled(spread, 1 - share)._replace(log_ratio=spread.log_ratio),
+            share * is_any,
+        )
+    means, tails = _scaled(found[0], share), found[2] * share * working
+    single = found[1].scaled(share)._replace(rate=found[1].rate * (share > 0))
+    means = means if spread is None else jax.tree.map(jnp.add, means, spread.means)
+
+    # Jobs that wait at the balancer are safe from failures.
+    exposed = means.service + means.wait * (not is_shared)
+    kept = 1 / (1 + failure_rate * ratio(exposed, means.admitted))
+    times = Times(
+        means.wait * (1 if is_shared else kept), means.service * kept, failure_rate * exposed * kept
+    )
     return Queues(
-        corrected(tails, shift),
-        corrected(arrivals, more_arrivals),
-        _cut_off_error(tail) * (not model.farm.holds_all(levels)),
-        (code != Code.OK).astype(tail.dtype),
-        is_rough.astype(tail.dtype),
+        means._replace(turned_away=means.turned_away + 1 - is_any), times, spread, single, tails
     )
 
 
-def _farm(cluster: Cluster, working: Array) -> Supermarket:
-    """In units of the service time. Repairs are so quick that no server is seen to be down."""
-    eps, one = epsilon(cluster), jnp.ones_like(working)
-    load = cluster.offered_load / working
-    failure_rate = 0 * one if cluster.mtbf is None else cluster.service_time / cluster.mtbf
-    values = {
-        # With no traffic at all, the measures that are ratios would be 0/0.
-        "arrival_rate": load + lax.stop_gradient(jnp.maximum(eps**0.5 - load, 0)),
-        "service_rate": one,
-        "failure_rate": failure_rate,
-        "repair_rate": lax.stop_gradient(1 + failure_rate) / eps,
-        "d1": jnp.where(working > 1, cluster.d1, 1),  # one server leaves no choice
-        "service_shape": cluster.service_shape,
-        "buffer": cluster.buffer,
-    }
-    return _TEMPLATE.assign(values)
+def _near_bound(own: Means, shared: Means) -> Array:
+    """The weight of the shared queue's answer: 1 if `own` is as good, and 0 if it is 2% worse."""
+
+    def nearness(value: Array, bound: Array) -> Array:
+        return jnp.clip((1.02 * bound - value) / (0.02 * bound + floor_of(bound)), 0, 1) * (
+            bound > 0
+        )
+
+    # Turning more jobs away may shorten the waits.
+    by_wait = nearness(own.wait, shared.wait) * (own.turned_away <= 1e-6 * own.delayed)
+    return jnp.maximum(by_wait, nearness(own.turned_away, shared.turned_away))
 
 
-def _correction(model: _Working, window: Array, working: Array) -> tuple[Array, Array]:
-    """What the 1/N term adds to the tails, and to the arrivals."""
-    weights = (finite.occupied(window.sum(0)) + 0 * window).ravel()
-    fluctuations = fluctuations_of(model, window, window, working, lambda *_: weights)
-    more_arrivals = fluctuations.mean(model.arrivals) - model.arrivals(window)
-    return fluctuations.shift.reshape(window.shape), more_arrivals
+def places_of(cluster: Cluster, table: Table, spread: Mixture) -> Places:
+    """Of the jobs that the balancer spreads. `moved` and `log_ratio` have an entry a node."""
+    slots = slots_of(cluster)
+    near, far = jnp.tensordot(spread.delayed, table.places, 1)
+    front = table.axis.stencil(table.axis.split).of(table.places)
+    far, shifts = (
+        None if cluster.buffer is None else far,
+        Geometric(spread.log_ratio, table.left_out),
+    )
+    return Places(near, front, far, spread.moved, shifts, slots.capacity, slots.shaped_share)
 
 
-def _cut_off_error(tail: Array) -> Array:
-    spare = jnp.maximum(1 - tail[0], epsilon(tail))
-    beyond = tail[-1] * jnp.minimum(ratio(tail[-1], tail[-2]), 1)
-    return jnp.minimum(beyond * len(tail) / spare, 1 / spare)
+def _scaled(tree: PyTree, factor: Real) -> PyTree:
+    return jax.tree.map(lambda x: factor * x, tree)

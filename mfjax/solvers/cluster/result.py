@@ -1,29 +1,30 @@
 """The equilibrium of a cluster."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from mfjax.errors import InputError, warn_of_accuracy
+from mfjax.errors import InputError
 from mfjax.models.cluster import Cluster
 from mfjax.models.parameters import Domain, as_parameter
-from mfjax.models.tails import PhaseTails
+from mfjax.numerics.probability.birth_death import Geometric
 from mfjax.numerics.special.laplace import least_tail
 from mfjax.queueing import servers_down
-from mfjax.queueing.job_chain import move_rates
-from mfjax.queueing.response_time import ResponseTimes
-from mfjax.runtime.programs import program
-from mfjax.runtime.tracing import Real, concrete_value, exact_products
+from mfjax.queueing.cluster_times import ClusterTimes, JobClass
+from mfjax.queueing.waits import Places
+from mfjax.runtime.tracing import Real
+from mfjax.solvers.cluster.measures import times_of
+from mfjax.solvers.cluster.queues import slots_of
 from mfjax.solvers.result import Equilibrium, checked_probability
 
 
 class ClusterEquilibrium(Equilibrium):
     """A `Cluster` at rest. It adds the distribution of the number of servers that are down."""
 
-    _arrivals: Array | None = None  # as in `Queues`
+    _times: ClusterTimes | None = None
 
     def servers_down_tail(self, count: Real) -> Array:
         """The share of the time for which at least `count` servers are down. It has gradients."""
@@ -41,45 +42,40 @@ class ClusterEquilibrium(Equilibrium):
     def _of_servers_down(self, function: Callable, argument: Array) -> Array:
         return function(cast(Cluster, self.model).chain(), argument)
 
-    def _response_times(self) -> "WithOverload":
-        model: Any = self.model
-        arrivals = self._checked_arrivals()
-        late = self.values["overload_probability"] * model.can_be_unstable
-        return WithOverload(of_the_rest(model, self.state, arrivals), late)
-
-    def _checked_arrivals(self) -> Array:
-        if self._arrivals is None:
+    def _response_times(self) -> ClusterTimes:
+        if self._times is None:
             raise InputError("This cluster has no jobs. Give it traffic and service_time.")
-        return self._arrivals
+        return self._times
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.2.0 kept the chances that a job finds each phase and length."""
+        old = {x: state.pop(x, None) for x in ("_arrivals", "_job_shares", "_slot_states")}
+        vars(self).update({"_times": None} | state)
+        if (found := old["_arrivals"]) is None:
+            return
+
+        def converted(
+            model: Any, found: Array, shares: Array | None, late: Array, mean: Array
+        ) -> Any:
+            if shares is None:
+                stacked = jax.tree.map(lambda x: jnp.asarray(x)[None], (model, found, 1 + 0 * late))
+                clusters, found, shares = stacked
+            else:
+                clusters, model = model.stacked(), model.model
+            return times_of(model, jax.vmap(_class_that_finds)(clusters, found), shares, late, mean)
+
+        for _ in range(jnp.ndim(self.code)):
+            converted = jax.vmap(converted)
+        late, mean = state.get("_late", self.overload_probability), self.mean_response_time
+        vars(self)["_times"] = converted(self.model, found, old["_job_shares"], late, mean)
 
 
-@program
-@exact_products
-def of_the_rest(cluster: Cluster, state: PhaseTails, arrivals: Array) -> ResponseTimes:
-    """A job's way depends only on what it finds, so one chain serves for all numbers down."""
-    farm = cluster.farm()
-    server, none_failed = farm.server_in(state), jnp.concat([arrivals, 0 * arrivals])[:, None]
-    is_whole = farm.holds_all(state.levels)
-    return ResponseTimes.admitting(server, none_failed, move_rates(server), is_whole)
-
-
-class WithOverload(NamedTuple):
-    """A share `late` of the jobs come during overload, and count as taking for ever."""
-
-    others: ResponseTimes
-    late: Array
-
-    def tail(self, t: Array) -> Array:
-        return self.late + (1 - self.late) * self.others.tail(t)
-
-    def quantile(self, probability: Array) -> Array:
-        of_others = probability / (1 - self.late)
-        is_endless = 1 - of_others < least_tail(probability)
-        if (seen := concrete_value(is_endless)) is not None and seen.any():
-            warn_of_accuracy(
-                f"This percentile is infinite, since the cluster is overloaded for "
-                f"{100 * np.asarray(concrete_value(self.late)):.3g}% of the time. Add servers or "
-                "technicians."
-            )
-        times = self.others.quantile(jnp.where(is_endless, 0.5, of_others))
-        return jnp.where(is_endless, jnp.inf, times)
+def _class_that_finds(cluster: Cluster, found: Array) -> JobClass:
+    gaps, one = slots_of(cluster).gaps, jnp.ones_like(cluster.servers)
+    found = found[:, :-1] if cluster.buffer == found.shape[1] - 1 else found
+    near = jnp.pad(found[:, 1:].T, [(0, 1), (0, gaps.phases - len(found))])
+    near /= jnp.where(found.any(), found.sum(), 1)
+    places = Places(near, 0 * near, None, 0 * one[None], Geometric(-one[None], None), one, one)
+    rate = 0 * one if cluster.mtbf is None else cluster.service_time / cluster.mtbf
+    queues = jax.tree.map(lambda x: x[None], places)
+    return JobClass((queues,), gaps, one[None], cluster.service_time, rate, rate)

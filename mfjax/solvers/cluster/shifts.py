@@ -12,11 +12,9 @@ from mfjax.errors import InputError, in_python, spelt
 from mfjax.models.cluster import MOST_OVERLOAD
 from mfjax.models.periodic import Periodic
 from mfjax.queueing import servers_down
-from mfjax.runtime.programs import program
-from mfjax.runtime.tracing import Real, concrete_tree, exact_products, is_concrete
+from mfjax.runtime.tracing import Real, concrete_tree, is_concrete
 from mfjax.solvers.cluster import notes, periodic_chain
-from mfjax.solvers.cluster.average import table_up_to
-from mfjax.solvers.cluster.finder import OF_THE_CHAIN_ALONE
+from mfjax.solvers.cluster.finder import with_table
 from mfjax.solvers.general.shooting import PeriodicClock, Shooting, is_stiff, refuse_options
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.result import Equilibrium
@@ -45,10 +43,7 @@ class ShiftShooting(Shooting):
 
     def for_search(self, model: Any, plan: Plan, largest: Mapping[str, Real]) -> Plan:
         most = model.assign({k: x for k, x in largest.items() if k in ("servers", "technicians")})
-        plan = self._with_chain(most, plan)
-        if not model.model.has_traffic or not largest.keys() <= OF_THE_CHAIN_ALONE:
-            return plan
-        return dataclasses.replace(plan, known=_tables(most, plan.levels))
+        return with_table(model.model, self._with_chain(most, plan), [*largest, *model.changing])
 
     def error(self, model: Any) -> float:
         return super().error(model) if periodic_chain.moves(model) else 0
@@ -128,10 +123,3 @@ def _told(result: Any, code: Real) -> str:
     from mfjax.solvers.cluster.cycle import explanation
 
     return explanation(result.model, result._servers, Code(int(code)))
-
-
-@partial(program, static_argnums=1)
-@exact_products
-def _tables(model: Any, levels: int) -> Any:
-    servers = jnp.max(model.parameters["servers"])
-    return lax.map(lambda cluster: table_up_to(cluster, levels, servers), model.stacked())

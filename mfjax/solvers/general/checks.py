@@ -44,6 +44,9 @@ class Checks(Generic[M]):
     def in_time(self, model: M) -> None:
         """Refuse a model that cannot be followed over time."""
 
+    def equations(self, model: M, has_schedule: bool) -> None:
+        """Refuse a model that has none over time."""
+
     def size(self, model: M, servers: Any) -> int:
         """The number of objects to simulate, from what the caller gave."""
         if servers is None:

@@ -1,0 +1,143 @@
+"""The laws of the wait and of the response time in a cluster, by inverting their transforms.
+
+A job's response time is its wait and then its own size, which the slowdown stretches.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from mfjax.errors import warn_of_accuracy
+from mfjax.numerics.linear import blocks
+from mfjax.numerics.special import laplace
+from mfjax.numerics.special.elementary import floor_of
+from mfjax.queueing.slots import Gaps
+from mfjax.queueing.waits import Places
+from mfjax.runtime.batching import where_needed
+from mfjax.runtime.modules import Module
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import Real, concrete_value, epsilon, exact_products
+
+
+class JobClass(NamedTuple):
+    """The jobs that are admitted while no parameter changes. Rates are per `service_time`.
+
+    Attributes:
+        places: Each has a first axis for queues of one kind.
+        stretches: Of a job's size, which are equally likely.
+        waiting_failure_rate: At which a job is dropped while it waits.
+    """
+
+    places: tuple[Places, ...]
+    gaps: Gaps
+    stretches: Array
+    service_time: Array
+    failure_rate: Array
+    waiting_failure_rate: Array
+
+    def delayed(self) -> Real:
+        return sum(jax.vmap(Places.total)(places).sum() for places in self.places)
+
+    def transform(self, is_wait: bool, s: Array) -> tuple[Array, Array]:
+        """Of the tail; and for a real s, whether it converges."""
+        s = s * self.service_time
+        discounts = s + self.waiting_failure_rate
+        discounts = jnp.where(discounts == 0, epsilon(s.real) ** 0.5, discounts)
+
+        def of_queue(places: Places) -> tuple[Array, Array]:
+            value, converges = places.transform(self.gaps, discounts)
+            return value, ~converges
+
+        def if_used(places: Places) -> tuple[Array, Array]:
+            return where_needed(places.rate > 0, of_queue, places)
+
+        parts = [lax.map(if_used, places) for places in self.places]
+        ended, diverges = (jnp.concat(x).sum(0) for x in zip(*parts, strict=True))
+        value, converges = ended / discounts, diverges == 0
+        if not is_wait:
+            left = self.gaps.times(self.stretches[:, None] * (s + self.failure_rate)).sum(1)
+            own = blocks.contract("i,ifs->fs", self.gaps.first(jnp.ones_like(s.real[0])), left)
+            value += (1 - ended) * (self.stretches[:, None] * own).mean(0)
+            converges &= (left.real > 0).all((0, 1))
+        return value * self.service_time, converges
+
+
+class ClusterTimes(Module):
+    """Of the jobs that are admitted.
+
+    Attributes:
+        classes: Stacked: one, or one for each part of a period.
+        shares: Of those, among the jobs that do not come during an overload.
+        late: The share of the jobs that do. They count as taking for ever.
+        mean: A guess at the time that jobs take.
+        stages: As for a `laplace.Transform`.
+    """
+
+    classes: JobClass
+    shares: Array
+    late: Array
+    mean: Array
+    stages: int = eqx.field(static=True)
+
+    def tail(self, t: Array, is_wait: bool = False) -> Array:
+        return _each(_tail, self, t, is_wait)
+
+    def quantile(self, probability: Array, is_wait: bool = False) -> Array:
+        times = _each(_quantile, self, probability, is_wait)
+        if (seen := concrete_value(times)) is not None and jnp.isinf(seen).any():
+            warn_of_accuracy(
+                "This percentile is infinite, since the cluster is overloaded for "
+                f"{100 * concrete_value(self.late):.3g}% of the time. Add servers or technicians."  # type: ignore[operator]
+            )
+        return times
+
+    def wait_tail(self, t: Array) -> Array:
+        return self.tail(t, True)
+
+    def wait_quantile(self, probability: Array) -> Array:
+        return self.quantile(probability, True)
+
+    def _transform(self, is_wait: bool) -> tuple[laplace.Transform, Real]:
+        """Of the times that are above 0; and their share."""
+        classes, share = self.classes, jnp.ones_like(self.late)
+        rates = -classes.gaps.law.generator.diagonal(axis1=1, axis2=2).min(1)
+        if is_wait:
+            share = jnp.maximum(self.shares @ jax.vmap(JobClass.delayed)(classes), floor_of(share))
+            rates *= jnp.concat([x.rate for x in classes.places], axis=1).max(1)
+        at = Partial(partial(_mixed, is_wait), classes, self.shares / share)
+        return laplace.Transform(at, self.stages, (classes.service_time / rates).min()), share
+
+
+def _mixed(is_wait: bool, classes: JobClass, shares: Array, s: Array) -> tuple[Array, Array]:
+    values, converges = lax.map(lambda x: x.transform(is_wait, s), classes)
+    return (shares[:, None] * values).sum(0), (converges | (shares[:, None] == 0)).all(0)
+
+
+@partial(program, static_argnums=(0, 3))
+@exact_products
+def _each(function: Partial, times: ClusterTimes, values: Array, is_wait: bool) -> Array:
+    one = partial(function, times, is_wait)
+    return lax.map(one, values.ravel()).reshape(values.shape) if values.ndim else one(values)
+
+
+def _tail(times: ClusterTimes, is_wait: bool, t: Array) -> Array:
+    transform, share = times._transform(is_wait)
+    chance = share * laplace.tail(transform, t) * jnp.where(t >= 0, 1, jnp.nan)
+    return times.late + (1 - times.late) * chance
+
+
+def _quantile(times: ClusterTimes, is_wait: bool, probability: Array) -> Array:
+    transform, share = times._transform(is_wait)
+    chance = (1 - probability - times.late) / (1 - times.late)
+    is_endless, is_zero = ~(chance >= laplace.least_tail(chance)), chance >= share
+    chance = jnp.where(is_endless | is_zero, 0.5, chance / share)
+    mean = transform.at(0.1 / times.mean[None])[0][0] if is_wait else times.mean
+    time = laplace.quantile(transform, chance, -jnp.log(chance) * lax.stop_gradient(abs(mean)))
+    time = jnp.where(is_endless, jnp.inf, jnp.where(is_zero, 0, time))
+    is_valid = (probability > 0) & (1 - probability >= laplace.least_tail(chance))
+    return time * jnp.where(is_valid, 1, jnp.nan)

@@ -1,0 +1,167 @@
+"""The jobs that a cluster holds, as a flow-equivalent birth-death chain.
+
+Their total M wanders; and given M, the balancer spreads them about as the mean field does at a
+mean queue of M/N (K. M. Chandy, U. Herzog and L. Woo, Parametric Analysis of Queuing Networks,
+1975). So M rises with the jobs that are admitted, and falls at the throughput of that mean field.
+
+The constants here are corrections of order 1/N, which were fitted to simulations.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mfjax.numerics.probability.birth_death import Geometric, States
+from mfjax.numerics.special.elementary import log, power
+from mfjax.queueing.slots import Slots
+from mfjax.queueing.spread_table import NODES, Row, Table
+from mfjax.queueing.waits import Means, tails_of_points
+from mfjax.runtime.tracing import Real, taken
+
+_POINTS = 256  # of the chain, in a zone
+
+
+class Mixture(NamedTuple):
+    """The nodes of a table that the arrivals meet.
+
+    The zones are before and after the lengths that the table leaves out.
+
+    Attributes:
+        cut: About the relative error from where the table ends.
+        delayed: [zone, node]: of all jobs, those that wait.
+        moved: Those that come while the front of the queues is between the zones.
+        log_ratio: Of the chances of one length more, there.
+        flows: [zone, node]: the jobs that are admitted, where the nodes are dense.
+        by_mean: The other servers: how many have a mean queue of k = 1, 2, ... or more.
+    """
+
+    means: Means
+    cut: Array
+    delayed: Array
+    moved: Array
+    log_ratio: Array
+    flows: Array
+    by_mean: Array
+
+
+class _Zone(NamedTuple):
+    """As a `Mixture`, of some consecutive totals; and the logarithms of the chances of its ends."""
+
+    sums: tuple[Means, Array]
+    delayed: Array
+    flows: Array
+    by_mean: Array
+    first: Array
+    last: Array
+
+
+class JobsHeld(NamedTuple):
+    """In units of the time that a job takes alone.
+
+    Attributes:
+        distinct: From 0 for draws with replacement, to 1 for a balancer that sees all servers.
+    """
+
+    table: Table
+    slots: Slots
+    servers: Array
+    traffic: Array
+    failure_rate: Real
+    distinct: Real
+
+    def solved(self, extent: int) -> Mixture:
+        """`extent` is the longest queue to keep."""
+        table, servers, capacity = self.table, self.servers, self.slots.capacity
+        left_out, split = table.left_out, table.axis.split * servers
+        deaths = servers * capacity + self.failure_rate * split
+        log_ratio = jnp.log(self.traffic / deaths) / self._variance(1)
+        between = Geometric(log_ratio, None if left_out is None else left_out * servers)
+        if left_out is None:
+            near = far = self._zone(extent, 0 * split, split, 0)
+            log_far: Real = -jnp.inf
+        else:
+            zones: Any = [0 * split, split + 1], [split, table.axis.last * servers], [0, left_out]
+            both = jax.vmap(lambda *x: self._zone(extent, *x))(*map(jnp.array, zones))
+            near, far = taken(both, 0), taken(both, 1)
+            step = self._log_ratio(split + 1, left_out)[0]
+            log_far = near.last + between.length * log_ratio + step - far.first
+        shares = jax.nn.softmax(jnp.stack([0 * split, near.last + between.log_sum(), log_far]))
+
+        # Between the zones the front only shifts, and the servers work at their capacity.
+        front, at_front = table.at(table.axis.split)
+        shift, lengths = (between.mean() + 1) / servers, Geometric(servers * log_ratio, left_out)
+        idle = abs(1 - table.axis.split / front.time / capacity)
+        cut = front.cut + jnp.minimum(idle * shift, idle * servers * 100)
+        sums = _means(front, shift / capacity), cut
+        means, cut = jax.tree.map(lambda *x: shares @ jnp.stack(x), near.sums, sums, far.sums)
+        moved = shares[1] * shift / jnp.maximum(lengths.mean(), 1)
+        unmoved = at_front.spread(shares[1] - moved, NODES)
+        further = between.tail(servers * (jnp.arange(extent, dtype=split.dtype) + 0.5) - split - 1)
+        by_mean = jnp.stack([near.by_mean, self.traffic / capacity * further, far.by_mean])
+        return Mixture(
+            means,
+            cut,
+            jnp.stack([shares[0] * near.delayed + unmoved, shares[2] * far.delayed]),
+            moved,
+            lengths.log_ratio,
+            jnp.stack([shares[0] * near.flows, shares[2] * far.flows]),
+            shares @ by_mean,
+        )
+
+    def _zone(self, extent: int, first: Array, last: Array, shift: Real) -> _Zone:
+        """Its queues are longer by `shift` than the table has them."""
+        table, servers = self.table, self.servers
+        states = States.likely(
+            lambda x: self._log_ratio(first + x, shift)[0], last - first, _POINTS
+        )
+        totals = first + states.counts
+        log_ratios, own = self._log_ratio(totals, shift)
+        # Where the total varies more, it spends less time in each state, as a diffusion does.
+        law = states.law(log_ratios, 1 / self._variance(own.full))
+
+        # With many choices an arrival meets longer queues than those of its total; with two, not.
+        more = own.full * (1.73 - 3.6 / table.axis.d - 0.35 * self.distinct)
+        row, stencil = table.at((totals + more) / servers)
+        means = _means(row._replace(loss=own.loss), shift / self.slots.capacity)
+        flows, queues = self.traffic * law.chances * means.admitted, (totals + 0.5) / servers
+        sparse = flows * table.is_sparse(queues)
+        return _Zone(
+            jax.tree.map(lambda x: law.chances @ x, (means, row.cut)),
+            stencil.spread(law.chances * means.delayed, NODES),
+            stencil.spread(flows - sparse, NODES),
+            tails_of_points(queues, sparse * row.time / queues, extent),
+            law.first,
+            law.last,
+        )
+
+    def _log_ratio(self, totals: Array, shift: Real) -> tuple[Array, Row]:
+        """Of the chance of each total to that of one less; and the table's row for that total."""
+        counts = jnp.maximum(totals, 1)
+        row, before = self._row(totals), self._row(counts - 1)
+        deaths = counts / row.time + self.failure_rate * (counts + shift * self.servers)
+        return log(self.traffic * (1 - before.loss) / deaths) / self._variance(before.full), row
+
+    def _row(self, totals: Array) -> Row:
+        """A balancer that draws no server twice is slower to turn a job away."""
+        row, _ = self.table.at(totals / self.servers)
+        if self.table.left_out is None:
+            return row
+        return row._replace(loss=row.loss * power(row.loss, self.distinct))
+
+    def _variance(self, full: Real) -> Real:
+        """Of the total's steps, over that for exponential sizes. A shape counts as slots fill."""
+        if (slots := self.slots).shape is None:
+            return 1
+        load = self.traffic / (self.servers * slots.capacity)
+        share = power(full + 1e-12, 1 / 3)
+        return 1 + (slots.scv - 1) * slots.shaped_share_at(self.servers, load) * share / 2
+
+
+def _means(row: Row, further: Real) -> Means:
+    """Of the jobs that meet `row`, where those that wait do so for `further` more."""
+    admitted = 1 - row.loss
+    delayed, service = admitted * row.delayed, admitted * row.service
+    wait = delayed * (row.place_time + further)
+    return Means(row.loss, admitted, delayed, wait, service, admitted * row.stretch_squared)

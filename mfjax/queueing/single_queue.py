@@ -1,0 +1,183 @@
+"""One queue in front of several slots: a shared queue, or a server whose jobs come to it alone.
+
+It is exact for Poisson arrivals, if sizes are exponential or there is one slot. Under round robin
+a server gets every N-th job, and each ratio of chances becomes that of an Erlang(N)/M/1 queue.
+The constants that correct for that were fitted to simulations.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mfjax.numerics.probability.birth_death import Geometric, States, log_exprel
+from mfjax.numerics.special.elementary import floor_of
+from mfjax.queueing.slots import Slots
+from mfjax.queueing.waits import Means, Places, tails_of_points
+from mfjax.runtime.tracing import Real, epsilon
+
+_PLACES = 32  # after which the phases hardly change from one to the next
+_POINTS = 1024  # of the chain among the free slots, which leave nine digits
+_NEWTON_STEPS = 8
+
+
+class SingleQueue(NamedTuple):
+    """In units of the time that a job takes alone.
+
+    Attributes:
+        pooled: The servers that share it.
+        turns: The servers that take turns at the Poisson arrivals; None if it has them all.
+        buffer: For each of the pooled servers.
+    """
+
+    slots: Slots
+    traffic: Array
+    failure_rate: Real
+    pooled: Real
+    turns: Array | None
+    buffer: int | None
+
+    def solved(self, extent: int) -> tuple[Means, Places, Array]:
+        """And the tails of one server's queue, for k = 1, ..., `extent`."""
+        slots, count = self.slots, self.slots.size * self.pooled
+        jobs, free = self._with_a_free_slot(count)
+        line = self._line(count)
+        logs = jnp.log(free[-1] + floor_of(free) ** 2) + line.logs
+        shares = jax.nn.softmax(jnp.append(logs, jnp.log(free[:-1].sum())))
+        free, near = free[:-1] * shares[-1] / free[:-1].sum(), shares[:-3] * line.is_open
+        moved, lost = shares[-3], shares[-2]
+        total = free.sum() + near.sum() + moved + lost
+        free, near, moved, lost = (x / total for x in (free, near, moved, lost))
+
+        rate, delayed = self.pooled * slots.capacity, near.sum() + moved
+        waits = line.phases @ slots.gaps.means + jnp.arange(len(near), dtype=near.dtype)
+        wait = (near @ waits + moved * (waits[-1] + line.shifts.mean())) / rate
+        stretches, most = self._stretch(jobs + 1), slots.stretch(slots.size)
+        service, squared = (free @ stretches**n + delayed * most**n for n in (1, 2))
+        means = Means(lost, free.sum() + delayed, delayed, wait, service, squared)
+        front = jnp.zeros_like(line.phases).at[-1].set(line.phases[-1])
+        shifts = line.shifts._replace(log_ratio=line.shifts.log_ratio[None])
+        places = Places(
+            near[:, None] * line.phases, front, None, moved[None], shifts, rate, line.shaped
+        )
+
+        # A queue has a length for as long as it takes to leave that, after each job that brings it.
+        lengths = jnp.concat([jobs, count + jnp.arange(len(near), dtype=near.dtype)]) + 1
+        masses = jnp.concat([free * self.traffic / self._rate(jobs + 1), near * line.stays])
+        totals = (jnp.arange(extent, dtype=near.dtype) + 0.5) * self.pooled - 0.5
+        further = moved * line.stays[-1] * line.shifts.tail(totals - lengths[-1])
+        return means, places, tails_of_points(lengths / self.pooled, masses, extent) + further
+
+    @property
+    def _regularity(self) -> Real:
+        """Of the arrivals, from 0 for Poisson ones to 1."""
+        return 0 if self.turns is None else 1 - 1 / self.turns
+
+    def _stretch(self, jobs: Array) -> Array:
+        return self.slots.stretch(jnp.maximum(jobs / self.pooled, 1))
+
+    def _rate(self, jobs: Array) -> Array:
+        return jobs / self._stretch(jobs) + self.failure_rate * jobs
+
+    def _with_a_free_slot(self, count: Array) -> tuple[Array, Array]:
+        """Numbers of jobs up to `count` - 1, and their chances; after which that of the last."""
+        whole = lax.stop_gradient(jnp.round(count))
+        fraction, scv = count - whole, jnp.minimum(self.slots.scv, 1)
+        # A job that comes in its turn finds fewer others than there are on average.
+        fewer = self._regularity * (0.13 + 0.7 * (1 - scv))
+
+        def log_ratio(states: Array) -> Array:
+            jobs = fraction + jnp.maximum(states, 1) + fewer
+            return self._in_turn(jnp.log(self.traffic / self._rate(jobs)), scv)
+
+        states = States.likely(log_ratio, whole - 1, _POINTS // (1 if self.turns is None else 4))
+        law = states.law(log_ratio(states.counts))
+        # A fraction of a slot brings one more state, below the first.
+        below = jnp.where(whole > 1, jnp.maximum(fraction, 0), fraction) / self.traffic
+        chances = law.chances.at[0].add(below * jnp.exp(law.first))
+        return fraction + states.counts, jnp.append(chances, jnp.exp(law.last))
+
+    def _line(self, count: Array) -> "_Line":
+        slots, gaps = self.slots, self.slots.gaps
+        load = self.traffic / (self.pooled * slots.capacity)
+        shaped = slots.shaped_share_at(self.pooled, load)
+        shaped /= 1 - 0.55 * self._regularity * (1 - shaped)
+        size = 1 if slots.shape is None and self.buffer is None else _PLACES
+        first, times = gaps.first(shaped), gaps.times(load)
+
+        def longer(phases: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            time = gaps.next_level(phases, first, times, load)
+            return time / time.sum(), (phases, jnp.log(load * time.sum()))
+
+        _, (phases, poisson) = lax.scan(longer, first, length=size + 1)
+        if self.turns is not None and slots.shape is not None:
+            # Such a job finds a size that varies little nearer to its end.
+            age = 20 * self._regularity * jnp.maximum(1 - slots.scv, 0) * jnp.maximum(1 - load, 0)
+            later = phases @ gaps.times(1 / (age + 1e-9))
+            phases = later / later.sum(1, keepdims=True)
+        places = jnp.arange(size + 1, dtype=load.dtype)
+        drops = jnp.log1p(self.failure_rate * (count + places) * load / self.traffic)
+        poisson -= drops
+        scv = 1 + shaped * (slots.scv - 1)
+        ratios = self._in_turn(poisson, scv)
+        logs = jnp.cumsum(ratios[:-1])
+        lost: Real
+        if self.buffer is None:
+            shifts = Geometric(jnp.minimum(ratios[-1], -epsilon(load)), None)
+            is_open, lost, stays = jnp.ones_like(logs), -jnp.inf, jnp.exp(poisson[1:])
+        else:
+            room = self.buffer * self.pooled - count
+            shifts = Geometric(ratios[-1], jnp.maximum(room - size, 0))
+            is_open = jnp.clip(room - places[:-1], 0, 1)
+            is_last = -jnp.diff(is_open, prepend=1, append=0)
+            # A full queue stays so for what is left of a gap. Regular arrivals see less of that.
+            full = load * phases @ gaps.means * jnp.exp(-drops)
+            seen = jnp.log(full) + log_exprel(-poisson) - log_exprel(-ratios)
+            if self.turns is not None:  # the quotient of the two, which has a limit at a load of 1
+                limit = (1 + scv) / (1 / self.turns + scv)
+                seen += jnp.log((poisson**2 + 1e-16) / (ratios**2 + 1e-16 * limit**2)) / 2
+            at_last = jnp.append(0, logs).at[-1].add(shifts.length * shifts.log_ratio) + seen
+            is_near = places <= room + 1.5
+            lost = jax.nn.logsumexp(jnp.where(is_near, at_last, -jnp.inf), b=is_last)
+            stays = (
+                jnp.exp(poisson[1:])
+                + is_last[1:] * (shifts.length == 0) * (full - jnp.exp(poisson))[1:]
+            )
+            logs = jnp.where(is_near[1:], logs, -jnp.inf)
+        logs = jnp.concat([logs, jnp.stack([logs[-1] + shifts.log_sum(), lost])])
+        return _Line(logs, is_open, phases[1:], shifts, stays, shaped)
+
+    def _in_turn(self, log_ratio: Array, scv: Real) -> Array:
+        """What a ratio under Poisson arrivals becomes, if the sizes of jobs have this variance."""
+        if (turns := self.turns) is None:
+            return log_ratio
+
+        def miss(x: Array) -> Array:
+            return log_exprel(x) - log_exprel(-x / turns) - given
+
+        def improved(_: int, x: Array) -> Array:
+            value, slope = jax.jvp(miss, (x,), (jnp.ones_like(x),))
+            return x - value / slope
+
+        given = jnp.maximum(log_ratio, -4)  # below which the ratio is negligible, or Poisson's
+        exponential = lax.fori_loop(0, _NEWTON_STEPS, improved, given)
+        return log_ratio + (exponential - given) * (1 + 1 / turns) / (scv + 1 / turns)
+
+
+class _Line(NamedTuple):
+    """The lengths at which a job waits.
+
+    Attributes:
+        logs: Of the chances of each place, of all further ones, and of a full buffer; beside that
+            of the last free slot.
+        is_open: For each place, whether the buffer has it.
+        stays: The time at the next length, for a job that comes, times the traffic.
+    """
+
+    logs: Array
+    is_open: Array
+    phases: Array
+    shifts: Geometric
+    stays: Array
+    shaped: Array

@@ -1,0 +1,94 @@
+"""What the jobs of a cluster meet: their means, and the laws of their waits and response times.
+
+A job that finds the slots full waits for a number of departures, its *place*. Times are in units
+of the time that a job takes alone.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mfjax.models.tails import tails_of
+from mfjax.numerics.linear import blocks
+from mfjax.numerics.probability.birth_death import Geometric
+from mfjax.queueing.slots import Gaps
+from mfjax.runtime.tracing import Real
+
+
+class Means(NamedTuple):
+    """Over all jobs that arrive. One that is turned away counts as 0 in all but the first.
+
+    Attributes:
+        delayed: Whether it waits.
+        service: Its time in service, if it is not dropped.
+        stretch_squared: The square of the factor by which the slowdown stretches that.
+    """
+
+    turned_away: Real
+    admitted: Real
+    delayed: Real
+    wait: Real
+    service: Real
+    stretch_squared: Real
+
+
+class Places(NamedTuple):
+    """The chances of each place in a queue, among all jobs that arrive.
+
+    Long queues take no more room than short ones: they are a `front` that has moved back by a
+    geometric number of places. Near a full buffer they have moved back by all that they can.
+
+    Attributes:
+        near: [place, phase], from place 1 on.
+        front: Likewise, with a sum of 1.
+        far: Likewise, or None.
+        shares: Of the jobs that meet the front, for each of the `shifts`.
+        rate: Of departures.
+        shaped: The share of the gaps between departures that have the jobs' shape.
+    """
+
+    near: Array
+    front: Array
+    far: Array | None
+    shares: Array
+    shifts: Geometric
+    rate: Array
+    shaped: Array
+
+    def scaled(self, factor: Array) -> "Places":
+        near, far, shares = jax.tree.map(lambda x: factor * x, (self.near, self.far, self.shares))
+        return self._replace(near=near, far=far, shares=shares)
+
+    def total(self) -> Array:
+        return self.near.sum() + self.shares.sum() + (0 if self.far is None else self.far.sum())
+
+    def transform(self, gaps: Gaps, s: Array) -> tuple[Array, Array]:
+        """E[1 - exp(-s W)] of the wait W; and for a real s, whether that converges."""
+        times = gaps.times(s / self.rate)
+        left = blocks.contract("ijs,j->is", times, gaps.law.exits)
+        gap = blocks.contract("i,is->s", gaps.first(self.shaped), left)
+        tables = jnp.stack([x for x in (self.near, self.front, self.far) if x is not None])
+        powers = lax.cumprod(jnp.where(np.arange(len(self.near))[:, None] > 0, gap, 1))
+        near, front, *far = (blocks.contract("tpi,is->tps", tables, left) * powers).sum(1)
+
+        is_used, length = self.shares[:, None] != 0, self.shifts.length
+        shifts = Geometric(jnp.where(is_used, self.shifts.log_ratio[:, None], -1), length)
+        moved = (self.shares[:, None] * shifts.transform(jnp.where(is_used, gap, 0.5))).sum(0)
+        value, converges = near + front * moved, (times.sum(1).real > 0).all(0)
+        if length is None:
+            converges &= (~is_used | (jnp.exp(shifts.log_ratio) * gap.real < 1)).all(0)
+        elif far:
+            value += far[0] * jnp.where(tables[2].any(), gap, 1) ** length
+        return self.total() - value, converges | (self.total() == 0)
+
+
+def tails_of_points(lengths: Array, masses: Array, extent: int) -> Array:
+    """For k = 1, ..., `extent`. A length that is not whole is split between its neighbours."""
+    lengths = jnp.clip(lengths, 0, extent)
+    whole = jnp.floor(lengths).astype(jnp.int32)
+    more = masses * (lengths - whole)
+    by_length = jnp.zeros(extent + 2, masses.dtype).at[whole].add(masses - more)
+    return tails_of(by_length.at[whole + 1].add(more))[1:-1]
