@@ -14,6 +14,7 @@ Section = Literal[
     "gradients",
     "servers",
     "clusters",
+    "cluster_errors",
     "logs",
     "design",
     "cycles",

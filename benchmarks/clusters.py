@@ -1,12 +1,15 @@
-"""Clusters: a compiled solve with its p99 at two sizes, and the sizing question from cold."""
+"""Clusters: a compiled solve with its p99, the simulator, and the sizing question from cold."""
 
-from benchmarks.measure import fresh_process
+import mfjax as mf
+from benchmarks.measure import fresh_process, timed
 from mfjax.display import Table
+from mfjax.models.cluster import BALANCERS
 
 SOLVE = """
 import jax, mfjax as mf
 from benchmarks.measure import timed
-web = mf.Cluster({0}, "30d", "4h", traffic="{1}/s", service_time="12ms", failure_scv={2})
+web = mf.Cluster({0}, "30d", "4h", traffic=f"{{60 * {0} * {1}}}/s", service_time="12ms")
+web = web.replace(**{2})
 p99 = jax.jit(lambda m: mf.equilibrium(m, throw=False).response_time_quantile(0.99))
 value, first, later = timed(lambda: p99(web), 11)
 print(1e3 * value, first, later)
@@ -17,16 +20,34 @@ optimize --traffic 12000/s --service-time 12ms --mtbf 30d --mttr 4h --minimize s
 """
 
 
+CASES = [
+    (200, {}),
+    (200, {"failure_scv": 0.5}),
+    (100_000, {}),
+    (100_000, {"failure_scv": 0.5}),
+    (200, {"slots": 1024}),
+    (200, {"slots": 1024, "balancer": "round_robin"}),
+]
+
+
 def solves():
-    for servers in 200, 100_000:
-        for scv in None, 0.5:
-            _, memory, (line,) = fresh_process("-c", SOLVE.format(servers, 60 * servers, scv))
-            p99, first, later = map(float, line.split())
-            yield [f"{servers:,} servers{', in waves' if scv else ''}", p99, later, first, memory]
+    for servers, options in CASES:
+        script = SOLVE.format(servers, options.get("slots", 1), options)
+        _, memory, (line,) = fresh_process("-c", script)
+        p99, first, later = map(float, line.split())
+        yield [f"{servers:,} servers {options or ''}", p99, later, first, memory]
+
+
+def jobs_a_second(balancer):
+    pods = mf.Cluster(12, slots=8, balancer=balancer, traffic=81.6, service_time=1)
+    run, _, seconds = timed(lambda: mf.simulate(pods, horizon=5000, warmup=500, progress=False), 3)
+    return run.events / 2 / seconds
 
 
 def run():
     yield Table(["solve with p99", "p99, ms", "seconds", "compile s", "GB"], list(solves()), 3)
+    rows = [[balancer, jobs_a_second(balancer) / 1e6] for balancer in BALANCERS]
+    yield Table(["12 servers of 8 slots", "million jobs a second"], rows, 3)
     seconds, memory, lines = fresh_process("-m", "mfjax", *SIZING.split())
     assert any(line.split()[:2] == ["servers", "167"] for line in lines)
     yield Table(["new process", "seconds", "GB"], [["the fewest servers", seconds, memory]], 3)

@@ -1,5 +1,6 @@
-"""First calls and the simulator, beside release 0.1.0. It comes from this repository's history."""
+"""First calls and the simulator, beside releases 0.2.0 and 0.1.0. They come from this repository's history."""
 
+import contextlib
 import subprocess
 import tempfile
 
@@ -9,7 +10,7 @@ from benchmarks import first_calls
 from benchmarks.measure import agree, fresh_process
 from mfjax.display import Table
 
-RELEASE, ROUNDS = "ba31560", 3
+FIRST, SECOND, ROUNDS = "ba31560", "969fa75", 3
 
 
 def in_turn(name, folder):
@@ -22,20 +23,27 @@ def in_turn(name, folder):
     return np.array([[once(folder), once(None)] for _ in range(ROUNDS)])
 
 
-def run():
+@contextlib.contextmanager
+def unpacked(release):
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "mfjax"])
+        archive = subprocess.check_output(["git", "archive", release, "mfjax"])
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield folder
+
+
+def run():
+    with unpacked(SECOND) as folder:
         rows = []
         for name in first_calls.FIRST:
             values, (then, now) = np.median(in_turn(name, folder), axis=0).T
-            agree(RELEASE, values[:1], values[1:], 1e-8)
+            agree(SECOND, values[:1], values[1:], 1e-8)
             rows.append([name, then, now, now / then])
-        yield Table(["first call, seconds", RELEASE, "now", "ratio"], rows, 3)
+    yield Table(["first call, seconds", SECOND, "now", "ratio"], rows, 3)
 
+    with unpacked(FIRST) as folder:
         rows = []
         for name in first_calls.SIMULATIONS:
             events, seconds = in_turn(name, folder).T
             then, now = np.median(events / seconds, axis=1) / 1e6
             rows.append([name, then, now, now / then])
-        yield Table(["million events a second", RELEASE, "now", "ratio"], rows, 3)
+    yield Table(["million events a second", FIRST, "now", "ratio"], rows, 3)
