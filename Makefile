@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 OLDEST := .venv-oldest
-PYTEST := pytest -n 2 --dist loadfile
+PYTEST := pytest -n 2 --dist loadgroup
 
 .PHONY: run test test-slow test-all test-oldest lint docs benchmark
 

@@ -21,6 +21,14 @@ matplotlib.use("agg")
 gc.set_threshold(200_000)  # traces make many objects that last, and searching them is slow
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A file's tests share programs, and so a worker. Pages and scripts even out the end."""
+    for item in items:
+        if item.originalname not in ("test_page", "test_script"):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _private_cache(tmp_path_factory):
     """Commands keep compiled code, and must not do so in the home folder. Workers share it."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import close, queue, slow
+from support import close, queue
 
 import mfjax as mf
 from mfjax.runtime import xla
@@ -37,7 +37,8 @@ class Congested(mf.Repair):
         return jnp.where(self.repairs(1, down) > 0.5, 0, -1)
 
 
-@pytest.mark.parametrize("nodes", [32, slow(5000)])
+@pytest.mark.slow
+@pytest.mark.parametrize("nodes", [32, 5000])
 def test_a_policy_with_a_large_sum(nodes):
     model, wanted = mf.paper_model("I").replace(repair=Congested(nodes)), 1.65096952003
     data = mf.sweep(model, {"arrival_rate": [5, 2]}, measures=["mean_queue"], gradients=["d1"])

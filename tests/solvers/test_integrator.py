@@ -46,6 +46,7 @@ def test_the_given_solver_and_steps_are_the_ones_taken():
         slow(jax.jacfwd, {"solver": diffrax.HalfSolver(diffrax.ImplicitEuler())}),
     ],
 )
+@pytest.mark.slow
 def test_adjoints_and_implicit_solvers_from_a_state_at_rest(derivative, options):
     """The tank is filled for the first half of each unit of time, at the rate that holds it."""
 
@@ -64,6 +65,7 @@ def test_adjoints_and_implicit_solvers_from_a_state_at_rest(derivative, options)
         slow({"solver": diffrax.Kvaerno5(), "stepsize_controller": LOOSE}),
     ],
 )
+@pytest.mark.slow
 def test_an_equilibrium_keeps_all_its_digits_and_its_implicit_gradient(options):
     def queue(rate):
         return mf.equilibrium(MODEL.replace(repair_rate=rate), levels=12, **options).mean_queue
