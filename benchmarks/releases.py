@@ -1,4 +1,4 @@
-"""First calls and the simulator, beside releases 0.2.0 and 0.1.0. They come from this repository's history."""
+"""First calls and the simulator, beside earlier releases from this repository's history."""
 
 import contextlib
 import subprocess

@@ -139,7 +139,9 @@ class SingleQueue(NamedTuple):
                 seen += jnp.log((poisson**2 + 1e-16) / (ratios**2 + 1e-16 * limit**2)) / 2
             at_last = jnp.append(0, logs).at[-1].add(shifts.length * shifts.log_ratio) + seen
             is_near = places <= room + 1.5
-            lost = jax.nn.logsumexp(jnp.where(is_near, at_last, -jnp.inf), b=is_last)
+            # Not `logsumexp`, which gives no gradient to a weight of 0.
+            scale = lax.stop_gradient(is_last @ at_last)
+            lost = scale + jnp.log(is_last @ jnp.exp(jnp.minimum(at_last - scale, 50)))
             stays = (
                 jnp.exp(poisson[1:])
                 + is_last[1:] * (shifts.length == 0) * (full - jnp.exp(poisson))[1:]

@@ -123,6 +123,7 @@ def test_what_cannot_be_had_is_said():
 
 @pytest.mark.parametrize("nines", [6, 9, 11])
 @pytest.mark.parametrize(("failure_rate", "most"), [(2, 1e13), (1e-6, 1e6), (1e-12, 10)])
+@pytest.mark.slow
 def test_many_nines(nines, failure_rate, most):
     limit = 1 - 10.0**-nines
     best = mf.optimize(
@@ -148,6 +149,7 @@ def test_a_limit_out_of_reach_is_given_with_its_digits():
 
 
 @pytest.mark.parametrize("weight", [1, slow(2500)])
+@pytest.mark.slow
 def test_an_exact_fit_is_optimal(weight):
     seen = mf.equilibrium(mf.paper_model())
 
@@ -191,6 +193,7 @@ def test_a_flat_constraint_is_not_called_infeasible():
         slow("throughput", "optimal", 5),
     ],
 )
+@pytest.mark.slow
 def test_a_slope_of_zero_is_no_proof(objective, outcome, at_most):
     model = mf.paper_model(repair_rate=3)
     best = mf.optimize(model, minimize=objective, vary={"repair_rate": (2.5, 40)})

@@ -52,7 +52,10 @@ def test_a_policy_with_a_large_sum(nodes):
 @pytest.mark.slow
 def test_second_derivatives_of_a_batch_with_a_large_sum():
     def bend(model, rate):
-        return jax.hessian(lambda x: mf.equilibrium(model.replace(arrival_rate=x)).mean_queue)(rate)
+        def queue(rate):
+            return mf.equilibrium(model.replace(arrival_rate=rate), levels=32).mean_queue
+
+        return jax.hessian(queue)(rate)
 
     model = mf.paper_model("I")
     found = jax.vmap(bend, (None, 0))(model.replace(repair=Congested()), jnp.full(200, 5.0))

@@ -33,6 +33,7 @@ def untrusted(model, cause, **options):
         (Machines(1e-9, 0), "to relax"),
     ],
 )
+@pytest.mark.slow
 def test_what_is_too_rare_or_slow_is_said_at_once(model, cause):
     run = untrusted(model, f"{cause}.*warmup=.*horizon=.*equilibrium")
     assert run.events < 2e7

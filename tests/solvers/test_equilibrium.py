@@ -164,6 +164,7 @@ def test_float32_arrays_stay_float32():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_batched_gradients_lower_for_cuda(method):
     batch = jax.tree.map(lambda x: np.full(256, x), MODEL)
     function = jax.jit(jax.vmap(jax.value_and_grad(lambda m: queue(m, method))))

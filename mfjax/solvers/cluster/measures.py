@@ -14,7 +14,7 @@ from mfjax.queueing.cluster_times import ClusterTimes, JobClass
 from mfjax.queueing.servers_down import Summary
 from mfjax.runtime.tracing import Real, epsilon
 from mfjax.solvers.cluster.average import Average
-from mfjax.solvers.cluster.queues import FEWEST_CHOICES, slots_of
+from mfjax.solvers.cluster.queues import FEWEST_CHOICES, failure_rate_of, slots_of
 from mfjax.solvers.status import Code
 
 _SETTLING_TIMES = 10  # in an outage; with fewer, the queues lag behind the number down
@@ -78,7 +78,7 @@ def job_class(cluster: Cluster, found: Average) -> JobClass:
         variance = ratio(means.stretch_squared, means.admitted) / stretches**2 - 1
         spread = jnp.sqrt(_at_least_zero(variance) + epsilon(variance) ** 0.5)
         stretches *= 1 + jnp.concat([spread, -spread]) / jnp.sqrt(1 + spread**2)
-    failure_rate = 0 * factor if cluster.mtbf is None else cluster.service_time / cluster.mtbf
+    failure_rate = failure_rate_of(cluster)
     waiting = failure_rate * (cluster.balancer != "shared_queue")
     return JobClass(places, slots.gaps, stretches, cluster.service_time, failure_rate, waiting)
 
@@ -117,11 +117,10 @@ def weaknesses(cluster: Cluster) -> dict[str, Real]:
     is_pooled = (slots.size > 1) | (cluster.balancer == "shared_queue")
     is_few = has_choice & (cluster.servers < 3 * slots.scv) & (slots.scv > _WIDEST_SCV)
     is_regular = (cluster.balancer == "round_robin") & (cluster.servers > 1)
-    drops = 0 if cluster.mtbf is None else cluster.service_time / cluster.mtbf
     return {
         f"d1 is between 1 and {FEWEST_CHOICES}": has_choice & (d1 < FEWEST_CHOICES),
         "the slowdown is strong": (slots.slowdown > _MOST_SLOWDOWN) & (slots.size > 1),
         "job sizes vary very much": is_few | is_pooled & (slots.scv > _WIDEST_SCV),
         "job sizes hardly vary": is_regular & (slots.scv < _NARROWEST_SCV),
-        "failures drop many jobs": drops > _MOST_DROPS,
+        "failures drop many jobs": failure_rate_of(cluster) > _MOST_DROPS,
     }

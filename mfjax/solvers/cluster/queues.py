@@ -1,5 +1,6 @@
 """The queues of a cluster at a given number of working servers, under each balancer."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mfjax.models.cluster import MAX_SLOTS, Cluster
+from mfjax.models.farm import DEFAULT_LEVELS
 from mfjax.numerics.probability.birth_death import Geometric
 from mfjax.numerics.special.elementary import floor_of, ratio
 from mfjax.queueing.jobs_held import JobsHeld, Mixture
@@ -49,7 +51,8 @@ class Queues(NamedTuple):
 
 
 def slots_of(cluster: Cluster) -> Slots:
-    zero, shape = 0 * cluster.servers, cluster.service_shape
+    # Not 0 * servers, which would bring derivatives of all the queues into a search for servers.
+    zero, shape = jnp.zeros_like(cluster.servers), cluster.service_shape
     law = None if shape is None else jax.tree.map(lambda x: zero + x, shape.law())
     return Slots(zero + cluster.slot_count, zero + cluster.slowdown_or_zero, law)
 
@@ -57,9 +60,8 @@ def slots_of(cluster: Cluster) -> Slots:
 def extent_of(cluster: Cluster, levels: int) -> int:
     """The longest queue in its state."""
     usual = levels + MAX_SLOTS * (cluster.slots is not None)
-    return (
-        cluster.buffer if cluster.buffer and cluster.buffer <= max(usual, _LONGEST_STATE) else usual
-    )
+    holds_buffer = cluster.buffer is not None and cluster.buffer <= max(usual, _LONGEST_STATE)
+    return (cluster.buffer or usual) if holds_buffer else usual
 
 
 def table_of(cluster: Cluster, levels: int, working: Real) -> Table | None:
@@ -72,7 +74,7 @@ def table_of(cluster: Cluster, levels: int, working: Real) -> Table | None:
     else:
         d = _draws_with_replacement(_draws(cluster, servers), _distinct(cluster, servers))
     d = jnp.where(d < FEWEST_CHOICES, FEWEST_CHOICES, jnp.minimum(d, _MOST_CHOICES))
-    return Table.of(slots_of(cluster), d, cluster.buffer, levels)
+    return Table.of(slots_of(cluster), d, cluster.buffer, max(levels, DEFAULT_LEVELS))
 
 
 def is_table_fixed(cluster: Cluster) -> bool:
@@ -95,64 +97,65 @@ def _draws_with_replacement(draws: Real, distinct: Real) -> Real:
 
 
 def queues_at(cluster: Cluster, table: Table | None, working: Array, levels: int) -> Queues:
-    slots, servers = slots_of(cluster), jnp.maximum(working, 1)
-    # With no traffic at all, ratios of chances would have no slope.
-    traffic = cluster.traffic * cluster.service_time
-    traffic += lax.stop_gradient(jnp.maximum(epsilon(traffic) ** 0.5 - traffic, 0))
-    failure_rate = 0 if cluster.mtbf is None else cluster.service_time / cluster.mtbf
+    servers, is_any = jnp.maximum(working, 1), jnp.minimum(working, 1)
     is_shared, extent = cluster.balancer == "shared_queue", extent_of(cluster, levels)
-    turns, is_any = servers if cluster.balancer == "round_robin" else None, jnp.minimum(working, 1)
-
-    def single_queue(pooled: Real) -> tuple[Means, Places, Array]:
-        own = traffic * pooled / servers
-        return SingleQueue(slots, own, failure_rate, pooled, turns, cluster.buffer).solved(extent)
-
     if table is None:
-        found, share, spread = single_queue(servers if is_shared else 1), is_any, None
+        found = _single_queue(cluster, extent, servers, servers if is_shared else 1)
+        share, spread = is_any, None
     else:
-        held = JobsHeld(
-            table,
-            slots,
-            servers,
-            traffic,
-            failure_rate,
-            _distinct(cluster, jnp.maximum(servers, 2)),
-        )
-        spread = where_needed(working > 1, lambda: held.solved(extent))
-        # Too few choices are blended with none. Many may come near the shared queue, which is
-        # their bound.
-        chosen = 1 if cluster.d1 is None else (cluster.d1 - 1) / (FEWEST_CHOICES - 1)
-        is_random, is_near = (chosen < 1) | (working <= 1), (table.axis.d > 2) | (slots.size > 16)
-        found = where_needed(is_random | is_near, single_queue, jnp.where(is_random, 1, servers))
-        share = jnp.where(
-            is_random, 1 - chosen * (working > 1), _near_bound(spread.means, found[0])
-        )
-        spread, share = (
-            _scaled(spread, 1 - share)._replace(log_ratio=spread.log_ratio),
-            share * is_any,
-        )
+        found, share, spread = _with_choice(cluster, table, extent, servers)
+        share *= is_any
     means, tails = _scaled(found[0], share), found[2] * share * working
-    single = found[1].scaled(share)._replace(rate=found[1].rate * (share > 0))
     means = means if spread is None else jax.tree.map(jnp.add, means, spread.means)
+    means = means._replace(turned_away=means.turned_away + 1 - is_any)
+    single = found[1].scaled(share)._replace(rate=found[1].rate * (share > 0))
 
     # Jobs that wait at the balancer are safe from failures.
-    exposed = means.service + means.wait * (not is_shared)
-    kept = 1 / (1 + failure_rate * ratio(exposed, means.admitted))
-    times = Times(
-        means.wait * (1 if is_shared else kept), means.service * kept, failure_rate * exposed * kept
-    )
-    return Queues(
-        means._replace(turned_away=means.turned_away + 1 - is_any), times, spread, single, tails
-    )
+    drops = failure_rate_of(cluster) * (means.service + means.wait * (not is_shared))
+    kept = 1 / (1 + ratio(drops, means.admitted))
+    times = Times(means.wait * (1 if is_shared else kept), means.service * kept, drops * kept)
+    return Queues(means, times, spread, single, tails)
+
+
+def failure_rate_of(cluster: Cluster) -> Array:
+    return cluster.service_time * (0 if cluster.mtbf is None else 1 / cluster.mtbf)
+
+
+def _traffic(cluster: Cluster) -> Array:
+    """With none at all, ratios of chances would have no slope."""
+    traffic = cluster.traffic * cluster.service_time
+    return traffic + lax.stop_gradient(jnp.maximum(epsilon(traffic) ** 0.5 - traffic, 0))
+
+
+def _single_queue(cluster: Cluster, extent: int, servers: Array, pooled: Real) -> tuple:
+    turns = servers if cluster.balancer == "round_robin" else None
+    rates = _traffic(cluster) * pooled / servers, failure_rate_of(cluster)
+    return SingleQueue(slots_of(cluster), *rates, pooled, turns, cluster.buffer).solved(extent)
+
+
+def _with_choice(cluster: Cluster, table: Table, extent: int, servers: Array) -> tuple:
+    """A single queue, its weight in the blend, and the rest of that.
+
+    Too few choices are blended with none. Many may come near the shared queue, their bound.
+    """
+    slots, rates = slots_of(cluster), (_traffic(cluster), failure_rate_of(cluster))
+    held = JobsHeld(table, slots, servers, *rates, _distinct(cluster, jnp.maximum(servers, 2)))
+    spread = where_needed(servers > 1, partial(held.solved, extent))
+    chosen = 1 if cluster.d1 is None else (cluster.d1 - 1) / (FEWEST_CHOICES - 1)
+    chosen = jnp.where(servers > 1, chosen, 0)
+    is_random, is_near = chosen < 1, (table.axis.d > 2) | (slots.size > 16)
+    solve = partial(_single_queue, cluster, extent, servers)
+    single = where_needed(is_random | is_near, solve, jnp.where(is_random, 1, servers))
+    share = jnp.where(is_random, 1 - chosen, _near_bound(spread.means, single[0]))
+    return single, share, _scaled(spread, 1 - share)._replace(log_ratio=spread.log_ratio)
 
 
 def _near_bound(own: Means, shared: Means) -> Array:
     """The weight of the shared queue's answer: 1 if `own` is as good, and 0 if it is 2% worse."""
 
     def nearness(value: Array, bound: Array) -> Array:
-        return jnp.clip((1.02 * bound - value) / (0.02 * bound + floor_of(bound)), 0, 1) * (
-            bound > 0
-        )
+        share = (1.02 * bound - value) / (0.02 * bound + floor_of(bound))
+        return jnp.where(bound > 0, jnp.clip(share, 0, 1), 0)
 
     # Turning more jobs away may shorten the waits.
     by_wait = nearness(own.wait, shared.wait) * (own.turned_away <= 1e-6 * own.delayed)
@@ -164,10 +167,8 @@ def places_of(cluster: Cluster, table: Table, spread: Mixture) -> Places:
     slots = slots_of(cluster)
     near, far = jnp.tensordot(spread.delayed, table.places, 1)
     front = table.axis.stencil(table.axis.split).of(table.places)
-    far, shifts = (
-        None if cluster.buffer is None else far,
-        Geometric(spread.log_ratio, table.left_out),
-    )
+    far = None if cluster.buffer is None else far
+    shifts = Geometric(spread.log_ratio, table.left_out)
     return Places(near, front, far, spread.moved, shifts, slots.capacity, slots.shaped_share)
 
 

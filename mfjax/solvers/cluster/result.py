@@ -17,7 +17,7 @@ from mfjax.queueing.cluster_times import ClusterTimes, JobClass
 from mfjax.queueing.waits import Places
 from mfjax.runtime.tracing import Real
 from mfjax.solvers.cluster.measures import times_of
-from mfjax.solvers.cluster.queues import slots_of
+from mfjax.solvers.cluster.queues import failure_rate_of, slots_of
 from mfjax.solvers.result import Equilibrium, checked_probability
 
 
@@ -76,6 +76,6 @@ def _class_that_finds(cluster: Cluster, found: Array) -> JobClass:
     near = jnp.pad(found[:, 1:].T, [(0, 1), (0, gaps.phases - len(found))])
     near /= jnp.where(found.any(), found.sum(), 1)
     places = Places(near, 0 * near, None, 0 * one[None], Geometric(-one[None], None), one, one)
-    rate = 0 * one if cluster.mtbf is None else cluster.service_time / cluster.mtbf
+    rate = failure_rate_of(cluster)
     queues = jax.tree.map(lambda x: x[None], places)
     return JobClass((queues,), gaps, one[None], cluster.service_time, rate, rate)

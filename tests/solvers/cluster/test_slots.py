@@ -169,20 +169,23 @@ def test_real_balancers():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("cluster", "step"),
+    "cluster",
     [
-        (pods(6.3, 4, 0.6, "distinct", slowdown=0.04, buffer=7, mtbf=900, mttr=50, d1=2.2), 1e-6),
-        (pods(9.4, 3.3, 0.8, "round_robin", slowdown=0.02, service_shape=VARIED), 1e-5),
+        pods(6.3, 4.2, 0.6, "distinct", slowdown=0.04, buffer=7, mtbf=900, mttr=50, d1=2.2),
+        pods(9.4, 3.3, 0.8, "round_robin", slowdown=0.02, service_shape=VARIED),
     ],
 )
-def test_gradients(cluster, step):
+def test_gradients(cluster):
     def total(model):
         eq = mf.equilibrium(model, throw=False)
         return eq.wait_quantile(0.99) + eq.mean_response_time + eq.loss_probability
 
     both = jax.jit(jax.value_and_grad(total))
-    wanted = differences(lambda model: both(model)[0], cluster, step)
+    wanted = differences(lambda model: both(model)[0], cluster)
     close(both(cluster)[1].parameters, wanted, 1e-4, 1e-8)
+    # At a whole number of slots there is a kink, and the gradient is the mean of its sides.
+    fewer, more = (both(cluster.replace(slots=4 + x))[1].slots for x in (-1e-7, 1e-7))
+    close(both(cluster.replace(slots=4))[1].slots, (fewer + more) / 2, 1e-4)
     for changes in {"slots": 1}, {"slowdown": 0}, {"traffic": 0}, {"servers": 1}:
         _, slopes = both(cluster.replace(**{"traffic": 2} | changes))
         assert np.isfinite([*slopes.parameters.values()]).all(), changes
