@@ -8,6 +8,7 @@ import pytest
 from support import ROOT, close, slow
 
 RUNS = [
+    ("optimize/staffing.py --most-technicians 8", "175 servers and 7 technicians"),  # the longest
     ("optimize/repair_capacity.py --repair-rate 1.1", "best repair rate is 6.285442"),
     ("optimize/service_level.py", "repair rate of 11.396011"),
     ("optimize/budget_split.py", "service rate of 9.130231 and a repair rate of 5.739538"),
@@ -15,7 +16,6 @@ RUNS = [
     ("optimize/probes.py", "d1 = 4 and d2 = 4, for a total cost of 0.984923"),
     ("optimize/repair_organisation.py --response-time 0.2147414631", "repair rate must be 5.0000"),
     ("optimize/crew_budget.py --small-price 0.4", "Spend 100.0% of the budget on small"),
-    ("optimize/staffing.py", "175 servers and 7 technicians"),
     (
         "optimize/shifts.py --period 6 --shifts 3 --load 2 3.5 6.5 7.5 5 3",
         r"rates of 2.672., 7.501., 4.825.\n.*1.176759.*\n.*1.101313",

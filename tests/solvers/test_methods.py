@@ -142,11 +142,13 @@ QUICK = {
     ("policies", equilibrium),
     ("policies", simulate),
 }
+# test_shifts.py sizes a crew by the gradients of a periodic chain.
+ELSEWHERE = {("periodic cluster", optimize), ("periodic cluster", sensitivities)}
 
 
 @pytest.mark.parametrize(
     ("kind", "verb"),
-    [case if case in QUICK else slow(*case) for case in itertools.product(KINDS, VERBS)],
+    [x if x in QUICK else slow(*x) for x in itertools.product(KINDS, VERBS) if x not in ELSEWHERE],
 )
 def test_table(kind, verb):
     *arguments, wanted = KINDS[kind]
