@@ -1,4 +1,4 @@
-"""Clusters: a compiled solve with its p99, the simulator, and the sizing question from cold."""
+"""Clusters: compiled solves with their p99, the simulator, and the sizing question from cold."""
 
 import mfjax as mf
 from benchmarks.measure import fresh_process, timed
@@ -14,6 +14,25 @@ p99 = jax.jit(lambda m: mf.equilibrium(m, throw=False).response_time_quantile(0.
 value, first, later = timed(lambda: p99(web), 11)
 print(1e3 * value, first, later)
 """
+MODULATED = """
+import jax, numpy as np, mfjax as mf
+from benchmarks.measure import timed
+pods = mf.Cluster(100, "30d", "4h", 2, traffic="1000/s", service_time="1s", slots=16)
+ladder = np.diag(np.geomspace(0.01, 0.1, 7), 1) + np.diag(np.geomspace(0.02, 1, 7), -1)
+rate = mf.ModulatedRate(np.geomspace(1, 4, 8), ladder - np.diag(ladder.sum(1)), in_seconds=True)
+def week(peak):
+    loads = peak * (0.55 + 0.3 * np.sin(np.arange(168) * np.pi / 12)) / 0.85
+    return mf.Periodic(pods, "1 week", traffic=1600 * loads, technicians=[0, 3, 1] * 7)
+model = {0}
+p99 = jax.jit(lambda m: mf.equilibrium(m, throw=False).response_time_quantile(0.99))
+value, first, later = timed(lambda: p99(model), 5)
+print(value, later, first, p99.lower(model).compile().memory_analysis().temp_size_in_bytes / 1e9)
+"""
+MODULATIONS = {
+    "bursts of eight states": "pods.replace(bursts=rate)",
+    "a week of hours and shifts": "week(0.85)",
+    "the same, overloaded each day": "week(1.1)",
+}
 SIZING = """
 optimize --traffic 12000/s --service-time 12ms --mtbf 30d --mttr 4h --minimize servers
 --vary servers=100:400 --integer servers --require p99<=100ms
@@ -38,6 +57,12 @@ def solves():
         yield [f"{servers:,} servers {options or ''}", p99, later, first, memory]
 
 
+def modulated_solves():
+    for name, model in MODULATIONS.items():
+        _, memory, (line,) = fresh_process("-c", MODULATED.format(model))
+        yield [name, *map(float, line.split()), memory]
+
+
 def jobs_a_second(balancer):
     pods = mf.Cluster(12, slots=8, balancer=balancer, traffic=81.6, service_time=1)
     run, _, seconds = timed(lambda: mf.simulate(pods, horizon=5000, warmup=500, progress=False), 3)
@@ -46,6 +71,8 @@ def jobs_a_second(balancer):
 
 def run():
     yield Table(["solve with p99", "p99, ms", "seconds", "compile s", "GB"], list(solves()), 3)
+    headings = "100 servers of 16 slots", "p99, s", "seconds", "compile s", "GB", "GB to compile"
+    yield Table([*headings], list(modulated_solves()), 3)
     rows = [[balancer, jobs_a_second(balancer) / 1e6] for balancer in BALANCERS]
     yield Table(["12 servers of 8 slots", "million jobs a second"], rows, 3)
     seconds, memory, lines = fresh_process("-m", "mfjax", *SIZING.split())

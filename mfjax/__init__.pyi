@@ -21,6 +21,8 @@ from .files.saved import load as load
 from .files.saved import save as save
 from .models.base import Model as Model
 from .models.base import PopulationModel as PopulationModel
+from .models.bursts import Bursts as Bursts
+from .models.bursts import ModulatedRate as ModulatedRate
 from .models.cluster import Cluster as Cluster
 from .models.fleet import Fleet as Fleet
 from .models.level import Level as Level

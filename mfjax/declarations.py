@@ -45,6 +45,26 @@ class Declaration(NamedTuple):
 
 
 # fmt: off
+def _bursts(prefix: str, rate: str) -> dict[str, Declaration]:
+    words = prefix.replace("_", " ")
+    return {
+        f"{prefix}_factor": Declaration(
+            f"{words} factor", "times the calm rate", kinds=CLUSTER,
+            help=f"The {rate} in a burst, over the calm one. The mean stays as it is.",
+        ),
+        f"{prefix}_share": Declaration(
+            f"{words}s", "share of the time", maximum=1 - 2**-23, positive=True, kinds=CLUSTER,
+            help="The share of the time in such bursts, as 5%.",
+        ),
+        f"{prefix}_spell": Declaration(
+            f"mean length of a {words}", TIME_UNIT, TIME, positive=True, kinds=CLUSTER,
+            help="The mean length of one, as 30s.",
+        ),
+        f"{prefix}_factors": Declaration(f"{words} factors"),
+        f"{prefix}_generator": Declaration(f"{words} generator", _RATE, RATE, -math.inf),
+    }
+
+
 PARAMETERS = {
     "servers": Declaration(
         "servers", minimum=1, maximum=10**7, kinds=CLUSTER,
@@ -82,6 +102,8 @@ PARAMETERS = {
         "waves of failures", "scv", maximum=100, kinds=CLUSTER,
         help="How far failures come in waves; by default 0, not at all.",
     ),
+    **_bursts("burst", "traffic"),
+    **_bursts("failure_burst", "failure rate"),
     "arrival_rate": Declaration(
         "arrival rate", _JOB_RATE, RATE, kinds=FARM, aliases=("lambda", "λ"),
         help="Jobs per server and unit of time; 5 by default.",
@@ -157,7 +179,7 @@ def declared(name: str) -> Declaration | None:
 
 def is_share(name: str) -> bool:
     """Whether the quantity of this name may be a probability. A user's own may."""
-    return (found := declared(name)) is None or found.maximum == 1
+    return (found := declared(name)) is None or found.maximum <= 1
 
 
 def parameters_of(kind: int) -> list[str]:

@@ -108,12 +108,14 @@ def dimension_in(name: str, value: Any) -> int:
     return next(filter(None, (parsed(name, text).dimension for text in _texts(value))), 0)
 
 
-def check_has_unit(name: str, value: Any, others: str = "the cluster's other times") -> None:
+def check_has_unit(
+    name: str, value: Any, others: str = "the cluster's other times", but_zero: bool = False
+) -> None:
     """Refuse a plain number, or one in a list, that was typed where `others` have units."""
     if isinstance(value, list | tuple):
         for entry in value:
-            check_has_unit(name, entry, others)
-    elif not dimension_in(name, value):
+            check_has_unit(name, entry, others, but_zero)
+    elif not dimension_in(name, value) and not (but_zero and value == 0):
         raise InputError.of(name, str(value), f"has no unit, but {others} have. Add one.")
 
 

@@ -61,13 +61,15 @@ WEB = mf.Cluster(200, "30d", "4h", traffic="12000/s", service_time="12ms")
 
 
 def cluster_of(row):
-    """That of a row of slots.csv."""
+    """That of a row of slots.csv or of bursts.csv."""
     scv, given = (
         row["service_scv"],
         {x: row[x] for x in ("slots", "balancer", "traffic", "slowdown")},
     )
     shape = mf.Hyperexponential(scv) if scv > 1 else mf.Erlang(round(1 / scv)) if scv < 1 else None
     given |= {"d1": row["d1"] or None, "buffer": int(row["buffer"] or 0) or None}
+    if "factor" in row:
+        given["bursts"] = mf.Bursts(row["factor"], row["share"], row["spell"])
     return mf.Cluster(row["servers"], service_time=1, service_shape=shape, **given)
 
 
@@ -75,6 +77,27 @@ def erlang_c(slots, load):
     """The chance of a wait in the M/M/c queue."""
     offered, fewer = slots * load, np.arange(min(slots, 20 * np.sqrt(slots) + 20))
     return 1 / (1 + (1 - load) * np.exp(np.log((slots - fewer) / offered).cumsum()).sum())
+
+
+def modulated_law(bursts, births, deaths):
+    """[count, state] of a birth-death chain whose births are modulated, by a dense solve."""
+    factors, switches = map(np.asarray, bursts.chain())
+
+    def stationary(rates):
+        generator = rates - np.diag(rates.sum(1))
+        generator[:, 0] = 1
+        return np.linalg.solve(generator.T, np.eye(len(rates))[0])
+
+    factors, counts = factors / (stationary(switches) @ factors), np.eye(len(births) + 1)
+    rates = np.kron(np.diag(births, 1), np.diag(factors)) + np.kron(counts, switches)
+    rates += np.kron(np.diag(deaths, -1), np.eye(len(factors)))
+    return stationary(rates).reshape(len(counts), -1), factors
+
+
+def servers_down_law(cluster):
+    down = np.arange(cluster.servers)
+    rates = (cluster.servers - down) / cluster.mtbf, np.minimum(down + 1, cluster.technicians)
+    return modulated_law(cluster.failure_bursts, rates[0], rates[1] / cluster.mttr)[0].sum(1)
 
 
 def integral_of_tail(result, start, end):

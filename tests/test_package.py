@@ -15,7 +15,7 @@ from support import ROOT
 
 LAYERS = [
     *("moved", "errors", "units", "declarations", "display", "runtime", "numerics", "models"),
-    *("queueing", "solvers", "simulation", "files", "analysis", "design", "report", "cli"),
+    *("queueing", "solvers", "files", "simulation", "analysis", "design", "report", "cli"),
     "__main__",
 ]
 

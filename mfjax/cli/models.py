@@ -88,6 +88,25 @@ def in_model_units(model: Any, name: str, text: str) -> float:
     return value
 
 
+def _bursts(field: str, values: dict[str, Any], base: Any) -> dict[str, Any]:
+    """The option whose flags it takes from `values`; nothing, if they only change the file's."""
+    names = [f"{field[:-1]}_{x}" for x in ("factor", "share", "spell")]
+    found = [name for name in names if name in values]
+    if not found or isinstance(getattr(base, field, None), mf.Bursts):
+        return {}
+    if found != names:
+        missing = " and ".join(flag_of(name) for name in names if name not in found)
+        raise InputError(f"{flag_of(found[0])} needs {missing} too. Give all three.")
+    try:
+        return {field: mf.Bursts(*map(values.pop, names))}
+    except InputError as error:
+        if error.parameter is None:
+            raise
+        raise InputError.of(
+            f"{field[:-1]}_{error.parameter}", error.value, error.complaint
+        ) from None
+
+
 def _cluster(flags: ModelFlags, base: Any, texts: dict[str, str], varied: dict[str, Any]) -> Any:
     for field in dataclasses.fields(flags):
         if field.name not in _SHARED_FLAGS and getattr(flags, field.name):
@@ -108,5 +127,7 @@ def _cluster(flags: ModelFlags, base: Any, texts: dict[str, str], varied: dict[s
         name: x if name in _TIMES else number(name, x) for name, x in texts.items()
     }
     options = options_in(flags, values, values) | given(balancer=flags.balancer)
+    for name in "bursts", "failure_bursts":
+        options |= _bursts(name, values, base)
     values.pop("service_scv", None)
     return mf.Cluster(**values, **options) if base is None else base.replace(**values, **options)

@@ -1,6 +1,7 @@
 """The flags that commands share: which model, and how to solve it."""
 
 import dataclasses
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -14,7 +15,7 @@ _CLUSTER = Group(
     "Cluster", sort_key=1, help="Times and rates may all have units, as 12ms or 90000/min."
 )
 _RATES, _MODEL = Group("Rates and choices", sort_key=2), Group("Model", sort_key=3)
-_SOLVER = Group("Solver", sort_key=4)
+_SOLVER, _LOGS = Group("Solver", sort_key=4), Group("Reading logs", sort_key=5)
 
 OPTIONAL_PARAMETERS = [name for name in parameters_of(FARM) if PARAMETERS[name].is_optional]
 USUAL_PARAMETERS = [name for name in parameters_of(FARM) if name not in OPTIONAL_PARAMETERS]
@@ -97,6 +98,38 @@ class SolverFlags:
     """The longest queue that the state holds; by default as many as it needs."""
     terms: int = 1
     """Of the correction for --servers: 1 for the term in 1/N, or 2 for that in 1/N² too."""
+
+
+@Parameter(name="*", group=_LOGS)
+@dataclasses.dataclass(kw_only=True)
+class LogFlags:
+    columns: Annotated[Words, Parameter(alias="--column")] = None
+    """ROLE=HEADING, for columns that do not have their usual names."""
+    time_unit: str | None = None
+    """Of times that are plain numbers, as d. Those since 1970 need none."""
+    duration_unit: str | None = None
+    """Of durations that are plain numbers, as ms."""
+    day_first: Annotated[bool | None, Parameter(negative="--month-first")] = None
+    """How to read 01/02/2024, if the file cannot tell."""
+    window: tuple[str, str] | None = None
+    """The first and the last time for which the incident log was kept."""
+    events: Words = None
+    """down=WORD up=WORD, if the events do not have their usual words."""
+
+    def options(self) -> dict[str, Any]:
+        columns = _pairs("columns", self.columns, "arrival=TIMESTAMP")
+        events = _pairs("events", self.events, "down=FAILED up=OK")
+        return given(**vars(self) | {"columns": columns, "events": events})
+
+
+def _pairs(flag: str, texts: list[str] | None, example: str) -> dict[str, str] | None:
+    pairs = {}
+    for text in (part for typed in texts or () for part in re.split(r",(?=\w+=)", typed)):
+        name, equals, value = text.partition("=")
+        if not equals or name.strip() in pairs:
+            raise InputError(f"--{flag} {text!r} is not valid: give each once, as {example}.")
+        pairs[name.strip()] = value
+    return pairs or None
 
 
 def number(name: str, text: str) -> float:

@@ -1,12 +1,16 @@
 """`mfjax simulate`."""
 
 import warnings
+from pathlib import Path
+from typing import Any
 
 import mfjax as mf
-from mfjax.cli.models import subject
-from mfjax.cli.options import ModelFile, ModelFlags, given
+from mfjax import units
+from mfjax.cli.models import Subject, base_in, subject, subject_over
+from mfjax.cli.options import LogFlags, ModelFile, ModelFlags, given
 from mfjax.cli.runtime import print_json, start_jax
-from mfjax.errors import AccuracyWarning, SolveError
+from mfjax.declarations import CLUSTER, with_units
+from mfjax.errors import AccuracyWarning, SolveError, warn_of_accuracy
 
 
 def simulate(
@@ -14,6 +18,9 @@ def simulate(
     /,
     *,
     flags: ModelFlags | None = None,
+    jobs: Path | None = None,
+    incidents: Path | None = None,
+    reading: LogFlags | None = None,
     seed: int = 0,
     horizon: str | None = None,
     precision: str | None = None,
@@ -22,7 +29,7 @@ def simulate(
     max_events: float | None = None,
     json: bool = False,
 ) -> None:
-    r"""Simulate a farm of a given size, and print its measures with 95% intervals.
+    r"""Simulate a farm or a cluster, or replay a log, and print measures with 95% intervals.
 
     They include p50, p95 and p99 of the times that its jobs took.
 
@@ -32,8 +39,12 @@ def simulate(
         mfjax simulate --model II --servers 50 --precision 0.002 --json
         mfjax simulate --servers 50 --traffic 30 --service-time 1 \
             --mtbf 5000 --mttr 160
+        mfjax simulate --servers 20 --slots 4 \
+            --jobs examples/logs/synthetic_requests.csv
 
     Args:
+        jobs: A job log, whose arrivals and sizes take the place of the model's.
+        incidents: An incident log, whose outages begin when they did. Repairs are the model's.
         seed: The same seed gives the same result.
         horizon: The time to measure each replication for.
         precision: The half width to reach, as a share of the mean queue; 0.01 by default.
@@ -45,7 +56,11 @@ def simulate(
     start_jax()
     from mfjax.cli.printing import model_lines, print_blocks, without_remarks
 
-    model, servers = subject(file, flags)
+    logs = (reading or LogFlags()).options()
+    if jobs or incidents:
+        (model, servers), logs = _with_logs(file, flags or ModelFlags(), jobs, incidents, logs)
+    else:
+        model, servers = subject(file, flags)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # it is raised below
         run = mf.simulate(
             model,
@@ -56,6 +71,7 @@ def simulate(
             warmup=warmup,
             replications=replications,
             **given(max_events=max_events),
+            **logs,
         )
     if json:
         about = "servers", "replications", "warmup", "horizon", "events", "ok", "measures"
@@ -63,10 +79,33 @@ def simulate(
             name: getattr(run, name) for name in ("working", "failed") if name in run.half_width
         }
         tails |= {"half_width": run.half_width, "percentiles": run.percentiles}
+        if run._down is not None:
+            tails["servers_down"] = {f"p{p}": run.servers_down_quantile(p / 100) for p in (50, 99)}
         print_json(
-            {"parameters": model.parameters} | {key: getattr(run, key) for key in about} | tails
+            {"parameters": run.model.parameters} | {key: getattr(run, key) for key in about} | tails
         )
     else:
-        print_blocks(model_lines(model), *without_remarks(run))
+        print_blocks(model_lines(run.model), *without_remarks(run))
     if not run.ok:
         raise SolveError(str(run.status))
+    for remark in run.status.remarks():
+        warn_of_accuracy(remark)
+
+
+def _with_logs(
+    file: Path | None, flags: ModelFlags, jobs: Any, incidents: Any, reading: dict[str, Any]
+) -> tuple[Subject, dict[str, Any]]:
+    """The logs give a cluster whatever of their means the flags and the file do not."""
+    from mfjax.files.logs.history import read_history
+
+    base = base_in(file, flags)
+    for name in [name for name in with_units(CLUSTER) if flags.given().get(name, "inf") != "inf"]:
+        units.check_has_unit(name, getattr(flags, name), "a log's times")
+    is_sized = flags.service_time or "service_time" in getattr(base, "parameters", ())
+    reading |= {"encoding": flags.encoding, "sheet": flags.sheet}
+    history = read_history(incidents, jobs, not is_sized, **reading)
+    means = {"traffic": "1/s", "service_time": "1s"} if jobs else {}  # which the replay sets
+    if history.outages is not None:
+        means |= {"mtbf": "1s", "mttr": f"{history.outages.mean_length}s"}
+    logs = {"jobs": history.jobs, "incidents": history.outages}
+    return subject_over(base, file, flags, means), logs

@@ -23,6 +23,7 @@ from mfjax.cli.options import (
     number,
 )
 from mfjax.cli.runtime import print_json, start_jax
+from mfjax.declarations import CLUSTER, with_units
 from mfjax.errors import InputError, check_count
 from mfjax.files.paths import check_output
 
@@ -154,11 +155,10 @@ def _value(model: Any, name: str, text: Any) -> float:
 
 def _read(path: Path, base: Any, flags: ModelFlags) -> tuple[dict[str, Any], dict[str, Any]]:
     from mfjax.files.tables import read_sheet
-    from mfjax.models.cluster import TIMES
 
     how = flags.encoding, flags.sheet
     if is_cluster(base, {*flags.given()}):
-        return read_sheet(path, OF_CLUSTERS, *how, with_units=TIMES)
+        return read_sheet(path, OF_CLUSTERS, *how, with_units=with_units(CLUSTER))
     return read_sheet(path, USUAL_PARAMETERS, *how, exact=OPTIONAL_PARAMETERS)
 
 

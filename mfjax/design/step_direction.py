@@ -22,6 +22,7 @@ Optimizer: TypeAlias = Any
 LONGEST_STEP = 0.25
 """In the unit box, which may span many decades."""
 
+_GROWTH = 4  # of a step, over the blind length
 _NEARLY_ACTIVE = 0.01  # a constraint with less slack stays in the preconditioner
 _STALE_NORMALS = 25  # their squared change, which is the curvature that is then left unscaled
 
@@ -115,7 +116,9 @@ class Directions:
         direction, memory = lax.cond(uphill, lambda: update(fresh), lambda: (direction, memory))
         length = jnp.maximum(abs(direction).max(), epsilon(u) ** 2)
         wanted = jnp.where(uphill, jnp.maximum(blind_length, length), length)
-        return Step(direction, jnp.minimum(wanted, LONGEST_STEP) / length, new, memory)
+        # Beside a steep wall each full step would fail, and be cut to a hundredth.
+        reach = jnp.minimum(jnp.where(restart, 1, _GROWTH * blind_length), LONGEST_STEP)
+        return Step(direction, jnp.minimum(wanted, reach) / length, new, memory)
 
 
 def _normals(point: Point, lagrangian: Lagrangian, old: Preconditioner) -> Array:

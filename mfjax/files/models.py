@@ -17,9 +17,9 @@ from mfjax.files.headers import parameter_named
 from mfjax.files.numbers import DECIMAL
 from mfjax.files.paths import replacing
 from mfjax.files.text import Source, whole_text
-from mfjax.models import repair, routing, shapes
+from mfjax.models import bursts, repair, routing, shapes
 from mfjax.models.base import Model
-from mfjax.models.cluster import TIMES, Cluster
+from mfjax.models.cluster import BURSTS, TIMES, Cluster
 from mfjax.models.fleet import Fleet
 from mfjax.models.paper import PrintedSupermarket
 from mfjax.models.parameters import Parametrised, is_off
@@ -41,6 +41,7 @@ _PARTS: dict[str, tuple[type, ...]] = {
     "repair": (repair.OwnRepairman, repair.SuperRepairman, repair.RepairCrew, repair.Technicians),
     "service_shape": _SHAPES,
     "repair_shape": _SHAPES,
+    **dict.fromkeys(BURSTS, (bursts.Bursts, bursts.ModulatedRate)),
 }
 _RATES = with_units(FARM)
 _FLAT_NAMES = [name for name in parameters_of(FARM) if name not in _RATES]
@@ -164,6 +165,8 @@ def _as_part(name: str, table: Any) -> Any:
     table = _with_known_keys(
         table, ["kind", *(x for kind in kinds for x in _field_names(kind))], name
     )
+    if name in BURSTS:
+        table.setdefault("kind", "ModulatedRate" if "generator" in table else "Bursts")
     if "kind" not in table:
         raise InputError(f'[{name}] has no kind. Add kind = "{kinds[0].__name__}", say.')
     return _built(_kind_named(table.pop("kind"), kinds, name), table)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
@@ -11,8 +12,9 @@ import numpy as np
 
 from mfjax import units
 from mfjax.declarations import CLUSTER, PARAMETERS, declared, with_units
-from mfjax.errors import InputError, spelt
+from mfjax.errors import InputError, spelt, warn_of_accuracy
 from mfjax.models.base import PopulationModel
+from mfjax.models.bursts import Modulation
 from mfjax.models.farm import DEFAULT_LEVELS
 from mfjax.models.options import MODULES, SWITCHES, checked_buffer
 from mfjax.models.parameters import Domain, built_in, option, parameter
@@ -32,11 +34,15 @@ MAX_SLOTS = int(PARAMETERS["slots"].maximum)
 MOST_OVERLOAD = 0.5
 """The share of the time from which a cluster with no buffer is unstable."""
 
-TIMES = with_units(CLUSTER)
+BURSTS = {"bursts": "burst_", "failure_bursts": "failure_burst_"}
+"""The fields that modulate a rate, and the prefix of their flat names."""
+
+TIMES = {name: x for name, x in with_units(CLUSTER).items() if "burst" not in name}
 _SAMPLING = "shortest", "distinct"
 BALANCERS = *_SAMPLING, "least_connections", "round_robin", "shared_queue"
 _SPELLINGS = {"leastconn": "least_connections", "leastrequest": "shortest"}
 _PAIRS = ("mtbf", "mttr"), ("traffic", "service_time")
+_WAVES = "failure_scv", "failure_bursts"
 
 
 class Cluster(PopulationModel):
@@ -67,6 +73,9 @@ class Cluster(PopulationModel):
         buffer: The most jobs that a server holds, those in service included.
         failure_scv: How far failures come in waves: the variance of a factor of mean 1 on the
             failure rate of all servers, which drifts slowly.
+        bursts: A `Bursts` or a `ModulatedRate`, by which the traffic varies about its mean.
+        failure_bursts: The same for the failure rate of all servers. Unlike `failure_scv`, it
+            tells how long the waves last.
         in_seconds: Whether the times are in seconds. Texts set it.
 
     Example:
@@ -90,6 +99,8 @@ class Cluster(PopulationModel):
     slots: Real = option(**built_in("slots"))
     slowdown: Real = option(**built_in("slowdown"))
     balancer: str = option("shortest", setting=True)
+    bursts: Modulation | None = option(prefix=BURSTS["bursts"])
+    failure_bursts: Modulation | None = option(prefix=BURSTS["failure_bursts"])
 
     # Checking.
 
@@ -111,14 +122,19 @@ class Cluster(PopulationModel):
 
         given = {name: values[name] for name in TIMES if values[name] is not None}
         with_unit = [name for name, value in given.items() if units.dimension_in(name, value)]
+        bursts = {x: values[x] for x in BURSTS if isinstance(values[x], Modulation)}
+        timed = {BURSTS[field] + x.timed[0]: x for field, x in bursts.items()}
+        with_unit += [name for name, x in timed.items() if x.has_unit]
         if with_unit and not self.in_seconds:
-            _check_not_mixed(given, with_unit)
+            shown = {name: x._shown(x.timed[0]).strip("'") for name, x in timed.items()}
+            _check_not_mixed(given | shown, with_unit)
             values.update(in_seconds=True)
         for name, value in given.items():
             values[name] = units.converted(name, value, self.dimension_of(name))
+        values.update({k: x.assign({"in_seconds": self.in_seconds}) for k, x in bursts.items()})
 
     def _convert(self, name: str, value: Any) -> Any:
-        if name == "service_shape" and not isinstance(value, Shape):
+        if name in MODULES and not isinstance(value, MODULES[name][0]):
             raise InputError.of(name, repr(value), f"is not valid: pass {MODULES[name][1]}.")
         return super()._convert(name, value)
 
@@ -130,6 +146,15 @@ class Cluster(PopulationModel):
                     raise InputError.of(
                         name, str(self._shown(name)), f"needs {other} too. Give both."
                     )
+        for name, other in ("bursts", "traffic"), ("failure_bursts", "mtbf"):
+            if getattr(self, name) is not None and getattr(self, other) is None:
+                raise InputError.of(name, str(self._shown(name)), f"needs {other}, its mean.")
+        if self.failure_bursts is not None and self.failure_scv is not None:
+            raise InputError.of(
+                "failure_scv",
+                str(self._shown("failure_scv")),
+                "and failure_bursts both tell of waves of failures. Leave one out.",
+            )
         if self.mtbf is None and not self.has_traffic:
             raise InputError("A Cluster needs mtbf and mttr, or traffic and service_time, or all.")
         if self.d1 is not None and self.balancer not in _SAMPLING:
@@ -151,7 +176,10 @@ class Cluster(PopulationModel):
             )
 
     def valid(self) -> Real:
-        return super().valid() & jnp.all(self._fits_buffer())
+        of_bursts = (x.valid() for x in (self.bursts, self.failure_bursts) if x is not None)
+        return functools.reduce(
+            operator.and_, of_bursts, super().valid() & jnp.all(self._fits_buffer())
+        )
 
     def _fits_buffer(self) -> Real:
         return self.buffer is None or self.slot_count <= self.buffer
@@ -163,16 +191,22 @@ class Cluster(PopulationModel):
         )
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with new values, by flat name. A balancer that draws no servers drops `d1`."""
+        """A copy with new values, by flat name.
+
+        A balancer that draws no servers drops `d1`, and either kind of waves drops the other.
+        """
         draws = _balancer_named(changes.get("balancer", "shortest")) in _SAMPLING
-        return super().replace(**({} if draws else {"d1": None}) | changes)
+        dropped = {} if draws else {"d1": None}
+        for name, other in _WAVES, _WAVES[::-1]:
+            dropped |= {} if changes.get(name) is None else {other: None}
+        return super().replace(**dropped | changes)
 
     def check_switched_on(self, names: Iterable[str]) -> None:
         if "d1" in names and self.balancer not in _SAMPLING:
             raise InputError(f"d1 {self._draws_none()}")
         for name in {*names} & {*TIMES, "d1"} - {*self.parameters}:
             raise InputError(f"{name} is not a parameter of this cluster. Give it a value first.")
-        for name in {*names} & {"service_scv", "buffer"} - {*self.parameters}:
+        for name in {*names} & {*SWITCHES} - {*self.parameters, "repair_scv", "idle_failure_rate"}:
             raise InputError(f"{name} is not a parameter of this cluster. {SWITCHES[name]}")
 
     def with_parameters(self, names: Iterable[str]) -> Self:
@@ -184,6 +218,9 @@ class Cluster(PopulationModel):
             "slowdown": zero,
         }
         changes = {x: neutral[x] for x in {*names} & {*neutral} if getattr(self, x) is None}
+        if "failure_scv" in changes and self.failure_bursts is not None:
+            changes["failure_scv"] = self.failure_bursts.environment().variance_over(self.mttr)
+            warn_of_accuracy("To vary failure_scv, that takes the place of failure_bursts.")
         if "service_scv" in names and self.service_shape is None:
             changes["service_shape"] = Hyperexponential(1 + zero)
         return self.replace(**changes) if changes else self
@@ -192,10 +229,11 @@ class Cluster(PopulationModel):
         return getattr(declared(name), "dimension", 0) if self.in_seconds else None
 
     def domains_in_time(self) -> dict[str, Domain]:
-        """Within a period `technicians` may be 0, times must stay positive, and `failure_scv`
-        cannot vary.
+        """Within a period `technicians` may be 0, times must stay positive, and neither waves
+        nor bursts can vary.
         """
-        domains = {name: x for name, x in self.domains.items() if name != "failure_scv"}
+        fixed = "failure_scv", *BURSTS.values()
+        domains = {name: x for name, x in self.domains.items() if not name.startswith(fixed)}
         return domains | ({"technicians": Domain(0)} if "technicians" in domains else {})
 
     def _shown(self, name: str) -> str | None:
@@ -241,9 +279,9 @@ class Cluster(PopulationModel):
         technicians = self.servers + 1 if self.technicians is None else self.technicians
         if self.mtbf is None:
             return servers_down.Chain(self.servers, technicians, None, None)
-        return servers_down.Chain(
-            self.servers, technicians, self.mttr / self.mtbf, self.failure_scv
-        )
+        bursts = self.failure_bursts.environment().per(self.mttr) if self.failure_bursts else None
+        odds = self.mttr / self.mtbf
+        return servers_down.Chain(self.servers, technicians, odds, self.failure_scv, bursts)
 
     def farm(self) -> Supermarket:
         """The farm behind the cluster, with its rates per server. It has no waves.
@@ -263,7 +301,7 @@ class Cluster(PopulationModel):
     @property
     def is_a_farm(self) -> bool:
         """Whether `farm` is the same system for any number of servers."""
-        return self._has_one_slot_and("shortest")
+        return self._has_one_slot_and("shortest") and self.bursts is self.failure_bursts is None
 
     def _has_one_slot_and(self, *balancers: str) -> bool:
         return self.balancer in balancers and bool(np.all(concrete_value(self.slot_count) == 1))

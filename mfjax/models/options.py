@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mfjax.errors import InputError, check_count, check_names, in_python
+from mfjax.models.bursts import Modulation
 from mfjax.models.repair import Repair
 from mfjax.models.routing import Routing
 from mfjax.models.service import ServiceSpeed
@@ -21,14 +22,20 @@ MODULES: dict[str, tuple[type, str]] = {
     "service_shape": (Shape, "a shape, as mf.Hyperexponential(scv=4) or mf.Erlang(2)"),
     "repair_shape": (Shape, "a shape, as mf.Hyperexponential(scv=4) or mf.Erlang(2)"),
     "service_speed": (ServiceSpeed, "an instance of your own subclass of mf.ServiceSpeed"),
+    "bursts": (Modulation, "mf.Bursts(factor, share, spell), or a mf.ModulatedRate"),
+    "failure_bursts": (Modulation, "mf.Bursts(factor, share, spell), or a mf.ModulatedRate"),
 }
-"""The fields of a farm that hold modules: the kind of each, and what to pass."""
+"""The fields of a farm or a cluster that hold modules: the kind of each, and what to pass."""
 
 SWITCHES = {
     "service_scv": "Give it service_shape=mf.Hyperexponential(scv=4) first.",
     "repair_scv": "Give it repair_shape=mf.Hyperexponential(scv=4) first.",
     "idle_failure_rate": "Give it idle_failure_rate=0 first.",
     "buffer": "It is a setting: solve one model for each size.",
+} | {
+    f"{prefix}burst_{name}": f"Give it {prefix}bursts=mf.Bursts(factor, share, spell) first."
+    for prefix in ("", "failure_")
+    for name in ("factor", "share", "spell")
 }
 """What to do about names that a farm may lack as parameters."""
 

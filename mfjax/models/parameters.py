@@ -339,7 +339,8 @@ def _leaves(owner: Parametrised, prefix: str = "") -> Iterator[tuple[str, Real, 
 
 
 def _array_names(owner: Parametrised, prefix: str = "") -> Iterator[str]:
-    """The fields that a user's class declares, as anything but `float`."""
+    """Our arrays, and the fields that a user's class declares as anything but `float`."""
+    yield from (prefix + name for name, x in _metadata(type(owner)).items() if "array" in x)
     yield from (prefix + name for name, x in _own_fields(type(owner)).items() if x != "float")
     for name, value in vars(owner).items():
         if isinstance(value, Parametrised):

@@ -173,13 +173,6 @@ class Periodic(Model):
         """The times at which the slots begin, and then the period."""
         return self.period * self.slots.edges
 
-    def wrapping(self, with_lists: Model) -> Self:
-        """For solvers: another model over the same slots, which holds some of the same lists."""
-        changing = tuple(name for name in self.changing if name in with_lists.parameters)
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), _with_lists=with_lists, changing=changing)
-        return other
-
     @property
     def kind(self) -> type:
         """The class of the model that it wraps."""
@@ -258,7 +251,7 @@ class Periodic(Model):
         raise InputError(
             f"A periodic {self.kind.__name__} has no response times but the mean, "
             "since a job's time depends on the slots that follow. Use `simulate`; or a periodic "
-            "`Cluster`, whose queues settle within each slot."
+            "`Cluster`."
         )
 
     @property

@@ -14,10 +14,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from mfjax.numerics.probability.birth_death import Geometric, States
+from mfjax.numerics.probability.modulated import Steps
+from mfjax.numerics.probability.span import histogram
 from mfjax.numerics.special.elementary import log, power
+from mfjax.numerics.special.interpolation import Stencil
 from mfjax.queueing.slots import Slots
 from mfjax.queueing.spread_table import NODES, Row, Table
-from mfjax.queueing.waits import Means, tails_of_points
+from mfjax.queueing.waits import Backlogs, Means, Places, tails_of_points
 from mfjax.runtime.tracing import Real, taken
 
 _POINTS = 256  # of the chain, in a zone
@@ -121,10 +124,7 @@ class JobsHeld(NamedTuple):
         # Where the total varies more, it spends less time in each state, as a diffusion does.
         law = states.law(log_ratios, 1 / self._variance(own.full))
 
-        # With many choices an arrival meets longer queues than those of its total; with two, not.
-        more = own.full * (1.73 - 3.6 / table.axis.d - 0.35 * self.distinct)
-        row, stencil = table.at((totals + more) / servers)
-        means = _means(row._replace(loss=own.loss), shift / self.slots.capacity)
+        means, row, stencil = self._met(totals, own, shift)
         flows, queues = self.traffic * law.chances * means.admitted, (totals + 0.5) / servers
         sparse = flows * table.is_sparse(queues)
         return _Zone(
@@ -136,12 +136,71 @@ class JobsHeld(NamedTuple):
             law.last,
         )
 
+    def _met(self, totals: Array, own: Row, shift: Real) -> tuple[Means, Row, Stencil]:
+        # With many choices an arrival meets longer queues than those of its total; with two, not.
+        more = own.full * (1.73 - 3.6 / self.table.axis.d - 0.35 * self.distinct)
+        row, stencil = self.table.at((totals + more) / self.servers)
+        return _means(row._replace(loss=own.loss), shift / self.slots.capacity), row, stencil
+
     def _log_ratio(self, totals: Array, shift: Real) -> tuple[Array, Row]:
         """Of the chance of each total to that of one less; and the table's row for that total."""
         counts = jnp.maximum(totals, 1)
         row, before = self._row(totals), self._row(counts - 1)
         deaths = counts / row.time + self.failure_rate * (counts + shift * self.servers)
         return log(self.traffic * (1 - before.loss) / deaths) / self._variance(before.full), row
+
+    # As a `ModulatedQueue`.
+
+    def steps(self, totals: Array) -> Steps:
+        counts, _, is_between = self._in_table(totals)
+        row, before = self._row(counts), self._row(jnp.maximum(counts - 1, 0))
+        served = jnp.where(is_between, self.servers * self.slots.capacity, counts / row.time)
+        deaths = served + self.failure_rate * totals
+        poisson = log(self.traffic * (1 - before.loss) / deaths)
+        variances = self._variance(before.full), self._variance(row.full)
+        steps = Steps.varying(deaths, poisson, poisson / variances[0], 1)
+        return Steps(*map(jnp.multiply, steps, variances))
+
+    def means(self, totals: Array) -> tuple[Means, Array]:
+        counts, shift, _ = self._in_table(totals)
+        means, row, _ = self._met(counts, self._row(counts), shift)
+        idle = abs(1 - counts / (self.servers * row.time * self.slots.capacity))
+        return means, row.cut + idle * jnp.minimum(shift, 100)
+
+    def beyond_front(self, totals: Array) -> Array:
+        return self._in_table(totals)[1]
+
+    def places(self, totals: Array, arrivals: Array, bins: Array) -> Places:
+        table, (counts, shift, is_between) = self.table, self._in_table(totals)
+        means, _, stencil = self._met(counts, self._row(counts), shift)
+        delayed = arrivals * means.delayed
+        by_node = self._by_zone(counts, stencil, delayed * ~is_between)
+        moved = histogram(bins, shift, delayed * is_between)
+        return places_in(table, self.slots, by_node, moved, Backlogs(bins, table.left_out))
+
+    def held(self, totals: Array, departures: Array, extent: int) -> tuple[Array, Array]:
+        counts, shift, is_between = self._in_table(totals)
+        _, row, stencil = self._met(counts, self._row(counts), shift)
+        queues = (counts + 0.5) / self.servers
+        sparse = departures * jnp.maximum(self.table.is_sparse(queues), is_between)
+        by_mean = tails_of_points(queues + shift, sparse * row.time / queues, extent)
+        return self._by_zone(counts, stencil, departures - sparse), by_mean
+
+    def _in_table(self, totals: Array) -> tuple[Array, Array, Array]:
+        """Without the lengths that the table leaves out; how many those are; and if it is amid."""
+        beyond, left_out = totals / self.servers - self.table.axis.split, self.table.left_out
+        is_between = (beyond > 0) & (left_out is None or beyond <= left_out)
+        shift = jnp.where(is_between, beyond, (beyond > 0) * (0 if left_out is None else left_out))
+        split = self.table.axis.split * self.servers
+        return jnp.where(is_between, split, totals - shift * self.servers), shift, is_between
+
+    def _by_zone(self, counts: Array, stencil: Stencil, amounts: Array) -> Array:
+        if self.table.left_out is None:
+            return jnp.pad(stencil.spread(amounts, NODES)[None], [(0, 1), (0, 0)])
+        is_far = counts > self.table.axis.split * self.servers
+        return jnp.stack([stencil.spread(amounts * x, NODES) for x in (~is_far, is_far)])
+
+    # For both.
 
     def _row(self, totals: Array) -> Row:
         """A balancer that draws no server twice is slower to turn a job away."""
@@ -157,6 +216,16 @@ class JobsHeld(NamedTuple):
         load = self.traffic / (self.servers * slots.capacity)
         share = power(full + 1e-12, 1 / 3)
         return 1 + (slots.scv - 1) * slots.shaped_share_at(self.servers, load) * share / 2
+
+
+def places_in(
+    table: Table, slots: Slots, delayed: Array, moved: Array, shifts: Geometric | Backlogs
+) -> Places:
+    """`delayed` is as in a `Mixture`, and `moved` has an entry for each of the `shifts`."""
+    near, far = jnp.tensordot(delayed, table.places, 1)
+    front = table.axis.stencil(table.axis.split).of(table.places)
+    far = None if table.left_out is None else far
+    return Places(near, front, far, moved, shifts, slots.capacity, slots.shaped_share)
 
 
 def _means(row: Row, further: Real) -> Means:

@@ -2,7 +2,7 @@
 
 With n down, one more fails at rate (N - n) α, and one is repaired at rate min(n, J) β. So the
 chance of n is that of n - 1, times (N - n + 1) α / (min(n, J) β). In waves, α is multiplied by a
-gamma variable of mean 1, and the law is averaged over that.
+gamma variable of mean 1, and the law is averaged over that. In bursts the chain is modulated.
 
 Sums run in blocks over the states that are likely enough to count. So one program serves any N,
 in a memory that does not grow with it.
@@ -19,11 +19,14 @@ import numpy as np
 from jax import Array, lax
 
 from mfjax.numerics.derivatives import in_first_argument
+from mfjax.numerics.probability.modulated import Environment, Rates, Steps, midpoints
+from mfjax.numerics.probability.span import Span
 from mfjax.numerics.special.interpolation import monotone_cubic
 from mfjax.runtime.programs import program
-from mfjax.runtime.tracing import PyTree, Real, epsilon, float_type
+from mfjax.runtime.tracing import PyTree, Real, epsilon, float_type, taken
 
 _BLOCK = 128  # states
+_POINTS = 1024  # of a chain in bursts
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)  # for a panel of the gamma variable
 _PANEL_DEVIATIONS = 5  # the most that the law moves within a panel, which then has nine digits
 _WIDEST_PANEL = 2  # in the logarithm of the gamma variable
@@ -32,20 +35,33 @@ _BRANCHES = 64  # of each round in the search for a quantile
 
 
 class Chain(NamedTuple):
-    """N, J, α/β, and the variance of the gamma variable. The last two are None if there is none."""
+    """N, J, α/β, the variance of the gamma variable, and the bursts in units of 1/β.
+
+    The last three are None if there are none.
+    """
 
     servers: Real
     technicians: Real
     odds: Real
     scv: Real
+    bursts: Environment | None = None
+
+    def steps(self, factor: Real, counts: Array, smooths_crew: bool = False) -> Steps:
+        """To each of these numbers down, and back, if α is multiplied by `factor`."""
+        attended = jnp.minimum(counts, self.technicians)
+        # A part-time technician makes a kink at each whole one, along which a descent crawls.
+        if smooths_crew:  # by a cubic, which leaves whole numbers of technicians as they are
+            short = jnp.minimum(counts - attended, 1)
+            attended += short * (1 - short) ** 2
+        return Steps(jnp.maximum(self.servers - counts + 1, 0) * self.odds * factor, attended)
 
 
 Tally = Callable[[Chain, PyTree, Array, Array], PyTree]
-"""From the chain, constants, consecutive states and their chances, to sums over those states."""
+"""From the chain, constants, states and their chances, to sums over those states."""
 
 
 class Law(NamedTuple):
-    """Consecutive numbers of servers down, and their chances, where the chain is not at rest."""
+    """Numbers of servers down, and their chances, where the chain is modulated."""
 
     states: Array
     chances: Array
@@ -53,7 +69,7 @@ class Law(NamedTuple):
 
 def expected(chain: Chain, tally: Tally, constants: PyTree, law: Law | None = None) -> PyTree:
     """The sum of `tally` over all states. It is differentiable in the chain, and in any law."""
-    if law is not None:
+    if (law := law or _in_bursts(chain)) is not None:
         return tally(chain, lax.stop_gradient(constants), *law)
     return in_first_argument(partial(_expected, tally))(chain, lax.stop_gradient(constants))
 
@@ -128,7 +144,7 @@ def tail(chain: Chain, counts: Array, law: Law | None = None) -> Array:
 @program
 def quantile(chain: Chain, probability: Array, law: Law | None = None) -> Array:
     """The least n for which the chance of n or fewer down is `probability` or more."""
-    chain, probability, law = lax.stop_gradient((chain, probability, law))
+    chain, probability, law = lax.stop_gradient((chain, probability, law or _in_bursts(chain)))
     steps = jnp.arange(1, _BRANCHES + 1, dtype=probability.dtype)
 
     def narrowed(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -138,6 +154,22 @@ def quantile(chain: Chain, probability: Array, law: Law | None = None) -> Array:
 
     whole_range = jnp.zeros_like(probability), jnp.where(_is_valid(chain), chain.servers + 2, 0)
     return lax.while_loop(lambda bracket: bracket[1] > 1, narrowed, whole_range)[0]
+
+
+def _in_bursts(chain: Chain) -> Law | None:
+    if chain.bursts is None:
+        return None
+    unit = lax.stop_gradient(1 + chain.bursts.memory())
+    bursts = chain.bursts.per(unit)
+
+    def steps_at(counts: Array) -> Steps:
+        steps = jax.vmap(lambda factor: chain.steps(factor, counts))(bursts.factors)
+        return jax.tree.map(lambda x: unit * x[None], steps)
+
+    bend = jnp.minimum(chain.technicians, chain.servers * chain.odds)
+    points = Span.of(steps_at, np.ones(1), bursts, bend, chain.servers).points(_POINTS)
+    rates = Rates.on(points, taken(steps_at(midpoints(points)), 0), bursts.switches)
+    return Law(points, rates.stationary().sum(0))
 
 
 def _expected(tally: Tally, chain: Chain, constants: PyTree) -> PyTree:
@@ -256,5 +288,5 @@ def _cut(chain: Chain) -> float:
 
 def _is_valid(chain: Chain) -> Array:
     """No loop may run on for ever, whatever the values."""
-    values = jnp.stack(jax.tree.leaves(chain))
+    values = jnp.stack(jax.tree.leaves(chain[:4]))
     return jnp.isfinite(values).all() & (values[:3] > 0).all() & (values >= 0).all()

@@ -9,12 +9,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mfjax.numerics.probability.birth_death import Geometric, States, log_exprel
+from mfjax.numerics.probability.modulated import Steps
+from mfjax.numerics.probability.span import histogram
 from mfjax.numerics.special.elementary import floor_of
 from mfjax.queueing.slots import Slots
-from mfjax.queueing.waits import Means, Places, tails_of_points
+from mfjax.queueing.waits import Backlogs, Means, Places, tails_of_points
 from mfjax.runtime.tracing import Real, epsilon
 
 _PLACES = 32  # after which the phases hardly change from one to the next
@@ -40,7 +43,7 @@ class SingleQueue(NamedTuple):
 
     def solved(self, extent: int) -> tuple[Means, Places, Array]:
         """And the tails of one server's queue, for k = 1, ..., `extent`."""
-        slots, count = self.slots, self.slots.size * self.pooled
+        slots, count = self.slots, self._count
         jobs, free = self._with_a_free_slot(count)
         line = self._line(count)
         logs = jnp.log(free[-1] + floor_of(free) ** 2) + line.logs
@@ -69,6 +72,81 @@ class SingleQueue(NamedTuple):
         further = moved * line.stays[-1] * line.shifts.tail(totals - lengths[-1])
         return means, places, tails_of_points(lengths / self.pooled, masses, extent) + further
 
+    # As a `ModulatedQueue`.
+
+    def steps(self, totals: Array) -> Steps:
+        count, scv = self._count, jnp.minimum(self.slots.scv, 1)
+        line, is_free = self._line(count), totals < count
+        free = self._rate(jnp.minimum(totals + self._fewer, count + self._fewer))
+        deaths = jnp.where(is_free, free, self._rate(count) + self.failure_rate * (totals - count))
+        poisson = jnp.log(self.traffic / deaths)
+        variance = jnp.where(is_free, self._in_turn_variance(poisson, scv), line.variance)
+        near = _by_place(line.ratios - line.ratios[-1], totals - count)
+        log_ratio = poisson / variance + jnp.where(is_free, 0, near)
+        steps = Steps.varying(deaths, poisson, poisson / variance, variance)
+        births = steps.deaths * jnp.exp(log_ratio)
+        if self.buffer is None:
+            return steps._replace(births=births)
+        is_last = totals > self.buffer * self.pooled - 0.5
+        fuller = jnp.exp(_by_place(line.at_buffer - line.ratios, totals - count) * is_last)
+        return steps._replace(births=births * fuller * self._admitted(totals - 1))
+
+    def means(self, totals: Array) -> tuple[Means, Array]:
+        slots, line, places = self.slots, self._line(self._count), totals - self._count
+        admitted, delayed = self._admitted(totals), self._delayed(totals)
+        gaps = _by_place(line.phases @ slots.gaps.means, places) + jnp.maximum(places, 0)
+        wait = delayed * gaps / (self.pooled * slots.capacity)
+        stretch = self._stretch(jnp.minimum(totals + 1, self._count))
+        service, squared = admitted * stretch, admitted * stretch**2
+        return Means(1 - admitted, admitted, delayed, wait, service, squared), 0 * totals
+
+    def beyond_front(self, totals: Array) -> Array:
+        return jnp.maximum(totals - self._count - self._places + 1, 0)
+
+    def places(self, totals: Array, arrivals: Array, bins: Array) -> Places:
+        line, delayed = self._line(self._count), arrivals * self._delayed(totals)
+        near = jnp.arange(self._places - 1, dtype=bins.dtype)
+        found = histogram(jnp.append(near, bins + len(near)), totals - self._count, delayed)
+        front = jnp.zeros_like(line.phases).at[-1].set(line.phases[-1])
+        near = jnp.append(found[: len(near)], 0)[:, None] * line.phases
+        rate, shifts = self.pooled * self.slots.capacity, Backlogs(bins, None)
+        return Places(near, front, None, found[-len(bins) :], shifts, rate, line.shaped)
+
+    def held(self, totals: Array, departures: Array, extent: int) -> Array:
+        line, places = self._line(self._count), totals - self._count
+        stays = jnp.where(places < 0, 1 / self._rate(totals + 1), 0)
+        stays += (places >= 0) * _by_place(line.stays, places) / self.traffic
+        return tails_of_points((totals + 1) / self.pooled, departures * stays, extent) * self.pooled
+
+    def _admitted(self, totals: Array) -> Array:
+        room = jnp.inf if self.buffer is None else self.buffer * self.pooled
+        return jnp.clip(room - totals, 0, 1)
+
+    def _delayed(self, totals: Array) -> Array:
+        return self._admitted(totals) * jnp.clip(totals + 1 - self._count, 0, 1)
+
+    def _in_turn_variance(self, poisson: Array, scv: Real) -> Real:
+        """A ratio under Poisson arrivals, over what it becomes. It is smooth, and tabulated."""
+        if self.turns is None:
+            return 1
+        known = 4 * np.sinh(np.linspace(-1.5, 1.5, 256)).astype(poisson.dtype)
+        return jnp.interp(poisson, known, known / self._in_turn(jnp.asarray(known), scv))
+
+    # For both.
+
+    @property
+    def _count(self) -> Array:
+        return self.slots.size * self.pooled
+
+    @property
+    def _places(self) -> int:
+        return 1 if self.slots.shape is None and self.buffer is None else _PLACES
+
+    @property
+    def _fewer(self) -> Real:
+        """A job that comes in its turn finds so many fewer others than there are on average."""
+        return self._regularity * (0.13 + 0.7 * (1 - jnp.minimum(self.slots.scv, 1)))
+
     @property
     def _regularity(self) -> Real:
         """Of the arrivals, from 0 for Poisson ones to 1."""
@@ -84,11 +162,9 @@ class SingleQueue(NamedTuple):
         """Numbers of jobs up to `count` - 1, and their chances; after which that of the last."""
         whole = lax.stop_gradient(jnp.round(count))
         fraction, scv = count - whole, jnp.minimum(self.slots.scv, 1)
-        # A job that comes in its turn finds fewer others than there are on average.
-        fewer = self._regularity * (0.13 + 0.7 * (1 - scv))
 
         def log_ratio(states: Array) -> Array:
-            jobs = fraction + jnp.maximum(states, 1) + fewer
+            jobs = fraction + jnp.maximum(states, 1) + self._fewer
             return self._in_turn(jnp.log(self.traffic / self._rate(jobs)), scv)
 
         states = States.likely(log_ratio, whole - 1, _POINTS // (1 if self.turns is None else 4))
@@ -103,8 +179,7 @@ class SingleQueue(NamedTuple):
         load = self.traffic / (self.pooled * slots.capacity)
         shaped = slots.shaped_share_at(self.pooled, load)
         shaped /= 1 - 0.55 * self._regularity * (1 - shaped)
-        size = 1 if slots.shape is None and self.buffer is None else _PLACES
-        first, times = gaps.first(shaped), gaps.times(load)
+        size, first, times = self._places, gaps.first(shaped), gaps.times(load)
 
         def longer(phases: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             time = gaps.next_level(phases, first, times, load)
@@ -123,6 +198,7 @@ class SingleQueue(NamedTuple):
         ratios = self._in_turn(poisson, scv)
         logs = jnp.cumsum(ratios[:-1])
         lost: Real
+        seen = ratios
         if self.buffer is None:
             shifts = Geometric(jnp.minimum(ratios[-1], -epsilon(load)), None)
             is_open, lost, stays = jnp.ones_like(logs), -jnp.inf, jnp.exp(poisson[1:])
@@ -148,7 +224,11 @@ class SingleQueue(NamedTuple):
             )
             logs = jnp.where(is_near[1:], logs, -jnp.inf)
         logs = jnp.concat([logs, jnp.stack([logs[-1] + shifts.log_sum(), lost])])
-        return _Line(logs, is_open, phases[1:], shifts, stays, shaped)
+        # At a load of 1 both logarithms vanish, and their quotient has this limit.
+        limit, slack = (scv + 1 - self._regularity) / 2, epsilon(load) ** 0.5
+        variance = (jnp.log(load) - drops[-1]) * ratios[-1] + slack * limit
+        variance /= ratios[-1] ** 2 + slack
+        return _Line(logs, is_open, phases[1:], shifts, stays, shaped, ratios, seen, variance)
 
     def _in_turn(self, log_ratio: Array, scv: Real) -> Array:
         """What a ratio under Poisson arrivals becomes, if the sizes of jobs have this variance."""
@@ -175,6 +255,9 @@ class _Line(NamedTuple):
             of the last free slot.
         is_open: For each place, whether the buffer has it.
         stays: The time at the next length, for a job that comes, times the traffic.
+        ratios: The logarithm of the chance of each place over that of the one before.
+        at_buffer: The same, if the buffer is full there.
+        variance: Of the steps of a long queue, over that of Poisson arrivals and exponential sizes.
     """
 
     logs: Array
@@ -183,3 +266,13 @@ class _Line(NamedTuple):
     shifts: Geometric
     stays: Array
     shaped: Array
+    ratios: Array
+    at_buffer: Array
+    variance: Array
+
+
+def _by_place(values: Array, places: Array) -> Array:
+    """Between whole places they are linear, and beyond the last constant."""
+    places = jnp.clip(places, 0, len(values) - 1)
+    first = jnp.minimum(jnp.floor(places).astype(jnp.int32), len(values) - 1)
+    return values[first] + (places - first) * jnp.diff(values, append=values[-1])[first]

@@ -14,6 +14,7 @@ from jax import Array
 
 from mfjax.models.shapes import Law
 from mfjax.numerics.linear import blocks
+from mfjax.numerics.probability.modulated import Environment
 from mfjax.numerics.special.interpolation import cubic_weights
 from mfjax.runtime.tracing import Real
 
@@ -58,6 +59,19 @@ class Slots(NamedTuple):
         """The same for a queue in front of so many servers. Near overload it lasts longer."""
         spare = jnp.minimum((1 - load) ** 2, 1)
         return 1 / (1 + 0.35 * self.scv**0.5 * (servers * self.size - 1) * spare)
+
+    def paces(self, bursts: Environment) -> Array:
+        """The rate at which a job in service ends, in each state, if there are slots for all.
+
+        A burst fills the slots with young jobs. If sizes vary much, those end sooner than most.
+        """
+        assert self.shape is not None
+        states, phases = (jnp.eye(len(x), dtype=x.dtype) for x in (bursts.shares, self.shape.exits))
+        rates = jnp.kron(bursts.switches, phases) + jnp.kron(states, self.shape.changes)
+        times = blocks.occupation_times(rates, jnp.tile(self.shape.exits, len(states)))
+        held = jnp.kron(bursts.shares * bursts.factors, self.shape.initial) @ times
+        held = held.reshape(len(states), -1)
+        return held @ self.shape.exits / held.sum(1)
 
     @property
     def gaps(self) -> "Gaps":

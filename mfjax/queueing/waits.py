@@ -17,6 +17,8 @@ from mfjax.numerics.probability.birth_death import Geometric
 from mfjax.queueing.slots import Gaps
 from mfjax.runtime.tracing import Real
 
+_LARGEST_LOG = 60  # of a term that is added up
+
 
 class Means(NamedTuple):
     """Over all jobs that arrive. One that is turned away counts as 0 in all but the first.
@@ -35,11 +37,19 @@ class Means(NamedTuple):
     stretch_squared: Real
 
 
+class Backlogs(NamedTuple):
+    """Whole numbers of places by which a front has moved back, and the most that it can."""
+
+    places: Array
+    length: Real  # None if there is no buffer
+
+
 class Places(NamedTuple):
     """The chances of each place in a queue, among all jobs that arrive.
 
     Long queues take no more room than short ones: they are a `front` that has moved back by a
-    geometric number of places. Near a full buffer they have moved back by all that they can.
+    geometric number of places, or by `Backlogs`. Near a full buffer they have moved back by all
+    that they can.
 
     Attributes:
         near: [place, phase], from place 1 on.
@@ -54,7 +64,7 @@ class Places(NamedTuple):
     front: Array
     far: Array | None
     shares: Array
-    shifts: Geometric
+    shifts: Geometric | Backlogs
     rate: Array
     shaped: Array
 
@@ -75,12 +85,17 @@ class Places(NamedTuple):
         near, front, *far = (blocks.contract("tpi,is->tps", tables, left) * powers).sum(1)
 
         is_used, length = self.shares[:, None] != 0, self.shifts.length
-        shifts = Geometric(jnp.where(is_used, self.shifts.log_ratio[:, None], -1), length)
-        moved = (self.shares[:, None] * shifts.transform(jnp.where(is_used, gap, 0.5))).sum(0)
-        value, converges = near + front * moved, (times.sum(1).real > 0).all(0)
-        if length is None:
-            converges &= (~is_used | (jnp.exp(shifts.log_ratio) * gap.real < 1)).all(0)
-        elif far:
+        if isinstance(self.shifts, Backlogs):
+            logs = self.shifts.places[:, None] * jnp.log(gap)
+            is_finite = logs.real < _LARGEST_LOG
+            by_shift = jnp.exp(jnp.where(is_finite, logs, 0))
+        else:
+            shifts = Geometric(jnp.where(is_used, self.shifts.log_ratio[:, None], -1), length)
+            by_shift = shifts.transform(jnp.where(is_used, gap, 0.5))
+            is_finite = (length is not None) | (jnp.exp(shifts.log_ratio) * gap.real < 1)
+        value = near + front * (self.shares[:, None] * by_shift).sum(0)
+        converges = (times.sum(1).real > 0).all(0) & (~is_used | is_finite).all(0)
+        if far:
             value += far[0] * jnp.where(tables[2].any(), gap, 1) ** length
         return self.total() - value, converges | (self.total() == 0)
 

@@ -142,3 +142,22 @@ def where_needed(is_needed: Array, function: Callable[..., PyTree], *args: PyTre
     branch = largest_in_batch(lax.stop_gradient(is_needed).astype(jnp.int32))
     found = lax.switch(branch, [lambda *_: nothing, function], *args)
     return jax.tree.map(lambda x: jnp.where(is_needed, x, jnp.zeros_like(x)), found)
+
+
+def added_where_needed(
+    is_needed: Array, function: Callable[[PyTree], tuple[PyTree, PyTree]], rows: PyTree
+) -> tuple[PyTree, PyTree]:
+    """Over the rows that are needed: the sum of its first result, and each second or zeros."""
+    function = jax.jit(jax.checkpoint(function))
+    shapes = jax.eval_shape(function, jax.tree.map(lambda x: x[0], rows))
+    zeros, nothing = jax.tree.map(jnp.zeros_like, shapes)
+
+    def added(sums: PyTree, is_needed: Array, row: PyTree) -> tuple[PyTree, PyTree]:
+        terms, own = select(is_needed, function(row), (zeros, nothing))
+        return jax.tree.map(jnp.add, sums, terms), own
+
+    def step(sums: PyTree, row: tuple[Array, PyTree]) -> tuple[PyTree, PyTree]:
+        branch = largest_in_batch(lax.stop_gradient(row[0]).astype(jnp.int32))
+        return lax.switch(branch, [lambda sums, *_: (sums, nothing), added], sums, *row)
+
+    return lax.scan(step, zeros, (is_needed, rows))

@@ -46,7 +46,7 @@ _FUSIBLE = set(
     log1p logistic lt lt_to max min mul ne neg not or pow reduce_and reduce_max reduce_min
     reduce_or reduce_sum rem reshape scan select_n shift_left shift_right_arithmetic sign slice
     split sqrt square squeeze stack stop_gradient sub tanh transpose unstack while xor
-    call_hi_primitive eval_jaxpr pad psum pvary remat2 shift_right_logical
+    call_hi_primitive eval_jaxpr pad psum pvary remat2 shift_right_logical complex conj imag real
     """.split()  # noqa: SIM905
 )
 

@@ -26,7 +26,7 @@ NEVER = np.float64(np.inf).view(np.int64)
 
 JOBS_SHIFT = 44
 _TIE_SHIFT = 24  # a random number between those two breaks ties
-COUNTS = "events", "arrived", "turned_away", "delayed", "served", "dropped"
+COUNTS = "events", "rows", "arrived", "turned_away", "delayed", "served", "dropped"
 
 
 class Rules(NamedTuple):
@@ -43,7 +43,6 @@ class Rates(NamedTuple):
     draws: Real
     buffer: Real
     slowdown: Real
-    failure_rate: Real
     repair_rate: Real
     technicians: Real
     unit: Real
@@ -90,7 +89,7 @@ class Totals(NamedTuple):
         occupancy: The time that servers were down, and up with k = 0, 1, ... jobs; until the last
             change of each.
         shared: The time for which a shared queue had each length.
-        times: Histograms of the response times, and then of the waits.
+        times: Histograms of the response times, of the waits, and of the time by the number down.
     """
 
     counts: Real
@@ -119,7 +118,7 @@ class _Carry(NamedTuple):
     change: _Change
     clock: Clock
     totals: Totals
-    outage: Array  # the time of the next failure or repair
+    repair: Array  # the time of the next
     goes_on: Array
 
 
@@ -127,7 +126,10 @@ class _Carry(NamedTuple):
 def advance(
     rules: Rules, servers: Servers, clock: Clock, rates: Rates, seed: Array, jobs: Array, end: Array
 ) -> tuple[Servers, Clock, Totals]:
-    """Until `end`, or until a queue has no more room. `jobs` are rows of an arrival and a size."""
+    """Until `end`, or until a queue has no more room.
+
+    `jobs` are rows of an arrival and a size. A size of -n is a failure, if n or more servers work.
+    """
     return one_kernel(partial(_advance, rules))(servers, clock, rates, seed, jobs, end)
 
 
@@ -142,11 +144,11 @@ def _advance(
         jnp.zeros(len(COUNTS), jnp.int64),
         jnp.zeros(2 + servers.slots.shape[2] + room * (rules.balancer != "shared_queue")),
         jnp.zeros(1 + room),
-        jnp.zeros(2 * BINS),
+        jnp.zeros(3 * BINS),
     )
-    outage = _next_outage(rates, len(servers.order), clock, random_word(~seed, clock.words))
+    repair = _next_repair(rates, len(servers.order), clock, random_word(~seed, clock.words))
     first = _Carry(
-        servers, _Change(zero, *firsts, swap, *keys), clock, totals, outage, jnp.bool(True)
+        servers, _Change(zero, *firsts, swap, *keys), clock, totals, repair, jnp.bool(True)
     )
     last = lax.while_loop(lambda x: x.goes_on, partial(_step, rules, rates, seed, jobs, end), first)
     return _applied(rules, last.servers, last.change), last.clock, last.totals
@@ -166,15 +168,16 @@ def _step(
     job, key = read_at(jobs, carry.totals.counts[1]), servers.departures[-1].min()
     departure = lax.bitcast_convert_type(key & ~mask, jnp.float64)
     now = jnp.minimum(jnp.minimum(departure, job[0]), end)
-    now = jnp.minimum(now, carry.outage) if rules.can_fail else now
+    now = jnp.minimum(now, carry.repair) if rules.can_fail else now
     server = _chosen(rules, rates, servers, clock, word) & mask
     is_due = now < end
     if is_shared:  # a server that was repaired takes the jobs that wait, one in each step
         takes = (servers.ends[0, 1] > 0) & (servers.loads[-1].min() >> JOBS_SHIFT < count)
         now, is_due = jnp.where(takes, clock.now, now), is_due & ~takes
     leaves = is_due & (now == departure)
-    comes = is_due & ~leaves & (now == job[0])
-    switches, goes_on = is_due & ~leaves & ~comes, now < end
+    is_row, goes_on = is_due & ~leaves & (now == job[0]), now < end
+    comes, fails = is_row & (job[1] >= 0), is_row & (job[1] < 0) & (-job[1] <= clock.working)
+    switches = fails | (is_due & ~leaves & ~is_row)
     server, working, now = (
         jnp.where(leaves, key & mask, server),
         clock.working,
@@ -182,8 +185,6 @@ def _step(
     )
     swap, was_up, is_up = carry.change.swap, jnp.bool(True), jnp.bool(True)
     if rules.can_fail:
-        failures, repairs = _outage_rates(rates, size, working)
-        fails = switches & (_uniform(word(0)) * (failures + repairs) < failures)
         place = jnp.where(fails, 0, working) + _below(
             word(1), jnp.where(fails, working, size - working)
         )
@@ -237,6 +238,7 @@ def _step(
     totals, wait = carry.totals, now - oldest[0]
     counts = [
         is_due,
+        is_row,
         comes,
         comes & ~is_admitted,
         starts & (wait > 0),
@@ -244,6 +246,8 @@ def _step(
         leaves & ~is_up,
     ]
     times = _added(totals.times, _bin(now - came[0], rates.unit), leaves)
+    if rules.can_fail:
+        times = _added(times, 2 * BINS + _bin(2.0 * (size - clock.working), 1), now - clock.now)
     totals = Totals(
         totals.counts + jnp.stack(counts),
         _added(totals.occupancy, jnp.where(was_up, held + 1, 0), now - since),
@@ -251,12 +255,12 @@ def _step(
         _added(times, BINS + _bin(wait, rates.unit), starts),
     )
     turn = jnp.where(clock.turn + comes < working, clock.turn + comes, 0)
-    after, outage = Clock(now, working, turn, clock.words + 4 + 2 * rules.most_draws), carry.outage
+    after, repair = Clock(now, working, turn, clock.words + 4 + 2 * rules.most_draws), carry.repair
     if rules.can_fail:
-        outage = lax.cond(
-            switches, lambda: _next_outage(rates, size, after, word(3)), lambda: outage
+        repair = lax.cond(
+            switches, lambda: _next_repair(rates, size, after, word(3)), lambda: repair
         )
-    return _Carry(servers, change, after, totals, outage, goes_on & (ends[1] < room - 1))
+    return _Carry(servers, change, after, totals, repair, goes_on & (ends[1] < room - 1))
 
 
 def _chosen(rules: Rules, rates: Rates, servers: Servers, clock: Clock, word: Callable) -> Array:
@@ -319,14 +323,9 @@ def _replayed(levels: list[Array], place: Array, key: Array) -> list[Array]:
     return [level, *_replayed(levels[1:], group, rivals.min())]
 
 
-def _outage_rates(rates: Rates, size: int, working: Array) -> tuple[Array, Array]:
-    return rates.failure_rate * working, rates.repair_rate * jnp.minimum(
-        size - working, rates.technicians
-    )
-
-
-def _next_outage(rates: Rates, size: int, clock: Clock, word: Array) -> Array:
-    return clock.now - jnp.log(_uniform(word)) / sum(_outage_rates(rates, size, clock.working))
+def _next_repair(rates: Rates, size: int, clock: Clock, word: Array) -> Array:
+    rate = rates.repair_rate * jnp.minimum(size - clock.working, rates.technicians)
+    return clock.now - jnp.log(_uniform(word)) / rate
 
 
 def _uniform(word: Array) -> Array:
@@ -341,7 +340,7 @@ def _added(array: Array, index: Array, amount: Array) -> Array:
     return written_at(array, index, read_at(array, index) + amount)
 
 
-def _bin(time: Array, unit: Array) -> Array:
+def _bin(time: Array, unit: Real) -> Array:
     """As `timed.bin_of`. The first is for no time at all."""
     bits = lax.bitcast_convert_type((time / unit).astype(jnp.float32), jnp.int32)
     return jnp.where(time > 0, jnp.clip((bits >> DROPPED_BITS) - FIRST_BIN, 1, BINS - 1), 0)

@@ -12,7 +12,8 @@ class Sample(NamedTuple):
     Attributes:
         rates: For each kind of event, how many a replication has in a unit of time.
         times: If jobs are timed, a histogram of those that leave in a unit of time; for a
-            cluster, two: of their response times and of their waits.
+            cluster, three: of their response times, of their waits, and of the time by twice the
+            number down.
     """
 
     state: PyTree

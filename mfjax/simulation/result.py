@@ -2,16 +2,18 @@
 
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from mfjax import units
 from mfjax.display import Table, show
 from mfjax.errors import InputError, spelt, warn_of_accuracy
+from mfjax.models.parameters import Domain, as_parameter
 from mfjax.runtime.tracing import Real
 from mfjax.simulation.timed import FEWEST_JOBS, TimedJobs
 from mfjax.solvers.quantities import PERCENTILES, response_time_named
-from mfjax.solvers.result import NO_WAITS, Path, Result, with_unit
+from mfjax.solvers.result import NO_WAITS, Path, Result, checked_probability, with_unit
 
 
 @jax.tree_util.register_pytree_node_class
@@ -84,6 +86,30 @@ class Simulation(Result):
     warmup: float
     horizon: float
     events: int
+    _down: tuple[np.ndarray, np.ndarray] | None = None  # numbers of servers, and shares of the time
+    _replayed: str = eqx.field(static=True, default="")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_down": None, "_replayed": ""} | state)
+
+    def servers_down_tail(self, count: Real) -> np.ndarray:
+        """The share of the time for which at least `count` servers of a `Cluster` were down."""
+        Domain(minimum=0).check("count", count := as_parameter("count", count))
+        counts, shares = self._servers_down()
+        return (counts >= np.asarray(count)[..., None]) @ shares
+
+    def servers_down_quantile(self, probability: Real) -> np.ndarray:
+        """The number down that was not exceeded for a share `probability` of the time."""
+        counts, shares = self._servers_down()
+        return counts[shares.cumsum()[:-1].searchsorted(checked_probability(probability, 0))]
+
+    def _servers_down(self) -> tuple[np.ndarray, np.ndarray]:
+        if self._down is None:
+            raise InputError(
+                "This run did not count the servers down. Simulate a Cluster with an mtbf, or use "
+                f"{spelt('equilibrium')}."
+            )
+        return self._down
 
     @property
     def percentiles(self) -> dict[str, np.ndarray]:
@@ -122,10 +148,17 @@ class Simulation(Result):
         warmup, horizon = (
             show(with_unit(self.model, "time", x, 4), 4) for x in (self.warmup, self.horizon)
         )
+        runs = f"{self.replications} runs of {self.servers:,} servers"
+        told = f"{runs}: warm-up {warmup}, horizon {horizon}, {self.events:,} events in all."
+        if self._replayed:
+            told = f"{self._replayed} The intervals are of {runs} on this one log."
+        if self._replayed and self._down is not None:
+            rows += [
+                [f"servers down, p{p}", self.servers_down_quantile(p / 100), ""] for p in (50, 99)
+            ]
         return [
             *self.status.remarks(),
-            f"{self.replications} runs of {self.servers:,} servers: warm-up {warmup}, "
-            f"horizon {horizon}, {self.events:,} events in all.",
+            told,
             Table(["measure", "estimate", "+/- (95%)"], rows, digits=5),
         ]
 

@@ -1,6 +1,7 @@
 """`simulate`: the finite system itself, as a check on the mean field."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -9,7 +10,15 @@ import numpy as np
 
 from mfjax import units
 from mfjax.display import progress_bar
-from mfjax.errors import InputError, SolveError, check_count, in_python, warn_of_accuracy
+from mfjax.errors import (
+    InputError,
+    SolveError,
+    check_count,
+    check_names,
+    in_python,
+    spelt,
+    warn_of_accuracy,
+)
 from mfjax.models.base import Model
 from mfjax.models.cluster import Cluster
 from mfjax.models.farm import Farm
@@ -31,6 +40,7 @@ from mfjax.simulation.result import HalfWidths, SimulatedPath, Simulation
 from mfjax.simulation.servers import ServerProcess
 from mfjax.simulation.statistics import aligned, estimate
 from mfjax.simulation.switching import PeriodicProcess
+from mfjax.simulation.timed import shares_by_count
 from mfjax.solvers.equilibrium import equilibrium
 from mfjax.solvers.methods import check_in_time, method_for, nearest, on_host
 from mfjax.solvers.plan import Plan
@@ -44,6 +54,7 @@ _DEFAULT_PRECISION = 0.01
 # Each replication pays for its own warm-up, which in a large system is most of the run.
 _REPLICATIONS, _FEW_REPLICATIONS, _MANY_SERVERS = 32, 8, 2000
 _MOST_REPLICATIONS = 10**6
+_READING = "columns time_unit duration_unit day_first window events encoding sheet".split()  # noqa: SIM905
 
 
 def simulate(
@@ -59,8 +70,11 @@ def simulate(
     initial: Any = None,
     max_events: int = DEFAULT_MAX_EVENTS,
     progress: bool | None = None,
+    jobs: Any = None,
+    incidents: Any = None,
+    **reading: Any,
 ) -> Any:
-    """Simulate the exact Markov process of N servers, and estimate its measures.
+    """Simulate the exact Markov process of N servers, or replay logs; and estimate its measures.
 
     Args:
         model: A farm with whole d1 and d2, a `Cluster`, a `PopulationModel`, or a `Periodic` of
@@ -78,6 +92,11 @@ def simulate(
         max_events: Where to give up on a warm-up or a precision. A run whose slow rates or
             rare events would take more is cut short at once, and is not `ok`.
         progress: Whether to show a progress bar; by default, on a terminal.
+        jobs: A job log, as for `fit`, to replay through a `Cluster`. Its arrivals take the place
+            of the model's, and so do its sizes if it has any.
+        incidents: An incident log, whose outages begin when they did. Repairs are the model's.
+        **reading: How to read those, as for `fit`: `columns`, `time_unit`, `duration_unit`,
+            `day_first`, `window`, `events`, `encoding` and `sheet`.
 
     Returns:
         A `Simulation`, or with `times` a `SimulatedPath`.
@@ -88,7 +107,16 @@ def simulate(
         run.mean_queue, run.half_width["mean_queue"]
         ```
     """
-    model = on_host(model, "simulate")
+    model, replay = on_host(model, "simulate"), None
+    check_names(reading, _READING, "argument of `simulate`")
+    if jobs is not None or incidents is not None:
+        given = {"horizon": horizon, "precision": precision, "warmup": warmup}
+        _refuse(given | {"times": times, "initial": initial}, "a replay, which follows its log")
+        replay = _replay_of(model, incidents, jobs, reading)
+        model = on_host(replay.model, "simulate")
+        replications = replay.replications if replications is None else replications
+    else:
+        _refuse(reading, f"a run without {spelt('jobs')} or {spelt('incidents')}")
     method = method_for(model)
     steady = method.clock.mean(model)
     method.checks.finite(steady, "simulate")
@@ -105,35 +133,59 @@ def simulate(
         "precision": _DEFAULT_PRECISION if horizon is precision is times is None else precision,
     }
     lengths["precision"] = units.as_share("precision", lengths["precision"])
+    _refuse(lengths if times is not None else {}, "a path at `times`")
     for name, value in lengths.items():
-        if value is not None and times is not None:
-            raise InputError.of(
-                name, str(value), "does not apply to a path at `times`. Leave it out."
-            )
         if value is not None:
             Domain(0, positive=name != "warmup").check(name, as_parameter(name, value))
 
-    if times is None and warmup is None:
+    if times is warmup is replay is None:
         check_reachable(servers, replications, max_events)
     start = method.starting_state(model, initial, None)
     keys = jax.random.split(_as_key(key), replications)
-    process = _process(model, servers, start, keys, times is not None)
     durations = {name: lengths[name] for name in ("warmup", "horizon")}
+    if replay is None:
+        process = _process(model, servers, start, keys, times is not None)
+    else:
+        process = replay.process(start, keys, max_events)
     if times is not None:
         times = np.asarray(checked_times(times, model))
         durations = {"times": times[-1]}
     check_durations(process, durations, max_events)
     result: Result
     with progress_bar("simulating", progress) as report:
-        if times is not None:
+        if replay is not None:
+            result = _replayed(replay, servers, process, report)
+        elif times is not None:
             result = _record(model, process, times, report)
         else:
             _refuse_unstable(model)
             run = steady_state(model, process, Limits(**lengths, max_events=max_events), report)
             result = _report(model, run, servers, process)
-    if not result.ok:
+    if result.code != Code.OK:
         warn_of_accuracy(str(result.status))
     return result
+
+
+def _refuse(options: Mapping[str, Any], what: str) -> None:
+    for name in [name for name, value in options.items() if value is not None][:1]:
+        raise InputError.of(name, str(options[name]), f"does not apply to {what}. Leave it out.")
+
+
+def _replay_of(model: Model, incidents: Any, jobs: Any, reading: Mapping[str, Any]) -> Any:
+    from mfjax.files.logs.history import read_history  # pandas loads slowly
+    from mfjax.simulation.replay import Replay, cluster_in
+
+    needs_durations = not cluster_in(model).has_traffic
+    return Replay.of(model, read_history(incidents, jobs, needs_durations, **reading))
+
+
+def _replayed(replay: Any, servers: int, process: Any, report: Callable) -> Simulation:
+    cluster, sample, overload = replay.run(process, report)
+    result = _report(cluster, Run(sample, 0.0, replay.end - replay.start, ""), servers, process)
+    if replay.recorded.arrivals is not None:  # whose log has too few outages to tell that
+        result.values.pop("mean_downtime", None)
+    code = np.int8(Code.OVERLOAD if overload else Code.OK)
+    return dataclasses.replace(result, code=code, _explanation=overload, _replayed=replay.told)
 
 
 def _process(model: Any, servers: int, start: PyTree, keys: jax.Array, is_path: bool) -> Process:
@@ -141,8 +193,7 @@ def _process(model: Any, servers: int, start: PyTree, keys: jax.Array, is_path: 
     method = method_for(model)
     steady = method.clock.mean(model)
     simulator, dynamics = nearest(_SIMULATORS, type(method.dynamics(steady))), method.dynamics
-    # Where a cluster has equations over time, its path has the same measures as those.
-    if isinstance(steady, Cluster) and steady.has_traffic and not (is_path and steady.is_a_farm):
+    if isinstance(steady, Cluster) and not _runs_as_a_farm(steady, is_path):
         simulator, dynamics = ClusterProcess, lambda cluster: cluster
     if (slots := method.clock.slots(model)) is None:
         return simulator(dynamics(steady), servers, start, keys)
@@ -151,6 +202,13 @@ def _process(model: Any, servers: int, start: PyTree, keys: jax.Array, is_path: 
     process = simulator(dynamics(steady.assign(samples)), servers, start, keys)
     models = [*map(dynamics, model.slot_models())]
     return PeriodicProcess(process, models, float(slots[0]), slots[1], len(keys))
+
+
+def _runs_as_a_farm(cluster: Cluster, is_path: bool) -> bool:
+    """A path then has the same measures as its equations; and many servers take less memory."""
+    if cluster.has_traffic:
+        return is_path and cluster.is_a_farm
+    return cluster.failure_bursts is None and (is_path or cluster.servers > _MANY_SERVERS)
 
 
 def _report(model: Model, run: Run, servers: int, process: Any) -> Simulation:
@@ -165,6 +223,7 @@ def _report(model: Model, run: Run, servers: int, process: Any) -> Simulation:
     if run.shortfall:  # a measure may have had no spread only because nothing happened to it
         for name in values:
             half_width[name] = np.where(half_width[name] == 0, np.inf, half_width[name])[()]
+    is_counted = np.ndim(run.sample.times) == 3 and run.sample.times[:, 2].any()
     return Simulation(
         values,
         state,
@@ -177,6 +236,7 @@ def _report(model: Model, run: Run, servers: int, process: Any) -> Simulation:
         horizon=run.horizon,
         events=process.events,
         _explanation=run.shortfall,
+        _down=shares_by_count(run.sample.times[:, 2].sum(0)) if is_counted else None,
     )
 
 
@@ -194,7 +254,9 @@ def _as_key(key: Any) -> jax.Array:
 
 def _refuse_unstable(model: Model) -> None:
     """Long queues must drain too, since chance takes a finite system from any start to them."""
-    if not method_for(model).stability.is_exact:
+    steady = method_for(model).clock.mean(model)
+    # Only the servers down make a cluster's load inexact, and its queues are slow to compile.
+    if not (method_for(model).stability.is_exact or isinstance(steady, Cluster)):
         status = equilibrium(model, throw=False).status
     else:
         load = _load(model)

@@ -42,19 +42,23 @@ class PeriodicProcess:
 
     def average(self, duration: float) -> Sample:
         lengths, periods = np.diff(self._edges), max(1, round(duration / self.period))
-        total, self._has_averaged = None, True
+        total, times, self._has_averaged = None, 0, True
         for _ in range(periods):
             by_slot, stuck = [], []
             for slot, length in enumerate(lengths):
                 self._enter(slot)
                 self._process.absorbed = False
-                by_slot.append(self._process.average(length))
+                sample = self._process.average(length)
+                if sample.times is not None:  # which are too large to keep for each slot
+                    times += sample.times * length / (periods * self.period)
+                by_slot.append(sample._replace(times=None))
                 stuck.append(self._process.absorbed)
             self.absorbed |= all(stuck)  # a state that one slot cannot leave, the next may
             sample = jax.tree.map(lambda *x: np.stack(x, axis=1), *aligned(by_slot))
             total = sample if total is None else jax.tree.map(np.add, *aligned([total, sample]))
         sample = jax.tree.map(lambda x: x / periods, total)
-        return self._over_slots(sample._replace(moments=None))._replace(moments=sample.moments)
+        whole = self._over_slots(sample._replace(moments=None))
+        return whole._replace(moments=sample.moments, times=times if np.ndim(times) else None)
 
     def observe(self, duration: float) -> Sample:
         """A time on an edge belongs to the slot that begins there."""

@@ -28,6 +28,13 @@ def bin_of(steps: np.ndarray) -> np.ndarray:
     return np.minimum((bits >> DROPPED_BITS) - FIRST_BIN, BINS - 1)
 
 
+def shares_by_count(histogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The counts whose doubles were binned, and the share of each. Beyond 128 they are rounded."""
+    first, widths = np.ceil(_EDGES[:-1] / 2), np.diff(np.ceil(_EDGES / 2))
+    counts = np.append(0, (first + (widths - 1) // 2)[1:])
+    return counts[histogram > 0], histogram[histogram > 0] / histogram.sum()
+
+
 class TimedJobs(NamedTuple):
     """Each method gives estimates, and the half widths of their 95% intervals by the jackknife.
 

@@ -32,7 +32,7 @@ class Plan:
         is_trial: Whether to use a method that is quicker on a batch, and leaves hard points to
             the retries.
         is_stiff: For a cycle, whether its steps are implicit. Otherwise None.
-        chain_states: For a periodic cluster, the numbers of servers down that its chain holds.
+        chain_states: For a periodic cluster, the points of its chain of the servers down.
         values_vary: Whether it is for many solves, and so must not rely on the model's own values.
         whole: In a search, the parameters that will end as whole numbers.
         known: What the method has worked out beforehand, for this depth. It is data too.

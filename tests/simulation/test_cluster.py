@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import close, cluster_of, erlang_c, rows, slow, within
+from support import close, cluster_of, erlang_c, rows, servers_down_law, slow, within
 
 import mfjax as mf
 
@@ -17,6 +17,25 @@ def test_references(row):
         within(run, name, row[name])
     for name in "p50", "p99", "wait_p99":
         close(run.percentiles[name], row[name], 0, 2 * run.half_width[name])
+
+
+@pytest.mark.parametrize("row", [slow(rows("bursts.csv")[0])])
+def test_bursts(row):
+    run = mf.simulate(cluster_of(row), horizon=2e5 / row["traffic"], warmup=100)
+    for name in "mean_response_time", "wait_probability":
+        within(run, name, row[name])
+
+
+@pytest.mark.slow
+def test_waves_of_failures_and_a_shift_with_no_technician():
+    cluster = mf.Cluster(12, 100, 1, 1, failure_bursts=mf.Bursts(8, 0.1, 5))
+    run, law = mf.simulate(cluster, horizon=20_000), servers_down_law(cluster)
+    within(run, "mean_servers_down", law @ np.arange(13))
+    close(run.servers_down_tail([1, 3]), [law[1:].sum(), law[3:].sum()], 0.05)
+    assert run.servers_down_quantile(0.95) == law.cumsum().searchsorted(0.95)
+    # With twelve hours off, failures wait for a quarter of that on average.
+    shifts = mf.Periodic(mf.Cluster(12, 1000, 0.01), 24, technicians=[0, 12])
+    within(mf.simulate(shifts, horizon=2400, warmup=96, replications=8), "mean_downtime", 3.01, 0.6)
 
 
 def test_a_shared_queue_is_erlang_c():

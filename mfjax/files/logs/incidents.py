@@ -30,6 +30,12 @@ class Outages(NamedTuple):
     window: tuple[float, float]
     servers: int
 
+    @property
+    def mean_length(self) -> float:
+        """Within the window."""
+        starts, ends = (np.clip(x, *self.window) for x in self[:2])
+        return float((ends - starts).sum() / max(len(starts), 1))
+
 
 def outages_in(log: Log, window: Any, events: Mapping[str, str] | None) -> Outages:
     names = np.array([name.casefold() for name in log.labels["server"]], object)

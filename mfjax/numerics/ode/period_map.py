@@ -24,7 +24,7 @@ from mfjax.numerics.ode.solvers import BySlot
 from mfjax.runtime.tracing import PyTree, Real, epsilon
 from mfjax.runtime.xla import one_kernel, read_at
 
-_MOST_RECORDED = 2**26  # numbers; half a gigabyte
+MOST_RECORDED = 2**26  # numbers; half a gigabyte
 # Steps also end here after each change, in units of the time to the first stop. A state at rest
 # would otherwise step over the transients of its derivatives.
 _FIRST_STEPS = np.array([1 / 8, 1 / 4, 1 / 2, 3 / 4, 3 / 2])
@@ -62,6 +62,12 @@ class Record(NamedTuple):
     values: Array
     stops: Array
     finished: Array
+
+    @classmethod
+    def of(cls, solution: Any, stops: np.ndarray) -> "Record":
+        rows = jnp.searchsorted(solution.ts, stops).astype(jnp.int32)
+        finished = solution.result == diffrax.RESULTS.successful
+        return cls(solution.ts, solution.ys, rows * finished, finished)
 
     def at_stops(self) -> Array:
         return self.values[self.stops]
@@ -114,12 +120,14 @@ class PeriodMap(abc.ABC):
                 controller, early[0, 0], jnp.asarray(np.union1d(stops[1:], early[early < 1]))
             ),
             adjoint=diffrax.ForwardMode(),
-            max_steps=min(_most_steps(slots, self.is_stiff), _MOST_RECORDED // len(y)),
+            max_steps=min(_most_steps(slots, self.is_stiff), MOST_RECORDED // len(y)),
             throw=False,
         )
-        rows = jnp.searchsorted(solution.ts, stops).astype(jnp.int32)
-        finished = solution.result == diffrax.RESULTS.successful
-        return Record(solution.ts, solution.ys, rows * finished, finished)
+        return Record.of(solution, stops)
+
+    def in_steps(self, period: "Linearisation") -> "Linearisation":
+        """With a record of every step, if `integrate` keeps fewer."""
+        return period
 
     def forwards(
         self, at: "Linearisation", change: Array, of_args: Array, matters: Callable[[Array], Array]

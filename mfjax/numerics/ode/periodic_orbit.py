@@ -40,6 +40,10 @@ class PeriodicSystem(PeriodMap):
     def admissible(self, x: Array) -> Array:
         """A valid state near x."""
 
+    def accuracy(self, like: Array) -> float:
+        """Relative, of the orbit's start."""
+        return accuracy(like)
+
 
 class Orbit(NamedTuple):
     """`anchor` is the state at which the mean field's Jacobian was taken."""
@@ -118,7 +122,7 @@ def find_orbit(
         anchor = last.anchor if is_near else mean
         residual, weights = end - last.x, 1 / (abs(last.x) + negligible)
         step = _preconditioned(fixed_solver or system.mean_solver(args, anchor, 0), residual)
-        sizes = (_largest(part * weights) / accuracy(x) for part in (residual, step))
+        sizes = (_largest(part * weights) / system.accuracy(x) for part in (residual, step))
         progress = last.progress.after(*sizes)
         may_mix = ~progress.is_plain & (is_near or _largest(step * weights) <= _NEAR)
         memory = last.memory.with_step(last.x, step, may_mix)
@@ -163,8 +167,8 @@ def values_on(system: PeriodicSystem, args: Array, orbit: Orbit) -> Array:
 @exact_products
 def _values_jvp(system: PeriodicSystem, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     args, orbit = _first_order_only(primals[0]), primals[1]
-    orbit = orbit._replace(period=orbit.period._replace(args=args))
     values = orbit.period.record.at_stops()
+    orbit = orbit._replace(period=system.in_steps(orbit.period)._replace(args=args))
     # One direction at a time: each then takes only the steps on which it has not faded.
     forwards, backwards = (
         partial(jax.custom_batching.sequential_vmap(partial(function, system)), orbit)

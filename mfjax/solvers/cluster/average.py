@@ -13,17 +13,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mfjax.models.cluster import Cluster
+from mfjax.numerics.probability.birth_death import Geometric
 from mfjax.numerics.special.elementary import floor_of
 from mfjax.numerics.special.interpolation import cubic_weights, stencils, thinned_nodes
 from mfjax.queueing import servers_down
+from mfjax.queueing.jobs_held import places_in
 from mfjax.queueing.servers_down import Chain, Law, Summary, Threshold
 from mfjax.queueing.spread_table import Table
 from mfjax.queueing.waits import Means, Places
 from mfjax.runtime.batching import where_needed
-from mfjax.runtime.tracing import epsilon
-from mfjax.solvers.cluster.queues import Queues, Times, places_of, queues_at
+from mfjax.runtime.tracing import Real, epsilon
+from mfjax.solvers.cluster.queues import Queues, Times, queues_at, slots_of
 
 _NODES = 64  # on each side of overload
+
+
+class Growth(NamedTuple):
+    """The jobs by which a backlog grows in a service time, and the times that those will take."""
+
+    waiting: Real
+    in_service: Real
+    jobs: Real
 
 
 class Average(NamedTuple):
@@ -34,18 +44,17 @@ class Average(NamedTuple):
         working: The mean number of servers that work.
         tails: How many of those hold k = 1, 2, ... jobs or more.
         cut: About the relative error from the lengths that the table lacks.
-        spread: The places of the jobs that a balancer with a choice sends.
-        single: Those of the others, for each node.
+        places: Of each kind of queue, with a first axis for those of that kind.
     """
 
     servers: Summary
     working: Array
     means: Means
     times: Times
+    growth: Growth
     tails: Array
     cut: Array
-    spread: Places | None
-    single: Places
+    places: tuple[Places, ...]
 
 
 class _Weights(NamedTuple):
@@ -56,11 +65,15 @@ class _Weights(NamedTuple):
 
 
 class Weighing(NamedTuple):
-    """What the law of the number down tells; and for each node its share, and whether it counts."""
+    """What the law of the number down tells; and for each node its `_Weights`."""
 
     servers: Summary
     shares: Array
-    is_needed: Array
+    relevance: Array
+
+    @property
+    def is_needed(self) -> Array:
+        return self.relevance > epsilon(self.shares) ** 0.85
 
     @classmethod
     def of(cls, cluster: Cluster, law: Law | None = None) -> "Weighing":
@@ -68,9 +81,9 @@ class Weighing(NamedTuple):
         threshold = Threshold.of(chain, cluster.offered_load)
         tally = partial(_tally, cluster.buffer is not None)
         sums, weights = servers_down.expected(chain, tally, threshold, law)
-        is_needed, total = weights.relevance > epsilon(cluster) ** 0.85, weights.share.sum()
+        total = weights.share.sum()
         shares = weights.share / jnp.where(total > floor_of(total), total, 1)
-        return cls(servers_down.finished(sums, chain, threshold), shares, is_needed)
+        return cls(servers_down.finished(sums, chain, threshold), shares, weights.relevance)
 
     def average(self, cluster: Cluster, table: Table | None, queues: Queues) -> Average:
         """`queues` are those at the nodes."""
@@ -79,22 +92,21 @@ class Weighing(NamedTuple):
             lambda x: jnp.tensordot(shares, x, 1),
             (queues.means, queues.times, queues.tails, queues.spread),
         )
-        single, spread, cut = jax.vmap(Places.scaled)(queues.single, shares), None, 0 * shares[0]
-        single = single._replace(rate=single.rate * self.is_needed)
-        if table is not None and queues.spread is not None:
-            mixed = mixed._replace(
-                moved=shares * queues.spread.moved, log_ratio=queues.spread.log_ratio
-            )
-            spread, cut = places_of(cluster, table, mixed), abs(shares) @ queues.spread.cut
+        single, cut = jax.vmap(Places.scaled)(queues.single, shares), jnp.zeros_like(shares[0])
+        places: tuple[Places, ...] = (single._replace(rate=single.rate * self.is_needed),)
+        if table is not None and (spread := queues.spread) is not None:
+            shifts = Geometric(spread.log_ratio, table.left_out)
+            own = places_in(table, slots_of(cluster), mixed.delayed, shares * spread.moved, shifts)
+            places, cut = (*places, jax.tree.map(lambda x: x[None], own)), abs(shares) @ spread.cut
             tails += table.tails(mixed.flows, mixed.by_mean)
-        working = self.shares @ _counts(cluster)
-        return Average(self.servers, working, means, times, tails, cut, spread, single)
+        working = self.shares @ counts_of(cluster)
+        return Average(self.servers, working, means, times, Growth(0, 0, 0), tails, cut, places)
 
 
 def queues_of(cluster: Cluster, table: Table | None, levels: int, is_needed: Array) -> Queues:
     """At each node."""
     solve = partial(queues_at, cluster, table, levels=levels)
-    return lax.map(lambda x: where_needed(x[0], solve, x[1]), (is_needed, _counts(cluster)))
+    return lax.map(lambda x: where_needed(x[0], solve, x[1]), (is_needed, counts_of(cluster)))
 
 
 def _sides(threshold: Threshold) -> tuple[Array, Array, Array]:
@@ -104,7 +116,7 @@ def _sides(threshold: Threshold) -> tuple[Array, Array, Array]:
     return thinned_nodes(most - threshold.fewest, _NODES), thinned_nodes(last, _NODES), last
 
 
-def _counts(cluster: Cluster) -> Array:
+def counts_of(cluster: Cluster) -> Array:
     """The numbers of working servers at the nodes."""
     threshold = Threshold.of(cluster.chain(), cluster.offered_load)
     above, below, last = _sides(threshold)
@@ -116,11 +128,10 @@ def _tally(
     has_buffer: bool, chain: Chain, threshold: Threshold, states: Array, chances: Array
 ) -> tuple[Summary, _Weights]:
     """A cluster of a fractional size is a blend of the four nearest whole ones."""
-    kernel = cubic_weights(chain.servers - threshold.whole)[::-1]
-    shifted = jnp.stack([jnp.pad(chances, (i, 3 - i)) for i in range(4)])
-    blended, near = (kernel[:, None] * shifted).sum(0), shifted.sum(0)
-    working = threshold.neighbours()[-1] - states[0] - jnp.arange(len(near), dtype=near.dtype)
-    working, (above, below, last) = jnp.maximum(working, 0), _sides(threshold)
+    kernel = cubic_weights(chain.servers - threshold.whole)
+    blended, near = (kernel[:, None] * chances).ravel(), jnp.tile(chances, 4)
+    working = jnp.maximum(threshold.neighbours()[:, None] - states, 0).ravel()
+    above, below, last = _sides(threshold)
 
     def by_node(nodes: Array, distances: Array, is_on_side: Array) -> _Weights:
         positions, weights = stencils(nodes, jnp.maximum(distances, 0))

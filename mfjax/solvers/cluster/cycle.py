@@ -1,8 +1,10 @@
 """The cycle of a periodic cluster, and the result that holds it."""
 
 import dataclasses
+import math
 from collections import OrderedDict
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,144 +15,177 @@ from jax import Array, lax
 from mfjax.display import show
 from mfjax.models.cluster import Cluster
 from mfjax.models.tails import PhaseTails
+from mfjax.numerics.probability.modulated import Environment, Steps
+from mfjax.numerics.probability.span import Span
 from mfjax.queueing import servers_down
 from mfjax.queueing.little import little
 from mfjax.queueing.servers_down import Law, Summary
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import Real, epsilon, exact_products, ones_if_invalid, taken
-from mfjax.solvers.cluster import measures, notes, periodic_chain
-from mfjax.solvers.cluster.average import Average, Weighing, queues_of
-from mfjax.solvers.cluster.queues import table_of
+from mfjax.solvers.cluster import measures, notes
+from mfjax.solvers.cluster.average import Weighing
+from mfjax.solvers.cluster.backlog import backlog_of, has_servers, job_shares
 from mfjax.solvers.cluster.result import ClusterEquilibrium
-from mfjax.solvers.general.cycle import Grid, PeriodicEquilibrium
+from mfjax.solvers.cluster.timetable import ModulatedChain, Timetable
+from mfjax.solvers.general.cycle import PeriodicEquilibrium
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.result import with_unit
-from mfjax.solvers.status import Code, first_failure, first_of
+from mfjax.solvers.status import Code, first_of
 
-_WHILE_OVERLOADED = dict.fromkeys(["mean_response_time", "mean_wait", "mean_queue"], jnp.inf)
-_WHILE_OVERLOADED["utilisation"] = 1
+_OF_THE_SPEED = "servers", "slots", "slowdown", "service_time"
+_TOLERANCE, _PRECISION = 3e-5, 1e-7  # of the chain of the servers down
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)  # of the gamma variable
+_UNLIKELY = 1e-9  # a chance of a wave
+_STAGES = 1024  # a backlog that drains ends the tail of the waits sharply
+_MOST_STRADDLING = 2e-3  # of the jobs: those that are there when the servers change
 
 
 class PeriodicClusterEquilibrium(PeriodicEquilibrium, ClusterEquilibrium):
     """Its percentiles are of all jobs in a period, so a busy slot counts for more."""
 
     _laws: Law | None = None  # for each slot, if the chain moves
-    _late: Array | None = None
+    _late: Array | None = None  # the share of the jobs that come while the whole is overloaded
     _servers: Summary | None = None  # for each slot, even if there is no answer
 
     def _of_servers_down(self, function: Callable, argument: Array) -> Array:
         model: Any = self.model
-        if self._laws is None:
+        if (laws := self._laws) is None:
             return function(model.model.chain(), argument)
-        largest = model.model.chain()._replace(servers=jnp.max(model.parameters["servers"]))
-        law = Law(self._laws.states[0], model.slots.mean(self._laws.chances))
-        return function(largest, argument, law)
+        chances = laws.chances * model.slots.shares.astype(argument.dtype)[:, None]
+        law = Law(laws.states.ravel(), chances.ravel())
+        return function(Timetable(model).frame().chain(), argument, law)
 
 
 @program
 @exact_products
 def solve(given: Any, plan: Plan) -> PeriodicClusterEquilibrium:
-    is_valid, grid = given.valid(), Grid.of(given)
-    model = ones_if_invalid(given, is_valid)
-    cases, laws, code = _cases(model, plan, is_valid)
-    clusters, of_slots = taken(model.stacked(), cases), slice(-len(model.slots.shares), None)
-    extras: dict[str, Any]
-    values: OrderedDict[str, Array]
-    whole: OrderedDict[str, Array]
-    status_cases: list[tuple[Real, Code]]
-    if plan.levels is None:
-        servers = lax.map(lambda case: _summary(*case), (clusters, laws))
-        states, values = jax.vmap(measures.without_jobs)(clusters, servers), OrderedDict()
-        state = jax.tree.map(model.slots.mean, taken(states, of_slots))
-        whole, status_cases, extras = OrderedDict(), [], {}
-    else:
-        found = _averages(model, plan, cases, laws, is_valid & (code == Code.OK))
-        servers, (states, values) = found.servers, jax.vmap(_of_queues)(clusters, found)
-        by_slot = taken((found, states, values), of_slots)
-        state, whole, status_cases, extras = _over_period(model, *by_slot)
+    is_valid = given.valid()
+    timetable = Timetable(model := ones_if_invalid(given, is_valid))
+    points, chances, is_found = _servers_down(timetable, plan)
 
-    extras |= {"_laws": taken(laws, of_slots), "_servers": taken(servers, of_slots)}
-    cluster, mean = _mean(model, taken(servers, of_slots))
-    whole |= measures.of_servers(cluster, mean)
-    code = first_failure(code, first_of(*status_cases, *notes.cases(cluster, mean)))
+    def law_in(slot: Array, chances: Array | None) -> Law | None:
+        """Where servers are switched off, no more can be down than are left."""
+        most = jnp.ceil(lax.stop_gradient(timetable.at(slot).servers))
+        return None if chances is None else Law(jnp.minimum(points, most), chances)
+
+    def summary_in(slot: Array, chances: Array | None) -> Summary:
+        cluster = timetable.at(slot)
+        return servers_down.summary(cluster.chain(), cluster.offered_load, law_in(slot, chances))
+
+    servers = timetable.by_case(summary_in, chances)
+    cluster, mean = _mean(model, timetable.of_slots(servers))
+    extras: dict[str, Any] = {"_servers": timetable.of_slots(servers)}
+    extras["_laws"] = timetable.by_slot(law_in, timetable.of_slots(chances))
+    status_cases: list[tuple[Real, Code]] = [(~is_found, Code.NOT_SETTLED)]
+    if plan.levels is None:
+        states = timetable.by_case(lambda x, y: measures.without_jobs(timetable.at(x), y), servers)
+        values, whole = OrderedDict[str, Array](), OrderedDict[str, Array]()
+        state = jax.tree.map(model.slots.mean, timetable.of_slots(states))
+    else:
+        weighings = timetable.by_case(lambda *x: _weighing(timetable, x[0], law_in(*x)), chances)
+        states, values, state, whole, cases, more = _with_jobs(timetable, plan, weighings, is_valid)
+        status_cases, extras = status_cases + cases, extras | more
+        mean = mean._replace(overload=jnp.maximum(*_overload(model, extras["_servers"])))
+    code = first_of(*status_cases, *notes.cases(cluster, mean))
+    whole |= measures.of_servers(*_mean(model, extras["_servers"]))
     result = PeriodicClusterEquilibrium.of(given, state, whole, code, plan.levels or 0)
-    by_case = states, jax.vmap(_of_case)(clusters, servers, values)
-    by_case = by_case if laws else taken(by_case, grid.cases)
-    return dataclasses.replace(result.with_cycle(grid, *by_case), **extras)
+    values = timetable.by_case(lambda slot, *x: _of_case(timetable.at(slot), *x), servers, values)
+    return dataclasses.replace(result.with_cycle(timetable.grid, states, values), **extras)
 
 
 def explanation(model: Any, by_slot: Summary, code: Code) -> str:
     """The values must be concrete."""
     (cluster, mean), worst = jax.device_get(_mean(model, by_slot)), int(np.argmax(by_slot.overload))
-    if code == Code.UNSTABLE or not cluster.has_traffic or mean.overload < notes.NOTABLE_OVERLOAD:
-        return notes.explanation(cluster, mean, code)
+    told = notes.explanation(cluster, mean._replace(overload=0), code)
+    if code == Code.ROUGH and Timetable(model).changes(_OF_THE_SPEED):
+        told += " A job is taken to go on at the pace that the servers had when it came."
+    if code == Code.UNSTABLE:
+        return f"{notes.overload(cluster, mean, is_unstable=True)} {told}".strip()
+    if not cluster.has_traffic:
+        return told
+    time, jobs = map(float, _overload(model, by_slot))
+    if max(time, jobs) < notes.NOTABLE_OVERLOAD:
+        return told
     start, end = (show(with_unit(model, "period", t, 4), 4) for t in model.edges[worst : worst + 2])
     slot, servers = model.in_slot(worst), taken(jax.device_get(by_slot), worst)
-    told = notes.explanation(cluster, mean._replace(overload=0), code)
+    outcome = "Its backlog drains in the time that follows, and counts in every figure."
     return (
-        f"{told} Overload takes {100 * mean.overload:.3g}% of the period, and no backlog is "
-        f"carried from slot to slot. The worst is from {start} to {end}. "
-        f"{notes.overload(slot, servers, is_unstable=False)}"
+        f"{told} Overload takes {100 * time:.3g}% of the period, in which {100 * jobs:.3g}% of the "
+        f"jobs come. The worst is from {start} to {end}, which is {notes.shortage(slot, servers)} "
+        f"{outcome if cluster.buffer is None else 'The buffers then turn the excess away.'}"
     ).strip()
 
 
-def _cases(model: Any, plan: Plan, should_solve: Array) -> tuple[np.ndarray, Law | None, Array]:
-    """The slot and the law of each case; the last are the slots' averages. And a status.
+def _overload(model: Any, by_slot: Summary) -> tuple[Array, Array]:
+    """Its shares of the time and of the jobs."""
+    mean = partial(model.slots.mean, by_slot.overload)
+    return mean(), mean(model.stacked().traffic)
 
-    If the chain is at rest, those are the only cases.
-    """
+
+def _servers_down(timetable: Timetable, plan: Plan) -> tuple[Any, Array | None, Array]:
+    """Numbers down, their chances in each case if the chain moves, and whether those were found."""
     if plan.chain_states is None:
-        return np.arange(len(model.slots.shares)), None, first_of()
-    cases = Grid.of(model).cases
-    law, code = periodic_chain.laws(model, plan, should_solve)
-    # Where servers are switched off, no more can be down than are left.
-    servers = jnp.ceil(lax.stop_gradient(model.stacked().servers))[cases, None]
-    excess = (law.chances * (law.states > servers)).sum(1, keepdims=True)
-    chances = law.chances * (law.states <= servers) + excess * (law.states == servers)
-    return cases, Law(jnp.broadcast_to(law.states, chances.shape), chances), code
+        return None, None, jnp.array(True)
+    cluster, most = timetable.cluster, timetable.frame().servers
+
+    def chain_in(wave: Real) -> ModulatedChain:
+        def steps_at(slot: Array, factor: Array, counts: Array) -> Steps:
+            own = timetable.at(slot)
+            chain = own.chain()
+            chain = chain._replace(technicians=most + 1) if own.technicians is None else chain
+            steps = chain.steps(wave * factor, counts, "technicians" in plan.whole)
+            return Steps(*(x / own.mttr for x in steps))
+
+        return ModulatedChain(timetable, environment, steps_at, cluster.mttr)
+
+    def in_wave(wave: Real) -> tuple[Array, Array]:
+        laws = chain_in(wave).laws(points, _TOLERANCE, _PRECISION)
+        return laws.chances.sum(1), laws.is_found
+
+    bursts = cluster.failure_bursts
+    environment = bursts.environment() if bursts else Environment.constant(most.dtype)
+    bend = jnp.minimum(cluster.chain().technicians, most * cluster.chain().odds)
+    if cluster.failure_scv is None:
+        points = chain_in(1).span(bend, most).points(plan.chain_states)
+        chances, is_found = in_wave(1)
+    else:
+        waves, weights = _waves(cluster.failure_scv)
+        span = chain_in(waves[-1]).span(bend, most)
+        points = Span(0 * span.low, *span[1:]).points(plan.chain_states)
+        chances, is_found = lax.map(jax.checkpoint(in_wave), waves)
+        chances = jnp.tensordot(weights, chances, 1)
+    # What is left is the integrator's error, for which no queues need be solved.
+    chances -= lax.stop_gradient(chances) * (chances < 10 * epsilon(chances) ** 0.85)
+    return points, chances, is_found.all()
 
 
-def _summary(cluster: Cluster, law: Law | None) -> Summary:
-    return servers_down.summary(cluster.chain(), cluster.offered_load, law)
-
-
-def _averages(
-    model: Any, plan: Plan, cases: np.ndarray, laws: Law | None, should_solve: Array
-) -> Average:
-    stacked = model.stacked()
-    clusters = taken(stacked, cases)
-    weighings = lax.map(lambda case: Weighing.of(*case), (clusters, laws))
-    is_needed = (np.arange(cases.max() + 1)[:, None] == cases)[..., None] & weighings.is_needed
-    working = stacked.servers - weighings.servers.down[-len(is_needed) :]
-    levels, is_needed = plan.levels or 0, is_needed.any(1) & should_solve
-
-    def of_slot(slot: tuple[Cluster, Array, Array]) -> tuple:
-        table = plan.known or table_of(slot[0], levels, slot[1])
-        return table, queues_of(slot[0], table, levels, slot[2])
-
-    by_slot = lax.map(of_slot, (stacked, working, is_needed))
-    return lax.map(
-        lambda x: x[0].average(x[1], *taken(by_slot, x[2])), (weighings, clusters, cases)
+def _waves(scv: Array) -> tuple[Array, Array]:
+    """Nodes and weights for the gamma variable, in a power of it whose density is smooth."""
+    scv = scv + lax.stop_gradient(jnp.maximum(epsilon(scv) ** 0.5 - scv, 0))
+    frozen, cut = lax.stop_gradient(scv), -math.log(_UNLIKELY)
+    power, reach = jnp.minimum(1 / 3, 1 / frozen), cut * frozen + jnp.sqrt(2 * cut * frozen)
+    low, high = jnp.exp(-reach * power), (1 + reach) ** power
+    nodes = (low + high) / 2 + (high - low) / 2 * _NODES.astype(scv.dtype)
+    logarithms = jnp.log(nodes) / power
+    weights = (
+        _WEIGHTS.astype(scv.dtype) * jnp.exp((logarithms - jnp.expm1(logarithms)) / scv) / nodes
     )
+    return jnp.exp(jnp.maximum(logarithms, -2 * cut)), weights / weights.sum()
 
 
-def _is_overloaded(cluster: Cluster, servers: Summary) -> Array:
-    """Throughout, so that the queues have no average."""
-    return cluster.can_be_unstable & (servers.overload > 1 - epsilon(cluster) ** 0.5)
-
-
-def _of_queues(cluster: Cluster, found: Average) -> tuple[PhaseTails, OrderedDict]:
-    state, values = measures.of_queues(cluster, found)
-    return state, OrderedDict(values)
+def _weighing(timetable: Timetable, slot: Array, law: Law | None) -> Weighing:
+    """Of the whole cycle's nodes. One that leaves this slot no server counts as overloaded."""
+    weighing = Weighing.of(timetable.frame(), law)
+    if not timetable.cluster.can_be_unstable:
+        return weighing
+    shares, overload = weighing.shares * has_servers(timetable, slot), weighing.servers.overload
+    lost = (weighing.shares - shares).sum()
+    servers = weighing.servers._replace(overload=overload + (1 - overload) * lost)
+    return weighing._replace(servers=servers, shares=shares / jnp.maximum(1 - lost, epsilon(lost)))
 
 
 def _of_case(cluster: Cluster, servers: Summary, of_queues: OrderedDict) -> OrderedDict:
-    values, is_overloaded = (
-        of_queues | measures.of_servers(cluster, servers),
-        _is_overloaded(cluster, servers),
-    )
-    for name in _WHILE_OVERLOADED.keys() & values.keys():
-        values[name] = jnp.where(is_overloaded, _WHILE_OVERLOADED[name], values[name])
+    values = of_queues | measures.of_servers(cluster, servers)
     if cluster.mtbf is not None:  # over the failures, since there may be no repairs for a while
         values["mean_downtime"] = little(
             servers.down, (cluster.servers - servers.down) / cluster.mtbf, 0
@@ -172,22 +207,27 @@ def _mean(model: Any, by_slot: Summary) -> tuple[Cluster, Summary]:
     return cluster, jax.tree.map(mean, by_slot)
 
 
-def _over_period(
-    model: Any, found: Average, states: PhaseTails, values: OrderedDict
-) -> tuple[PhaseTails, OrderedDict, list[tuple[Real, Code]], dict[str, Any]]:
-    """From the slots: the mean state, the queues' measures, statuses, and more for the result."""
-    stacked, mean, (cluster, servers) = (
-        model.stacked(),
-        model.slots.mean,
-        _mean(model, found.servers),
-    )
-    settled = 1 - found.servers.overload * cluster.can_be_unstable
-    settled *= ~jax.vmap(_is_overloaded)(stacked, found.servers)
-    # With no traffic at all, the slots count alike.
-    jobs = settled * (stacked.traffic + (stacked.traffic.sum() == 0))
-    admitted = jobs * found.means.admitted
+def _with_jobs(
+    timetable: Timetable, plan: Plan, weighings: Weighing, is_valid: Array
+) -> tuple[PhaseTails, OrderedDict, PhaseTails, OrderedDict, list, dict[str, Any]]:
+    """The state and the measures of each case, and of the period; statuses; and more to keep."""
+    model, by_slot = timetable.model, timetable.of_slots(weighings.servers)
+    stacked, mean, (cluster, servers) = model.stacked(), model.slots.mean, _mean(model, by_slot)
+    # The time in which too few work for the cycle as a whole is left out, as in a plain cluster.
+    settled = 1 - by_slot.overload * cluster.can_be_unstable
+    shares = job_shares(timetable, by_slot)
+    jobs = shares / timetable.shares.astype(shares.dtype)
+    should_solve = is_valid & ~measures.is_unstable(cluster, servers)
+    backlog = backlog_of(timetable, plan.known, plan.levels or 0, weighings, should_solve)
+
+    def of_queues(slot: Array, found: Any) -> tuple[PhaseTails, OrderedDict]:
+        state, values = measures.of_queues(timetable.at(slot), found)
+        return state, OrderedDict(values)
+
+    by_case = timetable.by_case(of_queues, backlog.found)
+    found, (states, values) = timetable.of_slots((backlog.found, by_case))
+    admitted, loss = jobs * found.means.admitted, mean(values["loss_probability"], jobs)
     offered = 1 if cluster.buffer is None else found.means.admitted
-    loss = mean(values["loss_probability"], jobs)
     whole = {
         "mean_response_time": mean(values["mean_response_time"], admitted),
         "mean_wait": mean(values["mean_wait"], admitted),
@@ -201,20 +241,19 @@ def _over_period(
     def by_time(x: Array) -> Array:
         return mean(x, settled.reshape(-1, *(1,) * (x.ndim - 1)))
 
-    cannot_clear = cluster.can_be_unstable & (
-        cluster.offered_load >= cluster.servers - servers.down
-    )
-    status_cases = [
-        (cannot_clear, Code.UNSTABLE),
+    exposed = "mean_response_time" if timetable.changes(_OF_THE_SPEED[2:]) else "mean_wait"
+    straddling = mean(values[exposed] / jnp.diff(model.edges).astype(jobs.dtype), admitted)
+    is_rough = timetable.changes(_OF_THE_SPEED) & (straddling > _MOST_STRADDLING)
+    cases = [
+        (~backlog.is_found, Code.NOT_SETTLED),
         *measures.status_cases(cluster, servers, by_time(found.cut), whole),
+        (is_rough, Code.ROUGH),
     ]
-    shares = admitted * model.slots.shares.astype(loss.dtype)
-    classes, late = (
-        jax.vmap(measures.job_class)(stacked, found),
-        mean(found.servers.overload, stacked.traffic),
-    )
+    shares *= found.means.admitted / (shares @ found.means.admitted)
+    shares = shares.reshape(len(backlog.classes.service_time), -1).sum(1)
+    late = mean(by_slot.overload, stacked.traffic)
     times = measures.times_of(
-        cluster, classes, shares / shares.sum(), late, whole["mean_response_time"]
+        cluster, backlog.classes, shares, late, whole["mean_response_time"], _STAGES
     )
-    extras = {"_times": times, "_late": late}
-    return jax.tree.map(by_time, states), OrderedDict(whole), status_cases, extras
+    state, extras = jax.tree.map(by_time, states), {"_times": times, "_late": late}
+    return by_case[0], by_case[1], state, OrderedDict(whole), cases, extras

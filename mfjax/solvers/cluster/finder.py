@@ -12,23 +12,27 @@ import numpy as np
 from jax import Array
 
 from mfjax.errors import InputError, check_count, spelt
-from mfjax.models.cluster import MOST_OVERLOAD, Cluster
+from mfjax.models.cluster import BURSTS, MOST_OVERLOAD, Cluster
 from mfjax.models.farm import DEFAULT_LEVELS
 from mfjax.models.parameters import check_scalars
 from mfjax.queueing import servers_down
 from mfjax.queueing.spread_table import Table
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import (
+    PyTree,
     Real,
     concrete_value,
     exact_products,
     is_concrete,
     ones_if_invalid,
+    taken,
 )
 from mfjax.solvers.cluster import measures, notes
 from mfjax.solvers.cluster.average import Weighing, queues_of
+from mfjax.solvers.cluster.backlog import OF_THE_TABLE, backlog_of
 from mfjax.solvers.cluster.queues import is_table_fixed, table_of
 from mfjax.solvers.cluster.result import ClusterEquilibrium
+from mfjax.solvers.cluster.timetable import Timetable
 from mfjax.solvers.depths import Depths
 from mfjax.solvers.farm.truncation import FarmTruncation
 from mfjax.solvers.general.checks import Checks
@@ -37,7 +41,6 @@ from mfjax.solvers.result import Equilibrium
 from mfjax.solvers.status import Code, first_of
 from mfjax.solvers.strategies import Batching, Finder, Method, Stability, Workload
 
-_OF_THE_TABLE = {"d1", "slots", "slowdown", "service_scv"}
 _LADDER = DEFAULT_LEVELS, 512, 2048
 
 
@@ -68,6 +71,11 @@ class ClusterChecks(Checks[Cluster]):
 
     def equations(self, model: Cluster, has_schedule: bool) -> None:
         model.farm()
+        for name in [name for name in BURSTS if getattr(model, name) is not None][:1]:
+            raise InputError(
+                f"A cluster with {name} has no equations over time, since its path depends on when "
+                f"they come. Use {spelt('simulate')} with {spelt('times')}, or leave them out."
+            )
         if isinstance(model.slots, jax.core.Tracer) or (has_schedule and model.slots is not None):
             raise InputError.of("slots", "1", "cannot be varied along a path. Leave it out.")
 
@@ -144,12 +152,13 @@ class ClusterStability(Stability[Cluster]):
 
 class ClusterBatching(Batching[Cluster]):
     def workload(self, model: Cluster, plan: Plan) -> Workload:
-        return Workload(DEFAULT_LEVELS**2 * (1 if model.service_shape is None else 16))
+        is_plain = model.service_shape is None and model.bursts is None
+        return Workload(DEFAULT_LEVELS**2 * (1 if is_plain else 16))
 
 
 def with_table(cluster: Cluster, plan: Plan, varied: Iterable[str]) -> Plan:
     """With the table of its servers, if that is the same for all values of these parameters."""
-    if not cluster.has_traffic or not is_table_fixed(cluster) or _OF_THE_TABLE & {*varied}:
+    if not cluster.has_traffic or not is_table_fixed(cluster) or {*OF_THE_TABLE} & {*varied}:
         return plan
     return dataclasses.replace(plan, known=_table(cluster, plan.levels, cluster.servers))
 
@@ -170,17 +179,25 @@ def _solve(given: Cluster, levels: int | None, table: Table | None) -> ClusterEq
     else:
         weighing = Weighing.of(cluster)
         servers = weighing.servers
-        table = table or table_of(cluster, levels, cluster.servers - servers.down)
-        queues = queues_of(cluster, table, levels, weighing.is_needed & is_valid)
-        found = weighing.average(cluster, table, queues)
+        if cluster.bursts is None:
+            table = table or table_of(cluster, levels, cluster.servers - servers.down)
+            queues = queues_of(cluster, table, levels, weighing.is_needed & is_valid)
+            found = weighing.average(cluster, table, queues)
+            classes = _stacked(measures.job_class(cluster, found.means, found.places))
+        else:
+            timetable = Timetable(cluster)
+            found, classes, _ = backlog_of(timetable, table, levels, _stacked(weighing), is_valid)
+            found = taken(found, 0)
         state, values = measures.of_queues(cluster, found)
         cases = measures.status_cases(cluster, servers, found.cut, values)
-        jobs = measures.job_class(cluster, found), jnp.ones_like(servers.down)
-        classes, shares = jax.tree.map(lambda x: x[None], jobs)
-        mean = values["mean_response_time"]
+        shares, mean = jnp.ones_like(classes.service_time), values["mean_response_time"]
         times = measures.times_of(cluster, classes, shares, servers.overload, mean)
 
     values |= measures.of_servers(cluster, servers)
     code = first_of(*cases, *notes.cases(cluster, servers))
     result = ClusterEquilibrium.of(given, state, OrderedDict(values), code, levels or 0)
     return dataclasses.replace(result, _times=times)
+
+
+def _stacked(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x[None], tree)

@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +11,7 @@ from mfjax.models.tails import PhaseTails
 from mfjax.numerics.special.elementary import floor_of, ratio
 from mfjax.queueing.cluster_times import ClusterTimes, JobClass
 from mfjax.queueing.servers_down import Summary
+from mfjax.queueing.waits import Means, Places
 from mfjax.runtime.tracing import Real, epsilon
 from mfjax.solvers.cluster.average import Average
 from mfjax.solvers.cluster.queues import FEWEST_CHOICES, failure_rate_of, slots_of
@@ -51,15 +51,16 @@ def of_queues(cluster: Cluster, found: Average) -> tuple[PhaseTails, dict[str, A
     wait, in_service = of_admitted(times.waiting), ratio(times.in_service, means.admitted)
     loss = _at_least_zero(means.turned_away + times.dropped)
     load = cluster.traffic * cluster.service_time * means.admitted
+    busy = load * in_service - found.growth.in_service
     late = found.servers.overload * cluster.can_be_unstable
     return state, {
         "mean_response_time": cluster.service_time * (wait + in_service),
         "mean_wait": cluster.service_time * wait,
         "wait_probability": late + (1 - late) * of_admitted(means.delayed),
         "loss_probability": loss,
-        "utilisation": ratio(load * in_service, found.working * cluster.slot_count),
-        "mean_queue": load * (wait + in_service) / cluster.servers,
-        "throughput": cluster.traffic * (1 - loss),
+        "utilisation": ratio(busy, found.working * cluster.slot_count),
+        "mean_queue": (busy + load * wait - found.growth.waiting) / cluster.servers,
+        "throughput": cluster.traffic * (1 - loss) - found.growth.jobs / cluster.service_time,
     }
 
 
@@ -68,11 +69,9 @@ def _at_least_zero(x: Array) -> Array:
     return jnp.where(x < 0, 0, x)
 
 
-def job_class(cluster: Cluster, found: Average) -> JobClass:
-    means, slots = found.means, slots_of(cluster)
-    queues = found.single, jax.tree.map(lambda x: x[None], found.spread)
-    factor = 1 / jnp.maximum(means.admitted, floor_of(means.admitted))
-    places = tuple(x.scaled(factor) for x in queues if x is not None)
+def job_class(cluster: Cluster, means: Means, places: tuple[Places, ...]) -> JobClass:
+    slots, factor = slots_of(cluster), 1 / jnp.maximum(means.admitted, floor_of(means.admitted))
+    places = tuple(x.scaled(factor) for x in places)
     stretches = ratio(means.service, means.admitted)[None]
     if cluster.slowdown is not None:
         variance = ratio(means.stretch_squared, means.admitted) / stretches**2 - 1
@@ -84,12 +83,16 @@ def job_class(cluster: Cluster, found: Average) -> JobClass:
 
 
 def times_of(
-    cluster: Cluster, classes: JobClass, shares: Array, late: Array, mean: Array
+    cluster: Cluster, classes: JobClass, shares: Array, late: Array, mean: Array, stages: int = 16
 ) -> ClusterTimes:
     # In a full buffer, all jobs wait for about as many departures.
     places = (cluster.buffer or 0) * (64 if cluster.balancer == "shared_queue" else 1)
-    stages = min(max(places, 16) * classes.gaps.law.initial.shape[-1], _MOST_STAGES)
+    stages = min(max(max(places, 16) * classes.gaps.law.initial.shape[-1], stages), _MOST_STAGES)
     return ClusterTimes(classes, shares, late * cluster.can_be_unstable, mean, stages)
+
+
+def is_unstable(cluster: Cluster, servers: Summary) -> Array:
+    return cluster.can_be_unstable & (servers.overload > MOST_OVERLOAD)
 
 
 def status_cases(
@@ -102,7 +105,7 @@ def status_cases(
         cluster.mttr * servers.down < _SETTLING_TIMES * settling * servers.under_repair
     )
     return [
-        (cluster.can_be_unstable & (servers.overload > MOST_OVERLOAD), Code.UNSTABLE),
+        (is_unstable(cluster, servers), Code.UNSTABLE),
         (jnp.isnan(values["mean_response_time"]), Code.NOT_SETTLED),
         (cut > _MOST_CUT, Code.TOO_FEW_LEVELS),
         (is_brief, Code.BRIEF_OUTAGES),

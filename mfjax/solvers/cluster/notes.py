@@ -58,12 +58,16 @@ def explanation(cluster: Cluster, servers: servers_down.Summary, code: Code) -> 
     return " ".join(notes)
 
 
-def overload(cluster: Cluster, servers: servers_down.Summary, is_unstable: bool) -> str:
-    cause = (
+def shortage(cluster: Cluster, servers: servers_down.Summary) -> str:
+    return (
         f"overloaded for {100 * servers.overload:.3g}% of the time: the traffic keeps "
         f"{cluster.offered_load:.6g} servers busy, and on average "
         f"{cluster.servers - servers.down:.6g} of {cluster.servers:.8g} work."
     )
+
+
+def overload(cluster: Cluster, servers: servers_down.Summary, is_unstable: bool) -> str:
+    cause = shortage(cluster, servers)
     if is_unstable:
         return f"The cluster is unstable, being {cause} Add servers, or lower the traffic."
     if cluster.buffer is not None:

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from mfjax.models.cluster import MAX_SLOTS, Cluster
 from mfjax.models.farm import DEFAULT_LEVELS
-from mfjax.numerics.probability.birth_death import Geometric
 from mfjax.numerics.special.elementary import floor_of, ratio
 from mfjax.queueing.jobs_held import JobsHeld, Mixture
 from mfjax.queueing.single_queue import SingleQueue
@@ -100,7 +99,7 @@ def queues_at(cluster: Cluster, table: Table | None, working: Array, levels: int
     servers, is_any = jnp.maximum(working, 1), jnp.minimum(working, 1)
     is_shared, extent = cluster.balancer == "shared_queue", extent_of(cluster, levels)
     if table is None:
-        found = _single_queue(cluster, extent, servers, servers if is_shared else 1)
+        found = single_queue(cluster, servers, servers if is_shared else 1).solved(extent)
         share, spread = is_any, None
     else:
         found, share, spread = _with_choice(cluster, table, extent, servers)
@@ -109,12 +108,14 @@ def queues_at(cluster: Cluster, table: Table | None, working: Array, levels: int
     means = means if spread is None else jax.tree.map(jnp.add, means, spread.means)
     means = means._replace(turned_away=means.turned_away + 1 - is_any)
     single = found[1].scaled(share)._replace(rate=found[1].rate * (share > 0))
+    return Queues(means, times_of(cluster, means), spread, single, tails)
 
-    # Jobs that wait at the balancer are safe from failures.
+
+def times_of(cluster: Cluster, means: Means) -> Times:
+    is_shared = cluster.balancer == "shared_queue"  # jobs that wait there are safe from failures
     drops = failure_rate_of(cluster) * (means.service + means.wait * (not is_shared))
     kept = 1 / (1 + ratio(drops, means.admitted))
-    times = Times(means.wait * (1 if is_shared else kept), means.service * kept, drops * kept)
-    return Queues(means, times, spread, single, tails)
+    return Times(means.wait * (1 if is_shared else kept), means.service * kept, drops * kept)
 
 
 def failure_rate_of(cluster: Cluster) -> Array:
@@ -127,26 +128,37 @@ def _traffic(cluster: Cluster) -> Array:
     return traffic + lax.stop_gradient(jnp.maximum(epsilon(traffic) ** 0.5 - traffic, 0))
 
 
-def _single_queue(cluster: Cluster, extent: int, servers: Array, pooled: Real) -> tuple:
+def single_queue(cluster: Cluster, servers: Array, pooled: Real) -> SingleQueue:
     turns = servers if cluster.balancer == "round_robin" else None
     rates = _traffic(cluster) * pooled / servers, failure_rate_of(cluster)
-    return SingleQueue(slots_of(cluster), *rates, pooled, turns, cluster.buffer).solved(extent)
+    return SingleQueue(slots_of(cluster), *rates, pooled, turns, cluster.buffer)
+
+
+def jobs_held(cluster: Cluster, table: Table, servers: Array) -> JobsHeld:
+    slots, rates = slots_of(cluster), (_traffic(cluster), failure_rate_of(cluster))
+    return JobsHeld(table, slots, servers, *rates, _distinct(cluster, jnp.maximum(servers, 2)))
+
+
+def random_share(cluster: Cluster, servers: Array) -> Array:
+    """The weight of queues that no choice evens out. Too few choices are blended with none."""
+    chosen = 1 if cluster.d1 is None else (cluster.d1 - 1) / (FEWEST_CHOICES - 1)
+    chosen = jnp.where(cluster.has_choice & (servers > 1), chosen, 0).astype(servers.dtype)
+    return jnp.where(chosen < 1, 1 - chosen, 0)
 
 
 def _with_choice(cluster: Cluster, table: Table, extent: int, servers: Array) -> tuple:
     """A single queue, its weight in the blend, and the rest of that.
 
-    Too few choices are blended with none. Many may come near the shared queue, their bound.
+    Many choices may come near the shared queue, their bound.
     """
-    slots, rates = slots_of(cluster), (_traffic(cluster), failure_rate_of(cluster))
-    held = JobsHeld(table, slots, servers, *rates, _distinct(cluster, jnp.maximum(servers, 2)))
-    spread = where_needed(servers > 1, partial(held.solved, extent))
-    chosen = 1 if cluster.d1 is None else (cluster.d1 - 1) / (FEWEST_CHOICES - 1)
-    chosen = jnp.where(servers > 1, chosen, 0)
-    is_random, is_near = chosen < 1, (table.axis.d > 2) | (slots.size > 16)
-    solve = partial(_single_queue, cluster, extent, servers)
-    single = where_needed(is_random | is_near, solve, jnp.where(is_random, 1, servers))
-    share = jnp.where(is_random, 1 - chosen, _near_bound(spread.means, single[0]))
+    spread = where_needed(servers > 1, partial(jobs_held(cluster, table, servers).solved, extent))
+    share, is_near = random_share(cluster, servers), (table.axis.d > 2) | (cluster.slot_count > 16)
+
+    def solve(pooled: Array) -> tuple:
+        return single_queue(cluster, servers, pooled).solved(extent)
+
+    single = where_needed((share > 0) | is_near, solve, jnp.where(share > 0, 1, servers))
+    share = jnp.where(share > 0, share, _near_bound(spread.means, single[0]))
     return single, share, _scaled(spread, 1 - share)._replace(log_ratio=spread.log_ratio)
 
 
@@ -160,16 +172,6 @@ def _near_bound(own: Means, shared: Means) -> Array:
     # Turning more jobs away may shorten the waits.
     by_wait = nearness(own.wait, shared.wait) * (own.turned_away <= 1e-6 * own.delayed)
     return jnp.maximum(by_wait, nearness(own.turned_away, shared.turned_away))
-
-
-def places_of(cluster: Cluster, table: Table, spread: Mixture) -> Places:
-    """Of the jobs that the balancer spreads. `moved` and `log_ratio` have an entry a node."""
-    slots = slots_of(cluster)
-    near, far = jnp.tensordot(spread.delayed, table.places, 1)
-    front = table.axis.stencil(table.axis.split).of(table.places)
-    far = None if cluster.buffer is None else far
-    shifts = Geometric(spread.log_ratio, table.left_out)
-    return Places(near, front, far, spread.moved, shifts, slots.capacity, slots.shaped_share)
 
 
 def _scaled(tree: PyTree, factor: Real) -> PyTree:

@@ -61,23 +61,40 @@ def test_whole_technicians_for_a_limit_that_holds_at_every_time():
     assert "technicians[1]" in repr(best)
 
 
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::mfjax.AccuracyWarning")
-def test_each_slot_is_a_cluster_at_its_own_traffic():
-    traffic = np.array([6000, 15000, 12000])
-    eq = mf.equilibrium(mf.Periodic(WEB, "1d", traffic=traffic))
-    slots, jobs = [mf.equilibrium(WEB.replace(traffic=x)) for x in traffic], traffic / traffic.sum()
-    close(eq.mean_response_time, jobs @ np.array([x.mean_response_time for x in slots]), 1e-9)
-    close(eq.mean_queue, np.mean([x.mean_queue for x in slots]), 1e-6)
-    close(eq.path.utilisation.max(), slots[1].utilisation, 1e-9)
+def test_quick_jobs_settle_in_each_slot_and_an_overload_drains_as_a_fluid():
+    web, traffic = WEB.replace(mtbf=np.inf), np.array([6000, 15000, 12000])
+    eq = mf.equilibrium(mf.Periodic(web, "1d", traffic=traffic))
+    slots, jobs = [mf.equilibrium(web.replace(traffic=x)) for x in traffic], traffic / traffic.sum()
+    close(eq.mean_response_time, jobs @ np.array([x.mean_response_time for x in slots]), 1e-3)
     p99 = optimize.brentq(
         lambda t: jobs @ np.array([x.response_time_tail(t) for x in slots]) - 0.01, 0.05, 0.3
     )
-    close(eq.response_time_quantile(0.99), p99, 1e-6)
+    close(eq.response_time_quantile(0.99), p99, 1e-3)
 
     overloaded = mf.equilibrium(eq.model.replace(traffic=[6000, 18000, 12000]))
+    assert "33.3% of the period, in which 50% of the jobs" in overloaded.status
     assert "The worst is from 8 h to 16 h" in overloaded.status
-    close([overloaded.overload_probability, overloaded.response_time_tail(10)], [1 / 3, 0.5], 1e-9)
-    close(mf.plot.response_time_tail(overloaded).lines[0].get_ydata()[-1], 0.505, 1e-6)
-    assert np.isinf(overloaded.by_slot["mean_queue"]).tolist() == [False, True, False]
+    longest = 8 * 3600 * (18000 * 0.012 / 200 - 1)
+    draining = longest / (1 - 12000 * 0.012 / 200) / (8 * 3600)  # as a share of the next slot
+    close(overloaded.by_slot["mean_wait"][1:], np.array([1, draining]) * longest / 2, 0.02)
+    close(overloaded.response_time_tail(10), 1 / 2 + draining / 3, 0.02)
     endless = mf.equilibrium(eq.model.replace(traffic=[12000, 40000, 12000]), throw=False)
     assert endless.status.name == "unstable"
+
+
+@pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore::mfjax.AccuracyWarning")
+def test_backlogs_and_long_jobs_span_the_hours():
+    """The values are simulated, and good to 3%."""
+    hours = np.arange(24)
+    day = mf.Periodic(
+        mf.Cluster(20, traffic=1, service_time=1), 86_400, traffic=17 + 9 * (hours == 9)
+    )
+    eq = mf.equilibrium(day)
+    close([eq.mean_response_time, eq.response_time_quantile(0.99)], [84, 1030], 0.06)
+    close(eq.by_slot["mean_response_time"][10], 846, 0.06)
+    traffic = (0.6 + 0.35 * np.sin(hours * np.pi / 12)) * 200 / 14_400
+    eq = mf.equilibrium(day.replace(servers=200, service_time=14_400, traffic=traffic))
+    close([eq.mean_response_time, eq.response_time_quantile(0.99)], [21_140, 88_900], 0.03)
