@@ -9,6 +9,10 @@ from support import ROOT, close, slow
 
 RUNS = [
     ("optimize/staffing.py --most-technicians 8", "175 servers and 7 technicians"),  # the longest
+    (
+        "optimize/inference_fleet.py --balancer shared_queue",
+        r"bursts need (\d+) replicas and the replay needs \1,",
+    ),
     ("optimize/repair_capacity.py --repair-rate 1.1", "best repair rate is 6.285442"),
     ("optimize/service_level.py", "repair rate of 11.396011"),
     ("optimize/budget_split.py", "service rate of 9.130231 and a repair rate of 5.739538"),
@@ -38,7 +42,7 @@ RUNS = [
     ("examples/own_policy.py", "69.1% of the jobs"),
     ("examples/learned_policy.py", r"Step 300: mean cost 1\.298\n.* 0% of(.*\n){3}.* 6\d% of"),
     ("examples/threshold.py", "Mean queue 1.276, p99 1.303"),
-    ("examples/from_logs.py", "It takes 91 servers and 3 technicians"),
+    ("examples/from_logs.py", "It takes 90 servers and 2 technicians"),
     ("examples/outage.py", "Model IV: queues peak at 1.40"),
     ("examples/daily_cycle.py", "peaks at 4.28"),
 ]

@@ -2,6 +2,8 @@
 
 120 servers have an mtbf of 60 days and an mttr of 12 hours, with a failure rate that changes from
 week to week. 100 jobs arrive a second, and take a lognormal time with a mean of 700 ms.
+
+A language model gets a request a second; and 8 for a tenth of the time, in bursts of 5 seconds.
 """
 
 from pathlib import Path
@@ -40,3 +42,12 @@ if __name__ == "__main__":
     durations = (700 * random.lognormal(-1 / 2, 1, 2000)).round().astype(int)
     requests = pd.DataFrame({"timestamp": dated(arrivals, "ms"), "duration_ms": durations})
     requests.to_csv(folder / "synthetic_requests.csv", index=False)
+
+    spells = random.exponential([45, 5] * 40)
+    expected = np.append(0, np.cumsum(spells * ([1, 8] * 40)))
+    counts = np.sort(random.uniform(0, expected[-1], random.poisson(expected[-1])))
+    arrivals = pd.Series(np.interp(counts, expected, np.append(0, spells.cumsum())))
+    tokens = {"ContextTokens": 1 / 300, "GeneratedTokens": 1 / 60}
+    tokens = {name: random.geometric(p, len(arrivals)) for name, p in tokens.items()}
+    requests = pd.DataFrame({"TIMESTAMP": dated(arrivals, "ms"), **tokens})
+    requests.to_csv(folder / "synthetic_tokens.csv", index=False)

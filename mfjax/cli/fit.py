@@ -1,6 +1,5 @@
 """`mfjax fit`."""
 
-import re
 import warnings
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,7 +8,7 @@ from cyclopts import Group, Parameter
 
 import mfjax as mf
 from mfjax import units
-from mfjax.cli.options import Words, count_in, number
+from mfjax.cli.options import LogFlags, count_in, number
 from mfjax.cli.runtime import print_json, start_jax
 from mfjax.cli.shapes import shape_named
 from mfjax.errors import AccuracyWarning, InputError
@@ -26,16 +25,13 @@ def fit(
     servers: int | None = None,
     incidents: Path | None = None,
     jobs: Path | None = None,
-    columns: Annotated[Words, Parameter(alias="--column")] = None,
-    time_unit: str | None = None,
-    duration_unit: str | None = None,
-    day_first: Annotated[bool | None, Parameter(negative="--month-first")] = None,
-    window: tuple[str, str] | None = None,
+    reading: LogFlags | None = None,
     period: str | None = None,
-    events: Words = None,
     encoding: str | None = None,
     sheet: str | None = None,
     output: Annotated[Path | None, Parameter(alias="-o")] = None,
+    bursts: Annotated[bool, Parameter(negative="--no-bursts")] = True,
+    replay: Annotated[bool, Parameter(negative="--no-replay")] = True,
     json: bool = False,
     plot: Path | None = None,
     overwrite: bool = False,
@@ -68,16 +64,12 @@ def fit(
         servers: How many there are, with those that never failed. It is required.
         incidents: A row for each outage (server, start, end) or event (server, time, event).
         jobs: A row for each job (arrival, and a duration or an end).
-        columns: ROLE=HEADING, for columns that do not have their usual names.
-        time_unit: Of times that are plain numbers, as d. Those since 1970 need none.
-        duration_unit: Of durations that are plain numbers, as ms.
-        day_first: How to read 01/02/2024, if the file cannot tell.
-        window: The first and the last time for which the incident log was kept.
         period: Take the traffic of each hour of this, as 1d or 1week, and not only its mean.
-        events: down=WORD up=WORD, if the events do not have their usual words.
         encoding: Of files that are not in Unicode.
         sheet: Of workbooks, if several of their sheets hold a log.
         output: A .toml to write the cluster to, for the other commands.
+        bursts: Whether to look for bursts of jobs and of failures.
+        replay: Whether to set the model beside a replay of the logs.
         json: Print only JSON, in seconds.
         plot: Draw the observed beside the fitted to this file.
         overwrite: Replace outputs that exist.
@@ -102,6 +94,8 @@ def fit(
         "balancer": balancer,
         **times,
     }
+    if not bursts:
+        given |= {"bursts": False, "failure_bursts": False}
     if buffer is not None:
         given["buffer"] = count_in("buffer", buffer)
     if service_shape is not None:
@@ -114,15 +108,11 @@ def fit(
             servers=servers,
             incidents=incidents,
             jobs=jobs,
-            columns=_pairs("columns", columns, "arrival=TIMESTAMP"),
-            time_unit=time_unit,
-            duration_unit=duration_unit,
-            day_first=day_first,
-            window=window,
             period=period,
-            events=_pairs("events", events, "down=FAILED up=OK"),
+            replay=replay,
             encoding=encoding,
             sheet=sheet,
+            **(reading or LogFlags()).options(),
             **given,
         )
     if json:
@@ -135,16 +125,6 @@ def fit(
         mf.plot.save(mf.plot.fit(found), plot, overwrite)
 
 
-def _pairs(flag: str, texts: list[str] | None, example: str) -> dict[str, str] | None:
-    pairs = {}
-    for text in (part for typed in texts or () for part in re.split(r",(?=\w+=)", typed)):
-        name, equals, value = text.partition("=")
-        if not equals or name.strip() in pairs:
-            raise InputError(f"--{flag} {text!r} is not valid: give each once, as {example}.")
-        pairs[name.strip()] = value
-    return pairs or None
-
-
 def _document(found: Any) -> dict[str, Any]:
     shape = found.cluster.service_shape
     return {
@@ -152,5 +132,6 @@ def _document(found: Any) -> dict[str, Any]:
         "half_width": found.half_width,
         "service_shape": shape and dict(zip(("initial", "generator"), shape.phases(), strict=True)),
         "rows": {log: {"read": x.rows, **x.counts} for log, x in found.accounts.items()},
+        "replayed": {k: {"replay": x.replay, "model": x.model} for k, x in found.replayed.items()},
         "notes": found.notes,
     }

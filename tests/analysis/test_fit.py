@@ -27,7 +27,7 @@ def test_intervals_cover_the_rates_also_in_waves(scv):
     for _ in range(200):
         log = outages(random, 50, 100, 2, 1000, random.gamma(1 / scv, scv, 40) if scv else [1])
         ends = log["end"].fillna(np.inf).to_numpy()
-        fits.append(fit_failures(Outages(log["start"].to_numpy(), ends, (0, 1000), 50), 50))
+        fits.append(fit_failures(Outages(log["start"].to_numpy(), ends, (0, 1000), 50), 50, False))
     for name, wanted in {"mtbf": 100, "mttr": 2}.items():
         values, widths = np.array([fit.estimates[name] for fit in fits]).T
         close(np.mean(1 / values), 1 / wanted, 0.025)
@@ -40,7 +40,7 @@ def test_slow_waves_give_the_variance_of_their_factor():
     random = np.random.default_rng(0)
     factors = random.gamma(2, 1 / 2, 50)
     log = outages(random, 2000, 1000, 2, 10_000, factors)
-    model = mf.fit(servers=2000, incidents=log, time_unit="h").model
+    model = mf.fit(servers=2000, incidents=log, time_unit="h", failure_bursts=False).model
     close(model.failure_scv, factors.var() / factors.mean() ** 2, 0.1)
 
 
@@ -58,8 +58,57 @@ def test_bursts_and_a_daily_cycle_are_told_apart():
     kept = random.random(len(times)) < 0.6 + 0.4 * np.sin(2 * np.pi * times / 86_400)
     (note,) = fit_arrivals(times[kept]).notes
     assert re.search("daily cycle: the busiest hour of the day has 1.[678] times", note)
-    (note,) = fit_arrivals(np.repeat(times[::20], 20)).notes
+    assert fit_arrivals(times[kept], 86_400).bursts is None
+    (note,) = fit_arrivals(np.repeat(times[::20], 20), has_bursts=False).notes
     assert "far from Poisson" in note
+
+
+def bursty(random, factor, share, spell, spells):
+    """Arrivals at a calm rate of 1."""
+    lengths = random.exponential([spell / share - spell, spell] * spells)
+    expected = np.append(0, np.cumsum(lengths * ([1, factor] * spells)))
+    counts = np.sort(random.uniform(0, expected[-1], random.poisson(expected[-1])))
+    return np.interp(counts, expected, np.append(0, lengths.cumsum()))
+
+
+@pytest.mark.parametrize("has_cycle", [False, slow(True)])
+def test_bursts_are_recovered_also_within_a_cycle(has_cycle):
+    random = np.random.default_rng(0)
+    times = bursty(random, 4, 0.1, 20, 1300)
+    times += has_cycle * 7000 * np.sin(2 * np.pi * times / 86_400)
+    found = fit_arrivals(times)
+    close(found.bursts.parameters, {"factor": 4, "share": 0.1, "spell": 20}, 0.25)
+    assert ["daily cycle" in note for note in found.notes] == [False, *[True] * has_cycle]
+
+
+def test_times_that_are_rounded_make_no_bursts():
+    assert (
+        fit_arrivals(np.random.default_rng(0).exponential(0.1, 5000).cumsum() // 1).bursts is None
+    )
+
+
+@pytest.mark.slow
+def test_the_report_sets_a_replay_beside_the_model():
+    random = np.random.default_rng(0)
+    times = bursty(random, 6, 0.1, 10, 300)
+    log = pd.DataFrame({"time_s": times, "duration_s": random.exponential(2, len(times))})
+    found = mf.fit(servers=2, slots=4, jobs=log)
+    close(found.replayed["wait_p99"].model, found.replayed["wait_p99"].replay, 0.2)
+    assert re.search(r"bursts: state(.|\n)*measure +replay +model(.|\n)*spells", repr(found))
+    with pytest.warns(mf.AccuracyWarning, match="disagrees with a replay of the log: .*wait_p99"):
+        assert mf.fit(servers=2, slots=4, jobs=log, bursts=False).model.bursts is None
+
+
+@pytest.mark.slow
+def test_waves_of_failures_size_a_small_crew_as_their_replay_does():
+    starts = 3600 * bursty(np.random.default_rng(0), 10, 0.05, 3, 40)
+    log = pd.DataFrame({"server": np.arange(len(starts)), "start_s": starts, "duration_s": 600})
+    found = mf.fit(servers=10_000, incidents=log, technicians=1, mttr="15min")
+    replay, model, _ = found.replayed["servers_down_p99"]
+    close(model, replay, 0.25)
+    assert (
+        mf.equilibrium(found.model.replace(failure_scv=0)).servers_down_quantile(0.99) < replay / 3
+    )
 
 
 def waits(sizes, random):
@@ -134,7 +183,7 @@ def test_refusals(options, words):
 
 def test_the_command(cli):
     line = f"fit --servers 120 --incidents {LOGS / 'synthetic_incidents.csv'}"
-    line += f" --jobs {LOGS / 'synthetic_requests.csv'}"
+    line += f" --jobs {LOGS / 'synthetic_requests.csv'} --no-replay"
     code, out, err = cli(f"{line} --output cluster.toml --plot fit.png")
     assert (code, err) == (0, "")
     assert all(x in out for x in ("waves", "technicians are left unlimited", "constant rate"))
@@ -157,7 +206,7 @@ def test_a_period_takes_the_traffic_of_each_hour(cli):
     rate = len(times) / np.ptp(times)
     times = times[random.random(len(times)) < hourly[(times // 3600 % 24).astype(int)] / 0.1]
     jobs = pd.DataFrame({"arrival": pd.Timestamp("2026-03-03") + pd.to_timedelta(times, "s")})
-    given = {"servers": 10, "jobs": jobs, "service_time": "1min"}
+    given = {"servers": 10, "jobs": jobs, "service_time": "1min", "replay": False}
 
     found = mf.fit(**given, period="1d", technicians=[0, 2])
     errors = (found.model.traffic - hourly / 0.1 * rate) / found.half_width["traffic"]

@@ -1,4 +1,4 @@
-"""The traffic in a log's arrivals, and how far they are from a Poisson process."""
+"""The traffic in a log's arrivals, with its cycle and its bursts."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,12 @@ import numpy as np
 from scipy import stats
 
 from mfjax import units
+from mfjax.analysis.fitting.bursts import fit_bursts, in_words
 from mfjax.analysis.fitting.estimates import Estimate, by_block, jackknife
 from mfjax.analysis.fitting.profile import Profile, fit_profile
 from mfjax.errors import spelt
+from mfjax.files.logs.history import unrounded
+from mfjax.models.bursts import Modulation
 
 BLOCKS = 10
 """For the intervals of a job log."""
@@ -37,34 +40,57 @@ class ArrivalFit(NamedTuple):
     observed: Load
     notes: list[str]
     profile: Profile | None = None
+    bursts: Modulation | None = None
 
     def traffic_at(self, t: np.ndarray) -> np.ndarray:
         """As fitted, at times that count from the first arrival."""
         return np.full(len(t), self.traffic.value) if self.profile is None else self.profile.at(t)
 
 
-def fit_arrivals(arrivals: np.ndarray, period: float | None = None) -> ArrivalFit:
+def fit_arrivals(
+    arrivals: np.ndarray,
+    period: float | None = None,
+    has_bursts: bool = True,
+    sizes: np.ndarray | None = None,
+) -> ArrivalFit:
     """`arrivals` are sorted."""
     times = arrivals - arrivals[0]
     edges = np.linspace(0, times[-1], BLOCKS + 1)
     traffic = jackknife(np.divide, by_block(times[1:], edges), np.diff(edges))
     load = _counted(times, _interval(times[-1], traffic.value))
     # From one interval to the next, a slow change in the rate does not count.
-    short_term = np.mean(np.diff(load.counts) ** 2) / 2 / load.counts.mean()
-    freedom = len(load.counts) / 2
-    notes = []
-    if short_term > max(_BURSTY, stats.chi2.isf(_FALSE_ALARMS, freedom) / freedom):
+    short_term = max(np.mean(np.diff(load.counts) ** 2) / 2 / load.counts.mean(), 1)
+    profile = None if period is None else fit_profile(arrivals, period, short_term)
+    cycle = profile or _daily_cycle(times, traffic.value, short_term)
+    spread = unrounded(times)[0]
+    bursts = fit_bursts(cycle.evened(spread) if cycle else spread, sizes) if has_bursts else None
+
+    notes, freedom = [], len(load.counts) / 2
+    counted = (
+        f"The count in {units.written(load.interval, units.TIME)} has a variance of "
+        f"{load.dispersion:.3g} times its mean, not 1."
+    )
+    if bursts is not None:
         notes.append(
-            f"Arrivals are far from Poisson: they come in bursts. The count in "
-            f"{units.written(load.interval, units.TIME)} has a variance of {load.dispersion:.3g} "
-            "times its mean, not 1. Bursts lengthen queues, so real response times will be longer "
-            "than the model's. Size for the traffic of a burst."
+            f"Arrivals are far from Poisson: {'beside their cycle, ' * bool(cycle)}they come in "
+            f"bursts. {in_words(bursts, 'jobs')} The model has that as bursts."
         )
-    if period is not None:
-        return ArrivalFit(traffic, load, notes, fit_profile(arrivals, period, max(short_term, 1)))
-    if note := _slow_change(times, traffic.value, max(short_term, 1)):
-        notes.append(note)
-    return ArrivalFit(traffic, load, notes)
+    elif short_term > max(_BURSTY, stats.chi2.isf(_FALSE_ALARMS, freedom) / freedom):
+        notes.append(
+            f"Arrivals are far from Poisson. {counted} No bursts were fitted to that, so real "
+            "response times may be longer than the model's."
+        )
+    stretches = _counted(times, times[-1] / BLOCKS)
+    if cycle and not profile:
+        note = _uneven(
+            "Load has a daily cycle", "hour of the day", max(cycle.traffic), traffic.value
+        )
+        notes.append(f"{note} To follow the hours, pass {spelt('period', '1d')}.")
+    elif not (cycle or bursts) and (
+        peak := _peak(stretches.counts, stretches.interval, traffic.value, short_term)
+    ):
+        notes.append(_uneven("Load drifts", "tenth of the log", peak, traffic.value))
+    return ArrivalFit(traffic, load, notes, profile, bursts)
 
 
 def _interval(span: float, traffic: float) -> float:
@@ -80,19 +106,21 @@ def _counted(times: np.ndarray, interval: float) -> Load:
     return Load(interval, np.diff(np.searchsorted(times, edges)).astype(float))
 
 
-def _slow_change(times: np.ndarray, traffic: float, dispersion: float) -> str:
-    """A daily cycle, if the log is long enough to show one; or else any drift."""
+def _daily_cycle(times: np.ndarray, traffic: float, dispersion: float) -> Profile | None:
+    """If the log is long enough to show one. Long bursts make hours differ too, but not alike."""
     hourly = _counted(times, units.HOUR).counts
-    if len(hourly) >= units.DAY / units.HOUR - 1:
-        hours = np.arange(len(hourly)) % 24
-        counts, spans = np.bincount(hours, hourly), units.HOUR * np.bincount(hours)
-        if peak := _peak(counts, spans, traffic, dispersion):
-            note = _uneven("Load has a daily cycle", "hour of the day", peak, traffic)
-            return f"{note} To follow the hours, pass {spelt('period', '1d')}."
-    stretches = _counted(times, times[-1] / BLOCKS)
-    if peak := _peak(stretches.counts, stretches.interval, traffic, dispersion):
-        return _uneven("Load drifts", "tenth of the log", peak, traffic)
-    return ""
+    if len(hourly) < units.DAY / units.HOUR - 1:
+        return None
+    days, hours = np.divmod(np.arange(len(hourly)), 24)
+    counts, spans = np.bincount(hours, hourly), units.HOUR * np.bincount(hours)
+    rates, freedom = counts / spans, len(hourly) - len(counts)
+    if freedom >= len(counts) - 1:
+        expected = units.HOUR * rates[hours]
+        expected *= (np.bincount(days, hourly) / np.bincount(days, expected).clip(1))[days]
+        dispersion = max(dispersion, ((hourly - expected) ** 2).sum() / freedom / hourly.mean())
+    if not _peak(counts, spans, traffic, dispersion):
+        return None
+    return Profile(units.DAY, 0, rates := np.append(rates, traffic)[:24], 0 * rates)
 
 
 def _peak(

@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mfjax.analysis.fitting.bursts import fit_bursts, in_words
 from mfjax.analysis.fitting.estimates import Estimate, by_block, jackknife
 from mfjax.errors import InputError, spelt
+from mfjax.files.logs.history import unrounded
 from mfjax.files.logs.incidents import Outages
+from mfjax.models.bursts import Modulation
 
 _FEWEST_OUTAGES = 5
 _FEWEST_FOR_WAVES = 30
@@ -36,9 +39,10 @@ class FailureFit(NamedTuple):
     outages: int
     observed: ServersDown
     notes: list[str]
+    bursts: Modulation | None = None
 
 
-def fit_failures(outages: Outages, servers: int) -> FailureFit:
+def fit_failures(outages: Outages, servers: int, has_bursts: bool = True) -> FailureFit:
     first, last = outages.window
     if outages.servers > servers:
         raise InputError.of(
@@ -73,7 +77,11 @@ def fit_failures(outages: Outages, servers: int) -> FailureFit:
     }
     times = np.linspace(0, span, _SERIES_POINTS + 1)
     observed = ServersDown(timeline.shares(), times, timeline.integrals(times, 1) / np.diff(times))
-    return FailureFit(estimates, len(starts), observed, _notes(estimates, lengths, span, count))
+    bursts, variance = None, (estimates["mttr"].value, max(waves.value, 0))
+    if has_bursts and count >= _FEWEST_FOR_WAVES:
+        bursts = fit_bursts(unrounded(np.sort(starts[begins]))[0], variance=variance)
+    notes = _notes(estimates["failure_scv"].value, bursts, lengths, span, count)
+    return FailureFit(estimates, len(starts), observed, notes, bursts)
 
 
 class _Timeline:
@@ -116,15 +124,20 @@ def _stands_out(scv: np.ndarray, lengths: np.ndarray, span: float) -> bool:
 
 
 def _notes(
-    estimates: dict[str, Estimate], lengths: np.ndarray, span: float, count: int
+    scv: float, bursts: Modulation | None, lengths: np.ndarray, span: float, count: int
 ) -> list[str]:
-    notes, scv = [], estimates["failure_scv"].value
+    notes = []
     if count < _FEWEST_FOR_WAVES:
         notes.append(
             f"With {count} outages, there are too few to tell whether failures cluster in time, "
             "and the intervals are rough. The model takes a constant failure rate."
         )
-    if scv:
+    if bursts is not None:
+        notes.append(
+            f"Failures come in waves. {in_words(bursts, 'outages')} So you need more spare servers "
+            "and technicians than the mean suggests. The model has that as failure_bursts."
+        )
+    elif scv:
         notes.append(
             f"Failures come in waves: the number down varies {1 + scv * lengths.sum() / span:.1f} "
             "times as much as if servers failed independently. So more are down at the worst "

@@ -8,24 +8,24 @@ import numpy as np
 from mfjax import units
 from mfjax.analysis.fitting.arrivals import ArrivalFit, fit_arrivals
 from mfjax.analysis.fitting.failures import fit_failures
+from mfjax.analysis.fitting.replays import Compared, compare_failures, compare_jobs, disagreement
 from mfjax.analysis.fitting.result import Fit
 from mfjax.analysis.fitting.service import ServiceFit, fit_service
 from mfjax.declarations import is_share
 from mfjax.errors import InputError, check_count, check_names, spelt, warn_of_accuracy
 from mfjax.files.cells import naming
-from mfjax.files.logs import incidents as incident_logs
-from mfjax.files.logs import jobs as job_logs
-from mfjax.files.logs.reading import Format, name_of, open_log, read_log
-from mfjax.files.logs.roles import checked_columns
-from mfjax.models.cluster import MAX_SERVERS, TIMES, Cluster
+from mfjax.files.logs.history import read_history
+from mfjax.files.logs.jobs import Jobs
+from mfjax.models.cluster import BURSTS, MAX_SERVERS, TIMES, Cluster
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.models.periodic import Periodic
+from mfjax.simulation.replay import cluster_in
 
 _FEWEST_JOBS = 30
 _BY_HAND = (
     *TIMES,
     *("technicians", "failure_scv", "d1", "service_shape", "buffer"),
-    *("slots", "slowdown", "balancer"),
+    *("slots", "slowdown", "balancer", *BURSTS),
 )
 
 
@@ -43,6 +43,7 @@ def fit(
     events: Mapping[str, str] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    replay: bool = True,
     **given: Any,
 ) -> Fit:
     """Estimate a `Cluster` from an incident log, a job log, or both.
@@ -52,9 +53,9 @@ def fit(
     Args:
         servers: How many there are, with those that never failed. It is required.
         incidents: A row for each outage (server, start, end) or for each event (server, time,
-            event). It gives `mtbf`, `mttr` and `failure_scv`. Without it nothing fails.
+            event). It gives `mtbf`, `mttr` and any `failure_bursts`. Without it nothing fails.
         jobs: A row for each job (arrival, and a duration or an end). It gives `traffic`,
-            `service_time` and `service_shape`.
+            `service_time`, `service_shape` and any `bursts`.
         columns: `{role: heading}`, for columns that do not have their usual names.
         time_unit: Of times that are plain numbers, as "d". Those since 1970 need none.
         duration_unit: Of durations that are plain numbers, as "ms".
@@ -66,8 +67,10 @@ def fit(
         events: `{"down": word, "up": word}`, if the events do not have their usual words.
         encoding: Of files that are not in Unicode.
         sheet: Of workbooks, if several of their sheets hold a log.
+        replay: Whether to set the model beside a replay of the logs, which takes a few seconds.
         **given: Any field of `Cluster`, in place of its estimate: `mttr="4h"`, `d1=3`. A plain
             number is in seconds. With a `period`, a list gives values that split it evenly.
+            `bursts=False` keeps Poisson arrivals, and `failure_bursts=False` gives `failure_scv`.
 
     Raises:
         InputError: If a log is ambiguous, or has too few events.
@@ -82,53 +85,41 @@ def fit(
         raise InputError(
             f"There is nothing to fit. Give {spelt('incidents')}, {spelt('jobs')} or both."
         )
-    if day_first not in (None, True, False):
-        raise InputError.of("day_first", repr(day_first), "is not valid: pass True or False.")
     lists = {name: given.pop(name) for name in [*given] if np.ndim(given[name])}
     period = _checked_period(period, lists, jobs is not None and "traffic" not in given)
-    how = Format(
-        checked_columns(columns or {}),
-        None if time_unit is None else units.seconds_in("time_unit", time_unit),
-        None if duration_unit is None else units.seconds_in("duration_unit", duration_unit),
-        None if day_first is None else bool(day_first),
-        encoding,
-        sheet,
+    outages, logged, accounts = read_history(
+        incidents,
+        jobs,
+        "service_time" not in given,
+        columns=columns,
+        time_unit=time_unit,
+        duration_unit=duration_unit,
+        day_first=day_first,
+        window=window,
+        events=events,
+        encoding=encoding,
+        sheet=sheet,
     )
-    files = {k: x for k, x in (("incidents", incidents), ("jobs", jobs)) if x is not None}
-    names, opened = {log: name_of(file, log) for log, file in files.items()}, {}
-    for log, file in files.items():
-        with naming(names[log]):
-            opened[log] = open_log(file, how)
-    _check_all_used(how.columns, opened)
-
-    accounts, failures, arrivals, service = {}, None, None, None
-    if "incidents" in opened:
-        table, found = opened["incidents"]
-        with naming(names["incidents"]):
-            read = read_log(table, found.of_first(*incident_logs.FORMS), how, names["incidents"])
-            accounts["incidents"] = read.account
-            outages = incident_logs.outages_in(read, window, _checked_events(events))
-            del read  # whose arrays may be large
-            failures = fit_failures(outages, servers)
-            del outages
-    if "jobs" in opened:
-        table, found = opened["jobs"]
-        forms = [*job_logs.FORMS, *([job_logs.ARRIVALS_ONLY] if "service_time" in given else [])]
-        with naming(names["jobs"]):
-            read = read_log(table, found.of_first(*forms), how, names["jobs"])
-            accounts["jobs"] = read.account
-            arrivals, service = _fit_jobs(
-                job_logs.jobs_in(read),
-                "service_time" in given,
-                None if "traffic" in lists else period,
+    failures, arrivals, service = None, None, None
+    if outages is not None:
+        with naming(accounts["incidents"].name):
+            failures = fit_failures(
+                outages, servers, not {"failure_bursts", "failure_scv"} & {*given}
             )
+    if logged is not None:
+        with naming(accounts["jobs"].name):
+            arrivals, service = _fit_jobs(logged, given, None if "traffic" in lists else period)
 
     estimates = {
         **(failures.estimates if failures else {}),
         **({"traffic": arrivals.traffic} if arrivals else {}),
         **({"service_time": service.service_time} if service else {}),
     }
-    values: dict[str, Any] = {name: estimate.value for name, estimate in estimates.items()}
+    given = {name: x for name, x in given.items() if x is not False}
+    found = {"bursts": arrivals and arrivals.bursts, "failure_bursts": failures and failures.bursts}
+    if (found | given)["failure_bursts"] is not None:
+        estimates.pop("failure_scv", None)
+    values: dict[str, Any] = found | {name: estimate.value for name, estimate in estimates.items()}
     values["service_shape"] = service.law.shape() if service else None
     half_width: dict[str, Any] = {name: x.half_width for name, x in estimates.items()}
     half_width = {name: x for name, x in half_width.items() if name not in given | lists}
@@ -139,32 +130,43 @@ def fit(
     if period is not None:
         model = Periodic(model, period, **lists)
     notes = [note for part in (failures, arrivals, service) if part for note in part.notes]
-    faults = [f"{x.name}: {x.told()}" for x in accounts.values() if x.faults]
-    for note in *faults, *notes:
+    compared: dict[str, Compared] = {}
+    by_hand = {*given, *lists} - {*half_width}
+    if replay and outages is not None and "mtbf" not in by_hand:
+        compared |= compare_failures(cluster_in(model), outages)
+    if replay and logged is not None and "traffic" not in by_hand:
+        is_own = not {"service_time", "service_shape"} & by_hand
+        durations = logged.durations if is_own else np.nan * logged.durations
+        compared |= compare_jobs(model, Jobs(logged.arrivals, durations))
+    notes += filter(None, [disagreement(compared)])
+    for note in notes:
         warn_of_accuracy(note)
-    return Fit(model, half_width, accounts, notes, failures, arrivals, service)
+    return Fit(model, half_width, accounts, notes, failures, arrivals, service, compared)
 
 
 def _fit_jobs(
-    jobs: job_logs.Jobs, has_service_time: bool, period: float | None
+    jobs: Jobs, given: Mapping[str, Any], period: float | None
 ) -> tuple[ArrivalFit, ServiceFit | None]:
     arrivals, durations = jobs.arrivals, jobs.durations[~np.isnan(jobs.durations)]
     has_sizes = len(durations) >= _FEWEST_JOBS and durations.any()
     is_enough = len(arrivals) >= _FEWEST_JOBS and arrivals[-1] > arrivals[0]
-    if not (is_enough and (has_sizes or has_service_time)):
+    if not (is_enough and (has_sizes or "service_time" in given)):
         raise InputError(
             f"There are too few jobs to estimate from: {len(arrivals)} arrive, "
             f"{np.count_nonzero(durations)} take any time, and it takes {_FEWEST_JOBS} that do "
             f"not all come at once. Use a longer log, or give {spelt('traffic')} and "
             f"{spelt('service_time')} by hand."
         )
-    return fit_arrivals(arrivals, period), fit_service(durations) if has_sizes else None
+    service = fit_service(durations) if has_sizes else None
+    is_own = has_sizes and "service_time" not in given
+    sizes = np.nan_to_num(jobs.durations, nan=durations.mean()) if is_own else None
+    return fit_arrivals(arrivals, period, "bursts" not in given, sizes), service
 
 
 def _checked(given: dict[str, Any]) -> dict[str, Any]:
     check_names(given, _BY_HAND, "argument of `fit`")
     return {
-        k: x if k == "balancer" else units.converted(k, x, TIMES.get(k, 0), is_share(k))
+        k: x if k in ("balancer", *BURSTS) else units.converted(k, x, TIMES.get(k, 0), is_share(k))
         for k, x in given.items()
         if x is not None
     }
@@ -187,17 +189,3 @@ def _checked_period(period: Any, lists: Mapping[str, Any], fits_traffic: bool) -
             "from, or with a list of values.",
         )
     return float(seconds)
-
-
-def _checked_events(events: Any) -> dict[str, str] | None:
-    if events is not None and not (isinstance(events, Mapping) and {*events} == {"down", "up"}):
-        raise InputError.of(
-            "events", repr(events), "is not valid: give one word for down, and one for up."
-        )
-    return None if events is None else {way: str(word) for way, word in events.items()}
-
-
-def _check_all_used(columns: Mapping[str, str], opened: dict[str, Any]) -> None:
-    for role in columns.keys() - {role for _, found in opened.values() for role in found.used}:
-        headings = "; ".join(f"the {log} have {x.headings}" for log, (x, _) in opened.items())
-        raise InputError(f"There is no column {columns[role]!r} to be the {role}: {headings}.")

@@ -7,12 +7,12 @@ from scipy import stats
 
 from mfjax import units
 from mfjax.errors import InputError, spelt
+from mfjax.files.logs.history import within_period
 from mfjax.models.periodic import MAX_SLOTS
 from mfjax.units import written_time
 
-_WEEK = 7 * units.DAY
-_FIRST_MONDAY = 4 * units.DAY  # in seconds since 1970
 _OTHER_SLOTS = 24  # in a period that is no whole number of hours
+_PARTS = 12  # of a slot, in each of which a smooth rate is taken as constant
 _LEAST_COVER = 0.5  # of each slot, that the log must span
 
 
@@ -32,6 +32,23 @@ class Profile(NamedTuple):
         """The traffic at times that count from the log's first."""
         return self.traffic[((t + self.offset) / self.period % 1 * len(self.traffic)).astype(int)]
 
+    def evened(self, t: np.ndarray) -> np.ndarray:
+        """Sorted times on a clock that runs with the traffic, so that the cycle is taken out.
+
+        That may change in steps or smoothly: it is the reading that leaves the evener counts.
+        """
+        slots = len(self.traffic)
+        edges = np.linspace(0, self.period, slots * _PARTS + 1)
+        middles = (np.arange(slots * _PARTS) + 0.5) / _PARTS - 0.5
+        smooth = np.interp(middles, np.arange(slots), self.traffic, period=slots)
+        periods, phases = np.divmod(t + self.offset, self.period)
+        clocks = [
+            self.period * (periods + np.interp(phases, edges, np.append(0, x.cumsum()) / x.sum()))
+            for x in (self.traffic.repeat(_PARTS), smooth)
+        ]
+        bins = 1 + int(t[-1] / self.period * slots * _PARTS / 3)
+        return min(clocks, key=lambda clock: np.histogram(clock, bins)[0].var())
+
 
 def fit_profile(times: np.ndarray, period: float, dispersion: float) -> Profile:
     """`times` are sorted. A day begins at midnight, and a week on Monday.
@@ -40,8 +57,7 @@ def fit_profile(times: np.ndarray, period: float, dispersion: float) -> Profile:
     """
     hours = period / units.HOUR
     slots = round(hours) if hours.is_integer() and 2 <= hours <= MAX_SLOTS else _OTHER_SLOTS
-    origin = _FIRST_MONDAY if period % _WEEK == 0 and times[0] > units.EPOCH_SECONDS[0] else 0
-    offset, span, length = (times[0] - origin) % period, times[-1] - times[0], period / slots
+    offset, span, length = within_period(times[0], period), times[-1] - times[0], period / slots
     periods = int((offset + span) // period) + 1
     if periods * slots > 10 * len(times) + 10**6:
         raise InputError.of(

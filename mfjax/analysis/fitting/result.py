@@ -8,13 +8,15 @@ from scipy import stats
 
 from mfjax.analysis.fitting.arrivals import ArrivalFit
 from mfjax.analysis.fitting.failures import FailureFit
+from mfjax.analysis.fitting.replays import Compared, shown
 from mfjax.analysis.fitting.service import ServiceFit
 from mfjax.display import Printable, Table, entry_name, show
 from mfjax.files.logs.rows import Account
-from mfjax.models.cluster import Cluster
+from mfjax.models.cluster import BURSTS, Cluster
 from mfjax.models.periodic import Periodic
 from mfjax.queueing import servers_down
 from mfjax.runtime.tracing import as_floats, float_type
+from mfjax.simulation.arrivals import environment_of
 from mfjax.solvers.result import with_unit
 from mfjax.units import written_time
 
@@ -31,6 +33,7 @@ class Fit(Printable):
         accounts: For "incidents" and "jobs": `rows`, and `counts` of those that were merged or
             left out, by reason.
         notes: Where the logs depart from the model, and what that does to its answers.
+        replayed: By measure, its value in a `replay` of the logs and by the `model`.
     """
 
     model: Any
@@ -40,6 +43,7 @@ class Fit(Printable):
     failures: FailureFit | None
     arrivals: ArrivalFit | None
     service: ServiceFit | None
+    replayed: dict[str, Compared] | None = None
 
     @property
     def cluster(self) -> Cluster:
@@ -60,25 +64,29 @@ class Fit(Printable):
             "servers down": self.failures and self._servers_down(self.failures),
             "job size": self.service and self._sizes(self.service),
             "load": self.arrivals and self._load(self.arrivals),
+            "replay": self.replayed and self._replays(self.replayed),
         }
         return {name: table for name, table in tables.items() if table}
 
     def blocks(self) -> list[str | Table]:
-        def shown(name: str, index: tuple, values: Any, digits: int) -> str:
+        def cell(name: str, index: tuple, values: Any, digits: int) -> str:
             if values is None:
                 return "given"
             value, like = np.asarray(values)[index], np.mean(parameters[name])
             return show(with_unit(self.model, name, value, digits, like), digits)
 
-        parameters = {k: x for k, x in self.model.parameters.items() if k != "d1"}
+        parameters = {
+            k: x for k, x in self.model.parameters.items() if k != "d1" and "burst" not in k
+        }
         rows = [
-            [entry_name(k, i), shown(k, i, x, 6), shown(k, i, self.half_width.get(k), 3)]
+            [entry_name(k, i), cell(k, i, x, 6), cell(k, i, self.half_width.get(k), 3)]
             for k, x in parameters.items()
             for i in np.ndindex(np.shape(x))
         ]
         return [
             *map(self._account, self.accounts),
             Table(["parameter", "value", "+/- (95%)"], rows),
+            *(self._states(x) for x in BURSTS if getattr(self.cluster, x) is not None),
             *self.comparisons().values(),
             *self.notes,
             *self._assumptions(),
@@ -115,8 +123,21 @@ class Fit(Printable):
 
     def _chains(self) -> dict[str, servers_down.Chain]:
         chain = as_floats(self.cluster).chain()
-        constant = {"constant rate": chain._replace(scv=None)}
-        return {"fitted": chain, **constant} if chain.scv else {"fitted": constant["constant rate"]}
+        constant = chain._replace(scv=None, bursts=None)
+        has_waves = chain.scv or chain.bursts
+        return {"fitted": chain, "constant rate": constant} if has_waves else {"fitted": constant}
+
+    def _states(self, field: str) -> Table:
+        factors, switches, shares = environment_of(getattr(self.cluster, field))
+        spells = map(written_time, 1 / switches.sum(1))
+        rows = zip(map(str, range(len(factors))), factors, shares, spells, strict=True)
+        return Table(
+            [f"{field}: state", "rate / mean", "share of the time", "mean spell"], [*rows], 3
+        )
+
+    def _replays(self, replayed: dict[str, Compared]) -> Table:
+        rows = [[name, shown(name, x.replay), shown(name, x.model)] for name, x in replayed.items()]
+        return Table(["measure", "replay", "model"], rows)
 
     def _servers_down(self, failures: FailureFit) -> Table:
         shares, probabilities = failures.observed.shares, np.array(_PERCENTILES) / 100

@@ -1,0 +1,87 @@
+"""A fitted model beside a replay of its logs, and where the two disagree."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mfjax.errors import AccuracyWarning, spelt
+from mfjax.files.logs.incidents import Outages
+from mfjax.files.logs.jobs import Jobs
+from mfjax.models.cluster import Cluster
+from mfjax.queueing import servers_down
+from mfjax.runtime.tracing import as_floats, float_type
+from mfjax.simulation.replay import changed, cluster_in
+from mfjax.simulation.simulate import simulate
+from mfjax.units import written_time
+
+DOWN = "servers_down_p99"
+
+_JOBS, _FAILURES = 2**19, 2**15  # in all replications of a run, unless the log has more
+_MOST_SLOTS = 10**5  # of a cluster that is replayed
+_TIMES_AGREE, _COUNTS_AGREE = 0.25, 0.35
+
+
+class Compared(NamedTuple):
+    """A measure. Two values agree if they differ by no more than `tolerance`."""
+
+    replay: float
+    model: float
+    tolerance: float
+
+
+def compare_jobs(model: Any, jobs: Jobs) -> dict[str, Compared]:
+    """With no failures. The model is simulated, which takes far less compiling than a solve."""
+    gone = "mtbf", "mttr", "technicians", "failure_scv", "failure_bursts"
+    cluster = cluster_in(model := changed(model, dict.fromkeys(gone)))
+    is_whole = all(float(x or 1).is_integer() for x in (cluster.d1, cluster.slots))
+    is_fixed = {*getattr(model, "changing", ())} <= {"traffic"}
+    is_stable = cluster.offered_load < cluster.servers or cluster.buffer is not None
+    if (
+        not (is_whole and is_fixed and is_stable)
+        or cluster.servers * cluster.slot_count > _MOST_SLOTS
+    ):
+        return {}
+    span, rounds = np.ptp(jobs.arrivals), max(_JOBS / len(jobs.arrivals), 2)
+    count = int(min(rounds, 8))
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        replay = simulate(model, jobs=jobs, replications=count)
+        run = simulate(model, warmup=0, horizon=span * rounds / count, replications=count)
+    logged, fitted = (x.values | x.percentiles for x in (replay, run))
+
+    def compared(name: str) -> Compared:
+        # One log strays by chance. In bursts it may stray so far that this is worth a warning too.
+        chance = run.half_width[name] * np.sqrt(rounds) * (cluster.bursts is None)
+        tolerance = max(_TIMES_AGREE * max(logged[name], cluster.service_time), 1.5 * chance)
+        return Compared(float(logged[name]), float(fitted[name]), float(tolerance))
+
+    return {name: compared(name) for name in ("mean_response_time", "p99", "wait_p99")}
+
+
+def compare_failures(cluster: Cluster, outages: Outages) -> dict[str, Compared]:
+    alone = Cluster(
+        cluster.servers, cluster.mtbf, cluster.mttr, cluster.technicians, in_seconds=True
+    )
+    if cluster.servers > _MOST_SLOTS:
+        return {}
+    count = int(np.clip(_FAILURES / len(outages.starts), 2, 32))
+    logged = simulate(alone, incidents=outages, replications=count).servers_down_quantile(0.99)
+    fitted = servers_down.quantile(as_floats(cluster).chain(), np.array(0.99, float_type(cluster)))
+    return {DOWN: Compared(float(logged), float(fitted), max(_COUNTS_AGREE * logged, 2))}
+
+
+def shown(name: str, value: float) -> str:
+    return f"{value:g}" if name == DOWN else str(written_time(value))
+
+
+def disagreement(compared: dict[str, Compared]) -> str:
+    """In words; or nothing."""
+    told = "; ".join(
+        f"{name} is {shown(name, x.model)} by the model and {shown(name, x.replay)} in the replay"
+        for name, x in compared.items()
+        if abs(x.model - x.replay) > x.tolerance
+    )
+    return told and (
+        f"The model disagrees with a replay of the log: {told}. Confirm any design by "
+        f"{spelt('simulate')} with {spelt('jobs')} or {spelt('incidents')}."
+    )
