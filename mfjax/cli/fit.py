@@ -25,6 +25,7 @@ def fit(
     servers: int | None = None,
     incidents: Path | None = None,
     jobs: Path | None = None,
+    rates: Path | None = None,
     reading: LogFlags | None = None,
     period: str | None = None,
     encoding: str | None = None,
@@ -50,7 +51,8 @@ def fit(
 ) -> None:
     r"""Estimate a cluster from its logs, and say how well it describes them.
 
-    A log is CSV, xlsx, JSON or JSON Lines, and may be gzipped.
+    A log is CSV, xlsx, Parquet or JSON; an access log of HAProxy, NGINX or Envoy; or the output of
+    sacct, Prometheus or Grafana. It may be compressed.
 
     For example, with the synthetic logs in a checkout of mfjax:
 
@@ -63,7 +65,8 @@ def fit(
     Args:
         servers: How many there are, with those that never failed. It is required.
         incidents: A row for each outage (server, start, end) or event (server, time, event).
-        jobs: A row for each job (arrival, and a duration or an end).
+        jobs: A row for each job (arrival, and a duration, a latency or an end).
+        rates: A row for each interval (time, count), which gives the traffic.
         period: Take the traffic of each hour of this, as 1d or 1week, and not only its mean.
         encoding: Of files that are not in Unicode.
         sheet: Of workbooks, if several of their sheets hold a log.
@@ -108,6 +111,7 @@ def fit(
             servers=servers,
             incidents=incidents,
             jobs=jobs,
+            rates=rates,
             period=period,
             replay=replay,
             encoding=encoding,
@@ -133,5 +137,6 @@ def _document(found: Any) -> dict[str, Any]:
         "service_shape": shape and dict(zip(("initial", "generator"), shape.phases(), strict=True)),
         "rows": {log: {"read": x.rows, **x.counts} for log, x in found.accounts.items()},
         "replayed": {k: {"replay": x.replay, "model": x.model} for k, x in found.replayed.items()},
+        "logged": {k: {"log": x.replay, "model": x.model} for k, x in (found.logged or {}).items()},
         "notes": found.notes,
     }

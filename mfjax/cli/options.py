@@ -111,6 +111,16 @@ class LogFlags:
     """Of durations that are plain numbers, as ms."""
     day_first: Annotated[bool | None, Parameter(negative="--month-first")] = None
     """How to read 01/02/2024, if the file cannot tell."""
+    rate_unit: str | None = None
+    """Of --rates: as /s, or count for each interval, or total so far."""
+    date_format: str | None = None
+    """As '%y/%m/%d %H:%M', for dates that are not known or not clear."""
+    decimal: str | None = None
+    """A point or a comma, if the file cannot tell."""
+    log_format: str | None = None
+    """NGINX's own directive, if that is not the usual one."""
+    rows: str | None = None
+    """outages, events, polls or jobs, if the file cannot tell."""
     window: tuple[str, str] | None = None
     """The first and the last time for which the incident log was kept."""
     events: Words = None

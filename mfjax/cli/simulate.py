@@ -7,7 +7,7 @@ from typing import Any
 import mfjax as mf
 from mfjax import units
 from mfjax.cli.models import Subject, base_in, subject, subject_over
-from mfjax.cli.options import LogFlags, ModelFile, ModelFlags, given
+from mfjax.cli.options import LogFlags, ModelFile, ModelFlags, count_in, given
 from mfjax.cli.runtime import print_json, start_jax
 from mfjax.declarations import CLUSTER, with_units
 from mfjax.errors import AccuracyWarning, SolveError, warn_of_accuracy
@@ -96,14 +96,18 @@ def _with_logs(
     file: Path | None, flags: ModelFlags, jobs: Any, incidents: Any, reading: dict[str, Any]
 ) -> tuple[Subject, dict[str, Any]]:
     """The logs give a cluster whatever of their means the flags and the file do not."""
-    from mfjax.files.logs.history import read_history
+    import numpy as np
+
+    from mfjax.files.logs.history import Options, read_history
 
     base = base_in(file, flags)
     for name in [name for name in with_units(CLUSTER) if flags.given().get(name, "inf") != "inf"]:
         units.check_has_unit(name, getattr(flags, name), "a log's times")
     is_sized = flags.service_time or "service_time" in getattr(base, "parameters", ())
     reading |= {"encoding": flags.encoding, "sheet": flags.sheet}
-    history = read_history(incidents, jobs, not is_sized, **reading)
+    servers = count_in("servers", flags.servers) if flags.servers else getattr(base, "servers", 0)
+    files = {"incidents": incidents, "jobs": jobs}
+    history = read_history(files, np.max(servers), not is_sized, Options(**reading))
     means = {"traffic": "1/s", "service_time": "1s"} if jobs else {}  # which the replay sets
     if history.outages is not None:
         means |= {"mtbf": "1s", "mttr": f"{history.outages.mean_length}s"}

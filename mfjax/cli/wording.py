@@ -10,10 +10,11 @@ _FLAGS = {"key": "--seed", "store": "--output"}
 _OPTIONS = """
     as_printed columns device dtype duration_unit events headroom horizon incidents jobs key levels
     max_events max_nodes max_steps measures method period precision replications servers starts
-    store terms time_unit warmup window
+    store terms time_unit warmup window date_format decimal log_format rate_unit rates rows
 """.split()  # noqa: SIM905
 _NAMES = {
     "equilibrium": "`mfjax solve`",
+    "fit": "`mfjax fit`",
     "simulate": "`mfjax simulate`",
     "sweep": "`mfjax sweep`",
     "Cluster": "a Cluster: --servers, --traffic, --service-time, --mtbf and --mttr",

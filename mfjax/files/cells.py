@@ -50,6 +50,7 @@ class Table:
         headings: Trimmed; there are none if all rows score 0.
         header_row: Its number, from 1.
         delimiter: None for a workbook, and a comma for JSON, whose decimal mark is a point too.
+        encoding: That of delimited text.
         repeated_headers: The numbers of the rows so far that only repeat the header.
     """
 
@@ -58,13 +59,15 @@ class Table:
     delimiter: str | None
     _rows: Iterator[Any]
     _keys: list[records.Key] | None = None
+    encoding: str | None = None
     repeated_headers: list[int] = dataclasses.field(default_factory=list)
+    _rows_read: int = 0
 
     def chunks(self, positions: Sequence[int]) -> Iterator[Chunk]:
         """Without the empty rows. Cells may have spaces around them."""
-        first = self.header_row + 1
         while rows := list(itertools.islice(self._rows, _CHUNK)):
-            numbers, first = np.arange(first, first + len(rows)), first + len(rows)
+            numbers = np.arange(len(rows)) + self.header_row + self._rows_read + 1
+            self._rows_read += len(rows)
             if self._keys is not None:
                 yield Chunk(numbers, [records.column(rows, self._keys[i]) for i in positions])
                 continue
@@ -209,7 +212,8 @@ def _from_text(source: Source, texts: dict[str, str], score: Score) -> Table:
         for delimiter in _DELIMITERS
     }
     (name, delimiter), header = max(headers.items(), key=lambda item: item[1][:2])
-    return _under(header, _checked_rows(source, chosen(name, texts), delimiter), delimiter)
+    table = _under(header, _checked_rows(source, chosen(name, texts), delimiter), delimiter)
+    return dataclasses.replace(table, encoding=name)
 
 
 def _checked_rows(source: Source, encoding: str, delimiter: str) -> Iterator[list[str]]:

@@ -21,13 +21,22 @@ def cleaned(cell: str) -> str:
     return cell.strip().lower().removeprefix("'")
 
 
+def is_ambiguous(cell: str) -> bool:
+    """Whether its one point or comma may be for decimals or for thousands."""
+    return bool(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell))
+
+
+def certain_mark(cell: str) -> str:
+    """The decimal mark of a number that can be read only one way; or nothing."""
+    cell = cleaned(cell).rstrip("% ")
+    certain = (grouped["rest"] or "") if (grouped := _GROUPED.fullmatch(cell)) else cell
+    marks = {*certain} & {".", ","}
+    return marks.pop() if len(marks) == 1 and re.fullmatch(r"[^.,]*[.,]\d*\D*\d*", certain) else ""
+
+
 def decimal_mark(cells: list[str], delimiter: str | None) -> str | None:
     """The file's decimal mark, from the numbers that can be read only one way."""
-    marks = set()
-    for cell in {cleaned(cell).rstrip("% ") for cell in cells}:
-        grouped = _GROUPED.fullmatch(cell)
-        certain = (grouped["rest"] or "") if grouped else cell
-        marks |= {*certain} & {".", ","}
+    marks = {*filter(None, map(certain_mark, {*cells}))}
     if not marks:
         # Semicolons go with decimal commas, but also stand in files that have none.
         return {";": ",", None: None}.get(delimiter, ".")

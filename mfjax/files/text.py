@@ -1,10 +1,14 @@
-"""The text of a file, gzipped or not, in whichever encoding it was saved."""
+"""The text of a file, compressed or not, in whichever encoding it was saved."""
 
+import bz2
 import codecs
 import contextlib
 import gzip
 import io
+import lzma
+import re
 import warnings
+import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,7 +26,34 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = "cp1252", "cp1253", "cp437", "mac_roman", "cp932", "gbk"
-_GZIP = b"\x1f\x8b"
+
+
+def _zstandard(raw: Any) -> Any:
+    import pyarrow
+
+    return pyarrow.CompressedInputStream(raw, "zstd")
+
+
+def _only_member(raw: Any) -> Any:
+    """A workbook is an archive too, and stays as it is."""
+    with contextlib.suppress(zipfile.BadZipFile):
+        archive = zipfile.ZipFile(raw)
+        names = [x for x in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", x)]
+        if len(names) == 1:
+            return archive.open(names[0])
+        if not {"[Content_Types].xml", "mimetype"} & {*names}:
+            raise InputError(f"The archive holds {names[:9]}. Take out the one to read.")
+    raw.seek(0)
+    return raw
+
+
+_COMPRESSIONS: dict[str, tuple[bytes, Any]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh\d1AY", bz2.open),
+    "xz": (rb"\xfd7zXZ", lzma.open),
+    "Zstandard": (rb"\x28\xb5\x2f\xfd", _zstandard),
+    "zip": (rb"PK\x03\x04", _only_member),
+}
 
 
 class Source:
@@ -37,16 +68,30 @@ class Source:
         file = self._file
         raw: Any = io.BytesIO(file) if isinstance(file, bytes) else Path(file).open("rb")  # noqa: SIM115
         with raw:
-            is_packed = raw.read(len(_GZIP)) == _GZIP
+            head = raw.read(8)
             raw.seek(0)
+            name = next((k for k, (mark, _) in _COMPRESSIONS.items() if re.match(mark, head)), None)
+            if name is None:
+                yield raw
+                return
             try:
-                yield gzip.GzipFile(fileobj=raw) if is_packed else raw
-            except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-                raise InputError(f"The gzip file is damaged ({error}). Copy it again.") from None
+                yield _COMPRESSIONS[name][1](raw)
+            except (
+                EOFError,
+                OSError,
+                RuntimeError,
+                lzma.LZMAError,
+                zipfile.BadZipFile,
+                zlib.error,
+            ) as error:
+                raise InputError(f"The {name} file is damaged ({error}). Copy it again.") from None
 
-    def read(self, size: int = -1) -> bytes:
+    def read(self, size: int | None = None) -> bytes:
         with self.open() as file:
             return file.read(size)
+
+    def marked(self) -> str | None:
+        return _marked(self.read(BLOCK))
 
     def beginnings(self, encoding: str | None) -> dict[str, str]:
         """Its first block, in each encoding that the file may be in."""
@@ -65,8 +110,8 @@ class Source:
             raise InputError(f"This is not text in {encoding}. Save it as CSV in UTF-8.")
         return texts
 
-    def blocks(self, encoding: str) -> Iterator[str]:
-        """The whole text, in pieces."""
+    def blocks(self, encoding: str, is_strict: bool = True) -> Iterator[str]:
+        """The whole text, in pieces. If it `is_strict`, it may hold no NUL."""
         decoder, lines = _decoder(encoding), 1
         with self.open() as file:
             while data := file.read(BLOCK):
@@ -77,7 +122,7 @@ class Source:
                         f"From about row {lines:,} on, this is not text in {encoding}. Pass "
                         "--encoding, or save it as UTF-8."
                     ) from None
-                if "\0" in text:
+                if is_strict and "\0" in text:
                     row = lines + text[: text.index("\0")].count("\n")
                     raise InputError(f"Row {row} holds a NUL character. Remove it.")
                 lines += text.count("\n")
@@ -88,7 +133,7 @@ class Source:
         with self.open() as file:
             try:
                 while data := file.read(BLOCK):
-                    decoder.decode(data)
+                    decoder.decode(data[:1] if data.isascii() else data)
                 decoder.decode(b"", final=True)
             except UnicodeError:
                 return False

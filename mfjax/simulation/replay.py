@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from mfjax.errors import InputError, spelt
+from mfjax.errors import InputError, spelt, warn_of_accuracy
 from mfjax.files.logs.history import History, unrounded, within_period
 from mfjax.files.logs.incidents import Outages
 from mfjax.files.logs.jobs import Jobs
@@ -167,6 +167,13 @@ def _jobs(jobs: Jobs) -> tuple[np.ndarray, np.ndarray | None, dict[str, Any], st
         return arrivals, None, changes, f"{len(sizes):,} arrivals{rounding} with the model's sizes"
     if not sizes[~is_unknown].any():
         raise InputError("No job of the log takes any time. Name another column as the duration.")
+    if jobs.waits is not None:
+        sizes = (sizes - jobs.waits).clip(0)
+    if jobs.waits is not None and not jobs.waits.any():
+        warn_of_accuracy(
+            "These durations include any wait at a server, which a replay adds again. If jobs did "
+            f"wait, use the sizes that {spelt('fit')} finds, given the {spelt('slots')}."
+        )
     sizes[is_unknown] = np.random.default_rng(0).choice(sizes[~is_unknown], is_unknown.sum())
     changes |= {"service_time": sizes.mean(), "service_shape": None}
     return arrivals, sizes, changes, f"{len(sizes):,} jobs{rounding} with their own sizes"

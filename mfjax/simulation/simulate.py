@@ -54,7 +54,6 @@ _DEFAULT_PRECISION = 0.01
 # Each replication pays for its own warm-up, which in a large system is most of the run.
 _REPLICATIONS, _FEW_REPLICATIONS, _MANY_SERVERS = 32, 8, 2000
 _MOST_REPLICATIONS = 10**6
-_READING = "columns time_unit duration_unit day_first window events encoding sheet".split()  # noqa: SIM905
 
 
 def simulate(
@@ -95,8 +94,7 @@ def simulate(
         jobs: A job log, as for `fit`, to replay through a `Cluster`. Its arrivals take the place
             of the model's, and so do its sizes if it has any.
         incidents: An incident log, whose outages begin when they did. Repairs are the model's.
-        **reading: How to read those, as for `fit`: `columns`, `time_unit`, `duration_unit`,
-            `day_first`, `window`, `events`, `encoding` and `sheet`.
+        **reading: How to read those, by the options of `fit`, as `columns` or `time_unit`.
 
     Returns:
         A `Simulation`, or with `times` a `SimulatedPath`.
@@ -108,7 +106,10 @@ def simulate(
         ```
     """
     model, replay = on_host(model, "simulate"), None
-    check_names(reading, _READING, "argument of `simulate`")
+    if reading:
+        from mfjax.files.logs.history import Options  # pandas loads slowly
+
+        check_names(reading, Options._fields, "argument of `simulate`")
     if jobs is not None or incidents is not None:
         given = {"horizon": horizon, "precision": precision, "warmup": warmup}
         _refuse(given | {"times": times, "initial": initial}, "a replay, which follows its log")
@@ -172,11 +173,12 @@ def _refuse(options: Mapping[str, Any], what: str) -> None:
 
 
 def _replay_of(model: Model, incidents: Any, jobs: Any, reading: Mapping[str, Any]) -> Any:
-    from mfjax.files.logs.history import read_history  # pandas loads slowly
+    from mfjax.files.logs.history import Options, read_history  # pandas loads slowly
     from mfjax.simulation.replay import Replay, cluster_in
 
-    needs_durations = not cluster_in(model).has_traffic
-    return Replay.of(model, read_history(incidents, jobs, needs_durations, **reading))
+    cluster, logs = cluster_in(model), {"incidents": incidents, "jobs": jobs}
+    history = read_history(logs, cluster.servers, not cluster.has_traffic, Options(**reading))
+    return Replay.of(model, history)
 
 
 def _replayed(replay: Any, servers: int, process: Any, report: Callable) -> Simulation:

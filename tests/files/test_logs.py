@@ -1,17 +1,21 @@
 """Logs as they come: their formats, columns, times and faulty rows."""
 
+import bz2
 import gzip
 import io
 import json
+import lzma
+import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from support import close
 
 import mfjax as mf
 from mfjax.files import cells, text
-from mfjax.files.logs.times import read_durations, read_times
+from mfjax.files.logs.times import read_quantities, read_times
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfjax.AccuracyWarning")
 
@@ -31,7 +35,7 @@ def fit(tmp_path):
         (path := tmp_path / "log").write_bytes(
             content.encode() if isinstance(content, str) else content
         )
-        return mf.fit(**{"servers": 10, "incidents": path} | options)
+        return mf.fit(**{"servers": 10, "incidents": path, "replay": False} | options)
 
     return fit
 
@@ -50,6 +54,13 @@ def workbook():
     return file.getvalue()
 
 
+def zipped(*names):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in names:
+            archive.writestr(name, CSV)
+    return file.getvalue()
+
+
 def as_events(down="down", up="up"):
     events = LOG.melt("host", var_name="event", value_name="time")
     return events.replace({"start": down, "end": up}).sample(frac=1, random_state=0)
@@ -59,6 +70,22 @@ RECORDS = json.loads(LOG.to_json(orient="records", date_format="iso"))
 FORMS = {
     "csv": CSV,
     "gzip": gzip.compress(CSV.encode()),
+    "bzip2": bz2.compress(CSV.encode()),
+    "xz": lzma.compress(CSV.encode()),
+    "zstandard": pa.compress(CSV.encode(), "zstd", asbytes=True),
+    "zip": zipped("log.csv", "__MACOSX/._log.csv"),
+    "parquet": LOG.astype({"host": "category"}).to_parquet(),
+    "parquet with durations": LOG.assign(duration=LOG["end"] - STARTS)
+    .drop(columns="end")
+    .to_parquet(),
+    "dates and times apart": LOG.assign(
+        **{f"{x} date": LOG[x].dt.strftime("%d.%m.%Y") for x in ("start", "end")},
+        **{x: LOG[x].dt.strftime("%H:%M") for x in ("start", "end")},
+    ).to_csv(index=False),
+    "a number as a heading": LOG.assign(**{"99.9%": "no"}).to_csv(index=False),
+    "a status of each ticket": LOG.rename(columns={"start": "time"})
+    .assign(status="resolved")
+    .to_csv(),
     "utf-16": CSV.replace("\n", "\r\n").encode("utf-16"),
     "title and semicolons": "Tickets;;\n\n" + CSV.replace(",", " ; "),
     "xlsx": workbook(),
@@ -100,6 +127,11 @@ def test_what_the_file_cannot_tell_can_be_given(fit):
     close(found.model.parameters, WANTED, 1e-12)
     found = fit(as_events("0", "1").to_csv(), events={"down": 0, "up": 1})
     close(found.model.parameters, WANTED, 1e-12)
+    for form in "%y/%m/%d %H:%M", "%y%m%d%H%M":
+        close(fit(written(form), date_format=form).model.parameters, WANTED, 1e-12)
+    lengths = LOG.drop(columns="end").assign(duration_s="5,400").to_csv()
+    close(fit(lengths, decimal=".").model.parameters, WANTED, 1e-12)
+    close(fit(lengths, decimal=",").model.mttr, 5.4, 1e-7)
     early = LOG[:12].to_csv(index=False, date_format="%m/%d/%Y %H:%M")
     close(
         fit(early, day_first=False).model.mtbf, (10 * (11 * 86_400 + 5400) - 12 * 5400) / 12, 1e-12
@@ -126,8 +158,14 @@ def test_what_the_file_cannot_tell_can_be_given(fit):
         (json.dumps(RECORDS)[:-20], "Row 20 is not valid JSON"),
         ("host,start,end\n", "no rows"),
         ("", "No row is a header"),
+        (written("%y%m%d%H%M"), "may be dates.*date_format"),
+        (LOG.drop(columns="end").assign(duration_s="5,400").to_csv(), "ambiguous.*decimal"),
+        (zipped("a.csv", "b.csv"), r"holds \['a.csv', 'b.csv'\]"),
+        (lzma.compress(CSV.encode())[:-20], "xz file is damaged"),
+        (FORMS["zstandard"][:-20], "Zstandard file is damaged"),
+        (FORMS["parquet"][:-20], "Parquet file is damaged"),
     ],
-    ids=range(17),
+    ids=range(23),
 )
 def test_what_is_in_doubt_is_refused(fit, content, words):
     with pytest.raises(mf.InputError, match=rf"log: .*{words}"):
@@ -177,10 +215,19 @@ def test_events_that_nest_repeat_or_lack_their_partner(fit):
 def test_times_agree_with_pandas_and_impossible_ones_are_not_read():
     seconds = np.random.default_rng(0).uniform(0, 3e9, 500).round(3)
     moments = pd.to_datetime(seconds, unit="s", utc=True).round("ms").tz_convert("Asia/Kathmandu")
-    close(read_times([x.isoformat() for x in moments], ".").values, seconds, 0, 1e-6)
+    for form in "%Y-%m-%dT%H:%M:%S.%f%z", "%d/%b/%Y:%H:%M:%S.%f %z":
+        close(read_times(column(moments.strftime(form)), ".").values, seconds, 0, 1e-6)
     impossible = ["2026-02-29", "2026-01-01 25:00", "13/13/2026", "1 May 2026 13:00 PM", "soon"]
-    assert np.isnan(read_times(impossible, ".").values).all()
-    durations = ["2-03:04:05", "1 day, 0:00:01.5", "1,5 h", "1h30m", "12", "05:30", "1/s"]
-    np.testing.assert_equal(
-        read_durations(durations, ",").values, [183_845, 86_401.5, 5400, 5400, 12, np.nan, np.nan]
-    )
+    assert np.isnan(read_times(column(impossible), ".").values).all()
+    durations = {
+        **dict.fromkeys(["2-03:04:05", "2.03:04:05", "2d 03:04:05", "P2DT3H4M5S"], 183_845),
+        **dict.fromkeys(["1,5 h", "1h30m", "90 minutes", "5400"], 5400),
+        **dict.fromkeys(["05:30", "1/s", "#DIV/0!"], np.nan),
+        "1 day, 0:00:01.5": 86_401.5,
+        "0.250, 0.500 : -": 0.75,
+    }
+    np.testing.assert_equal(read_quantities(column(durations), ",").values, [*durations.values()])
+
+
+def column(cells):
+    return pa.chunked_array([list(cells)])

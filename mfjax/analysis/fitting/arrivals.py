@@ -1,5 +1,6 @@
 """The traffic in a log's arrivals, with its cycle and its bursts."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from mfjax import units
 from mfjax.analysis.fitting.bursts import fit_bursts, in_words
 from mfjax.analysis.fitting.estimates import Estimate, by_block, jackknife
 from mfjax.analysis.fitting.profile import Profile, fit_profile
-from mfjax.errors import spelt
+from mfjax.errors import InputError, spelt
 from mfjax.files.logs.history import unrounded
+from mfjax.files.logs.rates import Rates
 from mfjax.models.bursts import Modulation
 
 BLOCKS = 10
@@ -18,6 +20,7 @@ BLOCKS = 10
 
 _INTERVALS = 1e-3, 0.01, 0.1, 1, 10, 60, 600, units.HOUR, units.DAY  # for counting, in seconds
 _USUAL_INTERVAL, _FEWEST_INTERVALS, _LEAST_COUNT = 60, 20, 5
+_MOST_INTERVALS = 10**6
 _BURSTY = 3  # the variance of a count over its mean, which is 1 for a Poisson process
 _UNEVEN = 1.15  # the busiest hour, or stretch, over the mean
 _FALSE_ALARMS = 1e-3
@@ -60,7 +63,14 @@ def fit_arrivals(
     load = _counted(times, _interval(times[-1], traffic.value))
     # From one interval to the next, a slow change in the rate does not count.
     short_term = max(np.mean(np.diff(load.counts) ** 2) / 2 / load.counts.mean(), 1)
-    profile = None if period is None else fit_profile(arrivals, period, short_term)
+
+    def between(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # The first arrival only opens the log.
+        return np.diff(times[1:].searchsorted(edges)), np.diff(edges.clip(0, times[-1]))
+
+    profile = (
+        None if period is None else fit_profile(arrivals[0], times[-1], between, period, short_term)
+    )
     cycle = profile or _daily_cycle(times, traffic.value, short_term)
     spread = unrounded(times)[0]
     bursts = fit_bursts(cycle.evened(spread) if cycle else spread, sizes) if has_bursts else None
@@ -82,15 +92,52 @@ def fit_arrivals(
         )
     stretches = _counted(times, times[-1] / BLOCKS)
     if cycle and not profile:
-        note = _uneven(
-            "Load has a daily cycle", "hour of the day", max(cycle.traffic), traffic.value
-        )
-        notes.append(f"{note} To follow the hours, pass {spelt('period', '1d')}.")
+        notes.append(_of_the_day(cycle, traffic.value))
     elif not (cycle or bursts) and (
         peak := _peak(stretches.counts, stretches.interval, traffic.value, short_term)
     ):
         notes.append(_uneven("Load drifts", "tenth of the log", peak, traffic.value))
     return ArrivalFit(traffic, load, notes, profile, bursts)
+
+
+def fit_rates(rates: Rates, period: float | None) -> ArrivalFit:
+    """Any time between the rows was not watched."""
+    starts, span = rates.times - rates.times[0], np.ptp(rates.times) + rates.interval
+    lengths = np.diff(starts, append=span).clip(max=rates.interval)
+    knots = np.column_stack([starts, starts + lengths]).ravel()
+
+    def between(edges: np.ndarray) -> list[np.ndarray]:
+        parts = rates.counts * lengths / rates.interval, lengths
+        totals = (np.append(0, x.cumsum()).repeat(2)[1:-1] for x in parts)
+        return [np.diff(np.interp(edges, knots, x)) for x in totals]
+
+    traffic = jackknife(np.divide, *between(np.linspace(0, span, BLOCKS + 1)))
+    if not traffic.value > 0:
+        raise InputError("No row has any traffic. Name another column as the count.")
+    short_term = max(np.mean(np.diff(rates.counts) ** 2) / 2 / rates.counts.mean(), 1)
+    interval = max(rates.interval, span / _MOST_INTERVALS)
+    counts, watched = between(interval * np.arange(round(span / interval) + 1))
+    load = Load(interval, counts + traffic.value * (interval - watched))
+    profile = (
+        None if period is None else fit_profile(rates.times[0], span, between, period, short_term)
+    )
+    notes = []
+    if short_term > _BURSTY:
+        notes.append(
+            f"From one row to the next the count varies {short_term:.3g} times as much as by "
+            "chance. Bursts cannot be fitted to counts, so real response times may be longer."
+        )
+    if period is None:
+        with contextlib.suppress(InputError):  # the day is not covered
+            day = fit_profile(rates.times[0], span, between, units.DAY, short_term)
+            if (day.traffic - day.half_width).max() > _UNEVEN * traffic.value:
+                notes.append(_of_the_day(day, traffic.value))
+    return ArrivalFit(traffic, load, notes, profile)
+
+
+def _of_the_day(cycle: Profile, traffic: float) -> str:
+    note = _uneven("Load has a daily cycle", "hour of the day", max(cycle.traffic), traffic)
+    return f"{note} To follow the hours, pass {spelt('period', '1d')}."
 
 
 def _interval(span: float, traffic: float) -> float:

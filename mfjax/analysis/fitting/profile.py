@@ -1,5 +1,6 @@
 """The traffic of each hour of a period, from a log's arrivals."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from mfjax.units import written_time
 
 _OTHER_SLOTS = 24  # in a period that is no whole number of hours
 _PARTS = 12  # of a slot, in each of which a smooth rate is taken as constant
+_MOST_CELLS = 2 * 10**7  # slots in all periods
 _LEAST_COVER = 0.5  # of each slot, that the log must span
 
 
@@ -50,23 +52,23 @@ class Profile(NamedTuple):
         return min(clocks, key=lambda clock: np.histogram(clock, bins)[0].var())
 
 
-def fit_profile(times: np.ndarray, period: float, dispersion: float) -> Profile:
-    """`times` are sorted. A day begins at midnight, and a week on Monday.
+def fit_profile(
+    first: float, span: float, counted: Callable, period: float, dispersion: float
+) -> Profile:
+    """`counted` gives the jobs and the time watched between edges, which count from `first`.
 
     `dispersion` is the variance of a count over its mean, apart from slow changes.
     """
     hours = period / units.HOUR
     slots = round(hours) if hours.is_integer() and 2 <= hours <= MAX_SLOTS else _OTHER_SLOTS
-    offset, span, length = within_period(times[0], period), times[-1] - times[0], period / slots
+    offset, length = within_period(first, period), period / slots
     periods = int((offset + span) // period) + 1
-    if periods * slots > 10 * len(times) + 10**6:
+    if periods * slots > _MOST_CELLS:
         raise InputError.of(
             "period", str(written_time(period)), "is too short for this log. Pass '1d', say."
         )
     edges = length * np.arange(periods * slots + 1) - offset
-    # The first arrival only opens the log.
-    counts = np.diff(np.searchsorted(times[1:] - times[0], edges)).reshape(periods, slots)
-    covered = np.diff(edges.clip(0, span)).reshape(periods, slots)
+    counts, covered = (x.reshape(periods, slots) for x in counted(edges))
     count, cover = counts.sum(0), covered.sum(0)
     if cover.min() < _LEAST_COVER * length:
         raise InputError.of(

@@ -30,10 +30,11 @@ class Fit(Printable):
     Attributes:
         model: The `Cluster`, in seconds; with a `period`, a `Periodic` of one.
         half_width: Of the 95% interval of each parameter that was estimated.
-        accounts: For "incidents" and "jobs": `rows`, and `counts` of those that were merged or
-            left out, by reason.
+        accounts: For each log: its `rows`, what a `row` is, and `counts` of those that were
+            merged or left out, by reason.
         notes: Where the logs depart from the model, and what that does to its answers.
         replayed: By measure, its value in a `replay` of the logs and by the `model`.
+        logged: The same for a balancer's durations, with the logged value as `replay`.
     """
 
     model: Any
@@ -44,6 +45,7 @@ class Fit(Printable):
     arrivals: ArrivalFit | None
     service: ServiceFit | None
     replayed: dict[str, Compared] | None = None
+    logged: dict[str, Compared] | None = None
 
     @property
     def cluster(self) -> Cluster:
@@ -64,7 +66,8 @@ class Fit(Printable):
             "servers down": self.failures and self._servers_down(self.failures),
             "job size": self.service and self._sizes(self.service),
             "load": self.arrivals and self._load(self.arrivals),
-            "replay": self.replayed and self._replays(self.replayed),
+            "replay": self.replayed and self._beside("replay", self.replayed),
+            "logged": self.logged and self._beside("logged", self.logged),
         }
         return {name: table for name, table in tables.items() if table}
 
@@ -97,7 +100,11 @@ class Fit(Printable):
         if log == "incidents" and self.failures:
             span = written_time(self.failures.observed.times[-1])
             found = f", {self.failures.outages:,} outages in {span}"
-        lines = [f"{account.name!r}: {account.rows:,} rows{found}."]
+        form, row = (
+            account.form and f" of {account.form}",
+            account.row and f" A row is {account.row}.",
+        )
+        lines = [f"{account.name!r}: {account.rows:,} rows{form}{found}.{row}"]
         return "\n  ".join([*lines, *map(account.line, account.counts)])
 
     def _assumptions(self) -> list[str]:
@@ -111,7 +118,9 @@ class Fit(Printable):
             )
         if self.cluster.mtbf is None:
             said.append("With no incidents, nothing fails.")
-        if "service_time" in self.half_width:
+        if self.service and self.service.method:
+            said.append(self.service.method)
+        elif "service_time" in self.half_width:
             said.append(
                 "Durations are taken for service times. If they include waits, they are too long."
             )
@@ -135,9 +144,9 @@ class Fit(Printable):
             [f"{field}: state", "rate / mean", "share of the time", "mean spell"], [*rows], 3
         )
 
-    def _replays(self, replayed: dict[str, Compared]) -> Table:
+    def _beside(self, other: str, replayed: dict[str, Compared]) -> Table:
         rows = [[name, shown(name, x.replay), shown(name, x.model)] for name, x in replayed.items()]
-        return Table(["measure", "replay", "model"], rows)
+        return Table(["measure", other, "model"], rows)
 
     def _servers_down(self, failures: FailureFit) -> Table:
         shares, probabilities = failures.observed.shares, np.array(_PERCENTILES) / 100
@@ -164,8 +173,9 @@ class Fit(Printable):
             ),
         ]
         phases = int(law.stages.sum())
+        seen = "less the wait" if service.method else "observed"
         return Table(
-            ["job size", "observed", f"{phases} phases" if phases > 1 else "exponential"], rows, 3
+            ["job size", seen, f"{phases} phases" if phases > 1 else "exponential"], rows, 3
         )
 
     def _load(self, arrivals: ArrivalFit) -> Table:

@@ -22,6 +22,7 @@ class ServiceFit(NamedTuple):
     percentiles: dict[float, float]
     law: Mixture
     notes: list[str]
+    method: str = ""  # by which any wait was taken off
 
 
 def fit_service(durations: np.ndarray) -> ServiceFit:

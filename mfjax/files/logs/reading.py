@@ -1,30 +1,31 @@
 """Reading the columns of a log, with its times in seconds."""
 
 import collections
-import contextlib
-import gc
-import itertools
-import os
-from collections.abc import Iterator, Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from mfjax import units
 from mfjax.errors import InputError, spelt
-from mfjax.files.cells import Chunk, Table, open_table
-from mfjax.files.logs.roles import Columns, header_score, unit_in
+from mfjax.files.logs import columns
+from mfjax.files.logs.columns import Column
+from mfjax.files.logs.formats import OTHER_LINE
+from mfjax.files.logs.frames import Frame
+from mfjax.files.logs.roles import MOMENTS, unit_in
 from mfjax.files.logs.rows import Account
-from mfjax.files.logs.times import Clock, Kind, Readings, read_durations, read_times
-from mfjax.files.numbers import DECIMAL, Number, decimal_mark
-from mfjax.files.text import Source
+from mfjax.files.logs.times import Clock, Kind, Readings, read_quantities, read_times
+from mfjax.files.numbers import certain_mark, is_ambiguous
 
-_LABELS = "server", "event"
-_MARK_SAMPLE = 2000  # cells of each column, which tell the decimal mark
-_FAR = 20  # times the span of the bulk of the times; beyond that, one is a placeholder
-_FEWEST_IN_BULK = 20
+FAR = "left out: a time lies far from all the others"
+
+_LABELS, _DURATIONS = ("server", "event"), ("duration", "latency", "wait")
+_SPANS = 20  # of the bulk of the times; beyond that, one may be a placeholder or a slip
+_FEWEST_IN_BULK, _MOST_FAR_DAYS = 20, 5
+_SAMPLE = 100_000  # rows
+_LONGEST_OUTAGE, _BEYOND_ANY_LOG = 400 * units.DAY, 4000 * units.DAY
 
 
 class Format(NamedTuple):
@@ -34,8 +35,12 @@ class Format(NamedTuple):
     time_unit: float | None
     duration_unit: float | None
     day_first: bool | None
+    date_format: str | None
+    decimal: str | None
+    log_format: str | None
     encoding: str | None
     sheet: str | None
+    is_job_log: bool = False
 
 
 class Log(NamedTuple):
@@ -44,135 +49,150 @@ class Log(NamedTuple):
     Attributes:
         values: By role: seconds, which are NaN in an empty cell; or positions in `labels`.
         labels: By role, the distinct texts of a column of servers or of events.
+        headings: By role.
+        is_lenient: Whether doubtful rows are kept, to learn what they would change.
     """
 
     rows: np.ndarray
     values: dict[str, np.ndarray]
     labels: dict[str, list[str]]
+    headings: dict[str, str]
     clock: Clock
     account: Account
+    is_lenient: bool = False
+
+    def taken(self, which: np.ndarray) -> "Log":
+        values = {role: column[which] for role, column in self.values.items()}
+        return self._replace(rows=self.rows[which], values=values)
 
     def without(self, reason: str, which: np.ndarray, is_fault: bool = True) -> "Log":
         if not which.any():
-            return self
+            return self._replace(values=dict(self.values))
         self.account.add(reason, self.rows[which], is_fault)
-        values = {role: column[~which] for role, column in self.values.items()}
-        return self._replace(rows=self.rows[~which], values=values)
+        return self.taken(~which)
+
+    def without_far(self) -> "Log":
+        """A 0 or a year 9999 that stands for "not known" would stretch the log by decades.
+
+        Times on many days are real, as are those within about a year of the rest, but for arrivals.
+        """
+        times = {role: self.values[role] for role in MOMENTS if role in self.values}
+        sample = np.unique(np.concat([x[:: 1 + len(x) // _SAMPLE] for x in times.values()]))
+        if self.is_lenient or len(sample := sample[~np.isnan(sample)]) < _FEWEST_IN_BULK:
+            return self.without(FAR, np.zeros(0, bool))
+        (low, high), is_far = np.quantile(sample, [0.1, 0.9]), np.zeros(len(self.rows), bool)
+        for role, x in times.items():
+            is_dense = role == "arrival" or (len(times) == 1 and "server" not in self.values)
+            reach = max(_SPANS * (high - low), 0 if is_dense else _LONGEST_OUTAGE)
+            if (
+                len(np.unique(x[(x < low - reach) | (x > high + reach)] // units.DAY))
+                > _MOST_FAR_DAYS
+            ):
+                reach = max(reach, _BEYOND_ANY_LOG)
+            is_far |= (x < low - reach) | (x > high + reach)
+        return self.without(FAR, is_far)
 
 
-def name_of(file: Any, argument: str) -> str:
-    if not isinstance(file, str | os.PathLike | pd.DataFrame):
-        raise InputError.of(argument, repr(file), "is not valid: pass a path or a DataFrame.")
-    return argument if isinstance(file, pd.DataFrame) else str(file)
-
-
-def open_log(file: Any, how: Format) -> tuple[Table, Columns]:
-    source = Source(file.to_csv(index=False).encode() if isinstance(file, pd.DataFrame) else file)
-    table = open_table(source, partial(header_score, how.columns), how.encoding, how.sheet)
-    if not table.headings:
-        raise InputError("No row is a header. Put the names of the columns above them.")
-    return table, Columns(table.headings, how.columns)
-
-
-def read_log(table: Table, positions: dict[str, int], how: Format, name: str) -> Log:
-    """`positions` are those of the columns, by role."""
-    columns = {role: _Labels() if role in _LABELS else _Cells(role) for role in positions}
-    with _without_garbage_collection():
-        rows = _fill(columns, table.chunks(list(positions.values())), table.delimiter)
+def read_log(frame: Frame, positions: dict[str, list[int]], how: Format, name: str) -> Log:
+    """`positions` are those of the columns, by role: two, for a date and a time of day."""
+    rows, found, skipped = frame.read([i for x in positions.values() for i in x])
     if not len(rows):
         raise InputError("There are no rows under the header.")
-    account = Account(name, len(rows) + len(table.repeated_headers))
-    account.add("left out: the header again", np.array(table.repeated_headers))
+    account = Account(name, len(rows) + sum(map(len, skipped.values())))
+    for reason, numbers in skipped.items():
+        account.add(
+            reason, numbers, is_fault=reason == OTHER_LINE and len(numbers) > len(rows) / 100
+        )
+    cells = {role: _joined([found.pop(0) for _ in x]) for role, x in positions.items()}
+    headings = {role: " ".join(frame.headings[i] for i in x) for role, x in positions.items()}
+    numeric = [x[0] for role, x in positions.items() if role not in (*_LABELS, "id")]
+    mark = how.decimal or _decimal_mark([frame.sample[i] for i in numeric], frame.delimiter)
 
-    headings = {role: table.headings[i] for role, i in positions.items()}
-    cells = {role: x for role, x in columns.items() if isinstance(x, _Cells)}
-    readings = {role: column.readings() for role, column in cells.items()}
-    moments = [role for role in readings if role != "duration"]
+    values, labels, readings, examples = {}, {}, {}, {}
+    for role in positions:
+        column = cells.pop(role)
+        if role in _LABELS:
+            values[role], labels[role] = _labels(column)
+        elif role == "id":
+            values["is_step"], values["is_repeat"] = _steps_and_repeats(column)
+        else:
+            if role in MOMENTS:
+                readings[role] = read_times(column, mark, how.date_format)
+            else:
+                dimension = units.TIME if role in _DURATIONS else units.RATE
+                readings[role] = read_quantities(column, mark, dimension)
+            examples[role] = str(column[int((readings[role].kinds == Kind.UNREADABLE).argmax())])
+        del column
+        pa.default_memory_pool().release_unused()
+
+    moments = [role for role in readings if role in MOMENTS]
     unit = _unit([headings[role] for role in moments], how.time_unit)
     clock = Clock(how.day_first, unit).fitted_to([readings[role] for role in moments], rows)
-    values = {role: clock.seconds(readings[role]) for role in moments}
-    if "duration" in readings:
-        values["duration"] = _durations(readings["duration"], headings["duration"], how)
-    labels = {role: x for role, x in columns.items() if isinstance(x, _Labels)}
-    values |= {role: np.concat(column.codes) for role, column in labels.items()}
-
-    faults = {
-        f"left out: {cells[role].fault(headings[role])}": (
-            (reading.kinds != Kind.EMPTY) & np.isnan(values[role])
-        )
-        for role, reading in readings.items()
-    }
-    faults["left out: a time lies far from all the others"] = _are_far([values[x] for x in moments])
     is_faulty = np.zeros(len(rows), bool)
-    for reason, which in faults.items():
-        account.add(reason, rows[which & ~is_faulty], is_fault=True)
+    for role in [*readings]:
+        reading = readings.pop(role)
+        if role in MOMENTS:
+            values[role] = clock.seconds(reading)
+        elif role in _DURATIONS:
+            values[role] = _durations(reading, headings[role], how)
+        else:
+            values[role] = reading.values
+            values["has_unit"] = values.get("has_unit", False) | (reading.kinds == Kind.WITH_UNIT)
+        which = (reading.kinds != Kind.EMPTY) & np.isnan(values[role])
+        example = examples[role] if (reading.kinds == Kind.UNREADABLE).any() else None
+        account.add(_fault(role, headings[role], example), rows[which & ~is_faulty], is_fault=True)
         is_faulty |= which
-    if is_faulty.any():
-        rows, values = rows[~is_faulty], {role: x[~is_faulty] for role, x in values.items()}
-    texts = {role: [text.strip() for text in column.known] for role, column in labels.items()}
-    return Log(rows, values, texts, clock, account)
+    account.check()
+    log = Log(rows, values, labels, headings, clock, account)
+    return log.taken(~is_faulty) if is_faulty.any() else log
 
 
-def _fill(columns: dict[str, Any], chunks: Iterator[Chunk], delimiter: str | None) -> np.ndarray:
-    """Give each column its cells, and return the numbers of the rows."""
-    numbers, mark = [np.zeros(0, np.int32)], None
-    for chunk in chunks:
-        if len(numbers) == 1:
-            mark = decimal_mark(list(_typed_numbers(chunk, list(columns))), delimiter)
-        numbers.append(chunk.rows.astype(np.int32))
-        for column, cells in zip(columns.values(), chunk.columns, strict=True):
-            column.add(cells, mark)
-    return np.concat(numbers)
+def _joined(parts: list[Column]) -> Column:
+    if len(parts) == 1:
+        return parts[0]
+    date, clock = map(columns.texts, parts)
+    return pc.binary_join_element_wise(pc.replace_substring(date, " 00:00:00", ""), clock, " ")
 
 
-@contextlib.contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """Millions of rows make no cycles, and looking for those would take most of the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+def _decimal_mark(samples: list[list[str]], delimiter: str | None) -> str | None:
+    """That of nearly all numbers which can be read only one way; None if it is not clear."""
+    cells = {
+        x.strip().rstrip("abcdefghijklmnopqrstuvwxyzKMµμ/ ") for cells in samples for x in cells
+    }
+    votes = collections.Counter(filter(None, map(certain_mark, cells)))
+    if votes:
+        mark, count = votes.most_common(1)[0]
+        return mark if count >= 0.9 * votes.total() else None
+    usual = {";": ",", None: None}.get(delimiter, ".")
+    return None if any(is_ambiguous(x) and str(usual) not in x for x in cells) else usual or "."
 
 
-class _Labels:
-    def __init__(self) -> None:
-        self.known: dict[str, int] = collections.defaultdict(itertools.count().__next__)
-        self.codes: list[np.ndarray] = []
-
-    def add(self, cells: list[str], mark: str | None) -> None:
-        self.codes.append(np.fromiter(map(self.known.__getitem__, cells), np.int32, len(cells)))
+def _labels(column: Column) -> tuple[np.ndarray, list[str]]:
+    encoded = pc.dictionary_encode(column, null_encoding="encode").combine_chunks()
+    distinct = encoded.dictionary.cast(pa.string()).fill_null("").to_pylist()
+    return encoded.indices.to_numpy(), [x.strip().strip('"') for x in distinct]
 
 
-class _Cells:
-    def __init__(self, role: str) -> None:
-        self._is_duration, self._unreadable = role == "duration", ""
-        self._parts: list[Readings] = []
-
-    def add(self, cells: list[str], mark: str | None) -> None:
-        self._parts.append((read_durations if self._is_duration else read_times)(cells, mark))
-        if not self._unreadable and (bad := self._parts[-1].kinds == Kind.UNREADABLE).any():
-            self._unreadable = cells[bad.argmax()].strip()[:40]
-
-    def readings(self) -> Readings:
-        parts, self._parts = self._parts, []
-        return Readings.joined(parts)
-
-    def fault(self, heading: str) -> str:
-        wanted = "a number or D-HH:MM:SS" if self._is_duration else "a date or a number"
-        example = f", as {self._unreadable!r} is not" if self._unreadable else ""
-        return f"{heading!r} is not clearly {wanted}{example}"
+def _steps_and_repeats(ids: Column) -> tuple[np.ndarray, np.ndarray]:
+    """Slurm names a step by its job, a point, and a word or a number."""
+    is_repeat = np.zeros(len(ids), bool)
+    if ids[:_SAMPLE].drop_null().to_pandas().duplicated().any():
+        is_repeat = columns.flags(ids.is_valid()) & ids.to_pandas().duplicated().to_numpy()
+    if not (columns.is_text(ids) and pc.any(pc.match_substring(ids, ".")).as_py()):
+        return np.zeros_like(is_repeat), is_repeat
+    ids = columns.texts(ids)
+    jobs = pc.struct_field(pc.extract_regex(ids, r"^(?P<job>[^.]+)\.[\w+]+$"), 0)
+    return columns.flags(pc.is_in(jobs, ids.drop_null().combine_chunks())), is_repeat
 
 
-def _typed_numbers(chunk: Chunk, roles: list[str]) -> Iterator[str]:
-    for role, cells in zip(roles, chunk.columns, strict=True):
-        for cell in cells[:_MARK_SAMPLE] if role not in _LABELS else ():
-            digits = cell.strip().rstrip("abcdefghijklmnopqrstuvwxyzµμ ")
-            is_number = DECIMAL.fullmatch(digits) or ({*digits} >= {".", ","} and ":" not in digits)
-            if is_number and not isinstance(cell, Number):
-                yield digits
+def _fault(role: str, heading: str, example: str | None) -> str:
+    told = "" if example is None else f", as {example.strip()[:40]!r} is not"
+    if role in MOMENTS:
+        return f"left out: {heading!r} is not clearly a date{told}; see {spelt('date_format')}"
+    if role in _DURATIONS:
+        wanted = "a number or D-HH:MM:SS"
+        return f"left out, even if they are the longest: {heading!r} is not clearly {wanted}{told}"
+    return f"left out: {heading!r} is not a number{told}"
 
 
 def _unit(headings: list[str], given: float | None) -> float | None:
@@ -188,19 +208,10 @@ def _unit(headings: list[str], given: float | None) -> float | None:
 
 def _durations(column: Readings, heading: str, how: Format) -> np.ndarray:
     is_number, unit = column.kinds == Kind.NUMBER, _unit([heading], how.duration_unit)
+    unit = unit or (1 if heading == "ElapsedRaw" else None)
     if unit is None and column.values[is_number].any():
         raise InputError(
             f"The durations in {heading!r} are plain numbers. Say what they count, as "
             f"{spelt('duration_unit', 'ms')}."
         )
     return np.where(is_number, column.values * (unit or 0), column.values)
-
-
-def _are_far(columns: list[np.ndarray]) -> np.ndarray:
-    """A 0 or a year 9999 that stands for "not known" would stretch the log by decades."""
-    sample = np.concat([x[:: 1 + len(x) // 100_000] for x in columns])
-    if len(sample := sample[~np.isnan(sample)]) < _FEWEST_IN_BULK:
-        return np.zeros(len(columns[0]), bool)
-    low, high = np.quantile(sample, [0.1, 0.9])
-    reach = _FAR * (high - low) or np.inf
-    return np.logical_or.reduce([(x < low - reach) | (x > high + reach) for x in columns])

@@ -20,6 +20,8 @@ class Account:
         counts: Of the rows that were merged, cut short or left out, by reason.
         examples: The first few of those rows, by reason. The header counts as a row.
         faults: The reasons that are mistakes in the file.
+        form: The name of its format, if that is a known one.
+        row: What a row is, as "an outage".
     """
 
     name: str
@@ -27,6 +29,8 @@ class Account:
     counts: dict[str, int] = dataclasses.field(default_factory=dict)
     examples: dict[str, list[int]] = dataclasses.field(default_factory=dict)
     faults: list[str] = dataclasses.field(default_factory=list)
+    form: str = ""
+    row: str = ""
 
     def add(self, reason: str, rows: np.ndarray, is_fault: bool = False) -> None:
         if len(rows):
