@@ -87,6 +87,7 @@ def tickets(log):
 INCIDENTS = {
     "a poll": lambda log: polls(log).to_csv(index=False),
     "a poll ": lambda log: prometheus(polls(log), "up"),
+    "a poll  ": lambda log: polls(log).astype({"up": float}).to_csv(index=False),
     "an alert": alerts,
     "an outage": tickets,
 }
@@ -184,7 +185,7 @@ JOBS = {
 @pytest.mark.parametrize("form", JOBS)
 def test_jobs(read, form, seed):
     (write, options), log = JOBS[form], jobs(seed)
-    found = read("jobs", write(log), **options)
+    found = read("jobs", write(log).replace("\n", ("\n", "\r\n", "\r")[seed]), **options)
     assert found.accounts["jobs"].form.startswith(form)
     close(found.jobs.arrivals, [x.timestamp() for x in log["arrival"]], 0, "NGINX" in form)
     is_whole = "Slurm" not in form

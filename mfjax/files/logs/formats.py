@@ -29,6 +29,7 @@ _ENVOY = (
     r'^\[(?P<arrival>\d{4}-[^\]]+)\] "[^"]*" \d+ .*?'
     r'\d+ \d+ (?P<latency_ms>\d+) (?P<upstream>\d+|-) "'
 )
+_MATRIX = r'"resultType"\s*:\s*"matrix"|"result"\s*:\s*\[\s*\{\s*"(metric|values)"'
 _SECONDS = r"(?:\d+\.\d+|-)(?:(?:, | : )(?:\d+\.\d+|-))*"
 _COMMON = r'^.*? \[(?P<time_local>\d+/\w+/\d+:[\d:]+ [+-]\d+)\] "[^"]*" \d{3} (?P<rest>.*)'
 _ADDITIONS = {
@@ -59,6 +60,7 @@ class Known(NamedTuple):
 
 def known_format(source: Source, how: Any) -> Known | None:
     head = source.read(_HEAD).decode(errors="ignore").replace("\0", "").replace("\ufeff", "")
+    head = re.sub(r"\r\n?", "\n", head)
     if how.log_format is not None and how.is_job_log:
         return NGINX
     return next((x for x in FORMATS if re.search(x.pattern, head, re.MULTILINE)), None)
@@ -68,9 +70,9 @@ def _lines(source: Source, how: Any) -> Iterator[Any]:
     """In blocks. A request may hold any bytes, so none is refused."""
     rest = ""
     for block in source.blocks(how.encoding or source.marked() or "latin-1", is_strict=False):
-        whole, ends_line, rest = (rest + block).rpartition("\n")
+        whole, ends_line, rest = (rest + block).rpartition("\n" if "\n" in block else "\r")
         if ends_line:
-            yield pc.split_pattern(whole, "\n").values
+            yield pc.split_pattern(whole, ends_line).values
     yield pa.array([rest])
 
 
@@ -168,7 +170,7 @@ def _prometheus(source: Source, how: Any) -> Read:
             )
             for x in series
         ]
-        table, names = pd.concat(frames), {x["metric"].get("__name__", "value") for x in series}
+        table, names = pd.concat(frames), {x["metric"].get("__name__") or "value" for x in series}
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(
             f"This reply of Prometheus is empty or cut ({error}). Ask again."
@@ -180,14 +182,14 @@ def _prometheus(source: Source, how: Any) -> Read:
 
 
 NGINX = Known("NGINX's access log", _COMMON, _nginx_log)
-PROMETHEUS = Known("a range reply of Prometheus", r'"resultType"\s*:\s*"matrix"', _prometheus)
+PROMETHEUS = Known("a range reply of Prometheus", _MATRIX, _prometheus)
 _OF_SLURM = ("arrival", "Submit"), ("start", "Start"), ("end", "End")
 FORMATS = (
     Known("HAProxy's httplog", _HAPROXY, partial(_by_line, _HAPROXY, _haproxy)),
     Known("Envoy's access log", _ENVOY, partial(_by_line, _ENVOY, _envoy)),
     NGINX,
-    Known("Slurm's sacct", r"\bJobID.*\n-+ [- ]+\r?$", _sacct, _OF_SLURM),
+    Known("Slurm's sacct", r"\bJobID.*\n-+ [- ]+$", _sacct, _OF_SLURM),
     Known("Slurm's sacct", r"\A.*(\|JobID(Raw)?\b|\bJobID(Raw)?\|)", None, _OF_SLURM),
     PROMETHEUS,
-    Known("Grafana's CSV", r'\A(sep=.\r?\n"?(Time|Series)\b|"Time"[,;]")'),
+    Known("Grafana's CSV", r'\A(sep=.\n"?(Time|Series)\b|"Time"[,;]")'),
 )

@@ -169,8 +169,11 @@ def _decimal_mark(samples: list[list[str]], delimiter: str | None) -> str | None
 
 def _labels(column: Column) -> tuple[np.ndarray, list[str]]:
     encoded = pc.dictionary_encode(column, null_encoding="encode").combine_chunks()
-    distinct = encoded.dictionary.cast(pa.string()).fill_null("").to_pylist()
-    return encoded.indices.to_numpy(), [x.strip().strip('"') for x in distinct]
+    distinct = pc.utf8_normalize(encoded.dictionary.cast(pa.string()).fill_null(""), "NFKC")
+    plain = pc.replace_substring_regex(
+        pc.utf8_trim(distinct, ' \t\r\n"'), r"^([01])(?:[.,]0+)?(?:[eE]\+?0+)?$", r"\1"
+    )
+    return encoded.indices.to_numpy(), plain.to_pylist()
 
 
 def _steps_and_repeats(ids: Column) -> tuple[np.ndarray, np.ndarray]:
