@@ -90,6 +90,7 @@ class Places(NamedTuple):
             is_finite = logs.real < _LARGEST_LOG
             by_shift = jnp.exp(jnp.where(is_finite, logs, 0))
         else:
+            is_used |= self.shifts.log_ratio[:, None] != 0  # a share of 0 may still have a slope
             shifts = Geometric(jnp.where(is_used, self.shifts.log_ratio[:, None], -1), length)
             by_shift = shifts.transform(jnp.where(is_used, gap, 0.5))
             is_finite = (length is not None) | (jnp.exp(shifts.log_ratio) * gap.real < 1)
