@@ -194,7 +194,7 @@ def test_the_command(cli):
         close(document["parameters"][name], wanted, 0, 1.5 * document["half_width"][name])
     assert cli(f"{line} --output cluster.toml")[0] == cli(f"{line} --mttr 4")[0] == 2
 
-    Path("odd.csv").write_text("\x1b[2J[bold]box,start,end\n")
+    Path("odd.csv").write_text("\x1b[2J[bold]box,start,end\na,1,2\n")
     code, _, err = cli("fit --servers 9 --incidents odd.csv")
     assert "--columns server=NAME" in err
     assert "\x1b" not in err

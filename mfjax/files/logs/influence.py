@@ -9,6 +9,7 @@ from mfjax.declarations import PARAMETERS
 
 _NOTABLE, _HANDFUL = 0.1, 5
 _BEYOND_CHANCE = 2.2  # times the size that so rare a value has under an exponential law
+_APART = 10  # times the third longest gap
 
 
 def change(
@@ -38,8 +39,8 @@ def of_gap(rows: np.ndarray, arrivals: np.ndarray) -> list[str]:
         return []
     at, span = gaps.argmax(), gaps.sum()
     rest = span - gaps[at]
-    is_inner = _HANDFUL <= at < len(gaps) - _HANDFUL
-    if not (is_inner and gaps[at] * len(gaps) > 2 * _BEYOND_CHANCE * np.log(len(gaps)) * rest > 0):
+    usual = max(np.partition(gaps, -3)[-3], rest / len(gaps) * np.log(len(gaps)))
+    if not (_HANDFUL <= at < len(gaps) - _HANDFUL and gaps[at] > _APART * usual > 0):
         return []
     what = f"the {units.written_time(gaps[at])} with no jobs (after row {rows[at]})"
     outcome = "They are kept. If nothing was logged then, fit one part."

@@ -43,6 +43,7 @@ _LENGTHS = (
 )
 _COMPACT = {8: ["%Y%m%d"], 10: ["%y%m%d%H%M", "%Y%m%d%H"], 12: ["%Y%m%d%H%M", "%y%m%d%H%M%S"]}
 _COMPACT[14] = ["%Y%m%d%H%M%S"]
+_ISO_TYPES = [pa.timestamp(unit, zone) for unit in ("us", "ns") for zone in (None, "UTC")]
 _LONGEST_LOG = 1e4 * 365 * units.DAY  # from 0; a number that is more is not in `time_unit`
 _SAMPLE = 10_000
 _STRAY = 0.1  # the share of numbers among dates, or the reverse, that only counts as unreadable
@@ -75,14 +76,14 @@ def read_times(column: Column, mark: str | None, date_format: str | None = None)
         return _by_chunk(column, lambda x: columns.by_distinct(x, partial(_formatted, date_format)))
 
     def read(chunk: Column) -> np.ndarray:
-        for kind, zone in (Kind.LOCAL, None), (Kind.ZONED, "UTC"):
-            if columns.is_text(chunk) or (
-                pa.types.is_temporal(chunk.type)
-                and bool(getattr(chunk.type, "tz", 0)) == bool(zone)
-            ):
-                with contextlib.suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
-                    micros = chunk.cast(pa.timestamp("us", zone), safe=False).cast(pa.int64())
-                    return _of_kind(kind, columns.floats(micros) / 1e6)
+        types = _ISO_TYPES if columns.is_text(chunk) else []
+        if pa.types.is_temporal(chunk.type):
+            types = [chunk.type if pa.types.is_timestamp(chunk.type) else pa.timestamp("s")]
+        for kind in types:
+            with contextlib.suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+                ticks = chunk.cast(kind, safe=False).cast(pa.int64())
+                seconds = columns.floats(ticks) / round(1 / units.seconds_in("", kind.unit))
+                return _of_kind(Kind.ZONED if kind.tz else Kind.LOCAL, seconds)
         if (values := columns.plain_numbers(chunk, mark)) is not None:
             return _of_kind(Kind.NUMBER, values)
         return columns.by_distinct(chunk, partial(_times, mark))
