@@ -142,8 +142,12 @@ QUICK = {
     ("policies", equilibrium),
     ("policies", simulate),
 }
-# test_shifts.py sizes a crew by the gradients of a periodic chain.
-ELSEWHERE = {("periodic cluster", optimize), ("periodic cluster", sensitivities)}
+# The tests of clusters, and the manual, size each kind by its gradients.
+ELSEWHERE = {
+    *((kind, optimize) for kind in KINDS if "cluster" in kind),
+    ("periodic cluster", sensitivities),
+    ("cluster with traffic", sensitivities),
+}
 
 
 @pytest.mark.parametrize(
