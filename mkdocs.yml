@@ -14,6 +14,7 @@ nav:
   - Clusters: clusters.md
   - From logs: logs.md
   - Cycles and shifts: cycles.md
+  - Retries and tipping points: tipping.md
   - Design: design.md
   - Sweeps: sweeps.md
   - Finite N: finite-n.md

@@ -15,6 +15,7 @@ Section = Literal[
     "servers",
     "clusters",
     "cluster_errors",
+    "branches",
     "logs",
     "design",
     "cycles",

@@ -1,3 +1,5 @@
+from .analysis.continuation import Branch as Branch
+from .analysis.continuation import continuation as continuation
 from .analysis.fitting.fit import fit as fit
 from .analysis.fitting.result import Fit as Fit
 from .analysis.sensitivity import Sensitivities as Sensitivities

@@ -86,6 +86,14 @@ PARAMETERS = {
         "slowdown", "per further job", maximum=1, kinds=CLUSTER,
         help="How much longer a job takes for each other in service, as 3%; 0 by default.",
     ),
+    "timeout": Declaration(
+        "timeout", TIME_UNIT, TIME, positive=True, kinds=CLUSTER,
+        help="After which a client gives an attempt up, as 250ms. The server still serves it.",
+    ),
+    "retries": Declaration(
+        "retries", "per request", maximum=100, kinds=CLUSTER,
+        help="How often a client tries again after a --timeout; 0 by default.",
+    ),
     "mtbf": Declaration(
         "mean time between failures", TIME_UNIT, TIME, positive=True, kinds=CLUSTER,
         help="The mean time for which a server is up, as 30d.",
@@ -166,6 +174,10 @@ MEASURES = {
     "utilisation": Declaration("utilisation", "share of the slots that work", maximum=1),
     "loss_probability": Declaration("loss", "share of the jobs", maximum=1),
     "overload_probability": Declaration("overload", "share of the time", maximum=1),
+    "attempts": Declaration("attempts", "per request"),
+    "failure_probability": Declaration("failures", "share of the requests", maximum=1),
+    "tipping_traffic": Declaration("tipping traffic", _JOBS, RATE),
+    "time_to_collapse": Declaration("mean time to a collapse", TIME_UNIT, TIME),
 }
 
 

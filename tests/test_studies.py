@@ -8,7 +8,12 @@ import pytest
 from support import ROOT, close, slow
 
 RUNS = [
-    ("optimize/staffing.py --most-technicians 8", "175 servers and 7 technicians"),  # the longest
+    # The longest come first.
+    (
+        "examples/retry_storm.py",
+        r"2 retries, a server holds \d{4} .*\n.*holds \d\d? .*\n.*8 servers",
+    ),
+    ("optimize/staffing.py --most-technicians 8", "175 servers and 7 technicians"),
     (
         "optimize/inference_fleet.py --balancer shared_queue",
         r"bursts need (\d+) replicas and the replay needs \1,",
@@ -36,6 +41,7 @@ RUNS = [
         "--histogram 444444,384088,155135,16185,148",
         "service_rate = 9(.000.)?, ",
     ),
+    ("examples/tipping_point.py", "moves the first fold by 0.01399"),
     ("examples/batch_arrivals.py", "d = 1: 3.000000, closed form 3.000000\n.*\nToo few levels"),
     ("examples/work_stealing.py", r"Mean queue (\S+), closed form \1\n"),
     ("examples/epidemic.py", "corrected: 0.219"),

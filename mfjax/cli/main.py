@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from cyclopts import App, Parameter
 
 import mfjax
-from mfjax.cli import fit, optimize, paper, simulate, solve, sweep
+from mfjax.cli import continuation, fit, optimize, paper, simulate, solve, sweep
 from mfjax.cli.runtime import collect_garbage_rarely, exit_code
 from mfjax.cli.wording import CommandLine
 
@@ -31,8 +31,8 @@ Each command has more in its own --help. The exit code is 2 for bad input,
 and 1 if there is no equilibrium or no feasible design.
 """,
 )
-for command in solve.solve, optimize.optimize, sweep.sweep, simulate.simulate, fit.fit, paper.paper:
-    app.command(command)
+for module in solve, optimize, sweep, continuation, simulate, fit, paper:
+    app.command(getattr(module, module.__name__.rpartition(".")[2]))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -74,8 +74,8 @@ def optimize(
     start_jax()
     from mfjax.cli.printing import print_blocks, without_remarks
 
-    typed = {name: pair for name, *pair in _parse("vary", vary)}
-    prices = {name: number(f"The price of {name}", text) for name, text in _parse("price", price)}
+    typed = {name: pair for name, *pair in parsed("vary", vary)}
+    prices = {name: number(f"The price of {name}", text) for name, text in parsed("price", price)}
     if not typed:
         raise InputError(f"There is nothing to optimise. Add --vary {_FORMS['vary'][1]}.")
     if (minimize is None) == (maximize is None):
@@ -101,7 +101,7 @@ def optimize(
 
     limits = [
         (mf.at_least if sign == ">=" else mf.at_most)(named(name), limit_on(name, text), name)
-        for name, sign, text in _parse("require", require)
+        for name, sign, text in parsed("require", require)
     ]
     if budget is not None:
         limits.append(mf.at_most(named("cost"), budget, "cost"))
@@ -132,7 +132,7 @@ def optimize(
         mf.plot.save(mf.plot.history(best), plot, overwrite)
 
 
-def _parse(flag: str, texts: Sequence[str] | None) -> list[tuple[str, ...]]:
+def parsed(flag: str, texts: Sequence[str] | None) -> list[tuple[str, ...]]:
     pattern, example = _FORMS[flag]
     found: list[tuple[str, ...]] = []
     for text in texts or ():

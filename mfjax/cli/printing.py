@@ -63,8 +63,13 @@ def in_words(model: Any, measures: Mapping[str, Any]) -> str:
     servers += told({"mean_queue": "a server holds {} jobs"}, lambda x: show(measures[x], 3))
     if measures.get("overload_probability", 0) >= _NOTABLE:
         servers.append(f"too few work for {share('overload_probability')} of the time")
+    clients = told({"failure_probability": "{} of the requests fail"}, share)
+    if "time_to_collapse" in measures:
+        is_finite = math.isfinite(measures["time_to_collapse"])
+        soon = f"a collapse is expected after {time('time_to_collapse')}"
+        clients.append(soon if is_finite else "no collapse is expected that would sustain itself")
     first, value = next(iter(measures.items()))
-    sentences = [*filter(None, (jobs, waits, servers))] or [
+    sentences = [*filter(None, (jobs, waits, servers, clients))] or [
         [f"the value of {first} is {show(value, 4)}"]
     ]
     return " ".join(map(_sentence, sentences))

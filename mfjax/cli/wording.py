@@ -14,6 +14,7 @@ _OPTIONS = """
 """.split()  # noqa: SIM905
 _NAMES = {
     "equilibrium": "`mfjax solve`",
+    "continuation": "`mfjax continuation`",
     "fit": "`mfjax fit`",
     "simulate": "`mfjax simulate`",
     "sweep": "`mfjax sweep`",

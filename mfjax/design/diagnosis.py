@@ -72,9 +72,21 @@ class Diagnosis:
             return f"No stable design was found within the bounds; widen them. At best: {why}"
         if candidate.verdict == Verdict.INFEASIBLE:
             return self._infeasible(candidate, whole)
+        tipping = result.values.get("tipping_traffic", np.inf)
+        if candidate.verdict == Verdict.EDGE_OF_STABILITY and self._is_at(tipping, result):
+            return (
+                "No optimum: the objective keeps improving up to a fold, the tipping traffic of "
+                f"{show(with_unit(result.model, 'traffic', tipping, 5), 5)}, beyond which retries "
+                f"collapse the cluster. This design stops {spelt('headroom')} short of it. Add a "
+                "limit on time_to_collapse."
+            )
         if candidate.verdict == Verdict.OUT_OF_STEPS and self.search.optimizer is not None:
             return f"{_advice(candidate.verdict)} Or leave out `optimizer`."
         return _advice(candidate.verdict)
+
+    def _is_at(self, tipping: Real, result: Equilibrium) -> bool:
+        spare = 1 - result.model.parameters.get("traffic", 0) / tipping
+        return bool(spare < 2 * np.exp(-self.form.limits[-1]))
 
     def _flat(self, candidate: Candidate) -> str:
         positions = dict.fromkeys(self.owners[list(candidate.flat)])
@@ -124,9 +136,9 @@ class Diagnosis:
         entry, _, best = shortfall
         position, limit = self.owners[entry], self.form.limits[entry]
         constraint = self.constraints[position]
-        reached, deadline = constraint.sign * best.cost, self.search.problem.deadlines[1 + position]
-        if deadline is not None:
-            reached = deadline.percentile(jax.device_put(best.descent.equilibrium))
+        reached, stand_in = constraint.sign * best.cost, self.search.problem.stand_ins[1 + position]
+        if stand_in is not None:
+            reached = stand_in.value(jax.device_put(best.descent.equilibrium))
         condition = "by a stable design within the bounds" if alone else "with the other limits"
         changes = remedies(self.search, self.form, shortfall)
         needs = ", or ".join(self._change(name, *change) for name, change in changes.items())

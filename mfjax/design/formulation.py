@@ -14,8 +14,8 @@ from jax import Array
 from mfjax import units
 from mfjax.declarations import is_share
 from mfjax.design.cost import Cost
-from mfjax.design.deadlines import Deadline
 from mfjax.design.scaling import Box, Layout
+from mfjax.design.stand_ins import Deadline, Margin, StandIn
 from mfjax.errors import InputError
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
@@ -66,12 +66,12 @@ class Constraint:
             label = f"The limit on {self.subject(position)}"
             units.converted(label, self.written(np.ravel(self.limit)[0]), wanted)
 
-    def deadline(self, model: Model) -> Deadline | None:
-        """If it is an upper limit on a percentile that may be infinite, or 0."""
+    def stand_in(self, model: Model) -> StandIn | None:
+        """If it is an upper limit on a percentile that may be infinite, or 0; or on a margin."""
         probability = highest_percentile([self.quantity])
         is_upper = self.sign > 0 and np.ndim(self.limit) == 0 and self.limit > 0
         if probability is None or not is_upper:
-            return None
+            return Margin.of(self.quantity, self.limit, model)
         of = "wait" if str(self.quantity).lower().startswith("wait") else "response_time"
         if of != "wait" and not method_for(model).stability.has_endless_jobs(model):
             return None
@@ -121,18 +121,18 @@ def evaluate(what: Quantity, result: Equilibrium) -> Real:
 class Problem:
     """What shapes the compiled search. The objective is the first of the quantities.
 
-    A quantity that has one of the `deadlines` gives its stand-in.
+    A quantity that has one of the `stand_ins` gives that.
     """
 
     quantities: tuple[Quantity, ...]
     layout: Layout
     plan: Plan
-    deadlines: tuple[Deadline | None, ...]
+    stand_ins: tuple[StandIn | None, ...]
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
         costs = tuple(x if isinstance(x, Cost) else None for x in self.quantities)
         others = tuple(None if isinstance(x, Cost) else x for x in self.quantities)
-        return (costs, self.plan, self.deadlines), (others, self.layout)
+        return (costs, self.plan, self.stand_ins), (others, self.layout)
 
     @classmethod
     def tree_unflatten(cls, static: tuple, data: tuple) -> "Problem":
@@ -150,8 +150,8 @@ class Problem:
         load = self.load(model, result)
         nearness = -jnp.inf if load is None else -jnp.log1p(-load)
         parts = [
-            evaluate(what, result) if deadline is None else deadline.stand_in(result)
-            for what, deadline in zip(self.quantities, self.deadlines, strict=True)
+            evaluate(what, result) if stand_in is None else stand_in.at(result)
+            for what, stand_in in zip(self.quantities, self.stand_ins, strict=True)
         ]
         parts.append(jnp.maximum(nearness, 0))
         times = itertools.compress(parts, asks_times)
@@ -170,7 +170,7 @@ class Problem:
     def load(self, model: Model, result: Equilibrium | None = None) -> Real | None:
         """Below 1 where the model is stable, and the percentiles that are named are finite."""
         direct = (
-            x for x, deadline in zip(self.quantities, self.deadlines, strict=True) if not deadline
+            x for x, stand_in in zip(self.quantities, self.stand_ins, strict=True) if not stand_in
         )
         return method_for(model).stability.load(model, highest_percentile(direct), result)
 

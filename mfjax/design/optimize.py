@@ -10,6 +10,7 @@ from mfjax import units
 from mfjax.design.branch_and_bound import whole_design
 from mfjax.design.diagnosis import Diagnosis
 from mfjax.design.feasibility import search_or_refute
+from mfjax.design.folds import stopped_at_folds
 from mfjax.design.formulation import (
     Constraint,
     Problem,
@@ -22,13 +23,14 @@ from mfjax.design.formulation import (
 from mfjax.design.multistart import Multistart
 from mfjax.design.result import Design, report
 from mfjax.design.scaling import Box, Layout, make_box, start_points
+from mfjax.design.stand_ins import Margin
 from mfjax.design.step_direction import Optimizer, check_optimizer
 from mfjax.display import progress_bar
 from mfjax.errors import InputError, SolveError, check_count, check_names
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain
 from mfjax.runtime.tracing import float_type
-from mfjax.solvers.methods import make_plan, on_host
+from mfjax.solvers.methods import make_plan, method_for, on_host
 
 _MOST_RECORDED = 2**29  # numbers in the histories of all starts: 4 GB
 
@@ -113,10 +115,13 @@ def optimize(
         "max_steps", max_steps, 1, _MOST_RECORDED // (len(points) * (2 + len(whole)))
     )
     quantities = (objective, *(constraint.quantity for constraint in constraints))
-    deadlines = (None, *(constraint.deadline(model) for constraint in constraints))
+    stand_ins = (
+        Margin.of(objective, 1.0, model),
+        *(constraint.stand_in(model) for constraint in constraints),
+    )
     plan = make_plan(model, method, levels, servers, terms, values_vary=True)
     plan = dataclasses.replace(plan, whole=tuple(integer))
-    problem = Problem(quantities, layout, plan, deadlines).with_plan(model, plan, box)
+    problem = Problem(quantities, layout, plan, stand_ins).with_plan(model, plan, box)
 
     form = standard_form(sense, constraints, problem.sizes(model), headroom)
     search = Multistart(problem, model, box, optimizer, max_steps)
@@ -128,6 +133,9 @@ def optimize(
         if stale:
             search.problem = problem.recompiled()
             design, _ = _best_design(diagnosis, whole, tell)
+        is_steady = method_for(model).clock.slots(model) is None
+        if design.model is not None and is_steady and method_for(model).stability.may_fold(model):
+            design = stopped_at_folds(design, diagnosis, whole)
     if throw and not design.ok:
         raise SolveError(design.status)
     if design.equilibrium is not None and design.equilibrium.ok:

@@ -119,11 +119,13 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
     dtype, quantities = descent.x.dtype, search.problem.quantities
     firsts = np.cumsum([0, *search.problem.sizes(search.model)])
     # A response time is not found again, which would compile another program.
+    stand_ins = search.problem.stand_ins
+    is_known = [
+        x or y is not None for x, y in zip(are_response_times(quantities), stand_ins, strict=True)
+    ]
     values = [
-        descent.outputs[first] if is_time else np.asarray(evaluate(what, result), dtype)[()]
-        for what, first, is_time in zip(
-            quantities, firsts, are_response_times(quantities), strict=False
-        )
+        descent.outputs[first] if known else np.asarray(evaluate(what, result), dtype)[()]
+        for what, first, known in zip(quantities, firsts, is_known, strict=False)
     ]
     outputs, rounding = np.hstack([np.ravel(x) for x in values]), np.finfo(dtype).eps ** 0.7
     allowed = rounding * search.problem.roundings(search.model)[:-1] * (abs(outputs) + rounding)
@@ -133,19 +135,21 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
     prices = -form.weights[0] * form.signs * np.append(0, descent.multipliers)
     prices += 0 if candidate.verdict == Verdict.OPTIMAL else np.nan
     binds = abs(np.append(1, descent.violations)) <= search.tolerance
-    for position, deadline in enumerate(search.problem.deadlines):
-        if deadline is not None:
-            values[position] = deadline.percentile(result)
+    for position, stand_in in enumerate(stand_ins):
+        if stand_in is not None:
+            values[position] = stand_in.value(result)
             prices[firsts[position]] *= (
-                deadline.price_factor(result) if binds[firsts[position]] else 1
+                stand_in.price_factor(result) if binds[firsts[position]] else 1
             )
+    if stand_ins[0] is not None:
+        prices /= stand_ins[0].price_factor(result) or np.nan
     history = {"objective": descent.history[:, 0], "violation": descent.history[:, 1]}
     design = Design(
         outcome=candidate.verdict.name.lower(),
         status=status,
         model=model,
         equilibrium=result,
-        objective=float(outputs[0]),
+        objective=float(np.ravel(values[0])[0]),
         parameters={name: model.parameters[name] for name in layout.names},
         constraints=labels,
         attained=tuple(values[1 : 1 + len(stated)]),

@@ -42,6 +42,13 @@ _SAMPLING = "shortest", "distinct"
 BALANCERS = *_SAMPLING, "least_connections", "round_robin", "shared_queue"
 _SPELLINGS = {"leastconn": "least_connections", "leastrequest": "shortest"}
 _PAIRS = ("mtbf", "mttr"), ("traffic", "service_time")
+_NEEDS = {
+    "bursts": ("traffic", ", its mean"),
+    "failure_bursts": ("mtbf", ", its mean"),
+    "timeout": ("traffic", " and service_time. Give both"),
+    "retries": ("timeout", ", after which a client tries again. Give one"),
+}
+_COLLAPSED = 6  # timeouts
 _WAVES = "failure_scv", "failure_bursts"
 
 
@@ -76,6 +83,9 @@ class Cluster(PopulationModel):
         bursts: A `Bursts` or a `ModulatedRate`, by which the traffic varies about its mean.
         failure_bursts: The same for the failure rate of all servers. Unlike `failure_scv`, it
             tells how long the waves last.
+        timeout: After which a client gives an attempt up. The server still serves it.
+        retries: How often a client then sends a new job; 0 by default. `traffic` counts only the
+            first attempts, and the times of jobs are those of one attempt.
         in_seconds: Whether the times are in seconds. Texts set it.
 
     Example:
@@ -101,6 +111,8 @@ class Cluster(PopulationModel):
     balancer: str = option("shortest", setting=True)
     bursts: Modulation | None = option(prefix=BURSTS["bursts"])
     failure_bursts: Modulation | None = option(prefix=BURSTS["failure_bursts"])
+    timeout: Real = option(**built_in("timeout"))
+    retries: Real = option(**built_in("retries"))
 
     # Checking.
 
@@ -110,6 +122,8 @@ class Cluster(PopulationModel):
             values.update(mtbf=None, mttr=None)
         if _is_infinite(self.technicians):
             values.update(technicians=None)
+        if _is_infinite(self.timeout):
+            values.update(timeout=None, retries=None)
         values.update(balancer=_balancer_named(self.balancer))
         if self.has_traffic and self.d1 is None and self.balancer in _SAMPLING:
             values.update(d1=2 + 0 * self.servers if hasattr(self.servers, "dtype") else 2)
@@ -146,9 +160,9 @@ class Cluster(PopulationModel):
                     raise InputError.of(
                         name, str(self._shown(name)), f"needs {other} too. Give both."
                     )
-        for name, other in ("bursts", "traffic"), ("failure_bursts", "mtbf"):
+        for name, (other, remedy) in _NEEDS.items():
             if getattr(self, name) is not None and getattr(self, other) is None:
-                raise InputError.of(name, str(self._shown(name)), f"needs {other}, its mean.")
+                raise InputError.of(name, str(self._shown(name)), f"needs {other}{remedy}.")
         if self.failure_bursts is not None and self.failure_scv is not None:
             raise InputError.of(
                 "failure_scv",
@@ -216,6 +230,7 @@ class Cluster(PopulationModel):
             "failure_scv": zero,
             "slots": 1 + zero,
             "slowdown": zero,
+            "retries": zero,
         }
         changes = {x: neutral[x] for x in {*names} & {*neutral} if getattr(self, x) is None}
         if "failure_scv" in changes and self.failure_bursts is not None:
@@ -257,6 +272,17 @@ class Cluster(PopulationModel):
     @property
     def slowdown_or_zero(self) -> Real:
         return 0 if self.slowdown is None else self.slowdown
+
+    @property
+    def retry_count(self) -> Real:
+        return 0 if self.retries is None else self.retries
+
+    @property
+    def collapsed_queue(self) -> Real:
+        """The jobs at a server that count as a collapse: six timeouts of work, or a full buffer."""
+        pace = self.slot_count / (1 + self.slowdown_or_zero * (self.slot_count - 1))
+        jobs = self.slot_count + _COLLAPSED * pace * self.timeout / self.service_time
+        return jobs if self.buffer is None else jnp.minimum(jobs, self.buffer)
 
     @property
     def offered_load(self) -> Real:
@@ -301,7 +327,10 @@ class Cluster(PopulationModel):
     @property
     def is_a_farm(self) -> bool:
         """Whether `farm` is the same system for any number of servers."""
-        return self._has_one_slot_and("shortest") and self.bursts is self.failure_bursts is None
+        return (
+            self._has_one_slot_and("shortest")
+            and self.bursts is self.failure_bursts is self.timeout is None
+        )
 
     def _has_one_slot_and(self, *balancers: str) -> bool:
         return self.balancer in balancers and bool(np.all(concrete_value(self.slot_count) == 1))
@@ -378,6 +407,9 @@ class Cluster(PopulationModel):
                 "mean_queue": of_farm["mean_queue"],
                 "throughput": self.servers * of_farm["throughput"],
             }
+        if moments.requests is not None:
+            measures["attempts"] = 1 + little(moments.retried, moments.requests, 0)
+            measures["failure_probability"] = little(moments.failed, moments.requests, 0)
         measures |= {"availability": up, "mean_servers_down": self.servers * moments.down}
         if self.mtbf is not None:
             measures["mean_downtime"] = little(moments.down, up / self.mtbf, 0)

@@ -107,7 +107,7 @@ class LightTraffic(NamedTuple):
 class Moments(NamedTuple):
     """The functions of the state from whose averages all measures follow.
 
-    Those with a default are None in a farm with no options; the last two, in all but a cluster.
+    Those with a default are None in a farm with no options; the last five, in all but a cluster.
     """
 
     busy: Real  # w_1
@@ -120,6 +120,9 @@ class Moments(NamedTuple):
     light_traffic: LightTraffic | None = None
     waiting: Real = None  # the jobs that are not in service
     delayed: Real = None  # jobs in a unit of time that have to wait
+    requests: Real = None  # first attempts in a unit of time, if clients time out
+    retried: Real = None  # other attempts, likewise
+    failed: Real = None  # requests whose last attempt is late, likewise
 
 
 def levels_of(state: Tails) -> Level:

@@ -151,11 +151,15 @@ class JobsHeld(NamedTuple):
 
     # As a `ModulatedQueue`.
 
-    def steps(self, totals: Array) -> Steps:
+    def served(self, totals: Array) -> Array:
         counts, _, is_between = self._in_table(totals)
+        own = counts / self._row(counts).time
+        return jnp.where(is_between, self.servers * self.slots.capacity, own)
+
+    def steps(self, totals: Array) -> Steps:
+        counts, _, _ = self._in_table(totals)
         row, before = self._row(counts), self._row(jnp.maximum(counts - 1, 0))
-        served = jnp.where(is_between, self.servers * self.slots.capacity, counts / row.time)
-        deaths = served + self.failure_rate * totals
+        deaths = self.served(totals) + self.failure_rate * totals
         poisson = log(self.traffic * (1 - before.loss) / deaths)
         variances = self._variance(before.full), self._variance(row.full)
         steps = Steps.varying(deaths, poisson, poisson / variances[0], 1)

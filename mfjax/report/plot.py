@@ -1,5 +1,6 @@
 """Plots of results. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+import itertools
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 from mpl_toolkits.axes_grid1 import make_axes_locatable
 
+from mfjax.analysis.continuation import Branch
 from mfjax.analysis.sensitivity import Sensitivities
 from mfjax.design.result import Design
 from mfjax.design.trade_off import TradeOff
@@ -165,6 +167,31 @@ def heat_map(data: xr.Dataset, measure: str = "mean_queue", ax: Axes | None = No
     _label_missing(ax, data)
     for axis, along in (ax.xaxis, x), (ax.yaxis, y):
         Quantity.of(along.name, data).describe(axis, along)
+    return ax
+
+
+def branch(found: Branch, measure: str | None = None, ax: Axes | None = None) -> Axes:
+    """A measure along a branch: solid where it is stable, and dashed where it is not.
+
+    By default that is the mean queue, or else the first.
+    """
+    measure = measure or next(x for x in ("mean_queue", *found.measures) if x in found.measures)
+    check_names([measure], found.measures, "measure")
+    x, y, stable = map(np.asarray, (found.values, found.measures[measure], found.stable))
+    if y.ndim != 1:
+        raise InputError(f"There is no one branch to draw: {measure} has the shape {y.shape}.")
+    ax, changes = _axes(ax), np.flatnonzero(np.diff(stable) & np.isfinite(x[1:])) + 1
+    for first, last in itertools.pairwise([0, *changes, len(x)]):
+        style, label = ("-", "stable") if stable[first] else ("--", "unstable")
+        ax.plot(x[first : last + 1], y[first : last + 1], f"C0{style}", label=label)
+    for label, style, places in ("fold", "ko", found.turns), ("bifurcation", "C3s", found.changes):
+        if len(places):
+            ax.plot(x[places], y[places], style, label=label, markersize=5)
+    if not found.ok:
+        ax.plot(*(values[np.isfinite(x)][-1] for values in (x, y)), "C3x", label="lost here")
+    Quantity.of(found.name, found.model).describe(ax.xaxis, x)
+    Quantity.of(measure, found.model).describe(ax.yaxis, y)
+    legend(ax)
     return ax
 
 

@@ -85,6 +85,11 @@ def taken(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda x: x[index], tree)
 
 
+def stacked(tree: PyTree) -> PyTree:
+    """Each leaf with a first axis of one entry."""
+    return jax.tree.map(lambda x: x[None], tree)
+
+
 def ones_if_invalid(model: PyTree, is_valid: Real) -> PyTree:
     """With 1 for every value of a point that is not valid, so that no loop meets a NaN."""
     return jax.tree.map(lambda x: jnp.where(is_valid, x, 1), model)

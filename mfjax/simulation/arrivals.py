@@ -46,6 +46,12 @@ class Arrivals:
         switches = self._jobs.switch_rate + self._failures.switch_rate
         return float((model.traffic or 0) + model.servers * failure_rate(model) + switches)
 
+    def sizes(self, model: Cluster, law: Law, count: int) -> np.ndarray:
+        """Drawn from the log's, if it has any."""
+        if self._recorded.sizes is not None:
+            return self._random.choice(self._recorded.sizes, count)
+        return float(model.service_time or 0) * drawn_sizes(law, self._random, count)
+
     def rows(self, model: Cluster, law: Law, start: float, end: float) -> np.ndarray:
         """As `events.advance` takes them. Failures are drawn as if all servers worked."""
         recorded, random = self._recorded, self._random
@@ -56,7 +62,7 @@ class Arrivals:
                 due := slice(*recorded.arrivals.searchsorted([start, end]))
             ]
         if recorded.sizes is None:
-            sizes = float(model.service_time or 0) * drawn_sizes(law, random, len(arrivals))
+            sizes = self.sizes(model, law, len(arrivals))
         else:
             sizes = recorded.sizes[due]
         if recorded.failures is None:

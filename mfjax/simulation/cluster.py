@@ -1,6 +1,5 @@
 """Replications of a cluster, job by job, and the averages of their events."""
 
-import itertools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,25 +9,20 @@ from jax import Array
 
 from mfjax.errors import InputError, check_count, spelt
 from mfjax.models.cluster import Cluster
-from mfjax.models.shapes import Law
 from mfjax.models.tails import LightTraffic, Moments, PhaseTails, State
 from mfjax.runtime.threads import cores
 from mfjax.simulation import events
-from mfjax.simulation.arrivals import Arrivals, Recorded, drawn_sizes, environment_of, failure_rate
+from mfjax.simulation.arrivals import Arrivals, Recorded, environment_of, failure_rate
 from mfjax.simulation.attempts import laws_of, shape_of
 from mfjax.simulation.census import placed
-from mfjax.simulation.events import Clock, Rates, Rules, Servers, Totals
-from mfjax.simulation.process import Sample, TimeScales
+from mfjax.simulation.events import Rates, Rules, Totals
+from mfjax.simulation.process import Collapses, Sample, TimeScales
+from mfjax.simulation.replication import FIRST_ROOM, Replication, check_memory, stack_of
 from mfjax.simulation.servers import rarest_visits
-from mfjax.simulation.statistics import aligned
 from mfjax.simulation.timed import UNSEEN
 
-_BATCH = 2**15  # of jobs that are drawn at once, on average
-_ROWS = _BATCH * 9 // 8  # in a call
-_FIRST_ROOM, _ROOM_GROWTH = 2**4, 8  # of a queue; each size compiles anew
-_FIRST_PLACES = 2**14  # in all queues together, if that gives each more room
-_MOST_NUMBERS = 2**28  # in all replications, at eight bytes each
 _TICKS = 2**20  # in a service time
+_NEARLY_FULL = 0.9
 
 
 class ClusterProcess:
@@ -47,20 +41,21 @@ class ClusterProcess:
         recorded: Recorded | None = None,
     ) -> None:
         self._size, self._slots = servers, check_count("slots", model.slot_count)
-        _check_memory(len(keys) * servers * 2 * (self._slots + _FIRST_ROOM), model)
+        check_memory(len(keys) * servers * 2 * (self._slots + FIRST_ROOM), model)
         farm, self._model, self.work, self.events = model.of_one_slot(), model, 0, 0
         self._service_time, self._buffer = float(1 / farm.service_rate), farm.buffer or 2**32
         shape, self.job_unit = shape_of(farm), self._service_time / _TICKS
         self._law, self._levels, self._now = laws_of(farm)[0], 0, 0.0
         jobs, _, conditions = shape.decoded(placed(start, np.array([servers]), self._law))
-        self._rules = Rules(model.balancer, shape.d1, model.mtbf is not None or conditions.any())
+        can_fail = model.mtbf is not None or conditions.any()
+        self._rules = Rules(model.balancer, shape.d1, can_fail, model.timeout is not None)
         self._phase_shares = np.asarray(model.phase_shares(), float)
         self._environments = [*map(environment_of, (model.bursts, model.failure_bursts))]
         self._runs = []
         for random in map(np.random.default_rng, np.asarray(jax.random.key_data(keys))):
             arrivals = Arrivals(self._environments, recorded or Recorded(), random)
             held = jobs * (conditions == 0)
-            self._runs.append(_Run(model, random, arrivals, held, conditions > 0, self._law))
+            self._runs.append(Replication(model, random, arrivals, held, conditions > 0, self._law))
 
     @property
     def time_scale(self) -> float:
@@ -75,7 +70,12 @@ class ClusterProcess:
     @property
     def has_jobs(self) -> bool:
         held = self._snapshot()
-        return bool(held.occupancy[:, 2:].any() or held.shared[:, 1:].any())
+        is_awaited = any(run.awaits_deadlines for run in self._runs)
+        return bool(is_awaited or held.occupancy[:, 2:].any() or held.shared[:, 1:].any())
+
+    @property
+    def collapses(self) -> Collapses:
+        return Collapses([run.collapses for run in self._runs], self._now)
 
     @property
     def _traffic(self) -> float:
@@ -96,12 +96,12 @@ class ClusterProcess:
         return switch
 
     def average(self, duration: float) -> Sample:
-        return self.sample_of(self.run_until(self._now + duration), duration)
+        return self.sample_of(self.run_until(self._now + duration, restarts=True), duration)
 
     def sample_of(self, totals: Totals, duration: float) -> Sample:
         totals = jax.tree.map(lambda x: x / duration, totals)
         flows = dict(zip(events.COUNTS, totals.counts.T / self._size, strict=True))
-        arrivals = self._traffic / self._size or 1
+        arrivals = self._traffic / self._size + flows["retried"] + (self._traffic == 0)
         return self._sample(totals, flows | {"turned_away": flows["turned_away"] / arrivals})
 
     def observe(self, duration: float) -> Sample:
@@ -119,6 +119,7 @@ class ClusterProcess:
             counts[x] / counts["arrived"].clip(1) for x in ("turned_away", "delayed")
         )
         flows = {"served": served, "dropped": dropped, "turned_away": turned_away}
+        flows |= {name: counts[name] for name in ("arrived", "retried", "failed")}
         sample = self._sample(totals, flows | {"delayed": delayed.clip(max=1) * (served + dropped)})
         return sample._replace(times=None)
 
@@ -145,7 +146,8 @@ class ClusterProcess:
         names = ["loss_probability", "wait_probability"] if arrivals else []
         return dict.fromkeys(names, UNSEEN / (arrivals or 1))
 
-    def run_until(self, end: float) -> Totals:
+    def run_until(self, end: float, restarts: bool = False) -> Totals:
+        """If it `restarts`, a replication that collapses is emptied."""
         model, self._now = self._model, end
         rates = Rates(
             np.int64(model.d1 or 1),
@@ -154,21 +156,24 @@ class ClusterProcess:
             np.float64(0 if model.mttr is None else 1 / model.mttr),
             np.float64(self._size if model.technicians is None else model.technicians),
             np.float64(self.job_unit),
+            np.float64(model.timeout or 0),
+            np.float64(check_count("retries", model.retry_count, 0)),
+            np.float64(_collapse(model)),
         )
 
-        def run(one: _Run) -> Totals:
+        def run(one: Replication) -> Totals:
             with jax.enable_x64(True):
-                return one.run(self._rules, rates, model, self._law, end, len(self._runs))
+                return one.run(self._rules, rates, model, self._law, end, len(self._runs), restarts)
 
         # One thread until the steps are compiled, or each would compile them.
         first = run(self._runs[0])
         with ThreadPoolExecutor(cores()) as pool:
-            totals = _stacked([first, *pool.map(run, self._runs[1:])])
+            totals = stack_of([first, *pool.map(run, self._runs[1:])])
         self.work = self.events = self.events + int(totals.counts[:, 0].sum())
         return totals
 
     def _snapshot(self) -> Totals:
-        return _stacked([run.snapshot() for run in self._runs])
+        return stack_of([run.snapshot() for run in self._runs])
 
     def _sample(self, totals: Totals, flows: dict[str, np.ndarray]) -> Sample:
         """`totals` are per unit of time, and `flows` per server too."""
@@ -192,6 +197,10 @@ class ClusterProcess:
             waiting=waiting,
             **{name: flows[name] for name in ("served", "dropped", "turned_away", "delayed")},
         )
+        if self._rules.times_out:
+            retried, failed = (1.0 * flows[name] for name in ("retried", "failed"))
+            requests = flows["arrived"] - retried
+            moments = moments._replace(requests=requests, retried=retried, failed=failed)
         tails = np.pad(tails, [(0, 0), (0, levels)])[:, None, :levels] * self._phase_shares[:, None]
         state = PhaseTails(tails, np.zeros_like(tails)[:, None], down[:, None])
         services = rarest_visits(self._law) * self._traffic + 0 * down
@@ -199,119 +208,13 @@ class ClusterProcess:
         return Sample(state, moments, rates, totals.times.reshape(len(down), 3, -1))
 
 
-class _Run:
-    """One replication, which starts with these numbers of jobs."""
-
-    def __init__(
-        self,
-        model: Cluster,
-        random: np.random.Generator,
-        arrivals: Arrivals,
-        jobs: np.ndarray,
-        is_down: np.ndarray,
-        law: Law,
-    ) -> None:
-        self.arrivals, self._seed = arrivals, random.bit_generator.random_raw(1)[0]
-        size, count = len(jobs), int(model.slot_count)
-        self._is_shared, mean = model.balancer == "shared_queue", model.service_time or 0
-        busy, numbers = np.minimum(jobs, count).astype(np.int64), np.arange(size)
-        waiting = (jobs - busy).sum(keepdims=True) if self._is_shared else jobs - busy
-        room = _FIRST_ROOM
-        while room <= waiting.max() + 1 or room * _ROOM_GROWTH * len(waiting) <= _FIRST_PLACES:
-            room *= _ROOM_GROWTH
-
-        def sized(counts: np.ndarray, width: int) -> np.ndarray:
-            work = np.full((len(counts), width), np.inf)
-            work[np.arange(width) < counts[:, None]] = mean * drawn_sizes(law, random, counts.sum())
-            return work
-
-        work, queued = np.sort(sized(busy, count)), sized(waiting, room).ravel()
-        stretch = 1 + model.slowdown_or_zero * np.maximum(busy - 1.0, 0)
-        departures = (work[:, 0] * stretch).view(np.int64) & -(2 ** (size - 1).bit_length())
-        loads = np.where(
-            is_down,
-            events.NEVER,
-            (busy if self._is_shared else busy + waiting) << events.JOBS_SHIFT,
-        )
-        order = np.argsort(is_down, kind="stable")
-        self._servers = Servers(
-            np.stack([work, np.zeros_like(work)], axis=1),
-            np.stack([np.zeros(size), stretch, busy], axis=1),
-            np.stack([np.zeros_like(queued), queued], axis=1),
-            np.stack([0 * waiting, waiting], axis=1),
-            order,
-            np.argsort(order),
-            events.tournament(departures | numbers),
-            events.tournament(loads | numbers)
-            if model.balancer in ("least_connections", "shared_queue")
-            else [],
-        )
-        self._clock = Clock(
-            np.float64(0), np.int64(size - is_down.sum()), np.int64(0), np.uint64(0)
-        )
-
-    def run(
-        self, rules: Rules, rates: Rates, model: Cluster, law: Law, until: float, replications: int
-    ) -> Totals:
-        now, total = float(self._clock.now), jax.tree.map(np.negative, self.snapshot(by_age=True))
-        batches = 1 + int(self.arrivals.rate(model) * (until - now) / _BATCH)
-        for start, end in itertools.pairwise(np.linspace(now, until, batches + 1)):
-            rows = self.arrivals.rows(model, law, start, end)
-            while True:
-                jobs, count = np.empty((_ROWS + 1, 2)), min(len(rows), _ROWS)
-                jobs[:count], jobs[count] = rows[:count], np.inf
-                stop = end if count == len(rows) else rows[count, 0]
-                self._servers, clock, totals = events.advance(
-                    rules, self._servers, self._clock, rates, self._seed, jobs, stop
-                )
-                self._clock, totals = jax.tree.map(np.asarray, (clock, totals))
-                total, rows = sum_of([total, totals]), rows[totals.counts[1] :]
-                self._make_room(replications, model)
-                if self._clock.now >= end:
-                    break
-        return sum_of([total, self.snapshot(by_age=True)])
-
-    def snapshot(self, by_age: bool = False) -> Totals:
-        """The servers in each state now; or the time since each last changed, which no call has."""
-        servers, lengths = self._servers, np.array(self._servers.ends)[:, 1]
-        since, _, busy = np.array(servers.status).T
-        held = busy.astype(int) + (0 if self._is_shared else lengths)
-        cells = np.where(np.array(servers.places) < self._clock.working, held + 1, 0)
-        room = len(servers.queues) // len(lengths)
-        size = 2 + servers.slots.shape[2] + room * (not self._is_shared)
-        occupancy = np.bincount(cells, self._clock.now - since if by_age else None, size)
-        shared = (np.arange(1 + room) == lengths[0]) * (1.0 - by_age)
-        return Totals(np.zeros(len(events.COUNTS)), occupancy, shared, np.zeros(3 * events.BINS))
-
-    def _make_room(self, replications: int, model: Cluster) -> None:
-        ends = np.array(self._servers.ends)
-        if ends[:, 1].max() < len(self._servers.queues) // len(ends) - 1:
-            return
-        queues = np.array(self._servers.queues)
-        _check_memory(replications * queues.size * _ROOM_GROWTH, model)
-        # A ring that is repeated has its jobs in a row, from the same first place.
-        queues = np.tile(queues.reshape(len(ends), -1, 2), (1, _ROOM_GROWTH, 1))
-        self._servers = self._servers._replace(queues=queues.reshape(-1, 2))
-
-
-def _widest_last(parts: list[Totals]) -> list[Totals]:
-    return aligned([*parts, max(parts, key=lambda x: x.shared.shape[-1])])[:-1]
-
-
-def sum_of(parts: list[Totals]) -> Totals:
-    return Totals(*map(sum, zip(*_widest_last(parts), strict=True)))
-
-
-def _stacked(parts: list[Totals]) -> Totals:
-    return Totals(*map(np.stack, zip(*_widest_last(parts), strict=True)))
-
-
-def _check_memory(numbers: int, model: Cluster) -> None:
-    if numbers > _MOST_NUMBERS:
-        raise InputError.of(
-            "servers",
-            f"{model.servers:g}",
-            f"is more than can be simulated: their slots and queues would take "
-            f"{8e-9 * numbers:.2g} GB. Use fewer {spelt('replications')}, or "
-            f"{spelt('equilibrium')}.",
-        )
+def _collapse(model: Cluster) -> float:
+    """The jobs that make one. There is none if it would not sustain itself."""
+    if model.timeout is None or not model.traffic:
+        return np.inf
+    waiting = float(model.collapsed_queue - model.slot_count)
+    spare = max(model.timeout - waiting * model.offered_load / model.traffic, 0)
+    late = np.exp(-spare / model.service_time)  # about, of the jobs that find so long a queue
+    if model.offered_load * (late ** np.arange(1 + model.retry_count)).sum() <= model.servers:
+        return np.inf
+    return float(model.servers * (model.slot_count + _NEARLY_FULL ** bool(model.buffer) * waiting))

@@ -26,7 +26,8 @@ NEVER = np.float64(np.inf).view(np.int64)
 
 JOBS_SHIFT = 44
 _TIE_SHIFT = 24  # a random number between those two breaks ties
-COUNTS = "events", "rows", "arrived", "turned_away", "delayed", "served", "dropped"
+_OF_JOBS = "events", "rows", "arrived", "turned_away", "delayed", "served", "dropped"
+COUNTS = *_OF_JOBS, "retried", "failed"
 
 
 class Rules(NamedTuple):
@@ -35,10 +36,11 @@ class Rules(NamedTuple):
     balancer: str
     most_draws: int
     can_fail: bool
+    times_out: bool = False
 
 
 class Rates(NamedTuple):
-    """`unit` is the time in which jobs are timed."""
+    """`unit` is the time in which jobs are timed; and so many jobs are a `collapse`."""
 
     draws: Real
     buffer: Real
@@ -46,6 +48,9 @@ class Rates(NamedTuple):
     repair_rate: Real
     technicians: Real
     unit: Real
+    timeout: Real
+    retries: Real
+    collapse: Real
 
 
 class Servers(NamedTuple):
@@ -60,6 +65,9 @@ class Servers(NamedTuple):
         places: Of each server in that order.
         departures: A tournament for the next.
         loads: One for the fewest jobs, if the balancer asks.
+        deadlines: If clients time out, a ring of the attempts: the deadline of each, and its
+            number in its request, or -1 once it is served. A job then has a third entry in
+            `slots` and `queues`, its count in this, which runs on past the end of the ring.
     """
 
     slots: Real
@@ -70,15 +78,21 @@ class Servers(NamedTuple):
     places: Real
     departures: list[Real]
     loads: list[Real]
+    deadlines: Real
 
 
 class Clock(NamedTuple):
-    """`turn` is round robin's; and `words` counts the random words that were used."""
+    """`turn` is round robin's; and `words` counts the random words that were used.
+
+    If clients time out, `ring` holds the first of the deadlines, the one after the last, and the
+    jobs that the cluster holds.
+    """
 
     now: Real
     working: Real
     turn: Real
     words: Real
+    ring: Real
 
 
 class Totals(NamedTuple):
@@ -111,6 +125,7 @@ class _Change(NamedTuple):
     swap: tuple[Array, Array, Array]  # its new place, the server that had that, and its old one
     departure: Array
     load: Array
+    deadline: tuple[Array, Array] | None  # a place in that ring, and its row
 
 
 class _Carry(NamedTuple):
@@ -126,9 +141,10 @@ class _Carry(NamedTuple):
 def advance(
     rules: Rules, servers: Servers, clock: Clock, rates: Rates, seed: Array, jobs: Array, end: Array
 ) -> tuple[Servers, Clock, Totals]:
-    """Until `end`, or until a queue has no more room.
+    """Until `end`, or a collapse; or until a ring has no more room, or no size is left to retry.
 
     `jobs` are rows of an arrival and a size. A size of -n is a failure, if n or more servers work.
+    A third column has the sizes for retries.
     """
     return one_kernel(partial(_advance, rules))(servers, clock, rates, seed, jobs, end)
 
@@ -147,9 +163,9 @@ def _advance(
         jnp.zeros(3 * BINS),
     )
     repair = _next_repair(rates, len(servers.order), clock, random_word(~seed, clock.words))
-    first = _Carry(
-        servers, _Change(zero, *firsts, swap, *keys), clock, totals, repair, jnp.bool(True)
-    )
+    deadline = (zero, servers.deadlines[0]) if rules.times_out else None
+    change = _Change(zero, *firsts, swap, *keys, deadline)
+    first = _Carry(servers, change, clock, totals, repair, jnp.bool(True))
     last = lax.while_loop(lambda x: x.goes_on, partial(_step, rules, rates, seed, jobs, end), first)
     return _applied(rules, last.servers, last.change), last.clock, last.totals
 
@@ -169,6 +185,11 @@ def _step(
     departure = lax.bitcast_convert_type(key & ~mask, jnp.float64)
     now = jnp.minimum(jnp.minimum(departure, job[0]), end)
     now = jnp.minimum(now, carry.repair) if rules.can_fail else now
+    deadline: Real = np.inf
+    if rules.times_out:
+        (first, after_last, total), turns = clock.ring, len(servers.deadlines) - 1
+        deadline, number = read_at(servers.deadlines, first & turns)
+        now = jnp.minimum(now, deadline := jnp.where(first < after_last, deadline, np.inf))
     server = _chosen(rules, rates, servers, clock, word) & mask
     is_due = now < end
     if is_shared:  # a server that was repaired takes the jobs that wait, one in each step
@@ -177,7 +198,17 @@ def _step(
     leaves = is_due & (now == departure)
     is_row, goes_on = is_due & ~leaves & (now == job[0]), now < end
     comes, fails = is_row & (job[1] >= 0), is_row & (job[1] < 0) & (-job[1] <= clock.working)
-    switches = fails | (is_due & ~leaves & ~is_row)
+    expires = rules.times_out and is_due & ~leaves & ~is_row & (now == deadline)
+    switches, retries, gives_up = (
+        fails | (is_due & ~leaves & ~is_row & (expires ^ True)),
+        False,
+        False,
+    )
+    if rules.times_out:
+        retries = expires & (number >= 0) & (number < rates.retries)
+        comes, gives_up = comes | retries, expires & (number >= rates.retries)
+        size_again = read_at(jobs, carry.totals.counts[-2])[2]
+        job = jnp.stack([now, jnp.where(retries, size_again, job[1]), after_last])
     server, working, now = (
         jnp.where(leaves, key & mask, server),
         clock.working,
@@ -198,7 +229,7 @@ def _step(
         was_up, is_up = place < clock.working, target < working
 
     # What happens there.
-    (work, came), (since, stretch, busy) = (
+    (work, came, *known), (since, stretch, busy) = (
         read_at(servers.slots, server),
         read_at(servers.status, server),
     )
@@ -210,10 +241,12 @@ def _step(
     starts = (busy - leaves < count) & (length + is_admitted > 0) & (is_up | (not is_shared))
     oldest = jnp.where(length > 0, read_at(servers.queues, queue * room + head), job)
     work = jnp.where(is_up | (work == np.inf), work - (now - since) / stretch, 0)
-    rows = jnp.stack([work, came])
-    rows = jnp.where(leaves, jnp.concat([rows[:, 1:], jnp.full((2, 1), np.inf)], axis=1), rows)
-    entry = jnp.stack([jnp.where(starts, oldest[1] * is_up, np.inf), oldest[0]])[:, None]
-    before = jnp.concat([jnp.full((2, 1), -np.inf), rows[:, :-1]], axis=1)
+    rows, none = jnp.stack([work, came, *known]), jnp.full((len(job), 1), np.inf)
+    rows = jnp.where(leaves, jnp.concat([rows[:, 1:], none], axis=1), rows)
+    entry = jnp.stack([jnp.where(starts, oldest[1] * is_up, np.inf), oldest[0], *oldest[2:]])[
+        :, None
+    ]
+    before = jnp.concat([-none, rows[:, :-1]], axis=1)
     rows = jnp.where(rows[0] <= entry[0], rows, jnp.where(before[0] <= entry[0], entry, before))
 
     busy += starts.astype(jnp.int64) - leaves
@@ -222,6 +255,15 @@ def _step(
     departure = lax.bitcast_convert_type(now + jnp.maximum(rows[0, 0], 0) * stretch, jnp.int64)
     load = (busy if is_shared else busy + ends[1]) << JOBS_SHIFT
     load |= word(2).astype(jnp.int64) >> (32 + _TIE_SHIFT - JOBS_SHIFT) << _TIE_SHIFT
+    written, ring = None, clock.ring
+    if rules.times_out:  # a step that marks nothing writes to the free place after the last
+        is_in_time = leaves & is_up & (known[0][0] >= first)
+        place = jnp.where(is_in_time, known[0][0].astype(jnp.int64), after_last)
+        row = jnp.where(is_in_time, came[0], now) + rates.timeout
+        written = place & turns, jnp.stack([row, jnp.where(is_in_time, -1, retries * (number + 1))])
+        ring = first + expires, after_last + comes, total + is_admitted - leaves
+        goes_on &= (ring[1] - ring[0] < turns) & (ring[2] < rates.collapse)
+        goes_on &= carry.totals.counts[-2] < len(jobs) - 1
     change = _Change(
         server,
         rows,
@@ -233,6 +275,7 @@ def _step(
         swap,
         departure & ~mask | server,
         jnp.where(is_up, load, NEVER) | server,
+        written,
     )
 
     totals, wait = carry.totals, now - oldest[0]
@@ -244,6 +287,8 @@ def _step(
         starts & (wait > 0),
         leaves & is_up,
         leaves & ~is_up,
+        retries,
+        gives_up,
     ]
     times = _added(totals.times, _bin(now - came[0], rates.unit), leaves)
     if rules.can_fail:
@@ -255,7 +300,8 @@ def _step(
         _added(times, BINS + _bin(wait, rates.unit), starts),
     )
     turn = jnp.where(clock.turn + comes < working, clock.turn + comes, 0)
-    after, repair = Clock(now, working, turn, clock.words + 4 + 2 * rules.most_draws), carry.repair
+    after = Clock(now, working, turn, clock.words + 4 + 2 * rules.most_draws, ring)
+    repair = carry.repair
     if rules.can_fail:
         repair = lax.cond(
             switches, lambda: _next_repair(rates, size, after, word(3)), lambda: repair
@@ -304,6 +350,7 @@ def _applied(rules: Rules, servers: Servers, change: _Change) -> Servers:
         places,
         _replayed(servers.departures, change.server, change.departure),
         _replayed(servers.loads, change.server, change.load),
+        change.deadline and written_at(servers.deadlines, *change.deadline),
     )
 
 

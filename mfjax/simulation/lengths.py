@@ -9,7 +9,7 @@ import numpy as np
 
 from mfjax.errors import InputError, spelt
 from mfjax.models.base import Model
-from mfjax.simulation.process import Process, Sample, TimeScales
+from mfjax.simulation.process import Process, Sample, TimeScales, collapses_of
 from mfjax.simulation.statistics import (
     aligned,
     estimate,
@@ -113,6 +113,8 @@ def steady_state(
         wanted = max(least, _precise_horizon(model, sample, horizon, limits.precision))
         if wanted <= horizon or not limits.precision or process.work >= limits.max_events:
             break
+        if collapses_of(process).number:  # it has no steady state to make precise
+            break
         if least > horizon and not _within_budget(process, scales, warmup, limits):
             break
         # Aim past what is wanted, and past the budget, so as to stop few times.
@@ -174,6 +176,7 @@ def _warm_up(process: Process, limits: Limits) -> tuple[float, bool, TimeScales 
             (settled and elapsed >= needed)
             or (not affordable and process.work >= _FEWEST_PILOT_STEPS / 2)
             or elapsed > longest
+            or collapses_of(process).number
             or 4 * process.work > limits.max_events
         ):
             return elapsed, settled, scales

@@ -36,6 +36,21 @@ class TimeScales(NamedTuple):
     rarest_rate: float
 
 
+class Collapses(NamedTuple):
+    """The times of those in each replication, and the time for which each has run."""
+
+    times: list[list[float]]
+    elapsed: float
+
+    @property
+    def number(self) -> int:
+        return sum(map(len, self.times))
+
+
+def collapses_of(process: object) -> Collapses:
+    return getattr(process, "collapses", Collapses([], 0))
+
+
 class Process(Protocol):
     """Independent replications of one system.
 

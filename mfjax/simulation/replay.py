@@ -18,8 +18,9 @@ from mfjax.models.tails import State
 from mfjax.queueing import servers_down
 from mfjax.simulation import events
 from mfjax.simulation.arrivals import Recorded
-from mfjax.simulation.cluster import ClusterProcess, sum_of
+from mfjax.simulation.cluster import ClusterProcess
 from mfjax.simulation.process import Sample
+from mfjax.simulation.replication import sum_of
 from mfjax.units import written_time
 
 _PIECE = 2**22  # events in all replications, between two reports of progress

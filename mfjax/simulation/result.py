@@ -1,5 +1,6 @@
 """The results of `simulate`."""
 
+import dataclasses
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,9 +12,11 @@ from mfjax.display import Table, show
 from mfjax.errors import InputError, spelt, warn_of_accuracy
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.runtime.tracing import Real
+from mfjax.simulation.process import Collapses
 from mfjax.simulation.timed import FEWEST_JOBS, TimedJobs
 from mfjax.solvers.quantities import PERCENTILES, response_time_named
 from mfjax.solvers.result import NO_WAITS, Path, Result, checked_probability, with_unit
+from mfjax.solvers.status import REMEDIES, Code
 
 
 @jax.tree_util.register_pytree_node_class
@@ -171,3 +174,24 @@ class SimulatedPath(Path):
     """
 
     half_width: dict[str, np.ndarray]
+
+
+def with_collapses(result: Any, collapses: Collapses, start: float | None) -> Any:
+    """`start` is that of a replay. A run to a steady state also gets a `time_to_collapse`."""
+
+    def shown(time: float) -> str:
+        return show(with_unit(result.model, "time", time, 3), 3)
+
+    firsts = [times[0] for times in collapses.times if times]
+    told = (
+        f"The cluster collapsed under retries in {len(firsts)} of {len(collapses.times)} runs, "
+        f"first after a time of {shown(min(firsts) - (start or 0))}."
+    )
+    if start is None and isinstance(result, Simulation):
+        mean: Real = np.float64(collapses.elapsed * len(collapses.times) / collapses.number)
+        result.values["time_to_collapse"] = mean
+        result.half_width["time_to_collapse"] = 1.96 * mean / np.sqrt(collapses.number)
+        told += " Each began again from empty, and the figures include the way to each collapse."
+    return dataclasses.replace(
+        result, code=np.int8(Code.COLLAPSED), _explanation=f"{told} {REMEDIES}"
+    )

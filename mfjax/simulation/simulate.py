@@ -35,8 +35,8 @@ from mfjax.simulation.lengths import (
     path_shortfall,
     steady_state,
 )
-from mfjax.simulation.process import Process
-from mfjax.simulation.result import HalfWidths, SimulatedPath, Simulation
+from mfjax.simulation.process import Process, collapses_of
+from mfjax.simulation.result import HalfWidths, SimulatedPath, Simulation, with_collapses
 from mfjax.simulation.servers import ServerProcess
 from mfjax.simulation.statistics import aligned, estimate
 from mfjax.simulation.switching import PeriodicProcess
@@ -162,6 +162,8 @@ def simulate(
             _refuse_unstable(model)
             run = steady_state(model, process, Limits(**lengths, max_events=max_events), report)
             result = _report(model, run, servers, process)
+    if (collapses := collapses_of(process)).number:
+        result = with_collapses(result, collapses, replay and replay.start)
     if result.code != Code.OK:
         warn_of_accuracy(str(result.status))
     return result
@@ -257,6 +259,8 @@ def _as_key(key: Any) -> jax.Array:
 def _refuse_unstable(model: Model) -> None:
     """Long queues must drain too, since chance takes a finite system from any start to them."""
     steady = method_for(model).clock.mean(model)
+    if isinstance(steady, Cluster) and not steady.can_be_unstable:
+        return
     # Only the servers down make a cluster's load inexact, and its queues are slow to compile.
     if not (method_for(model).stability.is_exact or isinstance(steady, Cluster)):
         status = equilibrium(model, throw=False).status

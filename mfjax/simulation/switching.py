@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mfjax.simulation.process import Sample, Switchable, TimeScales
+from mfjax.simulation.process import Collapses, Sample, Switchable, TimeScales, collapses_of
 from mfjax.simulation.statistics import aligned
 
 _STEPS_IN_A_SWITCH = 2000  # that take as long as changing the model does, in one replication
@@ -39,6 +39,10 @@ class PeriodicProcess:
     @property
     def events(self) -> int:
         return self._process.events
+
+    @property
+    def collapses(self) -> Collapses:
+        return collapses_of(self._process)
 
     def average(self, duration: float) -> Sample:
         lengths, periods = np.diff(self._edges), max(1, round(duration / self.period))

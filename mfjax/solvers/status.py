@@ -16,6 +16,8 @@ from mfjax.runtime.modules import Module
 from mfjax.runtime.tracing import PyTree, Real, concrete_tree, concrete_value
 from mfjax.runtime.xla import computed_once
 
+REMEDIES = "Use fewer retries, a longer timeout, a buffer, or more servers."
+
 
 class Code(enum.IntEnum):
     """Outcomes of a solve. Sweeps store these numbers, so they never change.
@@ -31,6 +33,8 @@ class Code(enum.IntEnum):
     CREW_FALLS_BEHIND = 5
     OVERLOAD = 6
     SERIES_DIVERGES = 7
+    MAY_COLLAPSE = 8
+    LATE_TOGETHER = 9
     INVALID = 10
     UNSTABLE = 11
     NO_EQUILIBRIUM = 12
@@ -47,6 +51,8 @@ class Code(enum.IntEnum):
     NOT_CONSERVED = 23
     TOO_LARGE = 24
     NOT_UNIQUE = 25
+    COLLAPSED = 26
+    BRANCH_LOST = 27
 
 
 def message_of(code: Code) -> str:
@@ -77,6 +83,14 @@ def message_of(code: Code) -> str:
         Code.OVERLOAD: (
             "The cluster is overloaded for a share of the time that matters. Add servers."
         ),
+        Code.MAY_COLLAPSE: f"A collapse under retries is expected within a month. {REMEDIES}",
+        Code.COLLAPSED: f"The traffic is beyond the tipping traffic, so it collapses. {REMEDIES}",
+        Code.LATE_TOGETHER: (
+            "Here attempts are late together, in long queues, bursts or outages, and the method "
+            "takes them as independent. So failure_probability may be far higher than it says. "
+            f"Confirm it with {spelt('simulate')}."
+        ),
+        Code.BRANCH_LOST: "The branch was lost before the end of its range.",
         Code.SERIES_DIVERGES: (
             "The series in 1/N does not converge for so few servers: its second term is not small "
             f"beside its first, or tails stop falling. Confirm it with {spelt('simulate')}."

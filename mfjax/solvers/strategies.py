@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from mfjax.errors import InputError
+from mfjax.errors import InputError, spelt
 from mfjax.models.base import Model
 from mfjax.numerics.probability.fluctuations import Fluctuations
 from mfjax.runtime.programs import program
@@ -22,6 +22,7 @@ from mfjax.runtime.tracing import PyTree, Real, concrete_tree, concrete_value, e
 from mfjax.solvers.depths import Depths
 from mfjax.solvers.general import fixed_point
 from mfjax.solvers.general.checks import Checks
+from mfjax.solvers.general.line import Line
 from mfjax.solvers.general.refined import Window
 from mfjax.solvers.general.starts import like_start, start_of, state_size
 from mfjax.solvers.plan import Plan
@@ -66,6 +67,13 @@ class Finder(abc.ABC, Generic[M]):
         """Words that fit the case better than those of its code, if there are any."""
         return ""
 
+    def curve(self, method: "Method", model: M, line: Line, plan: Plan) -> Any:
+        """Its equilibria along a line, as an `arclength.Curve` with a `start` and an `at`."""
+        raise InputError(
+            f"{type(model).__name__} has no branch to follow. Use {spelt('sweep')}, or a model "
+            "whose parameters are constant."
+        )
+
 
 class Truncation(Generic[M]):
     """Tells where the state of an equilibrium may be cut off."""
@@ -102,6 +110,10 @@ class Stability(Generic[M]):
     def has_endless_jobs(self, model: M) -> bool:
         """Whether a stable model may have percentiles of the response time that are infinite."""
         return False
+
+    def may_fold(self, model: M) -> bool:
+        """Whether its equilibrium may end at a fold that no `load` tells of."""
+        return not model.has_one_attractor()
 
 
 class Workload(NamedTuple):

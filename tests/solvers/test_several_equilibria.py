@@ -16,6 +16,8 @@ class Thrashing(mf.ServiceSpeed):
         return 1 / (1 + 0.1 * (length - 1))
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:This farm (has a second|can also collapse)")
+
 FARM = mf.Supermarket(0.7, 1, 0, 1, service_speed=Thrashing(), buffer=20)
 HEALTHY = {0.7: 1.42435946, 0.3: 0.33338791}  # by integrating from empty queues
 FULL = np.ones(21), [0]
@@ -29,6 +31,9 @@ def test_a_speed_that_falls_with_the_queue(method):
         )
     collapsed = mf.equilibrium(FARM, method=method, initial=FULL)
     assert 19 < collapsed.mean_queue < 20
+    assert "start empty: a mean queue of 1.424" in collapsed.status
+    assert "second stable equilibrium" in mf.equilibrium(FARM, method=method).status
+    assert not mf.equilibrium(FARM.replace(arrival_rate=0.3), method=method).status.remarks()
     close(mf.equilibrium(FARM, initial=collapsed).mean_queue, collapsed.mean_queue, 1e-10)
     close(FARM.vector_field(collapsed.state).working, 0, 0, 1e-12)
 
@@ -74,7 +79,8 @@ def test_repairs_that_slow_down_as_more_servers_fail():
         optimize.brentq(lambda r: Crowded().repairs(r, r) - 0.06, *ends, xtol=1e-14)
         for ends in ((0, 0.08), (0.3, 0.7))
     ]
-    close(1 - mf.equilibrium(farm).availability, roots[0], 1e-9)
+    close(1 - (healthy := mf.equilibrium(farm)).availability, roots[0], 1e-9)
+    assert f"{1 - roots[1]:.1%} of the servers up" in healthy.status
     close(1 - mf.equilibrium(farm, initial=([0.3], [0.7, 0.7])).availability, roots[1], 1e-9)
 
 

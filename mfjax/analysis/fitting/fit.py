@@ -26,7 +26,7 @@ _FEWEST_JOBS = 30
 _BY_HAND = (
     *TIMES,
     *("technicians", "failure_scv", "d1", "service_shape", "buffer"),
-    *("slots", "slowdown", "balancer", *BURSTS),
+    *("slots", "slowdown", "balancer", "retries", *BURSTS),
 )
 
 

@@ -5,6 +5,7 @@ from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +14,31 @@ from mfjax.runtime.tracing import Real
 
 _STENCIL = 6
 _IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class Cubic(NamedTuple):
+    """Through four points. `values` may have more axes, after that of the `nodes`."""
+
+    nodes: Array
+    values: Array
+
+    def __call__(self, x: Array) -> Array:
+        nodes, terms = jnp.expand_dims(self.nodes, [*range(1, self.values.ndim)]), self.values
+        for order in 1, 2, 3:  # Neville's scheme
+            first, last = nodes[:-order], nodes[order:]
+            terms = terms[:-1] + (x - first) / (last - first) * jnp.diff(terms, axis=0)
+        return terms[0]
+
+    def turn(self, near: Array, exists: Real = True) -> Array:
+        """Where its slope is 0. Of a function that is known only by values, this has all
+        derivatives: in the place of an extremum, and in its height.
+        """
+        slope, bend = jax.value_and_grad(jax.grad(self.__call__))(near)
+        third = jax.grad(jax.grad(jax.grad(self.__call__)))(near)
+        square = bend**2 - 2 * slope * third
+        root = jnp.sqrt(jnp.where(exists & (square > 0), square, 1)) * (square > 0)
+        step = -2 * slope / jnp.where(exists, bend + jnp.sign(bend) * root, 1)
+        return jnp.clip(near + step, self.nodes[0], self.nodes[-1])
 
 
 def cubic_weights(fraction: Real) -> Array:

@@ -6,7 +6,7 @@ too unlikely to count are not solved.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,9 +65,9 @@ class _Weights(NamedTuple):
 
 
 class Weighing(NamedTuple):
-    """What the law of the number down tells; and for each node its `_Weights`."""
+    """The `Summary` of the law of the number down; and for each node its `_Weights`."""
 
-    servers: Summary
+    servers: Any
     shares: Array
     relevance: Array
 
@@ -85,8 +85,10 @@ class Weighing(NamedTuple):
         shares = weights.share / jnp.where(total > floor_of(total), total, 1)
         return cls(servers_down.finished(sums, chain, threshold), shares, weights.relevance)
 
-    def average(self, cluster: Cluster, table: Table | None, queues: Queues) -> Average:
-        """`queues` are those at the nodes."""
+    def average(
+        self, cluster: Cluster, table: Table | None, queues: Queues, counts: Array
+    ) -> Average:
+        """`queues` are those at the nodes, where `counts` servers work."""
         shares = jnp.where(self.is_needed, self.shares, 0)
         means, times, tails, mixed = jax.tree.map(
             lambda x: jnp.tensordot(shares, x, 1),
@@ -99,7 +101,7 @@ class Weighing(NamedTuple):
             own = places_in(table, slots_of(cluster), mixed.delayed, shares * spread.moved, shifts)
             places, cut = (*places, jax.tree.map(lambda x: x[None], own)), abs(shares) @ spread.cut
             tails += table.tails(mixed.flows, mixed.by_mean)
-        working = self.shares @ counts_of(cluster)
+        working = self.shares @ counts
         return Average(self.servers, working, means, times, Growth(0, 0, 0), tails, cut, places)
 
 

@@ -19,29 +19,35 @@ from mfjax.queueing import servers_down
 from mfjax.queueing.spread_table import Table
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import (
-    PyTree,
     Real,
+    concrete_tree,
     concrete_value,
     exact_products,
     is_concrete,
     ones_if_invalid,
+    stacked,
     taken,
 )
-from mfjax.solvers.cluster import measures, notes
-from mfjax.solvers.cluster.average import Weighing, queues_of
+from mfjax.solvers.cluster import measures, notes, retries
+from mfjax.solvers.cluster.average import Weighing, counts_of, queues_of
 from mfjax.solvers.cluster.backlog import OF_THE_TABLE, backlog_of
+from mfjax.solvers.cluster.branch import OfferedLoads
+from mfjax.solvers.cluster.collapse import Risk
 from mfjax.solvers.cluster.queues import is_table_fixed, table_of
 from mfjax.solvers.cluster.result import ClusterEquilibrium
 from mfjax.solvers.cluster.timetable import Timetable
 from mfjax.solvers.depths import Depths
 from mfjax.solvers.farm.truncation import FarmTruncation
 from mfjax.solvers.general.checks import Checks
+from mfjax.solvers.general.line import Line
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.result import Equilibrium
-from mfjax.solvers.status import Code, first_of
+from mfjax.solvers.status import Code, first_of, has_answer
 from mfjax.solvers.strategies import Batching, Finder, Method, Stability, Workload
 
 _LADDER = DEFAULT_LEVELS, 512, 2048
+_NEGLIGIBLE = 1e-6  # a share of the requests
+_OF_RETRIES = 1e-6  # the roughness of their measures, as the loads that are solved change
 
 
 class ClusterChecks(Checks[Cluster]):
@@ -71,10 +77,10 @@ class ClusterChecks(Checks[Cluster]):
 
     def equations(self, model: Cluster, has_schedule: bool) -> None:
         model.farm()
-        for name in [name for name in BURSTS if getattr(model, name) is not None][:1]:
+        for name in [name for name in (*BURSTS, "timeout") if getattr(model, name) is not None][:1]:
             raise InputError(
-                f"A cluster with {name} has no equations over time, since its path depends on when "
-                f"they come. Use {spelt('simulate')} with {spelt('times')}, or leave them out."
+                f"A cluster with {name} has no equations over time, since its path depends on "
+                f"chance. Use {spelt('simulate')} with {spelt('times')}, or leave that out."
             )
         if isinstance(model.slots, jax.core.Tracer) or (has_schedule and model.slots is not None):
             raise InputError.of("slots", "1", "cannot be varied along a path. Leave it out.")
@@ -117,13 +123,32 @@ class ClusterFinder(Finder[Cluster]):
         return with_table(model, plan, largest)
 
     def solve(self, method: Method, model: Cluster, plan: Plan) -> Equilibrium:
+        if plan.initial is not None and model.timeout is not None:
+            raise InputError(
+                "initial does not apply to a cluster with a timeout, whose answer is the healthy "
+                f"equilibrium. For the others, use {spelt('continuation')}."
+            )
         return _solve(model, plan.levels, plan.known)
 
+    def curve(self, method: Method, model: Cluster, line: Line, plan: Plan) -> OfferedLoads:
+        def solve(cluster: Cluster, *known: Any) -> Equilibrium:
+            return _solve(cluster, plan.levels, *known)
+
+        return OfferedLoads.of(model, line, plan.levels or 0, solve)
+
+    def error(self, model: Cluster) -> float:
+        return 0 if model.timeout is None else _OF_RETRIES
+
+    def completed(self, result: Any, plan: Plan) -> Equilibrium:
+        seen = None if result._risk is None else concrete_tree(result)
+        if seen is None or seen.code.ndim:
+            return result
+        told = _explanation(seen.model, Code(int(seen.code)), seen._risk)
+        return dataclasses.replace(result, _explanation=told)
+
     def explanation(self, method: Method, model: Cluster, code: Code, plan: Plan) -> str:
-        if not notes.is_told(code):
-            return ""
-        servers = servers_down.summary(model.chain(), model.offered_load)
-        return notes.explanation(model, servers, code)
+        needs_risk = model.timeout is not None and plan.levels and notes.is_told(code)
+        return _explanation(model, code, _risk(model, None, plan.levels) if needs_risk else None)
 
 
 class ClusterTruncation(FarmTruncation):
@@ -140,14 +165,23 @@ class ClusterTruncation(FarmTruncation):
 
 
 class ClusterStability(Stability[Cluster]):
+    def may_fold(self, model: Cluster) -> bool:
+        return False
+
     def has_endless_jobs(self, model: Cluster) -> bool:
         return model.can_be_unstable
 
     def load(self, model: Cluster, percentile: float | None, result: Any = None) -> Real | None:
         most = min(1 - (percentile or 0), MOST_OVERLOAD)
-        if result is None or not model.can_be_unstable:
-            return model.load(most)
-        return model.load_from(result.mean_servers_down, result.overload_probability, most)
+        if model.timeout is not None and result is None:  # a guide: the load with all retries
+            up = model.servers - servers_down.summary(model.chain(), model.offered_load).down
+            return model.offered_load * (1 + model.retry_count) / up
+        load = model.load(most) if result is None or not model.can_be_unstable else None
+        if result is not None and model.can_be_unstable:
+            load = model.load_from(result.mean_servers_down, result.overload_probability, most)
+        if model.timeout is None:
+            return load
+        return jnp.maximum(model.traffic / result.tipping_traffic, 0 if load is None else load)
 
 
 class ClusterBatching(Batching[Cluster]):
@@ -164,14 +198,32 @@ def with_table(cluster: Cluster, plan: Plan, varied: Iterable[str]) -> Plan:
 
 
 _table = program(exact_products(table_of), static_argnums=1)
+_risk = program(exact_products(lambda *args: Risk.of(*args)[0]), static_argnums=2)
+
+
+def _explanation(cluster: Cluster, code: Code, risk: Risk | None) -> str:
+    told = "" if risk is None else notes.of_retries(cluster, jax.device_get(risk), code)
+    if not notes.is_told(code) or code == Code.COLLAPSED:
+        return told
+    cluster = cluster if risk is None else cluster.assign({"traffic": risk.balance.offered})
+    servers = servers_down.summary(cluster.chain(), cluster.offered_load)
+    return f"{told} {notes.explanation(cluster, servers, code)}".strip()
 
 
 @partial(program, static_argnums=1)
 @exact_products
-def _solve(given: Cluster, levels: int | None, table: Table | None) -> ClusterEquilibrium:
+def _solve(
+    given: Cluster, levels: int | None, table: Table | None, offered: Array | None = None
+) -> ClusterEquilibrium:
+    """`offered` is the rate of attempts, if that is not to be the healthy one."""
     is_valid = given.valid()
     cluster = ones_if_invalid(given, is_valid)
     values: dict[str, Array]
+    risk = None
+    if cluster.timeout is not None and levels is not None and offered is None:
+        risk, table = Risk.of(cluster, table, levels)
+        offered = risk.balance.offered
+    cluster = cluster if offered is None else cluster.assign({"traffic": offered})
     if levels is None:
         servers = servers_down.summary(cluster.chain(), cluster.offered_load)
         state = measures.without_jobs(cluster, servers)
@@ -182,22 +234,44 @@ def _solve(given: Cluster, levels: int | None, table: Table | None) -> ClusterEq
         if cluster.bursts is None:
             table = table or table_of(cluster, levels, cluster.servers - servers.down)
             queues = queues_of(cluster, table, levels, weighing.is_needed & is_valid)
-            found = weighing.average(cluster, table, queues)
-            classes = _stacked(measures.job_class(cluster, found.means, found.places))
+            found = weighing.average(cluster, table, queues, counts_of(cluster))
+            classes = stacked(measures.job_class(cluster, found.means, found.places))
         else:
             timetable = Timetable(cluster)
-            found, classes, _ = backlog_of(timetable, table, levels, _stacked(weighing), is_valid)
+            found, classes, _ = backlog_of(timetable, table, levels, stacked(weighing), is_valid)
             found = taken(found, 0)
         state, values = measures.of_queues(cluster, found)
         cases = measures.status_cases(cluster, servers, found.cut, values)
         shares, mean = jnp.ones_like(classes.service_time), values["mean_response_time"]
         times = measures.times_of(cluster, classes, shares, servers.overload, mean)
+        if cluster.timeout is not None:
+            loss, admitted = values["loss_probability"], found.means.admitted
+            if risk is not None and cluster.mtbf is cluster.bursts is None:
+                late = risk.balance.late
+            else:
+                late = retries.late_share(cluster, times, loss, admitted)
+            values["attempts"] = retries.attempts(cluster, late)
+            values["failure_probability"] = late ** (1 + cluster.retry_count)
+        if risk is not None:
+            values |= {"tipping_traffic": risk.balance.tipping, "time_to_collapse": risk.time}
+            cases = _with_retries(given, risk, late, cases)
 
     values |= measures.of_servers(cluster, servers)
     code = first_of(*cases, *notes.cases(cluster, servers))
     result = ClusterEquilibrium.of(given, state, OrderedDict(values), code, levels or 0)
-    return dataclasses.replace(result, _times=times)
+    return dataclasses.replace(result, _times=times, _risk=risk)
 
 
-def _stacked(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: x[None], tree)
+def _with_retries(cluster: Cluster, risk: Risk, late: Array, cases: list) -> list:
+    """The statuses. `late` has any bursts and outages in it, which the balance does not."""
+    own, retried = risk.balance.late, cluster.retry_count > 0
+    failures = jnp.maximum(own ** (1 + cluster.retry_count) * risk.clustering, late - 2 * own)
+    is_hopeful = failures > 3 * late ** (1 + cluster.retry_count) + _NEGLIGIBLE
+    failing = [case for case in cases if not has_answer(case[1])]
+    return [
+        (cluster.traffic > risk.balance.tipping, Code.COLLAPSED),
+        *failing,
+        (notes.collapses_soon(cluster, risk) & (risk.growth > 1), Code.MAY_COLLAPSE),
+        *cases[len(failing) :],
+        (is_hopeful & retried, Code.LATE_TOGETHER),
+    ]

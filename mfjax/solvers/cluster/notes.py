@@ -1,17 +1,26 @@
 """What a cluster's status says, with the numbers of the case."""
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
+from mfjax import units
+from mfjax.display import show
 from mfjax.errors import spelt
 from mfjax.models.cluster import Cluster
 from mfjax.queueing import servers_down
 from mfjax.runtime.tracing import Real
+from mfjax.solvers.cluster.collapse import Risk
 from mfjax.solvers.cluster.measures import weaknesses
-from mfjax.solvers.status import Code, message_of
+from mfjax.solvers.result import with_unit
+from mfjax.solvers.status import REMEDIES, Code, message_of
 
 NOTABLE_OVERLOAD = 1e-3
 """The share of the time from which it moves a p99, and makes p99.9 infinite."""
 
+CLEARS = "A collapse would not sustain itself: the servers outrun even all retries."
+
+_MONTH = 365.25 / 12 * units.DAY
 _BUSY_CREW = 0.95  # of the time
 
 
@@ -31,9 +40,40 @@ def cases(cluster: Cluster, servers: servers_down.Summary) -> list[tuple[Real, C
     ]
 
 
+def collapses_soon(cluster: Cluster, risk: Risk) -> Real:
+    """Within a month; or with plain numbers, as many service times as a month has seconds."""
+    month = _MONTH * (1 if cluster.in_seconds else cluster.service_time)
+    return risk.log_time < jnp.log(month)
+
+
+def of_retries(cluster: Cluster, risk: Risk, code: Code) -> str:
+    """The values must be concrete."""
+
+    def shown(name: str, value: Real) -> str:
+        return show(with_unit(cluster, name, value, 4), 4)
+
+    tipping, traffic = (shown("traffic", x) for x in (risk.balance.tipping, cluster.traffic))
+    if code == Code.COLLAPSED:
+        return (
+            f"There is no healthy equilibrium at traffic={traffic}: retries make the cluster "
+            f"collapse beyond its tipping traffic of {tipping}. {REMEDIES}"
+        )
+    told = [message_of(code)] * (code == Code.LATE_TOGETHER)
+    if code < Code.INVALID and collapses_soon(cluster, risk):
+        time = shown("timeout", np.exp(risk.log_time))
+        if risk.growth > 1:
+            told.append(
+                f"A collapse under retries is expected within a time of {time}, and would sustain "
+                f"itself. These figures hold until then. {REMEDIES}"
+            )
+        elif cluster.buffer is None:
+            told.append(f"Queues grow six timeouts long within a time of {time}. {CLEARS}")
+    return " ".join(told)
+
+
 def is_told(code: Real) -> bool:
     """Whether `explanation` has words for it."""
-    return code == Code.UNSTABLE or Code.OK < code < Code.INVALID
+    return code in (Code.UNSTABLE, Code.COLLAPSED) or Code.OK < code < Code.INVALID
 
 
 def explanation(cluster: Cluster, servers: servers_down.Summary, code: Code) -> str:

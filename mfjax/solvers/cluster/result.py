@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mfjax.display import Table
 from mfjax.errors import InputError
 from mfjax.models.cluster import Cluster
 from mfjax.models.parameters import Domain, as_parameter
@@ -15,8 +16,10 @@ from mfjax.numerics.special.laplace import least_tail
 from mfjax.queueing import servers_down
 from mfjax.queueing.cluster_times import ClusterTimes, JobClass
 from mfjax.queueing.waits import Places
-from mfjax.runtime.tracing import Real
+from mfjax.runtime.tracing import Real, concrete_value
+from mfjax.solvers.cluster.collapse import Risk
 from mfjax.solvers.cluster.measures import times_of
+from mfjax.solvers.cluster.notes import CLEARS
 from mfjax.solvers.cluster.queues import failure_rate_of, slots_of
 from mfjax.solvers.result import Equilibrium, checked_probability
 
@@ -25,6 +28,12 @@ class ClusterEquilibrium(Equilibrium):
     """A `Cluster` at rest. It adds the distribution of the number of servers that are down."""
 
     _times: ClusterTimes | None = None
+    _risk: Risk | None = None
+
+    def blocks(self) -> list[str | Table]:
+        growth = None if self._risk is None else concrete_value(self._risk.growth)
+        clears = growth is not None and (growth <= 1).all() and CLEARS not in self._explanation
+        return [*super().blocks(), *[CLEARS] * bool(clears)]
 
     def servers_down_tail(self, count: Real) -> Array:
         """The share of the time for which at least `count` servers are down. It has gradients."""
@@ -50,7 +59,7 @@ class ClusterEquilibrium(Equilibrium):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.2.0 kept the chances that a job finds each phase and length."""
         old = {x: state.pop(x, None) for x in ("_arrivals", "_job_shares", "_slot_states")}
-        vars(self).update({"_times": None} | state)
+        vars(self).update({"_times": None, "_risk": None} | state)
         if (found := old["_arrivals"]) is None:
             return
 

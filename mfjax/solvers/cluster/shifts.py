@@ -29,6 +29,11 @@ class ShiftShooting(Shooting):
 
     def planned(self, model: Any, plan: Plan) -> Plan:
         refuse_options(plan)
+        if "timeout" in model.parameters:
+            raise InputError(
+                "A cycle with a timeout cannot be solved. Solve its busiest time as a plain "
+                f"Cluster, or use {spelt('simulate')}."
+            )
         return self._with_chain(model, dataclasses.replace(plan, method="levels"))
 
     def _with_chain(self, model: Any, plan: Plan) -> Plan:

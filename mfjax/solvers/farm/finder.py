@@ -3,22 +3,23 @@
 import dataclasses
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax import Array, lax
 
 from mfjax.errors import spelt
 from mfjax.models.farm import Farm
-from mfjax.models.tails import State
+from mfjax.models.tails import State, Tails
 from mfjax.numerics.linear import blocks
 from mfjax.runtime.first_call import quick_to_compile
 from mfjax.runtime.programs import program
-from mfjax.runtime.tracing import Real, as_floats, exact_products
+from mfjax.runtime.tracing import Real, as_floats, concrete_tree, exact_products, float_type
 from mfjax.solvers.farm import depth, finite, newton, recursion, reduction
 from mfjax.solvers.farm.guess import guess
 from mfjax.solvers.general import fixed_point
-from mfjax.solvers.general.finder import result_at
+from mfjax.solvers.general.finder import RestPoints, result_at
+from mfjax.solvers.general.line import Line
 from mfjax.solvers.plan import Plan
 from mfjax.solvers.result import Equilibrium
 from mfjax.solvers.status import Code
@@ -28,6 +29,7 @@ from mfjax.solvers.strategies import Batching, Finder, Method, Stability, Worklo
 _MOST_LANES, _BATCH_ENTRIES = 32, 2**15
 _REDUCTION_LANES = 256  # its arrays are scalars, of which this many outweigh the cost of a call
 _LONG_REPAIR = 1000  # service times
+_DISTINCT = 1e-3  # a share of the servers, by which two equilibria differ
 
 
 class FarmFinder(Finder[Farm]):
@@ -50,7 +52,10 @@ class FarmFinder(Finder[Farm]):
     def completed(self, result: Equilibrium, plan: Plan) -> Equilibrium:
         model: Any = result.model
         may_lengthen = recursion.sums_whole_tail(model, plan) and not plan.levels_given
-        return depth.lengthened(result) if may_lengthen else result
+        return depth.lengthened(result) if may_lengthen else _with_second(result, plan)
+
+    def curve(self, method: Method, model: Farm, line: Line, plan: Plan) -> RestPoints:
+        return RestPoints.of(method, model, line, plan, model.initial_state(plan.levels or 0))
 
     def explanation(self, method: Method, model: Farm, code: Code, plan: Plan) -> str:
         """A note, if the paper's assumptions and not the farm make most of the answer."""
@@ -70,6 +75,45 @@ class FarmFinder(Finder[Farm]):
 def by_levels(model: Farm, levels: int) -> tuple[State, Array]:
     """The only equilibrium of the farm cut off at `levels`, and a status."""
     return (recursion.cut_off if recursion.applies(model) else newton.rest_point)(model, levels)
+
+
+def _with_second(result: Equilibrium, plan: Plan) -> Equilibrium:
+    """With a note, if empty or full queues lead elsewhere."""
+    model, seen = cast(Farm, result.model), concrete_tree(result)
+    is_checked = model.is_described and not model.has_one_attractor() and plan.servers is None
+    if not (
+        is_checked and seen and seen.code.ndim == 0 and seen.ok and _is_integrated(model, plan)
+    ):
+        return result
+    told = ""
+    if (load := seen.model.load()) is not None and load >= 1:
+        told = "This farm can also collapse: once its queues are long, they grow without bound."
+    elif not recursion.applies(model):
+        told = _second(seen.model, seen.state, plan)
+    remedy = f" Follow its equilibria with {spelt('continuation')}."
+    return dataclasses.replace(result, _explanation=told + remedy) if told else result
+
+
+def _second(model: Farm, state: State, plan: Plan) -> str:
+    empty, ones = model.initial_state(state.levels), np.ones(state.from_zero()[0].shape)
+    ones = as_floats(ones, float_type(model))
+    starts = {"full": model.state_from(ones, 0 * ones)}
+    starts |= {"empty": empty} if plan.initial is not None else {}
+    starts |= {"failed": model.state_from(0 * ones, ones)} if np.any(model.failure_rate) else {}
+
+    def tails(state: State) -> np.ndarray:
+        return np.array(model.pool_tails(Tails(*state.from_zero())))
+
+    for word, start in starts.items():
+        other, code = fixed_point.rest_point(model, start, plan.integrator, is_farm=True)
+        is_whole = model.holds_all(state.levels) or tails(other)[:, -1].sum() < _DISTINCT
+        if code == Code.OK and is_whole and abs(tails(other) - tails(state)).max() > _DISTINCT:
+            return (
+                f"This farm has a second stable equilibrium, which it reaches if all servers start "
+                f"{word}: a mean queue of {tails(other)[:, 1:].sum():.4g}, with "
+                f"{tails(other)[0, 0]:.1%} of the servers up."
+            )
+    return ""
 
 
 def _is_integrated(model: Farm, plan: Plan) -> bool:
