@@ -47,7 +47,7 @@ from mfjax.solvers.strategies import Batching, Finder, Method, Stability, Worklo
 
 _LADDER = DEFAULT_LEVELS, 512, 2048
 _NEGLIGIBLE = 1e-6  # a share of the requests
-_OF_RETRIES = 1e-6  # the roughness of their measures, as the loads that are solved change
+_OF_RETRIES = 1e-8  # the roughness of their measures, as the loads that are solved change
 
 
 class ClusterChecks(Checks[Cluster]):
