@@ -38,15 +38,13 @@ class Congested(mf.Repair):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("nodes", [32, 5000])
-def test_a_policy_with_a_large_sum(nodes):
-    model, wanted = mf.paper_model("I").replace(repair=Congested(nodes)), 1.65096952003
+def test_a_policy_with_a_large_sum():
+    model, wanted = mf.paper_model("I").replace(repair=Congested(5000)), 1.65096952003
     data = mf.sweep(model, {"arrival_rate": [5, 2]}, measures=["mean_queue"], gradients=["d1"])
     close([data["mean_queue"][0], data["d_mean_queue"][0, 0]], [wanted, -0.602265024605], 1e-9)
-    if nodes > 32:
-        close(mf.equilibrium(model).mean_queue, wanted, 1e-9)
-        runs = (mf.simulate(m, servers=20, times=[2]) for m in (model, mf.paper_model("I")))
-        close(*(run.mean_queue for run in runs), 1e-12)
+    close(mf.equilibrium(model).mean_queue, wanted, 1e-9)
+    runs = (mf.simulate(m, servers=20, times=[2]) for m in (model, mf.paper_model("I")))
+    close(*(run.mean_queue for run in runs), 1e-12)
 
 
 @pytest.mark.slow

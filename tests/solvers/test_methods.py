@@ -142,10 +142,13 @@ QUICK = {
     ("policies", equilibrium),
     ("policies", simulate),
 }
-# The tests of clusters, and the manual, size each kind by its gradients.
+# The tests of clusters and of cycles, and the studies, take these kinds through these verbs.
 ELSEWHERE = {
     *((kind, optimize) for kind in KINDS if "cluster" in kind),
     ("periodic cluster", sensitivities),
+    ("periodic cluster with traffic", sweep),
+    ("periodic farm", optimize),
+    ("periodic farm", sensitivities),
     ("cluster with traffic", sensitivities),
 }
 
