@@ -15,6 +15,7 @@ nav:
   - From logs: logs.md
   - Cycles and shifts: cycles.md
   - Retries and tipping points: tipping.md
+  - Scenarios, confidence and the page: decisions.md
   - Design: design.md
   - Sweeps: sweeps.md
   - Finite N: finite-n.md

@@ -18,6 +18,7 @@ Section = Literal[
     "branches",
     "logs",
     "design",
+    "confidence",
     "cycles",
     "finite",
     "simulator",

@@ -19,8 +19,6 @@ from .design.trade_off import trade_off as trade_off
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError
 from .errors import SolveError as SolveError
-from .files.saved import load as load
-from .files.saved import save as save
 from .models.base import Model as Model
 from .models.base import PopulationModel as PopulationModel
 from .models.bursts import Bursts as Bursts
@@ -53,6 +51,8 @@ from .models.supermarket import Supermarket as Supermarket
 from .models.tails import PhaseTails as PhaseTails
 from .models.tails import Tails as Tails
 from .report import plot as plot
+from .report.saved import load as load
+from .report.saved import save as save
 from .simulation.result import SimulatedPath as SimulatedPath
 from .simulation.result import Simulation as Simulation
 from .simulation.simulate import simulate as simulate

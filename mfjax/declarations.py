@@ -12,6 +12,7 @@ from mfjax.units import RATE, TIME
 
 FARM, CLUSTER = 1, 2
 TIME_UNIT = "units of time"
+SERVERS_UP = re.compile(r"servers_up_p(\d+(?:\.\d+)?)", re.IGNORECASE)
 PERCENTILE = re.compile(r"(wait_)?p(\d+(?:\.\d+)?)", re.IGNORECASE)
 
 _RATE, _JOBS = "per unit of time", "jobs per unit of time"
@@ -102,6 +103,10 @@ PARAMETERS = {
         "mean time to repair", TIME_UNIT, TIME, positive=True, kinds=CLUSTER,
         help="The mean time of a repair, without the wait for a technician, as 4h.",
     ),
+    "lead_time": Declaration(
+        "lead time", TIME_UNIT, TIME, kinds=CLUSTER,
+        help="The mean time down that needs no technician, as for a part or a reboot.",
+    ),
     "technicians": Declaration(
         "technicians", positive=True, kinds=CLUSTER,
         help="How many servers can be repaired at once; by default all.",
@@ -186,6 +191,8 @@ def declared(name: str) -> Declaration | None:
     if found := PERCENTILE.fullmatch(name):
         time = "wait" if found[1] else "response time"
         return Declaration(f"p{found[2]} of the {time}", TIME_UNIT, TIME)
+    if found := SERVERS_UP.fullmatch(name):
+        return Declaration(f"servers up for {100 - float(found[1]):g}% of the time")
     return PARAMETERS.get(name) or MEASURES.get(name)
 
 

@@ -7,6 +7,8 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
+    "design.deadlines": "design.stand_ins",
+    "files.saved": "report.saved",
     "design.problem": "design.formulation",
     "models.servers_down": "queueing.servers_down",
     "numerics.fluctuations": "numerics.probability.fluctuations",

@@ -18,6 +18,10 @@ RUNS = [
         "optimize/inference_fleet.py --balancer shared_queue",
         r"bursts need (\d+) replicas and the replay needs \1,",
     ),
+    (
+        "optimize/spares.py --needed 200 --most-technicians 4",
+        r"10 spares and a crew of 1.*\nAt 95%: 10 spares and a crew of 2",
+    ),
     ("optimize/repair_capacity.py --repair-rate 1.1", "best repair rate is 6.285442"),
     ("optimize/service_level.py", "repair rate of 11.396011"),
     ("optimize/budget_split.py", "service rate of 9.130231 and a repair rate of 5.739538"),

@@ -38,6 +38,7 @@ def fit(
     overwrite: bool = False,
     mtbf: _ByHand = None,
     mttr: _ByHand = None,
+    lead_time: _ByHand = None,
     failure_scv: _ByHand = None,
     technicians: _ByHand = None,
     traffic: _ByHand = None,
@@ -70,7 +71,7 @@ def fit(
         period: Take the traffic of each hour of this, as 1d or 1week, and not only its mean.
         encoding: Of files that are not in Unicode.
         sheet: Of workbooks, if several of their sheets hold a log.
-        output: A .toml to write the cluster to, for the other commands.
+        output: A .toml to write the cluster to, for the other commands and for --confidence.
         bursts: Whether to look for bursts of jobs and of failures.
         replay: Whether to set the model beside a replay of the logs.
         json: Print only JSON, in seconds.
@@ -85,6 +86,7 @@ def fit(
     if plot:
         mf.plot.check_path(plot, overwrite)
     times = {"mtbf": mtbf, "mttr": mttr, "traffic": traffic, "service_time": service_time}
+    times["lead_time"] = lead_time
     for name, text in (times | {"period": period}).items():
         if text not in (None, "inf"):
             units.check_has_unit(name, text, "a log's times")
@@ -124,13 +126,13 @@ def fit(
     else:
         print(found)
     if output:
-        mf.save(found.model, output, overwrite=overwrite)
+        mf.save(found, output, overwrite=overwrite)
     if plot:
         mf.plot.save(mf.plot.fit(found), plot, overwrite)
 
 
 def _document(found: Any) -> dict[str, Any]:
-    shape = found.cluster.service_shape
+    shape, kinds = found.cluster.service_shape, getattr(found.failures, "kinds", None) or {}
     return {
         "parameters": found.model.parameters,
         "half_width": found.half_width,
@@ -138,5 +140,6 @@ def _document(found: Any) -> dict[str, Any]:
         "rows": {log: {"read": x.rows, **x.counts} for log, x in found.accounts.items()},
         "replayed": {k: {"replay": x.replay, "model": x.model} for k, x in found.replayed.items()},
         "logged": {k: {"log": x.replay, "model": x.model} for k, x in (found.logged or {}).items()},
+        "kinds": {k: dict(zip(("outages", "downtime"), x, strict=True)) for k, x in kinds.items()},
         "notes": found.notes,
     }

@@ -1,16 +1,20 @@
 """`mfjax optimize`."""
 
+import dataclasses
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from cyclopts import Parameter
 
 import mfjax as mf
 from mfjax import units
 from mfjax.cli.models import in_model_units, subject
 from mfjax.cli.options import ModelFile, ModelFlags, SolverFlags, Words, flat_name, given, number
-from mfjax.cli.runtime import print_json, start_jax
+from mfjax.cli.runtime import command_line, print_json, start_jax
 from mfjax.errors import InputError, SolveError
+from mfjax.files.paths import check_output
 
 _FORMS = {
     "vary": (r"([^=]+)=([^:]+):([^:]+)", "repair_rate=1:40"),
@@ -32,10 +36,15 @@ def optimize(
     budget: float | None = None,
     require: Words = None,
     integer: Words = None,
+    scenarios: Path | None = None,
+    survive: str | None = None,
+    confidence: str | None = None,
     starts: int | None = None,
     max_steps: int | None = None,
     headroom: str | None = None,
     max_nodes: int | None = None,
+    output: Annotated[Path | None, Parameter(alias="-o")] = None,
+    check: bool = False,
     json: bool = False,
     plot: Path | None = None,
     overwrite: bool = False,
@@ -63,16 +72,23 @@ def optimize(
         budget: The most that the cost may be.
         require: NAME>=LIMIT or NAME<=LIMIT.
         integer: The varied parameters that must be whole numbers.
+        scenarios: A table with a row for each case in which the requirements must hold too.
+        survive: A share of the servers, as 1/3, without which they must hold too.
+        confidence: With which they must hold, as 95%, for a model file from `mfjax fit`.
         starts: How many starts to search from.
         max_steps: The most equilibria to solve in one search; 5,000 by default.
         headroom: The share of its capacity that the farm must keep spare; 0.001 by default.
         max_nodes: The most branches to search for whole numbers; 2,000 by default.
+        output: A .html to write the decision to, as one page.
+        check: Simulate the design, and put that on the page.
         json: Print only JSON.
         plot: Draw the objective and the parameters along the search to this file.
-        overwrite: Replace that file if it exists.
+        overwrite: Replace outputs that exist.
     """
     start_jax()
     from mfjax.cli.printing import print_blocks, without_remarks
+    from mfjax.cli.scenarios import notes_on_loss, scenarios_of
+    from mfjax.files.fits import load_fit
 
     typed = {name: pair for name, *pair in parsed("vary", vary)}
     prices = {name: number(f"The price of {name}", text) for name, text in parsed("price", price)}
@@ -82,6 +98,14 @@ def optimize(
         raise InputError("Give one objective, as --minimize mean_queue or --maximize arrival_rate.")
     if plot:
         mf.plot.check_path(plot, overwrite)
+    if (output and output.suffix.lower() not in (".html", ".htm")) or (check and not output):
+        raise InputError("Give the path of a page, as --output plan.html.")
+    if output:
+        check_output(output, overwrite)
+    flags = flags or ModelFlags()
+    fit = load_fit(file, flags.encoding) if file and (confidence or output) else None
+    if confidence and fit is None:
+        raise InputError("--confidence needs the model file that `mfjax fit --output` writes.")
 
     about = subject(file, flags, {name: high for name, (_, high) in typed.items()})
     model = about.model
@@ -117,9 +141,14 @@ def optimize(
         vary=bounds,
         subject_to=limits,
         integer=[flat_name(name) for names in integer or () for name in names.split(",")],
+        scenarios=scenarios_of(model, flags, scenarios, survive, fit if confidence else None),
+        confidence=confidence
+        and (confidence if "%" in confidence else number("confidence", confidence)),
         **given(starts=starts, max_steps=max_steps, max_nodes=max_nodes, headroom=headroom),
         **about.options(solver),
     )
+    if survive and best.ok:
+        best = dataclasses.replace(best, notes=best.notes + notes_on_loss(best.model, survive))
     if json:
         print_json(_document(best))
     elif best.ok:
@@ -130,6 +159,11 @@ def optimize(
         raise SolveError(best.status)
     if plot:
         mf.plot.save(mf.plot.history(best), plot, overwrite)
+    if output:
+        from mfjax.report.page import save_page
+
+        run = mf.simulate(best.model, servers=about.servers) if check else None
+        save_page(best, output, overwrite, fit, run, f"mfjax {command_line.get()}")
 
 
 def parsed(flag: str, texts: Sequence[str] | None) -> list[tuple[str, ...]]:
@@ -167,4 +201,6 @@ def _document(best: Any) -> dict[str, Any]:
         "measures": best.equilibrium and best.equilibrium.measures,
         "constraints": [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=False)],
         **({"relaxed": _document(best.relaxed)} if best.relaxed else {}),
+        **({"scenarios": best.scenarios._asdict()} if best.scenarios else {}),
+        **({"plain": _document(best.plain)} if best.plain else {}),
     }

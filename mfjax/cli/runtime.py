@@ -6,10 +6,11 @@ import io
 import json
 import math
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from typing import Any, NoReturn
 
 from cyclopts import App, CycloptsError
@@ -18,6 +19,9 @@ from mfjax.cli import cache
 from mfjax.errors import InputError, SolveError, Spelling, spelling
 
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
+
+command_line: ContextVar[str] = ContextVar("command_line")
+"""The arguments of the command that runs, as they would be typed."""
 
 
 def run_script(function: Callable[..., None]) -> NoReturn:
@@ -44,6 +48,9 @@ def exit_code(app: App, arguments: Sequence[str] | None, words: Spelling) -> int
         warnings.filterwarnings("always", message=".*persistent compilation cache.*")
         try:
             (context := copy_context()).run(spelling.set, words)
+            context.run(
+                command_line.set, shlex.join(sys.argv[1:] if arguments is None else arguments)
+            )
             context.run(app, arguments, exit_on_error=False, print_error=False)
         except BrokenPipeError:  # the reader, such as `head`, has had enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -11,6 +11,7 @@ _OPTIONS = """
     as_printed columns device dtype duration_unit events headroom horizon incidents jobs key levels
     max_events max_nodes max_steps measures method period precision replications servers starts
     store terms time_unit warmup window date_format decimal log_format rate_unit rates rows
+    confidence
 """.split()  # noqa: SIM905
 _NAMES = {
     "equilibrium": "`mfjax solve`",

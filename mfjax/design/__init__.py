@@ -3,6 +3,7 @@
 - `optimize`, `trade_off`: the verbs.
 - `formulation`: the objective and the constraints, in standard form; `stand_ins` for what may
   be infinite, and `cost` for prices.
+- `robust`: one design for many `scenarios`, by searches that hold a few.
 - `scaling`: the variables, in coordinates that no unit changes.
 - `branch_and_bound`: whole numbers, by many continuous searches.
 - `feasibility`: whether a limit can be met at all, and what that would take.

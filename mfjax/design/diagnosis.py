@@ -16,10 +16,11 @@ from mfjax.design.scaling import Box
 from mfjax.display import show
 from mfjax.errors import spelt
 from mfjax.runtime.tracing import Real
+from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.result import Equilibrium, with_unit
 
 
-def _advice(verdict: Verdict) -> str:
+def advice(verdict: Verdict) -> str:
     return {
         Verdict.OPTIMAL: "Optimal: the optimality conditions hold.",
         Verdict.EDGE_OF_STABILITY: (
@@ -81,8 +82,23 @@ class Diagnosis:
                 "limit on time_to_collapse."
             )
         if candidate.verdict == Verdict.OUT_OF_STEPS and self.search.optimizer is not None:
-            return f"{_advice(candidate.verdict)} Or leave out `optimizer`."
-        return _advice(candidate.verdict)
+            return f"{advice(candidate.verdict)} Or leave out `optimizer`."
+        return advice(candidate.verdict)
+
+    def result_of(self, entry: int, candidate: Candidate) -> Equilibrium:
+        """The equilibrium that gave this entry of the outputs."""
+        problem, descent = self.search.problem, candidate.descent
+        if problem.scenarios is None and descent.equilibrium is not None:
+            return jax.device_put(descent.equilibrium)
+        model = self.search.model.assign(
+            {k: x[()] for k, x in problem.layout.design(descent.x).items()}
+        )
+        if problem.scenarios is not None and entry:
+            (own,) = np.nonzero(self.owners == self.owners[entry])
+            model = problem.scenarios.model_in(
+                model, 1 + (entry - own[0]) * problem.copies // len(own)
+            )
+        return solve(model, problem.plan)
 
     def _is_at(self, tipping: Real, result: Equilibrium) -> bool:
         spare = 1 - result.model.parameters.get("traffic", 0) / tipping
@@ -138,7 +154,7 @@ class Diagnosis:
         constraint = self.constraints[position]
         reached, stand_in = constraint.sign * best.cost, self.search.problem.stand_ins[1 + position]
         if stand_in is not None:
-            reached = stand_in.value(jax.device_put(best.descent.equilibrium))
+            reached = stand_in.value(self.result_of(entry, best))
         condition = "by a stable design within the bounds" if alone else "with the other limits"
         changes = remedies(self.search, self.form, shortfall)
         needs = ", or ".join(self._change(name, *change) for name, change in changes.items())

@@ -67,6 +67,10 @@ def search_or_refute(
     search: Multistart, box: Box, form: StandardForm, starts: np.ndarray
 ) -> Candidate:
     """A search, which is `INFEASIBLE` rather than unfinished if a limit is out of reach."""
+    if search.problem.nears_limits_slowly:
+        found = search.at(np.clip(np.atleast_2d(starts)[0], box.lower, box.upper), form)
+        if found.descent.steps and any(shortfalls(search, box, form, found, alone=True)):
+            return found._replace(verdict=Verdict.INFEASIBLE, flat=())
     found = search(box, form, starts)
     if found.cost < np.inf or found.verdict >= Verdict.INFEASIBLE:
         return found

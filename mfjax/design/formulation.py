@@ -15,7 +15,8 @@ from mfjax import units
 from mfjax.declarations import is_share
 from mfjax.design.cost import Cost
 from mfjax.design.scaling import Box, Layout
-from mfjax.design.stand_ins import Deadline, Margin, StandIn
+from mfjax.design.scenarios import Batch
+from mfjax.design.stand_ins import Deadline, Margin, ServersUp, StandIn
 from mfjax.errors import InputError
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
@@ -25,8 +26,9 @@ from mfjax.runtime.tracing import Real, Signature, as_floats, epsilon, float_typ
 from mfjax.solvers.equilibrium import Equilibrium, solve
 from mfjax.solvers.methods import method_for
 from mfjax.solvers.plan import Plan
-from mfjax.solvers.quantities import code_with, highest_percentile, quantity
+from mfjax.solvers.quantities import code_with, highest_percentile, quantity, servers_up_named
 from mfjax.solvers.result import RESPONSE_TIMES
+from mfjax.solvers.status import first_failure
 
 Quantity = str | Callable[[Any, Equilibrium], Real]
 
@@ -67,8 +69,10 @@ class Constraint:
             units.converted(label, self.written(np.ravel(self.limit)[0]), wanted)
 
     def stand_in(self, model: Model) -> StandIn | None:
-        """If it is an upper limit on a percentile that may be infinite, or 0; or on a margin."""
-        probability = highest_percentile([self.quantity])
+        """If the quantity may be infinite, be 0, or move in steps."""
+        chance, probability = servers_up_named(self.quantity), highest_percentile([self.quantity])
+        if chance is not None and self.sign < 0 and np.ndim(self.limit) == 0:
+            return as_floats(ServersUp(self.limit, chance), float_type(model))
         is_upper = self.sign > 0 and np.ndim(self.limit) == 0 and self.limit > 0
         if probability is None or not is_upper:
             return Margin.of(self.quantity, self.limit, model)
@@ -121,18 +125,20 @@ def evaluate(what: Quantity, result: Equilibrium) -> Real:
 class Problem:
     """What shapes the compiled search. The objective is the first of the quantities.
 
-    A quantity that has one of the `stand_ins` gives that.
+    A quantity that has one of the `stand_ins` gives that. With `scenarios`, each constraint
+    has its entries once for each of them, and the objective is of the model as given.
     """
 
     quantities: tuple[Quantity, ...]
     layout: Layout
     plan: Plan
     stand_ins: tuple[StandIn | None, ...]
+    scenarios: Batch | None = None
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
         costs = tuple(x if isinstance(x, Cost) else None for x in self.quantities)
         others = tuple(None if isinstance(x, Cost) else x for x in self.quantities)
-        return (costs, self.plan, self.stand_ins), (others, self.layout)
+        return (costs, self.plan, self.stand_ins, self.scenarios), (others, self.layout)
 
     @classmethod
     def tree_unflatten(cls, static: tuple, data: tuple) -> "Problem":
@@ -144,19 +150,33 @@ class Problem:
 
         The equilibrium comes too if it is costly, so that the report need not compile a solve.
         """
-        asks_times = self._traits(model).response_times
-        model = model.assign(self.layout.design(x))
-        result = solve(model, self.plan)
-        load = self.load(model, result)
+        of_one, design = functools.partial(self._of_one, model), model.assign(self.layout.design(x))
+        if self.scenarios is None:
+            (parts, code), result = of_one(design)
+        else:
+            ((goal, *limited, nearness), codes), result = self.scenarios.map(of_one, design)
+            parts, code = (
+                [goal[0], *(x[1:] for x in limited), nearness.max()],
+                first_failure(*codes),
+            )
+        outputs = jnp.concat([jnp.ravel(part).astype(x.dtype) for part in parts])
+        return outputs, code, result if self.is_costly(model) else None
+
+    def _of_one(self, given: Model, model: Model) -> tuple[tuple, Equilibrium]:
+        """A scenario of another structure may lack what the objective needs, and has none."""
+        result, asks_times = solve(model, self.plan), self._traits(given).response_times
+        has_goal = Signature.of(model).structure == Signature.of(given).structure
+        load = self._load(model, result)
         nearness = -jnp.inf if load is None else -jnp.log1p(-load)
         parts = [
             evaluate(what, result) if stand_in is None else stand_in.at(result)
-            for what, stand_in in zip(self.quantities, self.stand_ins, strict=True)
+            for what, stand_in in [*zip(self.quantities, self.stand_ins, strict=True)][
+                not has_goal :
+            ]
         ]
-        parts.append(jnp.maximum(nearness, 0))
-        times = itertools.compress(parts, asks_times)
-        outputs = jnp.concat([jnp.ravel(jnp.asarray(part, x.dtype)) for part in parts])
-        return outputs, code_with(result, list(times)), result if self.is_costly(model) else None
+        parts = [*[0] * (not has_goal), *parts, jnp.maximum(nearness, 0)]
+        parts = [jnp.asarray(x, float_type(model)) for x in parts]
+        return (parts, code_with(result, [*itertools.compress(parts, asks_times)])), result
 
     def tolerances(self, model: Model) -> tuple[float, float]:
         """The errors in the optimality conditions that are aimed at, and that are accepted."""
@@ -167,8 +187,18 @@ class Problem:
         """Whether a solve holds matrices."""
         return method_for(model).batching.workload(model, self.plan).matrix_entries > 0
 
-    def load(self, model: Model, result: Equilibrium | None = None) -> Real | None:
+    def load(self, model: Model) -> Real | None:
         """Below 1 where the model is stable, and the percentiles that are named are finite."""
+        if self.scenarios is None:
+            return self._load(model, None)
+
+        def of_one(model: Model) -> tuple[Array, None]:
+            load = self._load(model, None)
+            return jnp.asarray(0 if load is None else load, float_type(model)), None
+
+        return self.scenarios.map(of_one, model)[0].max()
+
+    def _load(self, model: Model, result: Equilibrium | None) -> Real | None:
         direct = (
             x for x, stand_in in zip(self.quantities, self.stand_ins, strict=True) if not stand_in
         )
@@ -176,7 +206,13 @@ class Problem:
 
     def with_plan(self, model: Model, plan: Plan, box: Box) -> "Problem":
         """With `plan`, and what can be worked out once for all designs in the box."""
-        plan = method_for(model).finder.for_search(model, plan, self.layout.unpack(box.upper))
+        largest, batch = self.layout.unpack(box.upper), self.scenarios
+        for name, scales in batch.scales.items() if batch is not None else ():
+            own = largest.get(name, model.parameters[name])
+            largest[name] = np.max(own * scales + batch.shifts[name], 0)  # type: ignore[union-attr]
+        plan = method_for(model).finder.for_search(model, plan, largest)
+        if batch is not None and len(batch.functions) > 1:
+            plan = dataclasses.replace(plan, known=None)
         return dataclasses.replace(self, plan=plan)
 
     def recompiled(self) -> "Problem":
@@ -208,7 +244,19 @@ class Problem:
             dataclasses.replace(x, prices=(1.0,) * len(x.prices)) if isinstance(x, Cost) else x
             for x in self.quantities
         )
-        return _inspect(quantities, plan, Signature.of(model))
+        (_, *sizes), stepwise, times = _inspect(quantities, plan, Signature.of(model))
+        stepwise = tuple(x and y is None for x, y in zip(stepwise, self.stand_ins, strict=True))
+        return _Traits((1, *(size * self.copies for size in sizes)), stepwise, times)
+
+    @property
+    def nears_limits_slowly(self) -> bool:
+        """Whether a descent to a limit that is out of reach costs more than to test that first."""
+        return self.scenarios is not None or any(isinstance(x, ServersUp) for x in self.stand_ins)
+
+    @property
+    def copies(self) -> int:
+        """Of each constraint."""
+        return 1 if self.scenarios is None else len(self.scenarios)
 
 
 class _Traits(NamedTuple):
@@ -263,16 +311,20 @@ def owners_of(sizes: Sequence[int]) -> np.ndarray:
 
 
 def standard_form(
-    sense: int, constraints: Sequence[Constraint], sizes: Sequence[int], headroom: float
+    sense: int,
+    constraints: Sequence[Constraint],
+    sizes: Sequence[int],
+    headroom: float,
+    copies: int,
 ) -> StandardForm:
     limits = [np.zeros(1)]
     for position, (constraint, size) in enumerate(zip(constraints, sizes[1:], strict=True)):
-        if np.size(constraint.limit) not in (1, size):
+        if np.size(constraint.limit) not in (1, size := size // copies):
             raise InputError(
                 f"{constraint.subject(position)} has {size} entries, but the limit has shape "
                 f"{np.shape(constraint.limit)}. For a range of limits use `trade_off`."
             )
-        limits.append(np.broadcast_to(np.ravel(constraint.limit), size))
+        limits.append(np.resize(constraint.limit, size * copies))
     signs = np.repeat([0.0, *(constraint.sign for constraint in constraints), 1], [*sizes, 1])
     weights = np.zeros_like(signs)
     weights[0] = sense

@@ -166,8 +166,9 @@ class _LineSearch:
             return found[0], found
 
         x, dx = self.box.position(u)
-        # An integrated solve takes its directions one by one, and is cheaper forwards.
-        is_tall = len(self.limits) > max(len(x), 0 if self.noise else _MANY_OUTPUTS)
+        # An integrated solve takes its directions one by one, and scenarios have many outputs.
+        is_forward = self.noise or self.problem.scenarios is not None
+        is_tall = len(self.limits) > max(len(x), 0 if is_forward else _MANY_OUTPUTS)
         differentiate = jax.jacfwd if is_tall else jax.jacrev
         jacobian, (raw, code, equilibrium) = differentiate(outputs, has_aux=True)(x)
         values, slopes = self.mixing @ raw, self.mixing @ jacobian * dx

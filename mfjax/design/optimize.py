@@ -21,8 +21,10 @@ from mfjax.design.formulation import (
     standard_form,
 )
 from mfjax.design.multistart import Multistart
-from mfjax.design.result import Design, report
+from mfjax.design.result import Design, Question, report
+from mfjax.design.robust import RobustSearch
 from mfjax.design.scaling import Box, Layout, make_box, start_points
+from mfjax.design.scenarios import Batch, named
 from mfjax.design.stand_ins import Margin
 from mfjax.design.step_direction import Optimizer, check_optimizer
 from mfjax.display import progress_bar
@@ -43,6 +45,8 @@ def optimize(
     vary: Mapping[str, Any] | None = None,
     subject_to: Sequence[Constraint] = (),
     integer: Sequence[str] = (),
+    scenarios: Any = None,
+    confidence: float | str | None = None,
     optimizer: Optimizer | None = None,
     starts: int | Sequence[Mapping[str, Any]] = 1,
     max_steps: int = 5_000,
@@ -69,6 +73,10 @@ def optimize(
             entry by entry, and its bounds may be arrays.
         subject_to: Constraints from `at_least` and `at_most`.
         integer: The varied parameters that must be whole numbers.
+        scenarios: In which the constraints must hold: a list, or a dict by name. Each is a dict
+            of changes, or a JAX function from a model to a model. The model as given counts only
+            if `{}` is among them, but the objective is always its own.
+        confidence: The share of the `scenarios` in which the constraints must hold, if not all.
         optimizer: An optax transformation; by default L-BFGS. It sees one array of coordinates
             that run from 0 to 1 between the bounds, and gradients of about size 1. So one that
             needs parameters of its own kind, as `optax.lookahead` does, cannot work.
@@ -97,7 +105,10 @@ def optimize(
     """
     model = on_host(model, "optimize", vary)
     sense, objective = _objective(minimize, maximize)
-    constraints = _constraints(subject_to)
+    stated, confidence = _constraints(subject_to), _checked_confidence(confidence, scenarios)
+    constraints, cases = [*stated], [] if scenarios is None else named(scenarios)
+    if cases and not stated:
+        raise InputError("Scenarios need requirements to meet. Add some as subject_to.")
     for position, constraint in enumerate(constraints):
         constraint.check_unit(model, position)
     layout, box = make_box(model, vary or {})
@@ -121,21 +132,41 @@ def optimize(
     )
     plan = make_plan(model, method, levels, servers, terms, values_vary=True)
     plan = dataclasses.replace(plan, whole=tuple(integer))
-    problem = Problem(quantities, layout, plan, stand_ins).with_plan(model, plan, box)
+    batch = Batch.of(model, cases) if cases else None
+    problem = Problem(quantities, layout, plan, stand_ins, batch).with_plan(model, plan, box)
+    max_nodes = check_count("max_nodes", max_nodes)
 
-    form = standard_form(sense, constraints, problem.sizes(model), headroom)
-    search = Multistart(problem, model, box, optimizer, max_steps)
-    diagnosis = Diagnosis(
-        search, box, form, constraints, points, check_count("max_nodes", max_nodes)
-    )
-    with progress_bar("searching", progress) as tell:
+    def prepared(problem: Problem) -> Diagnosis:
+        form = standard_form(sense, constraints, problem.sizes(model), headroom, problem.copies)
+        search = Multistart(problem, model, box, optimizer, max_steps)
+        return Diagnosis(search, box, form, constraints, points, max_nodes)
+
+    def best_of(diagnosis: Diagnosis) -> Design:
         design, stale = _best_design(diagnosis, whole, tell)
         if stale:
-            search.problem = problem.recompiled()
+            diagnosis.search.problem = diagnosis.search.problem.recompiled()
             design, _ = _best_design(diagnosis, whole, tell)
-        is_steady = method_for(model).clock.slots(model) is None
-        if design.model is not None and is_steady and method_for(model).stability.may_fold(model):
-            design = stopped_at_folds(design, diagnosis, whole)
+        method = method_for(model)
+        if (
+            design.model is not None
+            and method.clock.slots(model) is None
+            and method.stability.may_fold(model)
+        ):
+            return stopped_at_folds(design, diagnosis, whole)
+        return design
+
+    with progress_bar("searching", progress) as tell:
+        if batch is None:
+            design = best_of(diagnosis := prepared(problem))
+            plan = diagnosis.search.problem.plan
+        else:
+            names = [case.name for case in cases]
+            robust = RobustSearch(problem, batch, names, stated, prepared, best_of)
+            design, plan = robust.run(confidence, sense), robust.problem.plan
+    more = "" if batch is None else f", scenarios=your_scenarios, confidence={confidence}"
+    plan, vary = dataclasses.replace(plan, known=None), dict(vary or {})
+    question = Question(model, sense, objective, vary, stated, integer, plan, batch, more)
+    design = dataclasses.replace(design, question=question)
     if throw and not design.ok:
         raise SolveError(design.status)
     if design.equilibrium is not None and design.equilibrium.ok:
@@ -167,6 +198,20 @@ def _objective(minimize: Quantity | None, maximize: Quantity | None) -> tuple[in
     check_quantity(name, objective)
     assert objective is not None
     return sense, objective
+
+
+def _checked_confidence(confidence: Any, scenarios: Any) -> Any:
+    if confidence is None:
+        return None
+    share = units.as_share("confidence", confidence)
+    Domain(maximum=1, positive=True).check("confidence", share)
+    if scenarios is None:
+        raise InputError.of(
+            "confidence",
+            str(confidence),
+            "needs scenarios. Pass those of a fit: found.scenarios(200).",
+        )
+    return float(share)
 
 
 def _constraints(subject_to: Any) -> list[Constraint]:

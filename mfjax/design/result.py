@@ -1,22 +1,80 @@
 """The result of `optimize`, and how it is made from the best candidate."""
 
 import dataclasses
+import pickle
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from mfjax.design.cost import Cost
 from mfjax.design.diagnosis import Diagnosis
 from mfjax.design.formulation import evaluate
 from mfjax.design.multistart import Candidate, Verdict
-from mfjax.display import Printable, Table, entry_name
+from mfjax.display import Printable, Table, entry_name, show
 from mfjax.runtime.tracing import Real
 from mfjax.solvers.equilibrium import explained, solve
 from mfjax.solvers.quantities import are_response_times
 from mfjax.solvers.result import with_unit
 
 _MOST_ROWS = 48  # for the entries of one parameter
+_MOST_SCENARIOS = 24
+_SPREAD = {"least": 0, "5% are below": 0.05, "median": 0.5, "5% are above": 0.95, "most": 1}
+
+
+class Scenarios(NamedTuple):
+    """What a design comes to in its scenarios.
+
+    Attributes:
+        names: Of each.
+        attained: For each constraint, its quantity in each; NaN where there is no answer.
+        met: Whether each meets all constraints.
+        binding: For each constraint, the name of the tightest of those that must meet it.
+        confidence: The share that must, if not all.
+    """
+
+    names: tuple[str, ...]
+    attained: tuple[np.ndarray, ...]
+    met: np.ndarray
+    binding: tuple[str, ...]
+    confidence: float | None
+
+
+class Question(NamedTuple):
+    """What `optimize` was asked, for a page to try other designs by."""
+
+    model: Any
+    sense: int
+    objective: Any
+    vary: dict[str, Any]
+    constraints: list
+    integer: list[str]
+    plan: Any
+    batch: Any
+    more: str  # any further arguments, as typed
+
+    @property
+    def goal(self) -> str:
+        is_cost = isinstance(self.objective, Cost) and self.objective.plus is None
+        return self.objective if isinstance(self.objective, str) else ["objective", "cost"][is_cost]
+
+    def as_python(self) -> str:
+        def typed(what: Any) -> str:
+            return repr(what) if isinstance(what, str) else "your_function"
+
+        def limit(x: Any) -> str:
+            value = repr(x.written(x.limit)) if x.dimension else np.asarray(x.limit).tolist()
+            return f"at_{'most' if x.sign > 0 else 'least'}({typed(x.quantity)}, {value})"
+
+        lines = [
+            " ".join(repr(self.model).split()),
+            f"{'minimize' if self.sense > 0 else 'maximize'}={typed(self.objective)}",
+            f"vary={self.vary!r}",
+            f"subject_to=[{', '.join(map(limit, self.constraints))}]",
+            f"integer={self.integer!r}{self.more}",
+        ]
+        return "from mfjax import *\n\noptimize(\n" + "".join(f"    {x},\n" for x in lines) + ")"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -38,6 +96,9 @@ class Design(Printable):
         history: "objective", "violation" and each varied parameter, step by step.
         relaxed: With `integer=`, the optimum over real numbers.
         feasible: Whether it meets the constraints, even if it is not proven optimal.
+        scenarios: With `scenarios=`, what it attains in each. `attained` is then of the tightest.
+        plain: With `confidence=`, the best design for the model as given.
+        notes: Of the tightest scenarios.
     """
 
     outcome: str
@@ -55,11 +116,23 @@ class Design(Printable):
     _names: tuple[str, ...] = ()  # of the objective and the constraints; empty for a function
     _signs: tuple[int, ...] = ()  # of the constraints
     feasible: bool = False
+    scenarios: Scenarios | None = None
+    plain: "Design | None" = None
+    notes: tuple[str, ...] = ()
+    question: Question | None = None
 
     @property
     def ok(self) -> bool:
         """Whether the first-order conditions of a constrained optimum were checked and hold."""
         return self.outcome == "optimal"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A question that holds a lambda is left out."""
+        try:
+            pickle.dumps(self.question)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return vars(self) | {"question": None}
+        return vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"feasible": state["outcome"] == "optimal"} | state)
@@ -88,7 +161,49 @@ class Design(Printable):
             values = map(shown, names, nearest)
             limits = zip(self.constraints, values, binds, self.shadow_prices, strict=True)
             blocks.append(Table(["constraint", "value", "binds", "shadow price"], list(limits)))
-        return blocks
+        return [*blocks, *self.margin(), *self.scenario_blocks()]
+
+    def margin(self) -> list[str]:
+        """What the confidence costs."""
+        if self.plain is None or self.scenarios is None:
+            return []
+        found, shown = self.scenarios, partial(with_unit, self.model, digits=5)
+        chosen = ", ".join(f"{k}={show(shown(k, x), 5)}" for k, x in self.plain.parameters.items())
+        cost = abs(self.objective - self.plain.objective)
+        share = f", or {cost / abs(self.plain.objective):.1%}" if self.plain.objective else ""
+        return [
+            f"It meets the requirements in {found.met.sum()} of {len(found.met)} scenarios, for a "
+            f"confidence of {100 * (found.confidence or 1):g}%. With no margin the design would be "
+            f"{chosen}. The margin costs {show(shown(self._names[0], cost), 5)}{share}."
+        ]
+
+    def scenario_blocks(self) -> list[str | Table]:
+        """Each scenario; or of many, their spread."""
+        if (found := self.scenarios) is None:
+            return []
+        names = [x.rpartition(" >" if " >= " in x else " <")[0] for x in self.constraints]
+        columns = [
+            [_nearest(s, x) for x in y] for s, y in zip(self._signs, found.attained, strict=True)
+        ]
+
+        def cells(values: Any) -> list:
+            shown = map(partial(with_unit, self.model), self._names[1:], values)
+            return [
+                "no answer" if np.isnan(x).any() else y for x, y in zip(values, shown, strict=True)
+            ]
+
+        binds = "; ".join(map("{} is tightest in {!r}".format, self.constraints, found.binding))
+        if len(found.names) > _MOST_SCENARIOS:
+            rows = [
+                [words, *cells([np.nanquantile(x, share, 0, method="nearest") for x in columns])]
+                for words, share in _SPREAD.items()
+            ]
+            return [f"{binds}.", Table([f"of {len(found.names)} scenarios", *names], rows)]
+        rows = [
+            [name, *cells(values), "yes" if is_met else "no"]
+            for name, is_met, *values in zip(found.names, found.met, *columns, strict=True)
+        ]
+        return [f"{binds}.", Table(["scenario", *names, "met"], rows)]
 
 
 def _nearest(sign: int, attained: Real) -> Real:
@@ -121,11 +236,14 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
     # A response time is not found again, which would compile another program.
     stand_ins = search.problem.stand_ins
     is_known = [
-        x or y is not None for x, y in zip(are_response_times(quantities), stand_ins, strict=True)
+        x or y is not None or (i > 0 and search.problem.scenarios is not None)
+        for i, (x, y) in enumerate(zip(are_response_times(quantities), stand_ins, strict=True))
     ]
     values = [
-        descent.outputs[first] if known else np.asarray(evaluate(what, result), dtype)[()]
-        for what, first, known in zip(quantities, firsts, is_known, strict=False)
+        descent.outputs[first:last].squeeze()[()]
+        if known
+        else np.asarray(evaluate(what, result), dtype)[()]
+        for what, first, last, known in zip(quantities, firsts, firsts[1:], is_known, strict=False)
     ]
     outputs, rounding = np.hstack([np.ravel(x) for x in values]), np.finfo(dtype).eps ** 0.7
     allowed = rounding * search.problem.roundings(search.model)[:-1] * (abs(outputs) + rounding)
@@ -137,10 +255,12 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
     binds = abs(np.append(1, descent.violations)) <= search.tolerance
     for position, stand_in in enumerate(stand_ins):
         if stand_in is not None:
-            values[position] = stand_in.value(result)
-            prices[firsts[position]] *= (
-                stand_in.price_factor(result) if binds[firsts[position]] else 1
-            )
+            own, found = slice(*firsts[position : position + 2]), result
+            if search.problem.scenarios is not None:
+                tightest = own.start + np.argmax(form.signs[own] * descent.outputs[own])
+                found = diagnosis.result_of(int(tightest), candidate)
+            values[position] = stand_in.value(found)
+            prices[own] *= stand_in.price_factor(found) if binds[own].any() else 1
     if stand_ins[0] is not None:
         prices /= stand_ins[0].price_factor(result) or np.nan
     history = {"objective": descent.history[:, 0], "violation": descent.history[:, 1]}

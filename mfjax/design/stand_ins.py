@@ -1,4 +1,4 @@
-"""Smooth stand-ins for quantities that may be infinite.
+"""Smooth stand-ins for quantities that may be infinite, or that move in steps.
 
 A limit on a percentile is stated by the tail at that limit. If some jobs take for ever, a
 percentile rises only slowly as their share nears its own, and is then infinite. A search crawls
@@ -80,4 +80,20 @@ class Margin(Module):
         return 1 / (ratio * np.hypot(1, np.log(ratio)))
 
 
-StandIn = Deadline | Margin
+class ServersUp(Module):
+    """A quantile of the servers that are up, before it is rounded down."""
+
+    limit: Real
+    probability: Real
+
+    def at(self, result: Any) -> Array:
+        return result.servers_up_real_quantile(self.probability) + self.limit - jnp.ceil(self.limit)
+
+    def value(self, result: Any) -> float:
+        return float(result.servers_up_quantile(self.probability))
+
+    def price_factor(self, result: Equilibrium) -> float:
+        return 1
+
+
+StandIn = Deadline | Margin | ServersUp

@@ -27,7 +27,10 @@ from mfjax.models.periodic import Periodic
 from mfjax.models.supermarket import Supermarket
 from mfjax.runtime.tracing import concrete_value
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 may have the table `FIT`. A file without that is written as version 1."""
+
+FIT = "fit"
 
 _MODELS = Cluster, Supermarket, Fleet, PrintedSupermarket
 _SHAPES = shapes.Erlang, shapes.Hyperexponential, shapes.PhaseType
@@ -47,13 +50,15 @@ _RATES = with_units(FARM)
 _FLAT_NAMES = [name for name in parameters_of(FARM) if name not in _RATES]
 
 
-def save_model(model: Model, path: str | Path, overwrite: bool) -> None:
+def save_model(model: Model, path: str | Path, overwrite: bool, fit: Any = None) -> None:
     import tomlkit
 
     table = (
         _periodic_table(model) if type(model) is Periodic else _as_table(model, _MODELS, "model")
     )
-    text = tomlkit.dumps({"format_version": FORMAT_VERSION, **table})
+    text = tomlkit.dumps(
+        {"format_version": 2 if fit else 1, **table, **({FIT: fit} if fit else {})}
+    )
     with replacing(path, overwrite) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
@@ -99,15 +104,19 @@ def _as_numbers(part: Parametrised, name: str) -> Any:
 
 def load_model(path: Path, encoding: str | None = None) -> Model:
     with naming(path):
-        text = re.sub(r"\r\n?", "\n", whole_text(Source(path), encoding))
-        text = re.sub(r"\xa0(?=\s*=)|(?<==)\xa0", " ", text)  # as pasted from a web page
-        try:
-            return _as_model(tomllib.loads(text))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(
-                f"This is not valid TOML: {error}. Write lines such as servers = 200, with a "
-                'decimal point in numbers, and straight quotes around a time: mttr = "4 h".'
-            ) from None
+        return _as_model({k: x for k, x in table_in(path, encoding).items() if k != FIT})
+
+
+def table_in(path: Path, encoding: str | None) -> dict[str, Any]:
+    text = re.sub(r"\r\n?", "\n", whole_text(Source(path), encoding))
+    text = re.sub(r"\xa0(?=\s*=)|(?<==)\xa0", " ", text)  # as pasted from a web page
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"This is not valid TOML: {error}. Write lines such as servers = 200, with a "
+            'decimal point in numbers, and straight quotes around a time: mttr = "4 h".'
+        ) from None
 
 
 def _as_model(table: Mapping[str, Any]) -> Model:
@@ -117,9 +126,7 @@ def _as_model(table: Mapping[str, Any]) -> Model:
     )
     version = table.pop("format_version", FORMAT_VERSION)
     if type(version) not in (int, float) or version < 1:
-        raise InputError.of(
-            "format_version", repr(version), f"is not valid: write {FORMAT_VERSION}."
-        )
+        raise InputError.of("format_version", repr(version), "is not valid: write 1.")
     if version > FORMAT_VERSION:
         raise InputError.of("format_version", str(version), "is that of a later mfjax. Upgrade.")
 

@@ -45,6 +45,7 @@ _PAIRS = ("mtbf", "mttr"), ("traffic", "service_time")
 _NEEDS = {
     "bursts": ("traffic", ", its mean"),
     "failure_bursts": ("mtbf", ", its mean"),
+    "lead_time": ("mtbf", " and mttr. Give both"),
     "timeout": ("traffic", " and service_time. Give both"),
     "retries": ("timeout", ", after which a client tries again. Give one"),
 }
@@ -65,6 +66,8 @@ class Cluster(PopulationModel):
         servers: N, up to ten million.
         mtbf: The mean time for which a server is up, busy or not. Without it none fails.
         mttr: The mean time that a repair takes, without the wait for a technician.
+        lead_time: The mean time for which a failed server is down and needs no technician, as
+            for a part or a reboot.
         technicians: J, who each repair one server at a time. By default there are enough.
         traffic: The jobs that reach the whole cluster in a unit of time. Without it, the
             cluster answers for availability alone.
@@ -113,13 +116,14 @@ class Cluster(PopulationModel):
     failure_bursts: Modulation | None = option(prefix=BURSTS["failure_bursts"])
     timeout: Real = option(**built_in("timeout"))
     retries: Real = option(**built_in("retries"))
+    lead_time: Real = option(**built_in("lead_time"))
 
     # Checking.
 
     def _normalise(self) -> None:
         values = vars(self)
         if _is_infinite(self.mtbf):
-            values.update(mtbf=None, mttr=None)
+            values.update(mtbf=None, mttr=None, lead_time=None)
         if _is_infinite(self.technicians):
             values.update(technicians=None)
         if _is_infinite(self.timeout):
@@ -231,6 +235,7 @@ class Cluster(PopulationModel):
             "slots": 1 + zero,
             "slowdown": zero,
             "retries": zero,
+            "lead_time": zero,
         }
         changes = {x: neutral[x] for x in {*names} & {*neutral} if getattr(self, x) is None}
         if "failure_scv" in changes and self.failure_bursts is not None:
@@ -306,16 +311,22 @@ class Cluster(PopulationModel):
         if self.mtbf is None:
             return servers_down.Chain(self.servers, technicians, None, None)
         bursts = self.failure_bursts.environment().per(self.mttr) if self.failure_bursts else None
-        odds = self.mttr / self.mtbf
-        return servers_down.Chain(self.servers, technicians, odds, self.failure_scv, bursts)
+        odds, lead = (
+            self.mttr / self.mtbf,
+            None if self.lead_time is None else self.lead_time / self.mttr,
+        )
+        return servers_down.Chain(self.servers, technicians, odds, self.failure_scv, bursts, lead)
 
     def farm(self) -> Supermarket:
         """The farm behind the cluster, with its rates per server. It has no waves.
 
         Only a cluster whose servers have one slot, and whose balancer draws them, has one.
         """
-        if self.has_traffic and not self._has_one_slot_and(*_SAMPLING):
+        if self.lead_time is not None or (
+            self.has_traffic and not self._has_one_slot_and(*_SAMPLING)
+        ):
             name = "slots" if self.balancer in _SAMPLING else "balancer"
+            name = name if self.lead_time is None else "lead_time"
             raise InputError.of(
                 name,
                 str(self._shown(name)),
@@ -329,7 +340,7 @@ class Cluster(PopulationModel):
         """Whether `farm` is the same system for any number of servers."""
         return (
             self._has_one_slot_and("shortest")
-            and self.bursts is self.failure_bursts is self.timeout is None
+            and self.bursts is self.failure_bursts is self.timeout is self.lead_time is None
         )
 
     def _has_one_slot_and(self, *balancers: str) -> bool:

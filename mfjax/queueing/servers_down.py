@@ -3,6 +3,8 @@
 With n down, one more fails at rate (N - n) α, and one is repaired at rate min(n, J) β. So the
 chance of n is that of n - 1, times (N - n + 1) α / (min(n, J) β). In waves, α is multiplied by a
 gamma variable of mean 1, and the law is averaged over that. In bursts the chain is modulated.
+With a lead time, the mean number under repair among n takes the place of min(n, J). That is exact
+but in bursts (Chandy, Herzog and Woo, 1975).
 
 Sums run in blocks over the states that are likely enough to count. So one program serves any N,
 in a memory that does not grow with it.
@@ -21,7 +23,9 @@ from jax import Array, lax
 from mfjax.numerics.derivatives import in_first_argument
 from mfjax.numerics.probability.modulated import Environment, Rates, Steps, midpoints
 from mfjax.numerics.probability.span import Span
+from mfjax.numerics.roots import falling_root
 from mfjax.numerics.special.interpolation import monotone_cubic
+from mfjax.queueing.lead_time import UnderRepair
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import PyTree, Real, epsilon, float_type, taken
 
@@ -35,9 +39,9 @@ _BRANCHES = 64  # of each round in the search for a quantile
 
 
 class Chain(NamedTuple):
-    """N, J, α/β, the variance of the gamma variable, and the bursts in units of 1/β.
+    """N, J, α/β, the variance of the gamma variable; and the bursts and the lead time, in 1/β.
 
-    The last three are None if there are none.
+    All but the first two are None if there are none.
     """
 
     servers: Real
@@ -45,10 +49,29 @@ class Chain(NamedTuple):
     odds: Real
     scv: Real
     bursts: Environment | None = None
+    lead: Real = None
+    under_repair: UnderRepair | None = None
+
+    def tabulated(self) -> "Chain":
+        """With what a lead time takes, so that no loop works it out again."""
+        if self.lead is None or self.under_repair is not None:
+            return self
+        return self._replace(under_repair=UnderRepair.of(self.technicians, jnp.asarray(self.lead)))
+
+    def attended(self, counts: Array) -> Array:
+        """The mean number under repair, if so many are down."""
+        if (under_repair := self.tabulated().under_repair) is None:
+            return jnp.minimum(counts, self.technicians)
+        return under_repair(counts)
+
+    @property
+    def stages(self) -> Real:
+        """The time of an outage with no wait, in 1/β."""
+        return 1 if self.lead is None else 1 + self.lead
 
     def steps(self, factor: Real, counts: Array, smooths_crew: bool = False) -> Steps:
         """To each of these numbers down, and back, if α is multiplied by `factor`."""
-        attended = jnp.minimum(counts, self.technicians)
+        attended = self.attended(counts)
         # A part-time technician makes a kink at each whole one, along which a descent crawls.
         if smooths_crew:  # by a cubic, which leaves whole numbers of technicians as they are
             short = jnp.minimum(counts - attended, 1)
@@ -102,7 +125,7 @@ class Threshold(NamedTuple):
 def tally_summary(chain: Chain, threshold: Threshold, states: Array, chances: Array) -> Summary:
     """Its `overload` is for each of the neighbours, until `finished`."""
     too_few = threshold.neighbours()[:, None] - states < threshold.fewest
-    under_repair = jnp.minimum(states, chain.technicians)
+    under_repair = chain.attended(states)
     return Summary(*((x * chances).sum(-1) for x in (states, under_repair, too_few)))
 
 
@@ -156,24 +179,41 @@ def quantile(chain: Chain, probability: Array, law: Law | None = None) -> Array:
     return lax.while_loop(lambda bracket: bracket[1] > 1, narrowed, whole_range)[0]
 
 
+@program
+def real_quantile(chain: Chain, chance: Array, law: Law | None = None) -> Array:
+    """A smooth number whose ceiling is the most that are down, but for that share of the time."""
+    law = law or _in_bursts(chain)
+    whole = quantile(chain, 1 - chance, law)
+    counts = whole[..., None] + jnp.arange(-1, 3, dtype=whole.dtype)
+    logs = jnp.log(tail(chain, counts, law) + epsilon(chain) ** 2)
+
+    def part(logs: Array, chance: Array) -> Array:
+        def excess(share: Array) -> Array:
+            return monotone_cubic(logs, share) - jnp.log(chance)
+
+        return falling_root(excess, 0.5 + 0 * chance, 1, is_strict=False)
+
+    return whole - 1 + jnp.vectorize(part, signature="(n),()->()")(logs, chance)
+
+
 def _in_bursts(chain: Chain) -> Law | None:
     if chain.bursts is None:
         return None
-    unit = lax.stop_gradient(1 + chain.bursts.memory())
-    bursts = chain.bursts.per(unit)
+    unit = lax.stop_gradient(chain.stages + chain.bursts.memory())
+    bursts, chain = chain.bursts.per(unit), chain.tabulated()
 
     def steps_at(counts: Array) -> Steps:
         steps = jax.vmap(lambda factor: chain.steps(factor, counts))(bursts.factors)
         return jax.tree.map(lambda x: unit * x[None], steps)
 
-    bend = jnp.minimum(chain.technicians, chain.servers * chain.odds)
+    bend = jnp.minimum(chain.technicians, chain.servers * chain.odds) * chain.stages
     points = Span.of(steps_at, np.ones(1), bursts, bend, chain.servers).points(_POINTS)
     rates = Rates.on(points, taken(steps_at(midpoints(points)), 0), bursts.switches)
     return Law(points, rates.stationary().sum(0))
 
 
 def _expected(tally: Tally, chain: Chain, constants: PyTree) -> PyTree:
-    add = partial(tally, chain, constants)
+    add = partial(tally, chain := chain.tabulated(), constants)
     states = jnp.arange(_BLOCK, dtype=float_type(chain))
     all_up = add(states, (states == 0).astype(states.dtype))
     if chain.odds is None:
@@ -220,7 +260,7 @@ def _panel_width(chain: Chain, edge: Array) -> Array:
     """The law moves by one standard deviation when the logarithm moves by one over that."""
     odds, (servers, technicians) = chain.odds * jnp.exp(edge), chain[:2]
     of_gamma = jnp.sqrt(chain.scv / jnp.maximum(jnp.exp(edge), 1))
-    of_binomial = (1 + odds) / jnp.sqrt(servers * odds)
+    of_binomial = (1 + odds * chain.stages) / jnp.sqrt(servers * odds * chain.stages)
     # The queue for the technicians lengthens ever faster as they near saturation.
     to_saturation = -jnp.log(jnp.maximum(servers - technicians, 0) * odds / technicians)
     of_queue = jnp.sqrt(odds / technicians) + jnp.maximum(to_saturation, 0) / 7
@@ -248,7 +288,7 @@ def _add_panel(add: Callable, chain: Chain, nodes: Array, weights: Array, sums: 
 
     def block(done: _Pass) -> tuple[Array, Array]:
         states = done.start + jnp.arange(_BLOCK, dtype=nodes.dtype)
-        up, repairs = chain.servers - states + 1, jnp.minimum(states, chain.technicians)
+        up, repairs = chain.servers - states + 1, chain.attended(states)
         is_possible, is_first = up > 0, states == 0
         ratios = jnp.where(is_possible, up, 1) * chain.odds / jnp.where(is_first, 1, repairs)
         steps = jnp.where(is_possible, jnp.log(ratios), _IMPOSSIBLE)
@@ -277,7 +317,7 @@ def _add_panel(add: Callable, chain: Chain, nodes: Array, weights: Array, sums: 
 
 def _mode(chain: Chain, logarithm: Array) -> Array:
     odds = chain.odds * jnp.exp(logarithm)
-    unhindered = chain.servers * odds / (1 + odds)
+    unhindered = chain.servers * odds * chain.stages / (1 + odds * chain.stages)
     return jnp.maximum(unhindered, chain.servers - chain.technicians / odds)
 
 

@@ -1,4 +1,4 @@
-"""Plots of results."""
+"""Plots of results, and saving those."""
 
 import lazy_loader
 

@@ -23,6 +23,7 @@ from mfjax.simulation.timed import UNSEEN
 
 _TICKS = 2**20  # in a service time
 _NEARLY_FULL = 0.9
+_INSTANT = 1e-9  # repair times, for a lead time of 0
 
 
 class ClusterProcess:
@@ -48,7 +49,8 @@ class ClusterProcess:
         self._law, self._levels, self._now = laws_of(farm)[0], 0, 0.0
         jobs, _, conditions = shape.decoded(placed(start, np.array([servers]), self._law))
         can_fail = model.mtbf is not None or conditions.any()
-        self._rules = Rules(model.balancer, shape.d1, can_fail, model.timeout is not None)
+        has = (x is not None for x in (model.timeout, model.lead_time))
+        self._rules = Rules(model.balancer, shape.d1, can_fail, *has)
         self._phase_shares = np.asarray(model.phase_shares(), float)
         self._environments = [*map(environment_of, (model.bursts, model.failure_bursts))]
         self._runs = []
@@ -131,7 +133,8 @@ class ClusterProcess:
         rarest = [(services or np.inf, service)]
         if model.mtbf is not None:
             crew = (model.technicians or np.inf) / self._size
-            relaxation = max(relaxation, model.mttr * max(1, sample.moments.down.mean() / crew))
+            repair = model.mttr * max(1, sample.moments.down.mean() / crew / model.chain().stages)
+            relaxation = max(relaxation, repair + (model.lead_time or 0))
             rarest.append((failures or np.inf, "a failure"))
         for bursts, kind in zip(self._environments, ("a burst", "a wave of failures"), strict=True):
             if len(bursts.shares) > 1:
@@ -159,6 +162,7 @@ class ClusterProcess:
             np.float64(model.timeout or 0),
             np.float64(check_count("retries", model.retry_count, 0)),
             np.float64(_collapse(model)),
+            np.float64(1 / (model.lead_time or _INSTANT * (model.mttr or 1))),
         )
 
         def run(one: Replication) -> Totals:

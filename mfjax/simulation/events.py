@@ -26,6 +26,7 @@ NEVER = np.float64(np.inf).view(np.int64)
 
 JOBS_SHIFT = 44
 _TIE_SHIFT = 24  # a random number between those two breaks ties
+_OWN_WORDS = 4  # the random words of a step, beside those of the balancer's draws
 _OF_JOBS = "events", "rows", "arrived", "turned_away", "delayed", "served", "dropped"
 COUNTS = *_OF_JOBS, "retried", "failed"
 
@@ -37,6 +38,7 @@ class Rules(NamedTuple):
     most_draws: int
     can_fail: bool
     times_out: bool = False
+    has_lead: bool = False
 
 
 class Rates(NamedTuple):
@@ -51,6 +53,7 @@ class Rates(NamedTuple):
     timeout: Real
     retries: Real
     collapse: Real
+    lead_rate: Real
 
 
 class Servers(NamedTuple):
@@ -93,6 +96,7 @@ class Clock(NamedTuple):
     turn: Real
     words: Real
     ring: Real
+    in_lead: Real  # failed servers that need no technician yet
 
 
 class Totals(NamedTuple):
@@ -204,6 +208,11 @@ def _step(
         False,
         False,
     )
+    in_lead, redraws = clock.in_lead, switches
+    if rules.has_lead:
+        ends_lead = _uniform(word(0)) * _repair_rate(rates, size, clock) < in_lead * rates.lead_rate
+        ends_lead &= switches & ~fails
+        switches, in_lead = switches & ~ends_lead, in_lead + fails - ends_lead
     if rules.times_out:
         retries = expires & (number >= 0) & (number < rates.retries)
         comes, gives_up = comes | retries, expires & (number >= rates.retries)
@@ -300,11 +309,13 @@ def _step(
         _added(times, BINS + _bin(wait, rates.unit), starts),
     )
     turn = jnp.where(clock.turn + comes < working, clock.turn + comes, 0)
-    after = Clock(now, working, turn, clock.words + 4 + 2 * rules.most_draws, ring)
+    after = Clock(
+        now, working, turn, clock.words + _OWN_WORDS + 2 * rules.most_draws, ring, in_lead
+    )
     repair = carry.repair
     if rules.can_fail:
         repair = lax.cond(
-            switches, lambda: _next_repair(rates, size, after, word(3)), lambda: repair
+            redraws, lambda: _next_repair(rates, size, after, word(3)), lambda: repair
         )
     return _Carry(servers, change, after, totals, repair, goes_on & (ends[1] < room - 1))
 
@@ -321,13 +332,13 @@ def _chosen(rules: Rules, rates: Rates, servers: Servers, clock: Clock, word: Ca
     def drawn(i: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
         # Without replacement, by Floyd's algorithm.
         top = clock.working - draws + i if is_distinct else clock.working - 1
-        place = _below(word(4 + 2 * i), top + 1)
+        place = _below(word(_OWN_WORDS + 2 * i), top + 1)
         place = jnp.where((last[1] == place).any(), top, place) if is_distinct else place
         server = read_at(servers.order, place) if rules.can_fail else place
         jobs = (
             read_at(servers.status, server)[2].astype(jnp.int64) + read_at(servers.ends, server)[1]
         )
-        tie = word(5 + 2 * i).astype(jnp.int64) >> (32 + _TIE_SHIFT - JOBS_SHIFT)
+        tie = word(_OWN_WORDS + 1 + 2 * i).astype(jnp.int64) >> (32 + _TIE_SHIFT - JOBS_SHIFT)
         key = jobs << JOBS_SHIFT | tie << _TIE_SHIFT | server
         return jnp.minimum(last[0], key), written_at(last[1], i, place) if is_distinct else last[1]
 
@@ -371,8 +382,13 @@ def _replayed(levels: list[Array], place: Array, key: Array) -> list[Array]:
 
 
 def _next_repair(rates: Rates, size: int, clock: Clock, word: Array) -> Array:
-    rate = rates.repair_rate * jnp.minimum(size - clock.working, rates.technicians)
-    return clock.now - jnp.log(_uniform(word)) / rate
+    return clock.now - jnp.log(_uniform(word)) / _repair_rate(rates, size, clock)
+
+
+def _repair_rate(rates: Rates, size: int, clock: Clock) -> Array:
+    """Of all that ends a repair or a lead time."""
+    attended = jnp.minimum(size - clock.working - clock.in_lead, rates.technicians)
+    return rates.repair_rate * attended + rates.lead_rate * clock.in_lead
 
 
 def _uniform(word: Array) -> Array:

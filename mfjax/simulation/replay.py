@@ -232,7 +232,9 @@ def _lead_in(cluster: Cluster) -> float:
     if cluster.mtbf is None:
         return 0.0
     down = servers_down.summary(cluster.chain(), 0 * cluster.servers).down
-    return _RELAXATIONS * float(cluster.mttr * max(1, down / (cluster.technicians or math.inf)))
+    return _RELAXATIONS * float(
+        cluster.mttr * max(cluster.chain().stages, down / (cluster.technicians or math.inf))
+    )
 
 
 def _check_together(jobs: tuple[float, float], window: tuple[float, float]) -> None:

@@ -41,7 +41,7 @@ class Replication:
         self.collapses: list[float] = []
         self._spare_sizes = np.zeros(0)
         self._fill(
-            model, law, jobs, is_down, Clock(np.float64(0), 0, np.int64(0), np.uint64(0), ())
+            model, law, jobs, is_down, Clock(np.float64(0), 0, np.int64(0), np.uint64(0), (), 0)
         )
 
     def _fill(
@@ -83,7 +83,8 @@ class Replication:
             np.zeros((_first_deadlines(model), 2)) if times_out else None,
         )
         ring = tuple(np.array([0, 0, jobs.sum()], np.int64)) * times_out
-        self._clock = clock._replace(working=np.int64(size - is_down.sum()), ring=ring)
+        working, none = np.int64(size - is_down.sum()), np.int64(0)
+        self._clock = clock._replace(working=working, ring=ring, in_lead=none)
 
     @property
     def awaits_deadlines(self) -> bool:

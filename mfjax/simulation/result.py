@@ -106,6 +106,10 @@ class Simulation(Result):
         counts, shares = self._servers_down()
         return counts[shares.cumsum()[:-1].searchsorted(checked_probability(probability, 0))]
 
+    def servers_up_quantile(self, probability: Real) -> np.ndarray:
+        """The number that were up for all but a share `probability` of the time."""
+        return self.servers - self.servers_down_quantile(1 - checked_probability(probability, 0))
+
     def _servers_down(self) -> tuple[np.ndarray, np.ndarray]:
         if self._down is None:
             raise InputError(

@@ -212,7 +212,9 @@ def _runs_as_a_farm(cluster: Cluster, is_path: bool) -> bool:
     """A path then has the same measures as its equations; and many servers take less memory."""
     if cluster.has_traffic:
         return is_path and cluster.is_a_farm
-    return cluster.failure_bursts is None and (is_path or cluster.servers > _MANY_SERVERS)
+    return cluster.failure_bursts is cluster.lead_time is None and (
+        is_path or cluster.servers > _MANY_SERVERS
+    )
 
 
 def _report(model: Model, run: Run, servers: int, process: Any) -> Simulation:

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from mfjax.declarations import PERCENTILE
+from mfjax.declarations import PERCENTILE, SERVERS_UP
 from mfjax.errors import InputError, check_names
 from mfjax.runtime.tracing import Real
 from mfjax.solvers.result import Result
@@ -32,6 +32,10 @@ def quantity(result: Result, name: str) -> Real:
         return result.tail(int(tail[1]))
     if name in result.values:
         return result.values[name]
+    if (chance := servers_up_named(name)) is not None:
+        if not hasattr(result, "servers_up_quantile"):
+            raise InputError(f"Only a Cluster has {name}. Ask for the availability.")
+        return result.servers_up_quantile(chance)
     known = {**result.model.parameters, **result.values}
     if name not in known and (asked := response_time_named(name)):
         function, argument = asked
@@ -65,6 +69,12 @@ def response_time_named(name: str) -> tuple[str, Any] | None:
             f"{name!r} is not valid: a percentile lies above 0 and below 100, as p99 or p99.9."
         )
     return f"{'wait' if percentile[1] else 'response_time'}_quantile", float(percentile[2]) / 100
+
+
+def servers_up_named(name: Any) -> float | None:
+    """The probability in a name such as "servers_up_p1"."""
+    found = SERVERS_UP.fullmatch(name) if isinstance(name, str) else None
+    return float(found[1]) / 100 if found else None
 
 
 def highest_percentile(names: Iterable[Any]) -> float | None:

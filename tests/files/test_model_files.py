@@ -5,6 +5,7 @@ from support import DAY, REFERENCE, WEB, two_classes
 
 import mfjax as mf
 from examples.own_policy import SometimesProbe
+from mfjax.files.fits import load_fit
 
 TYPED = """\
 # Our farm
@@ -67,7 +68,7 @@ def test_flat_names_and_policies_by_name(tmp_path):
         (TYPED + '[periodic]\nperiod = "1d"\ntechnicians = []', r"technicians=\[\] is not"),
         (TYPED + '[periodic]\nperiod = "1d"\ntecnicians = [1]', "Did you mean 'technicians'"),
         (TYPED + "[periodic]\nperiod = 24\ntechnicians = [1]", "period=24 has no unit"),
-        (TYPED + "format_version = 2", "later mfjax"),
+        (TYPED + "format_version = 3", "later mfjax"),
         (TYPED + 'model = "os.system"', "Unknown model"),
         (TYPED + "repair_rate = 2", "Unknown key of a Cluster"),
         (TYPED + "technicians = true", "technicians=True is not valid"),
@@ -90,3 +91,12 @@ def test_what_cannot_be_saved_leaves_no_file(tmp_path):
     with pytest.raises(mf.InputError, match=r"goes in a \.toml"):
         mf.save(WEB, tmp_path / "web.nc")
     assert not [*tmp_path.iterdir()]
+
+
+def test_a_file_of_version_2_keeps_its_fit(tmp_path):
+    model, fit = mf.load(path := REFERENCE / "fit-2.toml"), load_fit(path)
+    assert [x(model).mttr / 3600 for x in fit.scenarios()] == [18, 9]
+    assert (fit.notes, fit.report[1].rows) == (["Failures come in waves."], [["mtbf", "60 d"]])
+    (damaged := tmp_path / "x.toml").write_text(path.read_text().replace("1.5, ", ""))
+    with pytest.raises(mf.InputError, match=r"\[fit\] is damaged"):
+        load_fit(damaged)

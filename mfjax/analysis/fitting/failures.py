@@ -16,7 +16,7 @@ _FEWEST_FOR_WAVES = 30
 _BLOCKS, _LONG_BLOCKS = 24, 8  # the latter if there are waves, which must fit within one
 _LEAST_EXCESS = 0.1  # of the variance of the number down, over that of independent servers
 _STANDARD_ERRORS = 2.5  # by which waves must stand out
-_SERIES_POINTS = 500
+_SERIES_POINTS, _MOST_KINDS = 500, 10
 _LONG_TAILED = 3  # an scv of repair times, from which a small crew's wait is much longer
 
 
@@ -35,11 +35,24 @@ class ServersDown(NamedTuple):
 
 
 class FailureFit(NamedTuple):
+    """`blocks` are the arguments of `statistics`; and `kinds` their shares of the outages and of
+    the time down.
+    """
+
     estimates: dict[str, Estimate]
     outages: int
     observed: ServersDown
     notes: list[str]
     bursts: Modulation | None = None
+    blocks: np.ndarray | None = None
+    kinds: dict[str, tuple[float, float]] | None = None
+
+
+def statistics(*sums: np.ndarray) -> dict[str, np.ndarray]:
+    """Of the sums over blocks of time."""
+    capacity, span, down, squares, begun, lengths, ended = sums
+    waves = _scv(capacity / span, span, down, squares)
+    return {"mtbf": (capacity - down) / begun, "mttr": lengths / ended, "failure_scv": waves}
 
 
 def fit_failures(outages: Outages, servers: int, has_bursts: bool = True) -> FailureFit:
@@ -67,21 +80,41 @@ def fit_failures(outages: Outages, servers: int, has_bursts: bool = True) -> Fai
     blocks = _LONG_BLOCKS if in_waves else int(np.clip(count // 3, 4, _BLOCKS))
     edges = np.linspace(0, span, blocks + 1)
     spans, down, squares = np.diff(edges), *(timeline.integrals(edges, k) for k in (1, 2))
-    waves = jackknife(lambda *sums: _scv(servers, *sums), spans, down, squares)
+    counts = (
+        by_block(starts[begins], edges),
+        by_block(starts, edges, lengths),
+        by_block(starts[completes], edges),
+    )
+    sums = np.stack([servers * spans, spans, down, squares, *counts])
     estimates = {
-        "mtbf": jackknife(np.divide, servers * spans - down, by_block(starts[begins], edges)),
-        "mttr": jackknife(
-            np.divide, by_block(starts, edges, lengths), by_block(starts[completes], edges)
-        ),
-        "failure_scv": waves if in_waves else waves._replace(value=0.0),
+        name: jackknife(lambda *x, name=name: statistics(*x)[name], *sums)
+        for name in ("mtbf", "mttr", "failure_scv")
     }
+    waves = estimates["failure_scv"]
+    estimates["failure_scv"] = waves if in_waves else waves._replace(value=0.0)
     times = np.linspace(0, span, _SERIES_POINTS + 1)
     observed = ServersDown(timeline.shares(), times, timeline.integrals(times, 1) / np.diff(times))
     bursts, variance = None, (estimates["mttr"].value, max(waves.value, 0))
     if has_bursts and count >= _FEWEST_FOR_WAVES:
         bursts = fit_bursts(unrounded(np.sort(starts[begins]))[0], variance=variance)
     notes = _notes(estimates["failure_scv"].value, bursts, lengths, span, count)
-    return FailureFit(estimates, len(starts), observed, notes, bursts)
+    return FailureFit(
+        estimates, len(starts), observed, notes, bursts, sums, _by_kind(outages, lengths)
+    )
+
+
+def _by_kind(outages: Outages, lengths: np.ndarray) -> dict[str, tuple[float, float]] | None:
+    if outages.kinds is None:
+        return None
+    labels, codes = outages.kinds
+    counts, times = (
+        np.bincount(codes, x, len(labels)) / x.sum() for x in (1 + 0 * lengths, lengths)
+    )
+    found: dict[str, np.ndarray] = {}
+    for rank, i in enumerate(np.lexsort((-counts, -times))[: np.count_nonzero(counts)]):
+        label = (labels[i] or "not named") if rank < _MOST_KINDS else "all others"
+        found[label] = found.get(label, 0) + np.array([counts[i], times[i]])
+    return {label: (float(x), float(y)) for label, (x, y) in found.items()}
 
 
 class _Timeline:
@@ -109,7 +142,7 @@ class _Timeline:
 
 
 def _scv(
-    servers: int, span: np.ndarray | float, down: np.ndarray, squares: np.ndarray
+    servers: np.ndarray | int, span: np.ndarray | float, down: np.ndarray, squares: np.ndarray
 ) -> np.ndarray:
     """The variance that independent servers do not explain, over the squared mean."""
     mean = down / span

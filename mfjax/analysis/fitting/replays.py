@@ -37,7 +37,10 @@ def is_replayable(cluster: Cluster) -> bool:
 
 def without_failures(model: Any) -> Any:
     return changed(
-        model, dict.fromkeys(["mtbf", "mttr", "technicians", "failure_scv", "failure_bursts"])
+        model,
+        dict.fromkeys(
+            ["mtbf", "mttr", "lead_time", "technicians", "failure_scv", "failure_bursts"]
+        ),
     )
 
 
@@ -78,7 +81,12 @@ def compare_jobs(model: Any, jobs: Jobs) -> dict[str, Compared]:
 
 def compare_failures(cluster: Cluster, outages: Outages) -> dict[str, Compared]:
     alone = Cluster(
-        cluster.servers, cluster.mtbf, cluster.mttr, cluster.technicians, in_seconds=True
+        cluster.servers,
+        cluster.mtbf,
+        cluster.mttr,
+        cluster.technicians,
+        lead_time=cluster.lead_time,
+        in_seconds=True,
     )
     if cluster.servers > _MOST_SLOTS or len(outages.starts) > _MOST_OUTAGES:
         return {}

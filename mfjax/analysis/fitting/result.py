@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from mfjax.analysis.fitting.arrivals import ArrivalFit
-from mfjax.analysis.fitting.failures import FailureFit
+from mfjax.analysis.fitting import bootstrap
+from mfjax.analysis.fitting.arrivals import BLOCKS, ArrivalFit
+from mfjax.analysis.fitting.failures import FailureFit, statistics
 from mfjax.analysis.fitting.replays import Compared, shown
 from mfjax.analysis.fitting.service import ServiceFit
 from mfjax.display import Printable, Table, entry_name, show
+from mfjax.errors import InputError, check_count
+from mfjax.files.fits import DRAWS, StoredFit
 from mfjax.files.logs.rows import Account
 from mfjax.models.cluster import BURSTS, Cluster
 from mfjax.models.periodic import Periodic
+from mfjax.models.scenario import Scenario
 from mfjax.queueing import servers_down
 from mfjax.runtime.tracing import as_floats, float_type
 from mfjax.simulation.arrivals import environment_of
@@ -52,6 +56,39 @@ class Fit(Printable):
         """The model, with any values that follow a period at their means."""
         return self.model.model if isinstance(self.model, Periodic) else self.model
 
+    def scenarios(self, count: int, key: int = 0) -> list[Scenario]:
+        """Models that the logs might as well have given, by a bootstrap of blocks of time.
+
+        Each multiplies the parameters that were estimated by factors. So it applies to `model`
+        after any change too. Pass them to `optimize`, with a `confidence`.
+        """
+        stored = self.stored(check_count("count", count, 1, 10**5), check_count("key", key, 0))
+        if not stored.factors:
+            raise InputError("This fit estimated nothing that can be drawn. Fit the logs again.")
+        return stored.scenarios()
+
+    def stored(self, count: int = DRAWS, key: int = 0) -> StoredFit:
+        random, factors = np.random.default_rng(key), dict[str, np.ndarray]()
+        if self.failures and self.failures.blocks is not None:
+            factors |= bootstrap.drawn(statistics, self.failures.blocks, count, random)
+            if self.failures.bursts is not None:
+                time, ratios = self.failures.estimates["mttr"].value, factors["failure_scv"]
+                factors |= bootstrap.of_bursts(self.failures.bursts, "failure_burst_", time, ratios)
+        if self.arrivals and not self.arrivals.profile:
+            factors |= bootstrap.of_arrivals(self.arrivals, count, random)
+        for name in sorted({*self.half_width} - {*factors}):  # as wide as their intervals
+            value = np.asarray(self.model.parameters[name])
+            spread = (
+                self.half_width[name] / stats.t.ppf(0.975, BLOCKS - 1) / np.maximum(value, 1e-300)
+            )
+            draws = spread * random.standard_t(BLOCKS - 1, (count, *value.shape))
+            factors[name] = np.exp(draws.clip(-2, 2))
+        kept = {k: x for k, x in factors.items() if k in self.half_width or "burst" in k}
+        if "mttr" in kept:  # the log tells only of their sum
+            kept["lead_time"] = kept["mttr"]
+        report = [x for x in self.blocks() if not (isinstance(x, str) and x in self.notes)]
+        return StoredFit(report, self.notes, kept)
+
     def servers_down_tails(self, counts: np.ndarray) -> dict[str, np.ndarray]:
         """The share of the time with at least `counts` down: observed, and by the model."""
         assert self.failures is not None
@@ -64,6 +101,7 @@ class Fit(Printable):
         """The observed beside the fitted."""
         tables = {
             "servers down": self.failures and self._servers_down(self.failures),
+            "kinds": self.failures and self.failures.kinds and self._kinds(self.failures.kinds),
             "job size": self.service and self._sizes(self.service),
             "load": self.arrivals and self._load(self.arrivals),
             "replay": self.replayed and self._beside("replay", self.replayed),
@@ -116,6 +154,8 @@ class Fit(Printable):
                 "Logged repair times include any wait for technicians, which the model now adds "
                 "again. Give the hands-on mttr too."
             )
+        if self.cluster.lead_time is not None and "mttr" in self.half_width:
+            said.append("They include any lead time too, so give the hands-on mttr beside that.")
         if self.cluster.mtbf is None:
             said.append("With no incidents, nothing fails.")
         if self.service and self.service.method:
@@ -143,6 +183,13 @@ class Fit(Printable):
         return Table(
             [f"{field}: state", "rate / mean", "share of the time", "mean spell"], [*rows], 3
         )
+
+    def _kinds(self, kinds: dict[str, tuple[float, float]]) -> Table:
+        rows = [
+            [kind if kind.isprintable() else repr(kind), *(f"{x:.1%}" for x in shares)]
+            for kind, shares in kinds.items()
+        ]
+        return Table(["kind of failure", "of the outages", "of the downtime"], rows)
 
     def _beside(self, other: str, replayed: dict[str, Compared]) -> Table:
         rows = [[name, shown(name, x.replay), shown(name, x.model)] for name, x in replayed.items()]

@@ -133,11 +133,13 @@ class _Reader:
             return outages.estimates(servers, options.window is not None, *kept)
 
         try:
-            outages = self._read(self.columns.of_first(*forms), read, estimates)
+            outages = self._read(
+                self.columns.beside(self.columns.of_first(*forms), "kind"), read, estimates
+            )
         except incident_logs.NotEventsError as doubt:
             try:
                 positions, self.frame = self.columns.of_first(*of_outages), self._open()
-                outages = self._read(positions, read, estimates)
+                outages = self._read(self.columns.beside(positions, "kind"), read, estimates)
             except InputError:
                 raise doubt from None
         starts, ends = (np.clip(x, *outages.window) for x in outages[:2])

@@ -38,6 +38,7 @@ class Outages(NamedTuple):
         window: The first and the last time at which the servers were watched.
         servers: How many appear in the log.
         rows: The number of the first of each in the file.
+        kinds: If the log has those: their names, and the position of each outage's among them.
     """
 
     starts: np.ndarray
@@ -45,6 +46,7 @@ class Outages(NamedTuple):
     window: tuple[float, float]
     servers: int
     rows: np.ndarray | None = None
+    kinds: tuple[list[str], np.ndarray] | None = None
 
     def estimates(
         self, servers: int, has_window: bool, kept: Any = slice(None)
@@ -86,9 +88,11 @@ def outages_in(
     log.account.add("left out: outside the window", rows[is_outside])
     log.account.add("kept, but open when the window begins", rows[~is_outside & (starts < first)])
     log.account.add("kept, but open when the window ends", rows[~is_outside & (ends > last)])
-    return Outages(
-        starts[~is_outside], ends[~is_outside], (first, last), int(servers), rows[~is_outside]
-    )
+    rows, starts, ends = (x[~is_outside] for x in (rows, starts, ends))
+    kinds = None
+    if "kind" in log.values:
+        kinds = log.labels["kind"], log.values["kind"][log.rows.searchsorted(rows)]
+    return Outages(starts, ends, (first, last), int(servers), rows, kinds)
 
 
 def _by_host(log: Log) -> tuple[Log, bool]:

@@ -21,7 +21,7 @@ from mfjax.files.numbers import certain_mark, is_ambiguous
 
 FAR = "left out: a time lies far from all the others"
 
-_LABELS, _DURATIONS = ("server", "event"), ("duration", "latency", "wait")
+_LABELS, _DURATIONS = ("server", "event", "kind"), ("duration", "latency", "wait")
 _SPANS = 20  # of the bulk of the times; beyond that, one may be a placeholder or a slip
 _FEWEST_IN_BULK, _MOST_FAR_DAYS = 20, 5
 _SAMPLE = 100_000  # rows

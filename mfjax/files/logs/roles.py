@@ -9,7 +9,8 @@ from mfjax.files.cells import PLAUSIBLE
 from mfjax.files.headers import plain_word
 from mfjax.files.logs.frames import Frame
 
-ROLES = "server", "start", "end", "time", "event", "arrival", "duration", "latency", "wait", "count"
+_IN_HEADERS = "server", "start", "end", "time", "event", "arrival", "duration", "latency"
+ROLES = *_IN_HEADERS, "wait", "count", "kind"
 ALL = "all"
 """In place of a heading for the count, to add all columns but the time."""
 
@@ -51,6 +52,7 @@ _NAMES = {
     ],
     "latency": [f"{_OF}latency|(response|request)time", "upstreamresponsetime"],
     "wait": ["(wait|waiting|queue|queueing)(time)?"],
+    "kind": [".*(class|category)", f"{_OF}(kind|type)|(root)?cause|reason"],
     "id": ["jobid", "jobidraw", "(request|req|task)id", "job|id"],
     "count": [
         _COUNT,
@@ -84,7 +86,7 @@ def unit_in(heading: str) -> str | None:
 def header_score(given: Mapping[str, str], row: list[str]) -> float:
     """A row with numbers in it is a header only if two of its cells are known headings."""
     named = {plain_word(heading) for heading in given.values()}
-    patterns = [pattern for role in ROLES[:-2] for pattern in _NAMES[role]]
+    patterns = [pattern for role in _IN_HEADERS for pattern in _NAMES[role]]
     known = sum(plain_word(cell) in named or any(_fits(x, cell) for x in patterns) for cell in row)
     if any(re.match(r"\d.*[\d.]\d|\d+$", cell) for cell in row):
         return (known - 1 / 4) * (known > 1 and not any(_DATE.match(cell) for cell in row[:2]))

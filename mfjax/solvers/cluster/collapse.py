@@ -80,7 +80,7 @@ def _outages(cluster: Cluster) -> tuple[Array, Array, Array]:
     firsts = stride * jnp.arange(_OUTAGES, dtype=zero.dtype)
     tails = servers_down.tail(chain, firsts) * (firsts < spare + stride)
     chances = -jnp.diff(tails, append=0)
-    delays = (1 - tails) * cluster.mttr / jnp.clip(firsts, 1, chain.technicians)
+    delays = (1 - tails) * cluster.mttr / chain.attended(jnp.maximum(firsts, 1))
     return firsts + (stride - 1) / 2, chances * (chances > epsilon(zero) ** 2), delays
 
 

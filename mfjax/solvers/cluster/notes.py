@@ -28,9 +28,14 @@ def crew_falls_behind(cluster: Cluster, servers: servers_down.Summary) -> Real:
     """Whether the technicians are hardly ever idle, or failures come faster than they repair."""
     if cluster.technicians is None or cluster.mtbf is None:
         return False
-    demand = (cluster.servers - cluster.technicians) * cluster.mttr / cluster.mtbf
+    demand = (cluster.servers - cluster.technicians) * cluster.mttr / _away(cluster)
     is_busy = (servers.under_repair > _BUSY_CREW * cluster.technicians) & (demand > 0)
     return is_busy | (demand >= cluster.technicians)
+
+
+def _away(cluster: Cluster) -> Real:
+    """The mean time from a repair until that server needs a technician again."""
+    return cluster.mtbf + (0 if cluster.lead_time is None else cluster.lead_time)
 
 
 def cases(cluster: Cluster, servers: servers_down.Summary) -> list[tuple[Real, Code]]:
@@ -89,10 +94,11 @@ def explanation(cluster: Cluster, servers: servers_down.Summary, code: Code) -> 
     if cluster.has_traffic and servers.overload >= NOTABLE_OVERLOAD:
         notes.append(overload(cluster, servers, code == Code.UNSTABLE))
     if crew_falls_behind(cluster, servers):
-        needed = cluster.servers * cluster.mttr / (cluster.mtbf + cluster.mttr)
+        needed = cluster.servers * cluster.mttr / (_away(cluster) + cluster.mttr)
+        waiting = servers.down - servers.under_repair * cluster.chain().stages
         notes.append(
             f"The crew cannot keep up: failures bring work for {needed:.3g} technicians, and there "
-            f"are {cluster.technicians:g}. On average {servers.down - servers.under_repair:.3g} "
+            f"are {cluster.technicians:g}. On average {waiting:.3g} "
             "failed servers wait for one. Add technicians, or lower mttr."
         )
     return " ".join(notes)

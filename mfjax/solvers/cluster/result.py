@@ -1,7 +1,7 @@
 """The equilibrium of a cluster."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,15 @@ from mfjax.numerics.special.laplace import least_tail
 from mfjax.queueing import servers_down
 from mfjax.queueing.cluster_times import ClusterTimes, JobClass
 from mfjax.queueing.waits import Places
+from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import Real, concrete_value
 from mfjax.solvers.cluster.collapse import Risk
 from mfjax.solvers.cluster.measures import times_of
 from mfjax.solvers.cluster.notes import CLEARS
 from mfjax.solvers.cluster.queues import failure_rate_of, slots_of
 from mfjax.solvers.result import Equilibrium, checked_probability
+
+chain_of = program(lambda cluster: cluster.chain())
 
 
 class ClusterEquilibrium(Equilibrium):
@@ -48,8 +51,25 @@ class ClusterEquilibrium(Equilibrium):
             lambda eq, x: eq._of_servers_down(servers_down.quantile, x), probability
         )
 
+    def servers_up_quantile(self, probability: Real) -> Array:
+        """The number that are up for all but that share of the time: "servers_up_p1" by name."""
+        return jnp.floor(self.servers_up_real_quantile(probability))
+
+    def servers_up_real_quantile(self, probability: Real) -> Array:
+        """The same before it is rounded down, which is smooth and has gradients."""
+        if "servers" in getattr(self.model, "changing", ()):
+            raise InputError("servers changes within this period. Use `servers_down_quantile`.")
+
+        def of_one(eq: Any, chance: Array) -> Array:
+            down = eq._of_servers_down(servers_down.real_quantile, chance)
+            return eq.model.parameters["servers"] - down
+
+        probability = checked_probability(probability, 0)
+        checked_probability(1 - probability, least_tail(self.model))
+        return self._for_each(of_one, probability)
+
     def _of_servers_down(self, function: Callable, argument: Array) -> Array:
-        return function(cast(Cluster, self.model).chain(), argument)
+        return function(chain_of(self.model), argument)
 
     def _response_times(self) -> ClusterTimes:
         if self._times is None:

@@ -29,9 +29,10 @@ class ShiftShooting(Shooting):
 
     def planned(self, model: Any, plan: Plan) -> Plan:
         refuse_options(plan)
-        if "timeout" in model.parameters:
+        moves = Timetable(model).changes([*_OF_THE_CHAIN, "lead_time"])
+        for name in {"timeout", *["lead_time"] * moves} & {*model.parameters}:
             raise InputError(
-                "A cycle with a timeout cannot be solved. Solve its busiest time as a plain "
+                f"This cycle with a {name} cannot be solved. Solve its hardest time as a plain "
                 f"Cluster, or use {spelt('simulate')}."
             )
         return self._with_chain(model, dataclasses.replace(plan, method="levels"))
