@@ -4,8 +4,10 @@ import html
 import itertools
 import sys
 import textwrap
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,9 @@ WIDTH = 80
 """Of all that is printed, in columns."""
 
 _GAP = "  "
+_LONG_WAIT = 2  # seconds
+_COMPILING = "compiling, which only a first call does"
+_bars: list[Any] = []  # that are being shown
 
 
 class Table(NamedTuple):
@@ -128,7 +133,7 @@ def show(value: Any, digits: int = 7) -> str:
 
 
 def wants_progress(wanted: bool | None) -> bool:
-    return sys.stderr.isatty() if wanted is None else bool(wanted)
+    return bool(sys.stderr and sys.stderr.isatty()) if wanted is None else bool(wanted)
 
 
 @contextmanager
@@ -142,4 +147,34 @@ def progress_bar(description: str, wanted: bool | None) -> Iterator[Callable[[fl
 
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(description, total=1)
-        yield lambda done: bar.update(task, completed=done)
+        _bars.append(bar)
+        try:
+            yield lambda done: bar.update(task, completed=done)
+        finally:
+            _bars.remove(bar)
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """If this takes long, say why on a terminal, for as long as it does."""
+    if not wants_progress(None):
+        yield
+        return
+    with ExitStack() as shown:
+        timer = threading.Timer(_LONG_WAIT, lambda: shown.callback(_passing_line(_COMPILING)))
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            timer.join()
+
+
+def _passing_line(text: str) -> Callable[[], None]:
+    """Show it, and return the function that takes it away."""
+    if _bars:  # which would draw over a plain line
+        task = (bar := _bars[-1]).add_task(text, total=None)
+        return partial(bar.remove_task, task)
+    write = partial(print, end="\r", file=sys.stderr, flush=True)
+    write(line := f"mfjax: {text}")
+    return partial(write, " " * len(line))

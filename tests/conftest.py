@@ -11,7 +11,6 @@ import matplotlib
 import pytest
 
 import mfjax as mf
-from mfjax.runtime.xla import library_functions
 
 UNOPTIMISED = "jax_disable_most_optimizations"
 
@@ -45,8 +44,7 @@ def _private_cache(tmp_path_factory):
 def _quick_compiling(request, monkeypatch):
     """A test is nearly all compiling, most of which goes into optimising the machine code.
 
-    Only simulations need that code, and the tests that are marked `optimised`. Other slow tests
-    also take XLA's logarithm and exponential, since ours make a program a third longer.
+    Only simulations need that code, and the tests that are marked `optimised`.
     """
     is_quick = not request.node.get_closest_marker("optimised")
     simulate = mf.simulate
@@ -60,8 +58,6 @@ def _quick_compiling(request, monkeypatch):
 
     jax.config.update(UNOPTIMISED, is_quick)
     monkeypatch.setattr(mf, "simulate", functools.wraps(simulate)(optimised_simulation))
-    with library_functions(is_quick and bool(request.node.get_closest_marker("slow"))):
-        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

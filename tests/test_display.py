@@ -1,10 +1,15 @@
 """What is printed fits a terminal, and loses nothing to that."""
 
+import sys
+import time
+
 import numpy as np
 import pytest
 from rich.cells import cell_len
 
+from mfjax import display
 from mfjax.display import Table, as_text
+from mfjax.runtime.programs import program
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -36,3 +41,15 @@ def test_a_paragraph_keeps_its_lines_and_their_indents():
         " " + " word" * 15,
         " " + " word" * 5,
     ]
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_only_a_terminal_is_told_of_compiling_and_only_once(capsys, monkeypatch, is_terminal):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    monkeypatch.setattr(display, "_LONG_WAIT", 0)
+    slow_to_trace = program(lambda x: time.sleep(0.3) or 2 * x)
+    assert slow_to_trace(1.0) == 2
+    *told, cleared = capsys.readouterr().err.rstrip("\r").split("\r")
+    assert ["compiling" in line for line in told] == [True] * is_terminal
+    assert not cleared.strip()
+    assert (slow_to_trace(2.0), capsys.readouterr().err) == (4, "")

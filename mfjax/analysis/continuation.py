@@ -25,8 +25,8 @@ from mfjax.models.base import Model
 from mfjax.models.parameters import checked_range
 from mfjax.numerics import arclength
 from mfjax.runtime.batching import where_needed
-from mfjax.runtime.first_call import quick_to_compile
 from mfjax.runtime.modules import Module
+from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import (
     PyTree,
     Real,
@@ -211,7 +211,7 @@ def follow(
     return dataclasses.replace(branch, model=model), cause
 
 
-@partial(quick_to_compile, static_argnums=(0, 1))
+@partial(program, static_argnums=(0, 1))
 @exact_products
 def _traced(
     names: tuple[str, ...] | None, most: int, model: Model, line: Line, plan: Plan
@@ -250,7 +250,7 @@ def _traced(
     return branch, codes.at[count].get(mode="fill", fill_value=0), ends_where(turns)
 
 
-@partial(quick_to_compile, static_argnums=0)
+@partial(program, static_argnums=0)
 @exact_products
 def _folds(is_varied: bool, model: Model, line: Line, plan: Plan, ends: Array) -> Array:
     method, is_found = method_for(model), jnp.isfinite(ends).all((1, 2))

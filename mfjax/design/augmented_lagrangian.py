@@ -69,11 +69,14 @@ class Lagrangian(NamedTuple):
     primal_error: Array  # when the round began
 
     @classmethod
-    def first(cls, limits: Array) -> "Lagrangian":
+    def first(cls, limits: Array, varied: int) -> "Lagrangian":
+        """A constraint curves in each entry that is varied, and a stiff penalty on the sum of
+        those curves would keep steps short. So the more there are, the softer it begins.
+        """
         one = jnp.ones_like(limits[0])
         return cls(
             multipliers=0 * limits[1:],
-            penalty=_FIRST_PENALTY * one,
+            penalty=max(_FIRST_PENALTY / max(varied - 1, 1), 1) * one,
             scales=0 * limits + 1,
             margin=jnp.maximum(limits[-1] + jnp.log(_FIRST_HEADROOM), 0).astype(one.dtype),
             primal_error=jnp.inf * one,

@@ -22,7 +22,7 @@ from mfjax.models.base import Model
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.runtime.jaxprs import equations
 from mfjax.runtime.programs import remembered
-from mfjax.runtime.tracing import Real, Signature, as_floats, epsilon, float_type
+from mfjax.runtime.tracing import Real, Signature, as_floats, epsilon, exact_products, float_type
 from mfjax.solvers.equilibrium import Equilibrium, solve
 from mfjax.solvers.methods import method_for
 from mfjax.solvers.plan import Plan
@@ -187,6 +187,13 @@ class Problem:
         """Whether a solve holds matrices."""
         return method_for(model).batching.workload(model, self.plan).matrix_entries > 0
 
+    def prefers_forward_mode(self, model: Model) -> bool:
+        """Whether it does if there are more outputs than parameters."""
+        finder = method_for(model).finder
+        # An integrated solve takes its directions one by one, and scenarios have many outputs.
+        is_quicker = finder.has_long_program or finder.error(model) or self.scenarios is not None
+        return bool(is_quicker) and self._traits(model).has_forward_mode
+
     def load(self, model: Model) -> Real | None:
         """Below 1 where the model is stable, and the percentiles that are named are finite."""
         if self.scenarios is None:
@@ -226,12 +233,12 @@ class Problem:
 
     def stepwise(self, model: Model) -> np.ndarray:
         """For each output, whether it is computed from something that may move in steps."""
-        sizes, stepwise, _ = self._traits(model)
+        sizes, stepwise, *_ = self._traits(model)
         return np.repeat([*stepwise, False], [*sizes, 1])
 
     def roundings(self, model: Model) -> np.ndarray:
         """For each output, its rounding over a root's. A transform or an integral adds some."""
-        sizes, _, asks_times = self._traits(model)
+        sizes, _, asks_times, _ = self._traits(model)
         is_integrated = method_for(model).finder.error(model) > 0
         factors = np.where(np.append(asks_times, False) | is_integrated, epsilon(model) ** -0.25, 1)
         return np.repeat(factors, [*sizes, 1]).astype(float_type(model))
@@ -239,14 +246,15 @@ class Problem:
     def _traits(self, model: Model) -> "_Traits":
         """They do not depend on prices or the number of servers, which may be traced."""
         servers = None if self.plan.servers is None else 1.0
-        plan = dataclasses.replace(self.plan, servers=servers, known=None)
+        plan = as_floats(dataclasses.replace(self.plan, servers=servers), float_type(model))
         quantities = tuple(
             dataclasses.replace(x, prices=(1.0,) * len(x.prices)) if isinstance(x, Cost) else x
             for x in self.quantities
         )
-        (_, *sizes), stepwise, times = _inspect(quantities, plan, Signature.of(model))
-        stepwise = tuple(x and y is None for x, y in zip(stepwise, self.stand_ins, strict=True))
-        return _Traits((1, *(size * self.copies for size in sizes)), stepwise, times)
+        traits = _inspect(quantities, Signature.of((model, plan)))
+        steps = (x and y is None for x, y in zip(traits.stepwise, self.stand_ins, strict=True))
+        sizes = 1, *(size * self.copies for size in traits.sizes[1:])
+        return traits._replace(sizes=sizes, stepwise=tuple(steps))
 
     @property
     def nears_limits_slowly(self) -> bool:
@@ -263,11 +271,13 @@ class _Traits(NamedTuple):
     sizes: tuple[int, ...]
     stepwise: tuple[bool, ...]
     response_times: tuple[bool, ...]
+    has_forward_mode: bool
 
 
 @remembered
-def _inspect(quantities: tuple[Quantity, ...], plan: Plan, signature: Signature) -> _Traits:
-    result = jax.eval_shape(solve, signature.abstract(), plan)
+@exact_products  # as in a search, which then finds the solve traced
+def _inspect(quantities: tuple[Quantity, ...], signature: Signature) -> _Traits:
+    result = jax.eval_shape(solve, *signature.abstract())
     try:
         programs = [
             jax.make_jaxpr(lambda result, what=what: jnp.asarray(evaluate(what, result)))(result)
@@ -283,7 +293,8 @@ def _inspect(quantities: tuple[Quantity, ...], plan: Plan, signature: Signature)
         raise InputError(f"The objective has shape {objective.shape}. Reduce it to one number.")
     stepwise = tuple(any(map(_makes_steps, equations(x, _asks_times))) for x in programs)
     response_times = tuple(any(map(_asks_times, equations(x))) for x in programs)
-    return _Traits((1, *(part.size for part in limited)), stepwise, response_times)
+    only_back = any("custom_vjp" in x.primitive.name for y in programs for x in equations(y))
+    return _Traits((1, *(part.size for part in limited)), stepwise, response_times, not only_back)
 
 
 def _asks_times(equation: Any) -> bool:

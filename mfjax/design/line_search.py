@@ -6,7 +6,6 @@ keeps the search among stable designs with any optimiser, and keeps the program 
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,7 +17,6 @@ from mfjax.design.formulation import Problem, StandardForm
 from mfjax.design.scaling import Box
 from mfjax.design.step_direction import LONGEST_STEP, Directions, Optimizer, Step
 from mfjax.models.base import Model
-from mfjax.runtime import xla
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import Real, epsilon, exact_products, select
 from mfjax.solvers.methods import method_for
@@ -74,13 +72,7 @@ class _Progress(NamedTuple):
     solves: Real
 
 
-@functools.cache
-def compiled_descent(is_costly: bool) -> Callable[..., Descent]:
-    """A costly model takes far longer to compile than to search."""
-    options = xla.quick_compilation() if is_costly else None
-    return program(descend, static_argnums=(1, 2), compiler_options=options)
-
-
+@functools.partial(program, static_argnums=(1, 2))
 @exact_products
 def descend(
     problem: Problem,
@@ -150,7 +142,7 @@ class _LineSearch:
         )
         return _State(
             point=point,
-            lagrangian=Lagrangian.first(self.limits),
+            lagrangian=Lagrangian.first(self.limits, len(u)),
             step=self.directions.init(point),
             length=zero + LONGEST_STEP / 4,
             curvature=zero,
@@ -166,8 +158,7 @@ class _LineSearch:
             return found[0], found
 
         x, dx = self.box.position(u)
-        # An integrated solve takes its directions one by one, and scenarios have many outputs.
-        is_forward = self.noise or self.problem.scenarios is not None
+        is_forward = self.problem.prefers_forward_mode(self.model)
         is_tall = len(self.limits) > max(len(x), 0 if is_forward else _MANY_OUTPUTS)
         differentiate = jax.jacfwd if is_tall else jax.jacrev
         jacobian, (raw, code, equilibrium) = differentiate(outputs, has_aux=True)(x)

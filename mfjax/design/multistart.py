@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from mfjax.design.formulation import Problem, StandardForm
-from mfjax.design.line_search import Descent, compiled_descent
+from mfjax.design.line_search import Descent, descend
 from mfjax.design.phase_one import stable_start
 from mfjax.design.scaling import Box, probes
 from mfjax.design.step_direction import Optimizer
@@ -122,7 +122,6 @@ class Multistart:
 
     def _descend(self, box: Box, form: StandardForm, starts: np.ndarray) -> list[Descent]:
         def run(optimizer: Optimizer | None, starts: np.ndarray) -> list[Descent]:
-            descend = compiled_descent(self.problem.is_costly(self.model))
             batch = descend(self.problem, optimizer, self.max_steps, self.model, box, form, starts)
             batch = jax.tree.map(np.asarray, batch)
             rows = [taken(batch, i) for i in range(len(starts))]

@@ -31,6 +31,8 @@ def falling_root(
     scale: Real = 0,
     addend: Real = 0,
     is_strict: bool = True,
+    tolerance: float | None = None,
+    most_steps: int = _MAX_STEPS,
 ) -> Array:
     """The root in [0, upper] of a decreasing function, by Newton steps kept in a bracket.
 
@@ -46,9 +48,11 @@ def falling_root(
         addend: The root need be no more exact than this number is, as when it is added to it.
         is_strict: If not, it bisects where the function is flat, is never NaN, and takes 1 for
             the scale.
+        tolerance: On the square of the last step, over that of the root; by default 100 roundings.
+        most_steps: After which it gives up.
     """
     guess, upper, scale, addend = lax.stop_gradient((guess, upper, scale, addend))
-    tolerance, negligible = 100 * epsilon(guess), floor_of(guess) ** 4
+    tolerance, negligible = tolerance or 100 * epsilon(guess), floor_of(guess) ** 4
 
     def solve(function: Function, guess: Array) -> Array:
         def step(last: _Bracket) -> _Bracket:
@@ -75,7 +79,7 @@ def falling_root(
         whole = _Bracket(
             guess, jnp.zeros_like(guess), jnp.full_like(guess, upper), True, jnp.int8(0)
         )
-        last = lax.while_loop(lambda last: last.moving & (last.steps < _MAX_STEPS), step, whole)
+        last = lax.while_loop(lambda last: last.moving & (last.steps < most_steps), step, whole)
         return jnp.where(last.moving & is_strict, jnp.nan, last.x)
 
     return lax.custom_root(function, guess, solve, lambda g, y: y / g(jnp.ones_like(y)))

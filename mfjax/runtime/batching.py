@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mfjax.runtime.tracing import PyTree, select
-from mfjax.runtime.xla import one_kernel, read_at, written_at
+from mfjax.runtime.xla import large_batch, one_kernel, read_at, written_at
 
 StoppingRule = Callable[[Array, Array], Array]
 """From whether a loop has more to do, and its step number, to whether it goes on.
@@ -117,7 +117,8 @@ def in_blocks(
             return jnp.pad(x, (0, -size % LANES), constant_values=jnp.nan).reshape(-1, LANES)
 
         def as_they_come(inputs: PyTree) -> PyTree:
-            outputs = one_kernel(partial(lax.map, block))(jax.tree.map(split, inputs))
+            with large_batch(True):
+                outputs = one_kernel(partial(lax.map, block))(jax.tree.map(split, inputs))
             return jax.tree.map(lambda x: x.ravel()[:size], outputs)
 
         if size < _SORTED_FROM:

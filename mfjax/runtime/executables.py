@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from mfjax.runtime import xla
 from mfjax.runtime.tracing import PyTree
 
 _WORTH_CACHING = "jax_persistent_cache_min_compile_time_secs"
@@ -77,7 +78,7 @@ def _link_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
-def compile_anew(function: Callable[..., PyTree], arrays: Sequence[Any], **jit: Any) -> Executable:
+def compile_anew(function: Callable[..., PyTree], arrays: Sequence[Any]) -> Executable:
     """Past JAX's cache, since code that was loaded from there is saved without its kernels."""
     places = []
 
@@ -87,10 +88,10 @@ def compile_anew(function: Callable[..., PyTree], arrays: Sequence[Any], **jit: 
         return leaves
 
     flat.__name__ = f"unseen_{os.urandom(8).hex()}"
-    lowered, usual = jax.jit(flat, **jit).lower(*arrays), jax.config.values[_WORTH_CACHING]
+    lowered, usual = jax.jit(flat).lower(*arrays), jax.config.values[_WORTH_CACHING]
     jax.config.update(_WORTH_CACHING, math.inf)
     try:
-        compiled = lowered.compile()
+        compiled = lowered.compile(xla.quick_compilation())
     finally:
         jax.config.update(_WORTH_CACHING, usual)
     external = sorted({*_EXTERNAL_CALL.findall(lowered.as_text())})

@@ -1,4 +1,4 @@
-"""Compiled programs that outlive their process.
+"""Programs that are quick to compile, and that can outlive their process.
 
 JAX's own cache saves compiling, but it knows a program by its text, so each run still traces it,
 which takes seconds. Here a program is known by its function and the structure of its arguments.
@@ -6,6 +6,7 @@ That is sound only for the package's own code: a call that holds a class or a fu
 elsewhere goes to `jax.jit` as usual.
 """
 
+import contextlib
 import functools
 import io
 import pickle
@@ -19,14 +20,11 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from mfjax.display import compiling
+from mfjax.runtime import xla
 from mfjax.runtime.executables import Executable, compile_anew
 from mfjax.runtime.program_store import ProgramStore
-from mfjax.runtime.tracing import Function
-
-try:
-    from jax.extend.core import get_opaque_trace_state
-except ImportError:  # where JAX 0.8 has it
-    from jax.core import get_opaque_trace_state
+from mfjax.runtime.tracing import Function, is_outermost
 
 # The store tells entries apart by the source of the first, and by the versions of the others.
 _KNOWN_PACKAGES = {"mfjax", "builtins", "collections", "equinox", "jax", "jaxlib", "numpy"}
@@ -36,7 +34,7 @@ class _Programs:
     """Those of one run. Loading takes about as long as the imports, so it goes on beside them."""
 
     def __init__(self, folder: Path, task: str) -> None:
-        self.store, self.top_level = ProgramStore(folder), get_opaque_trace_state()
+        self.store = ProgramStore(folder)
         self._task, self._used = task.encode(), dict[bytes, Executable]()
         self._expected = self.store.read(self._task) or []
         loader = ThreadPoolExecutor(1)
@@ -49,7 +47,8 @@ class _Programs:
         if key not in self._used:
             executable = self._loading[key].result() if key in self._loading else self._load(key)
             if executable is None:
-                executable = compile_it()
+                with compiling():
+                    executable = compile_it()
                 self.store.write(key, executable.saved())
             self._used[key] = executable
             if [*self._used] != self._expected[: len(self._used)]:
@@ -61,6 +60,7 @@ class _Programs:
 
 
 _programs: ContextVar[_Programs | None] = ContextVar("programs", default=None)
+_first_call: ContextVar[contextlib.ExitStack] = ContextVar("first_call")
 
 
 def keep_in(folder: Path, task: str) -> None:
@@ -72,32 +72,49 @@ def keep_in(folder: Path, task: str) -> None:
         _programs.set(_Programs(folder, task))
 
 
-def program(
-    function: Callable, static_argnums: int | tuple[int, ...] = (), **jit: Any
-) -> Callable[..., Any]:
-    """`jax.jit` for a function that closes over nothing, with its code kept by `keep_in`."""
-    jitted = jax.jit(function, static_argnums=static_argnums, **jit)
+def program(function: Callable, static_argnums: int | tuple[int, ...] = ()) -> Callable[..., Any]:
+    """`jax.jit` for a function that closes over nothing, with its code kept by `keep_in`.
+
+    Outside any transformation it is compiled for a short wait. A terminal is told of a long one.
+    """
+    nested = jax.jit(function, static_argnums=static_argnums)
     positions = np.atleast_1d(static_argnums).tolist()
 
     @functools.wraps(function)
+    def announced(*args: Any) -> Any:
+        _first_call.get().enter_context(compiling())  # only a first call traces
+        return nested(*args)
+
+    @functools.cache
+    def outermost() -> Callable:
+        options = xla.quick_compilation()
+        return jax.jit(announced, static_argnums=static_argnums, compiler_options=options)
+
+    def jitted(*args: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            _first_call.set(stack)
+            return outermost()(*args)
+
+    @functools.wraps(function)
     def call(*args: Any) -> Any:
-        programs = _programs.get()
-        if programs is None or get_opaque_trace_state() != programs.top_level:
+        if not is_outermost():
+            return nested(*args)
+        if (programs := _programs.get()) is None:
             return jitted(*args)
         static = {i: args[i] for i in positions}
         leaves, structure = jax.tree.flatten(
             [None if i in static else x for i, x in enumerate(args)]
         )
         kinds = [(t.shape, t.dtype.str, t.weak_type) for t in map(jax.typeof, leaves)]
-        if (key := _key(function, jit, static, structure, kinds)) is None:
+        if (key := _key(function, static, structure, kinds)) is None:
             return jitted(*args)
 
         def of_leaves(*leaves: Any) -> Any:
-            return function(
+            return nested(
                 *(static.get(i, x) for i, x in enumerate(jax.tree.unflatten(structure, leaves)))
             )
 
-        return programs.get(key, lambda: compile_anew(of_leaves, leaves, **jit))(leaves)
+        return programs.get(key, lambda: compile_anew(of_leaves, leaves))(leaves)
 
     return call
 
@@ -112,7 +129,8 @@ def remembered(function: Function) -> Function:
         if programs is None or (key := _key(function, args)) is None:
             return function(*args)
         if (entry := programs.store.read(key)) is None:
-            programs.store.write(key, entry := [function(*args)])
+            with compiling():
+                programs.store.write(key, entry := [function(*args)])
         return entry[0]
 
     return cast(Function, call)

@@ -9,6 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+try:
+    from jax.extend.core import get_opaque_trace_state
+except ImportError:  # where JAX 0.8 has it
+    from jax.core import get_opaque_trace_state
+
+with jax.ensure_compile_time_eval():  # the import itself may come under a transformation
+    _OUTERMOST = get_opaque_trace_state()
+
 PyTree: TypeAlias = Any
 Real: TypeAlias = Any
 """A float or an array of floats, from Python, NumPy or JAX, traced or not."""
@@ -31,7 +39,13 @@ def concrete_tree(tree: PyTree) -> PyTree | None:
 
 def is_concrete(tree: PyTree) -> bool:
     """Whether results computed from `tree` will be concrete. Under `jit`, none are."""
-    return concrete_tree(tree) is not None and concrete_value(_anything()) is not None
+    can_see = is_outermost() or concrete_value(_anything()) is not None
+    return can_see and concrete_tree(tree) is not None
+
+
+def is_outermost() -> bool:
+    """Whether no transformation is under way."""
+    return get_opaque_trace_state() == _OUTERMOST
 
 
 _anything = jax.jit(lambda: 0)

@@ -31,8 +31,8 @@ With as many batches at once as there are cores, all wait for ever.
 SMALL_MATRIX_ENTRIES = 36 if TUNING else 0
 """A batch of eight solves this small is not spread: it stays under jaxlib's 200,000 operations."""
 
-library_functions: Any = jax.make_user_context(False)
-"""Trace under `library_functions(True)` to have XLA's `exp` and `log`, which compile quicker."""
+large_batch: Any = jax.make_user_context(False)
+"""Trace under `large_batch(True)` for our `exp` and `log`, which vectorise, but are long."""
 
 # From 4,096 entries XLA hands a reduction of floats to a library, which one routine cannot call.
 _LARGE_REDUCTION = 1024
@@ -64,7 +64,7 @@ def quick_compilation() -> Any:
         return None
     try:
         jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:  # this release has no such option
+    except jax.errors.JaxRuntimeError:  # JAX 0.12 has only the newer emitters
         return None
     return options
 

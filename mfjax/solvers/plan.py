@@ -62,7 +62,7 @@ class Plan:
     def deeper(self) -> "Plan | None":
         """The plan to try when this one had too few levels."""
         if not self.retries:
-            return None
+            return dataclasses.replace(self, is_trial=False) if self.is_trial else None
         levels, *retries = self.retries
         return dataclasses.replace(
             self, levels=levels, retries=tuple(retries), is_trial=False, known=None

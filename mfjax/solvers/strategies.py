@@ -6,7 +6,7 @@ The classes here suit any model. A kind of model replaces those that it can do b
 import abc
 import dataclasses
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -36,7 +36,14 @@ NEGLIGIBLE_SHARE = 1e-3
 
 
 class Finder(abc.ABC, Generic[M]):
-    """Finds the rest point."""
+    """Finds the rest point.
+
+    Attributes:
+        has_long_program: Whether it takes so long to compile that derivatives in a few parameters
+            are best taken forwards, which adds a third of what reverse mode does.
+    """
+
+    has_long_program = False
 
     def has_level_method(self, model: M) -> bool:
         return False
@@ -133,7 +140,8 @@ class Workload(NamedTuple):
 class Batching(Generic[M]):
     """Tells how to solve very many points."""
 
-    def planned(self, model: M, plan: Plan) -> Plan:
+    def planned(self, model: M, plan: Plan, varied: Collection[str]) -> Plan:
+        """For points that differ, or are differentiated, only in these parameters."""
         return plan
 
     def workload(self, model: M, plan: Plan) -> Workload:

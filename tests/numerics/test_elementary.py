@@ -7,6 +7,13 @@ from support import close
 
 import mfjax as mf
 from mfjax.numerics.special.elementary import geometric_sum, power
+from mfjax.runtime.xla import large_batch
+
+
+@pytest.fixture(autouse=True, params=[False, True], ids=["XLA's", "ours"])
+def _exp_and_log(request):
+    with large_batch(request.param):
+        yield
 
 
 def test_powers_match_the_library():

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from mfjax.display import compiling
 from mfjax.errors import InputError
 from mfjax.runtime import xla
 from mfjax.runtime.batching import in_order_of
@@ -45,6 +46,7 @@ def devices_of(device: Any) -> tuple[Any, ...]:
 
 
 @functools.lru_cache(maxsize=32)
+@compiling()
 def compiled(
     at: Callable[..., PyTree], signature: Signature, devices: tuple, lanes: int
 ) -> Callable:
@@ -54,7 +56,11 @@ def compiled(
     """
 
     def for_each(model: PyTree, plan: PyTree, rows: PyTree) -> PyTree:
-        one, size = functools.partial(at, model, plan), len(jax.tree.leaves(rows)[0])
+        def one(row: PyTree) -> PyTree:
+            with xla.large_batch(True):
+                return at(model, plan, row)
+
+        size = len(jax.tree.leaves(rows)[0])
         if lanes == 1:
             return lax.map(one, rows)
         if lanes >= size:

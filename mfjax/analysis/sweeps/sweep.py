@@ -87,9 +87,13 @@ def sweep(
         model = on_host(model, "sweep", points if grid is None else grid)
         where = make_points(model, grid, points)
         plan = make_plan(model, method, levels, servers, terms, values_vary=True)
-        plan = method_for(model).batching.planned(model, plan)
-        outputs, examples = _outputs(model, plan, measures, gradients)
-    job = Job(model, plan, outputs, x64, device, where.size)
+        slopes = _differentiated(model, gradients)
+        plan = method_for(model).batching.planned(model, plan, {*where.columns, *slopes})
+        signature = Signature.of(as_floats((model, plan), float_type(model)))
+        names, examples = _measures(
+            signature, None if measures is None else distinct_names(measures)
+        )
+    job = Job(model, jax.device_get(plan), Outputs(names, slopes), x64, device, where.size)
     schema = make_schema(job, where, examples)
     sent = client is not None or store is not None
     if client is None:
@@ -136,14 +140,11 @@ def _is_double(dtype: Any, model: Model) -> bool:
     return float_type(model) == np.float64 if dtype is None else name == "float64"
 
 
-def _outputs(model: Model, plan: Plan, measures: Any, gradients: Any) -> tuple[Outputs, list]:
-    """The names of what to report, and the shape of each measure."""
-    signature = Signature.of(as_floats((model, plan), float_type(model)))
-    names, examples = _measures(signature, None if measures is None else distinct_names(measures))
+def _differentiated(model: Model, gradients: Any) -> tuple[str, ...]:
     if isinstance(gradients, bool | np.bool_):
         gradients = model.parameters if gradients else ()
     check_names(distinct_names(gradients), model.parameters, "parameter")
-    return Outputs(names, distinct_names(gradients)), examples
+    return distinct_names(gradients)
 
 
 @functools.lru_cache(maxsize=32)

@@ -169,7 +169,7 @@ _log.defjvps(lambda tangent, _, x: tangent * (1 / x))
 
 
 def _by_series(x: Array) -> bool:
-    return x.dtype == jnp.float64 and xla.TUNING and not xla.library_functions.value
+    return x.dtype == jnp.float64 and xla.TUNING and xla.large_batch.value
 
 
 def _bits(x: Real) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import OrderedDict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any
 
@@ -34,7 +34,7 @@ from mfjax.solvers.cluster.backlog import OF_THE_TABLE, backlog_of
 from mfjax.solvers.cluster.branch import OfferedLoads
 from mfjax.solvers.cluster.collapse import Risk
 from mfjax.solvers.cluster.queues import is_table_fixed, table_of
-from mfjax.solvers.cluster.result import ClusterEquilibrium
+from mfjax.solvers.cluster.result import ClusterEquilibrium, chain_of
 from mfjax.solvers.cluster.timetable import Timetable
 from mfjax.solvers.depths import Depths
 from mfjax.solvers.farm.truncation import FarmTruncation
@@ -46,6 +46,9 @@ from mfjax.solvers.status import Code, first_of, has_answer
 from mfjax.solvers.strategies import Batching, Finder, Method, Stability, Workload
 
 _LADDER = DEFAULT_LEVELS, 512, 2048
+_OF_THE_JOBS = {"traffic", "service_time", "timeout", "retries"} | {
+    f"burst_{name}" for name in ("factor", "share", "spell")
+}
 _NEGLIGIBLE = 1e-6  # a share of the requests
 _OF_RETRIES = 1e-8  # the roughness of their measures, as the loads that are solved change
 
@@ -98,6 +101,8 @@ class ClusterChecks(Checks[Cluster]):
 
 
 class ClusterFinder(Finder[Cluster]):
+    has_long_program = True
+
     def has_level_method(self, model: Cluster) -> bool:
         return True
 
@@ -185,16 +190,24 @@ class ClusterStability(Stability[Cluster]):
 
 
 class ClusterBatching(Batching[Cluster]):
+    def planned(self, model: Cluster, plan: Plan, varied: Collection[str]) -> Plan:
+        return with_table(model, plan, varied)
+
     def workload(self, model: Cluster, plan: Plan) -> Workload:
         is_plain = model.service_shape is None and model.bursts is None
         return Workload(DEFAULT_LEVELS**2 * (1 if is_plain else 16))
 
 
-def with_table(cluster: Cluster, plan: Plan, varied: Iterable[str]) -> Plan:
+def with_table(cluster: Cluster, plan: Plan, varied: Collection[str]) -> Plan:
     """With the table of its servers, if that is the same for all values of these parameters."""
-    if not cluster.has_traffic or not is_table_fixed(cluster) or {*OF_THE_TABLE} & {*varied}:
+    if not (cluster.has_traffic and cluster.has_choice) or {*OF_THE_TABLE} & {*varied}:
         return plan
-    return dataclasses.replace(plan, known=_table(cluster, plan.levels, cluster.servers))
+    working = cluster.servers
+    if not is_table_fixed(cluster):
+        if not {*varied} <= _OF_THE_JOBS:
+            return plan
+        working = working - servers_down.summary(chain_of(cluster), cluster.offered_load).down
+    return dataclasses.replace(plan, known=_table(cluster, plan.levels, working))
 
 
 _table = program(exact_products(table_of), static_argnums=1)

@@ -1,7 +1,7 @@
 """Finding the equilibrium of a supermarket or a fleet, one at a time or in batches."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any, cast
 
@@ -12,10 +12,9 @@ from mfjax.errors import spelt
 from mfjax.models.farm import Farm
 from mfjax.models.tails import State, Tails
 from mfjax.numerics.linear import blocks
-from mfjax.runtime.first_call import quick_to_compile
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import Real, as_floats, concrete_tree, exact_products, float_type
-from mfjax.solvers.farm import depth, finite, newton, recursion, reduction
+from mfjax.solvers.farm import depth, finite, losses, newton, recursion, reduction
 from mfjax.solvers.farm.guess import guess
 from mfjax.solvers.general import fixed_point
 from mfjax.solvers.general.finder import RestPoints, result_at
@@ -42,6 +41,9 @@ class FarmFinder(Finder[Farm]):
         assert plan.levels is not None
         if recursion.sums_whole_tail(model, plan):
             return _whole_tail(method, model, plan.levels)
+        if plan.is_trial and losses.applies(model):
+            state, moments, code = losses.rest_point(model, plan.levels)
+            return Equilibrium.of(model, state, method.measures.at_rest(model, moments), code)
         if _is_integrated(model, plan):
             start = _ode_start(model, plan.levels, plan.initial)
             state, code = fixed_point.rest_point(model, start, plan.integrator, is_farm=True)
@@ -120,7 +122,7 @@ def _is_integrated(model: Farm, plan: Plan) -> bool:
     return plan.method == "ode" or not (model.has_one_attractor() or recursion.applies(model))
 
 
-@partial(quick_to_compile, static_argnums=1)
+@partial(program, static_argnums=1)
 def _ode_start(model: Farm, levels: int, initial: State | None) -> State:
     """With one attractor any start will do. From the empty farm, a long tail takes many steps."""
     if initial is not None:
@@ -138,13 +140,14 @@ def _whole_tail(method: Method, model: Any, levels: int) -> Equilibrium:
 
 
 class FarmBatching(Batching[Farm]):
-    def planned(self, model: Farm, plan: Plan) -> Plan:
-        may_try = bool(plan.retries) and plan.method == "levels" and plan.servers is None
-        return dataclasses.replace(plan, is_trial=may_try and reduction.applies(model))
+    def planned(self, model: Farm, plan: Plan, varied: Collection[str]) -> Plan:
+        may_try = not plan.levels_given and plan.method == "levels" and plan.servers is None
+        is_trial = may_try and (reduction.applies(model) or losses.applies(model))
+        return dataclasses.replace(plan, is_trial=is_trial)
 
     def workload(self, model: Farm, plan: Plan) -> Workload:
         assert plan.levels is not None
-        if recursion.sums_whole_tail(model, plan):
+        if recursion.sums_whole_tail(model, plan) or (plan.is_trial and losses.applies(model)):
             return Workload(0)
         entries = depth.jacobian_entries(model, plan, plan.levels)
         if plan.terms == 2:

@@ -27,7 +27,7 @@ def guess(model: Farm, levels: int) -> State:
     speed = throughput / availability
     busy = jnp.minimum(model.arrival_rate / model.pool(speed), availability)
     busy_failures = model.failure_rate * busy
-    down = jnp.vectorize(partial(_down, model.repair))(
+    down = jnp.vectorize(partial(share_down, model.repair))(
         busy, busy_failures / model.repair_rate, options.idle_failure_rate / model.repair_rate
     )
     down = jnp.where(busy < availability, down, 1 - busy)
@@ -61,7 +61,7 @@ def guess(model: Farm, levels: int) -> State:
     return empty.from_phases(state)
 
 
-def _down(repair: Repair, busy: Array, busy_demand: Array, idle_odds: Array) -> Array:
+def share_down(repair: Repair, busy: Array, busy_demand: Array, idle_odds: Array) -> Array:
     """The share of failed servers at which repairs keep up. Rates are over the repair rate."""
 
     def surplus(down: Array) -> Array:

@@ -23,7 +23,6 @@ from mfjax.numerics.derivatives import through_forward_mode, with_derivative
 from mfjax.numerics.roots import falling_root
 from mfjax.numerics.special.elementary import ratio
 from mfjax.runtime.batching import StoppingRule, in_blocks, until_done
-from mfjax.runtime.first_call import quick_to_compile
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import PyTree, Real, epsilon, exact_products, select, taken
 from mfjax.solvers.plan import Plan
@@ -66,17 +65,20 @@ def _code(model: Supermarket, first: Tails) -> Array:
     )
 
 
-def whole_tail(model: Supermarket) -> tuple[Moments, Array, Array]:
-    """The moments at equilibrium, the number of levels that they took, and a status."""
-    # Time is counted in services, which leaves one parameter fewer to differentiate in.
+def in_service_times(model: Supermarket) -> tuple[Supermarket, dict[str, Array]]:
+    """A model with a service rate of 1, and its other parameters: one fewer to differentiate in."""
     inputs = model.parameters
     service_rate = inputs.pop("service_rate")
-    for name in "arrival_rate", "failure_rate", "repair_rate":
-        inputs[name] /= service_rate
-    busy = inputs["arrival_rate"]
+    rates = "arrival_rate", "failure_rate", "repair_rate", "idle_failure_rate"
+    inputs = {name: x / service_rate if name in rates else x for name, x in inputs.items()}
     inputs["arrival_rate"] += jnp.where(model.valid(), 0, jnp.nan)  # such a point takes no steps
+    return jax.tree.map(lambda _: 1.0, model), inputs
 
-    template = jax.tree.map(lambda _: 1.0, model)
+
+def whole_tail(model: Supermarket) -> tuple[Moments, Array, Array]:
+    """The moments at equilibrium, the number of levels that they took, and a status."""
+    template, inputs = in_service_times(model)
+    busy = inputs["arrival_rate"]
     values, with_jacobian = partial(_values, template), partial(_values_and_jacobian, template)
     first_order = through_forward_mode(
         lambda inputs: with_jacobian(inputs, until_done)[0], quick=in_blocks(with_jacobian, effort)
@@ -94,7 +96,7 @@ def whole_tail(model: Supermarket) -> tuple[Moments, Array, Array]:
     )
 
 
-_depth_of_tail = quick_to_compile(lambda model: whole_tail(model)[1])
+_depth_of_tail = program(lambda model: whole_tail(model)[1])
 
 
 def effort(parameters: Mapping[str, Real]) -> Array:
@@ -139,7 +141,7 @@ def is_stable(first: Tails) -> Array:
     return first.working + first.failed < 1
 
 
-def _next_working(model: Supermarket, down: Real, level: Tails) -> Real:
+def next_working(model: Supermarket, down: Real, level: Tails) -> Real:
     return model.arrival_rate / model.service_rate * model.routing.overflow(*level, down)
 
 
@@ -148,21 +150,34 @@ def _balance(model: Supermarket, down: Real, level: Tails, deeper: Tails) -> Rea
     between = Level(*level, *deeper, down)
     return (
         model.arrival_rate * model.routing.chances(between, between)[1]
-        + model.failure_rate * deeper.working
+        + (0 if model.server_options.drops else model.failure_rate * deeper.working)
         - model.repair_rate * model.repair.repairs(deeper.failed, down)
     )
 
 
-def _next_level(model: Supermarket, down: Real, level: Tails, is_summed: bool = False) -> Tails:
-    working = _next_working(model, down, level)
-    failed = falling_root(
+def next_failed(
+    model: Supermarket,
+    down: Real,
+    level: Tails,
+    working: Real,
+    guess: Real = None,
+    addend: Real = 0,
+) -> Array:
+    """r_{k+1}, given w_{k+1}. The last two are as for `falling_root`."""
+    if guess is None:
+        guess = level.failed * jnp.minimum(ratio(working, level.working), 1)
+    return falling_root(
         lambda failed: _balance(model, down, level, Tails(working, failed)),
-        guess=level.failed * jnp.minimum(ratio(working, level.working), 1),
+        guess=guess,
         upper=level.failed,
         scale=level.failed + working,
-        addend=down if is_summed else 0,
+        addend=addend,
     )
-    return Tails(working, failed)
+
+
+def _next_level(model: Supermarket, down: Real, level: Tails, is_summed: bool = False) -> Tails:
+    working = next_working(model, down, level)
+    return Tails(working, next_failed(model, down, level, working, addend=down if is_summed else 0))
 
 
 @exact_products
@@ -200,7 +215,7 @@ def _values_and_jacobian(template: Supermarket, inputs: PyTree, rule: StoppingRu
     def step(levels: list[Tails]) -> list[Tails]:
         level, *tangents = levels
         deeper = _next_level(template.assign(inputs), down, level, is_summed=True)
-        of_working = jax.grad(of_inputs(_next_working), (0, 1, 2))(inputs, down, level)
+        of_working = jax.grad(of_inputs(next_working), (0, 1, 2))(inputs, down, level)
         *of_balance, by = jax.grad(of_inputs(_balance), (0, 1, 2, 3))(inputs, down, level, deeper)
         of_failed, by_working = jax.tree.map(lambda x: x / -by.failed, (of_balance, by.working))
         result = [deeper]

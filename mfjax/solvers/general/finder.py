@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from mfjax.models.base import Model, PopulationModel
 from mfjax.numerics.arclength import Linearised
 from mfjax.numerics.linear.lyapunov import is_stable
-from mfjax.runtime.first_call import quick_to_compile
+from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import PyTree, Real, epsilon, exact_products
 from mfjax.solvers.general import fixed_point
 from mfjax.solvers.general.conserved import Conservation, common_laws
@@ -39,7 +39,7 @@ class OdeFinder(Finder[Model]):
         return RestPoints.of(method, model, line, plan, plan.initial)
 
 
-@partial(quick_to_compile, static_argnums=(0, 6))
+@partial(program, static_argnums=(0, 6))
 @exact_products
 def result_at(
     method: Method,

@@ -17,7 +17,6 @@ from jax.flatten_util import ravel_pytree
 from mfjax.models.base import Model
 from mfjax.numerics.derivatives import implicit_root
 from mfjax.numerics.linear.lyapunov import is_stable
-from mfjax.runtime.first_call import quick_to_compile
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import PyTree, Real, epsilon, exact_products
 from mfjax.solvers.general.approach import (
@@ -86,7 +85,7 @@ def _with_derivatives(model: Model, start: PyTree, root: Array) -> PyTree:
     return system.unravel(implicit_root(system.field, root, inverse))
 
 
-@partial(quick_to_compile, static_argnums=3)
+@partial(program, static_argnums=3)
 @exact_products
 def _search(
     model: Model, start: PyTree, integrator: Integrator, is_farm: bool

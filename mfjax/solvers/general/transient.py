@@ -19,7 +19,7 @@ from mfjax.numerics.ode.progress import ReportingMeter
 from mfjax.numerics.ode.solve import ODE, solve_ode
 from mfjax.numerics.ode.solvers import BySlot
 from mfjax.runtime.closures import Closure
-from mfjax.runtime.first_call import quick_to_compile
+from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import PyTree, Real, epsilon, exact_products, ones_if_invalid
 from mfjax.solvers.general.newton import shifted_solver
 from mfjax.solvers.general.refined_path import Expanded, centre_of, equations_of, observed
@@ -42,7 +42,7 @@ _DENSE_TOLERANCE = 2e-11
 _CORRECTED_TOLERANCE = 1e-8
 
 
-@partial(quick_to_compile, static_argnums=(0, 6, 7, 8))
+@partial(program, static_argnums=(0, 6, 7, 8))
 @exact_products
 def integrate(
     method: Method,
