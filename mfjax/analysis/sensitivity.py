@@ -1,8 +1,6 @@
 """`sensitivities`: how every measure answers to every parameter."""
 
 import dataclasses
-import itertools
-from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -16,17 +14,20 @@ from jax import Array
 from mfjax.display import Printable, Table, entry_name
 from mfjax.errors import InputError
 from mfjax.models.base import Model
+from mfjax.numerics.derivatives import jacobian_in_turn
 from mfjax.runtime.modules import Module
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import PyTree, Real, epsilon
 from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.methods import make_plan, method_for, prepared
 from mfjax.solvers.plan import Plan, with_retries
-from mfjax.solvers.quantities import are_response_times, checked_names, code_with, quantity
+from mfjax.solvers.quantities import are_response_times, checked_names, quantities
 from mfjax.solvers.result import measure_tables
 from mfjax.solvers.status import Status
 
 ByMeasure = dict[str, dict[str, Any]]
+
+_FEW_ENTRIES = 24  # of the parameters; beyond that a solve for each outweighs the compiling
 
 
 class Sensitivities(Printable, Module):
@@ -183,14 +184,17 @@ def _differentiate(
 
     def measures(parameters: dict[str, Array]) -> tuple[PyTree, PyTree]:
         result = solve(model.assign(parameters), plan)
-        chosen = {name: quantity(result, name) for name in wanted or result.measures}
+        chosen, code = quantities(result, wanted or [*result.measures])
         names[:] = chosen
-        times = itertools.compress(chosen.values(), are_response_times(names))
-        status = dataclasses.replace(result.status, code=code_with(result, list(times)))
-        return chosen, (OrderedDict(chosen | result.by_class), status)
+        return chosen, (chosen | result.by_class, dataclasses.replace(result.status, code=code))
 
     def gradient(parameters: dict[str, Array]) -> tuple[PyTree, PyTree]:
-        first, rest = jax.jacrev(measures, has_aux=True)(parameters)
+        is_long = method_for(model).finder.has_long_program or any(are_response_times(wanted or ()))
+        is_few = sum(map(np.size, parameters.values())) <= _FEW_ENTRIES
+        differentiate = (
+            jacobian_in_turn if is_long and is_few else partial(jax.jacrev, has_aux=True)
+        )
+        first, rest = differentiate(measures)(parameters)
         return first, (first, *rest)
 
     if order == 2:

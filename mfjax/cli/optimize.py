@@ -10,9 +10,9 @@ from cyclopts import Parameter
 
 import mfjax as mf
 from mfjax import units
-from mfjax.cli.models import in_model_units, subject
+from mfjax.cli.models import in_model_units, is_cluster, subject
 from mfjax.cli.options import ModelFile, ModelFlags, SolverFlags, Words, flat_name, given, number
-from mfjax.cli.runtime import command_line, print_json, start_jax
+from mfjax.cli.runtime import command_line, print_json, start_jax, unoptimised_if_small
 from mfjax.errors import InputError, SolveError
 from mfjax.files.paths import check_output
 
@@ -134,19 +134,23 @@ def optimize(
     if prices and goal != "cost" and not any(limit.name == "cost" for limit in limits):
         objective = _priced({n: sign * p for n, p in prices.items()}, plus=goal)
 
-    best = mf.optimize(
-        model,
-        minimize=objective if sign > 0 else None,
-        maximize=objective if sign < 0 else None,
-        vary=bounds,
-        subject_to=limits,
-        integer=[flat_name(name) for names in integer or () for name in names.split(",")],
-        scenarios=scenarios_of(model, flags, scenarios, survive, fit if confidence else None),
-        confidence=confidence
-        and (confidence if "%" in confidence else number("confidence", confidence)),
-        **given(starts=starts, max_steps=max_steps, max_nodes=max_nodes, headroom=headroom),
-        **about.options(solver),
-    )
+    options = about.options(solver)
+    is_plain = not (scenarios or survive or confidence or starts or options["servers"])
+    is_short = len(bounds) == 1 or not (integer or is_cluster(model, set()))
+    with unoptimised_if_small(model, is_plain and is_short and options["method"] != "ode"):
+        best = mf.optimize(
+            model,
+            minimize=objective if sign > 0 else None,
+            maximize=objective if sign < 0 else None,
+            vary=bounds,
+            subject_to=limits,
+            integer=[flat_name(name) for names in integer or () for name in names.split(",")],
+            scenarios=scenarios_of(model, flags, scenarios, survive, fit if confidence else None),
+            confidence=confidence
+            and (confidence if "%" in confidence else number("confidence", confidence)),
+            **given(starts=starts, max_steps=max_steps, max_nodes=max_nodes, headroom=headroom),
+            **options,
+        )
     if survive and best.ok:
         best = dataclasses.replace(best, notes=best.notes + notes_on_loss(best.model, survive))
     if json:

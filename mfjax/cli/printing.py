@@ -3,8 +3,11 @@
 import math
 import re
 import textwrap
+from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
+
+import jax
 
 from mfjax.declarations import PERCENTILE
 from mfjax.display import WIDTH, Table, as_text, show
@@ -34,6 +37,7 @@ def model_lines(model: Any) -> str:
 
 def in_words(model: Any, measures: Mapping[str, Any]) -> str:
     """A sentence each on the jobs, their waits and the servers, as far as `measures` tell."""
+    measures = jax.device_get(OrderedDict(measures))  # or each comparison would compile
 
     def time(name: str) -> str:
         value = with_unit(model, name, measures[name], 4)

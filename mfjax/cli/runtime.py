@@ -1,6 +1,7 @@
 """Running a command: setting JAX up, printing JSON, and turning errors into exit codes."""
 
 import atexit
+import contextlib
 import gc
 import io
 import json
@@ -9,7 +10,7 @@ import os
 import shlex
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar, copy_context
 from typing import Any, NoReturn
 
@@ -19,6 +20,8 @@ from mfjax.cli import cache
 from mfjax.errors import InputError, SolveError, Spelling, spelling
 
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
+_UNOPTIMISED = "jax_disable_most_optimizations"
+_LARGE_OPTIONS = "period", "bursts", "failure_bursts", "service_shape", "repair_shape"
 
 command_line: ContextVar[str] = ContextVar("command_line")
 """The arguments of the command that runs, as they would be typed."""
@@ -69,6 +72,22 @@ def start_jax() -> None:
     cache.keep_programs()
 
 
+@contextlib.contextmanager
+def unoptimised_if_small(model: Any, solves_are_few: bool) -> Iterator[None]:
+    """Compile in half the time, for code that is a third as quick, if it has little to do."""
+    import jax
+    import numpy as np
+
+    is_large = any(getattr(model, name, None) is not None for name in _LARGE_OPTIONS)
+    is_small = not is_large and not any(np.shape(x) for x in jax.tree.leaves(model))
+    usual = jax.config.values[_UNOPTIMISED]
+    jax.config.update(_UNOPTIMISED, usual or (is_small and solves_are_few))
+    try:
+        yield
+    finally:
+        jax.config.update(_UNOPTIMISED, usual)
+
+
 def collect_garbage_rarely() -> None:
     """For a process of our own. Imports and traces make objects that last, and searching them
     for cycles, once more at exit, takes a quarter of a short command's time.
@@ -83,6 +102,7 @@ def _set_up_jax() -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # programs are lowered sooner
     cache.keep_compiled_code()
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import mfjax as mf
 from mfjax.cli.models import is_cluster, subject
 from mfjax.cli.options import ModelFile, ModelFlags, SolverFlags, Words, measure_names
-from mfjax.cli.runtime import print_json, start_jax
+from mfjax.cli.runtime import print_json, start_jax, unoptimised_if_small
 
 
 def solve(
@@ -55,7 +55,8 @@ def solve(
 
         more = [*(PERCENTILES if percentiles else ["p99"]), *["wait_p99"] * (cluster and not names)]
         names = [*(names or measures_of(model, options["method"], options["levels"])), *more]
-    result = mf.sensitivities(model, measures=names, **options)
+    with unoptimised_if_small(model, options["method"] != "ode" and options["servers"] is None):
+        result = mf.sensitivities(model, measures=names, **options)
     if plot and percentiles:
         equilibrium = mf.equilibrium(model, throw=False, **options)
         mf.plot.save(mf.plot.response_time_tail(equilibrium), plot, overwrite)

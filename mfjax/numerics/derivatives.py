@@ -5,8 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
-from mfjax.runtime.tracing import PyTree, Real, float_type
+from mfjax.runtime.tracing import PyTree, Real, taken
 from mfjax.runtime.xla import batchable_kernel
 
 Function = Callable[[PyTree], PyTree]
@@ -37,6 +38,27 @@ def with_derivative(function: Callable, with_jacobian: Callable) -> Callable:
     return wrapped
 
 
+def jacobian_in_turn(function: Function) -> Function:
+    """`jax.jacfwd` with `has_aux`, a direction at a time: a loop compiles quicker than a batch."""
+
+    def jacobian(inputs: PyTree) -> tuple[PyTree, PyTree]:
+        flat, unravel = ravel_pytree(inputs)
+
+        def along(direction: Array) -> tuple[PyTree, PyTree]:
+            return jax.jvp(function, (inputs,), (unravel(direction),), has_aux=True)[1:]
+
+        def by_input(slopes: Array) -> PyTree:
+            split: Function = unravel
+            for _ in slopes.shape[1:]:
+                split = jax.vmap(split)
+            return split(jnp.moveaxis(slopes, 0, -1).astype(flat.dtype))
+
+        slopes, rest = lax.map(along, jnp.eye(len(flat), dtype=flat.dtype))
+        return jax.tree.map(by_input, slopes), taken(rest, 0)
+
+    return jacobian
+
+
 def through_forward_mode(function: Function, quick: Function | None = None) -> Function:
     """Make a function of a dict of scalars differentiable in every way, if it is forwards.
 
@@ -44,15 +66,7 @@ def through_forward_mode(function: Function, quick: Function | None = None) -> F
     """
 
     def with_jacobian(inputs: dict[str, Array]) -> PyTree:
-        # One direction at a time: a loop compiles several times quicker than a batch.
-        basis = jnp.eye(len(inputs), dtype=float_type(inputs))
-        outputs, slopes = lax.map(
-            lambda row: jax.jvp(function, (inputs,), (dict(zip(inputs, row, strict=True)),)), basis
-        )
-        return (
-            jax.tree.map(lambda x: x[0], outputs),
-            jax.tree.map(lambda x: dict(zip(inputs, x, strict=True)), slopes),
-        )
+        return jacobian_in_turn(lambda x: (function(x),) * 2)(inputs)[::-1]
 
     def next_order(inputs: PyTree) -> PyTree:
         return through_forward_mode(with_jacobian, batchable_kernel(with_jacobian))(inputs)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from mfjax.numerics.probability.birth_death import Geometric, States
 from mfjax.numerics.probability.modulated import Steps
@@ -116,9 +117,10 @@ class JobsHeld(NamedTuple):
     def _zone(self, extent: int, first: Array, last: Array, shift: Real) -> _Zone:
         """Its queues are longer by `shift` than the table has them."""
         table, servers = self.table, self.servers
-        states = States.likely(
-            lambda x: self._log_ratio(first + x, shift)[0], last - first, _POINTS
+        log_ratio = Partial(
+            lambda q, first, y, x: q._log_ratio(first + x, y)[0], self, first, shift
         )
+        states = States.likely(log_ratio, last - first, _POINTS)
         totals = first + states.counts
         log_ratios, own = self._log_ratio(totals, shift)
         # Where the total varies more, it spends less time in each state, as a diffusion does.
@@ -145,7 +147,7 @@ class JobsHeld(NamedTuple):
     def _log_ratio(self, totals: Array, shift: Real) -> tuple[Array, Row]:
         """Of the chance of each total to that of one less; and the table's row for that total."""
         counts = jnp.maximum(totals, 1)
-        row, before = self._row(totals), self._row(counts - 1)
+        row, before = self._with_last(totals)
         deaths = counts / row.time + self.failure_rate * (counts + shift * self.servers)
         return log(self.traffic * (1 - before.loss) / deaths) / self._variance(before.full), row
 
@@ -158,7 +160,7 @@ class JobsHeld(NamedTuple):
 
     def steps(self, totals: Array) -> Steps:
         counts, _, _ = self._in_table(totals)
-        row, before = self._row(counts), self._row(jnp.maximum(counts - 1, 0))
+        row, before = self._with_last(counts)
         deaths = self.served(totals) + self.failure_rate * totals
         poisson = log(self.traffic * (1 - before.loss) / deaths)
         variances = self._variance(before.full), self._variance(row.full)
@@ -212,6 +214,11 @@ class JobsHeld(NamedTuple):
         if self.table.left_out is None:
             return row
         return row._replace(loss=row.loss * power(row.loss, self.distinct))
+
+    def _with_last(self, totals: Array) -> tuple[Row, Row]:
+        """The rows of these totals, and of one job fewer."""
+        rows = self._row(jnp.stack([totals, jnp.maximum(totals - 1, 0)]))
+        return taken(rows, 0), taken(rows, 1)
 
     def _variance(self, full: Real) -> Real:
         """Of the total's steps, over that for exponential sizes. A shape counts as slots fill."""

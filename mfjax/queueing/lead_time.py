@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from mfjax.numerics.probability.birth_death import States
 from mfjax.runtime.batching import where_needed
@@ -55,9 +56,11 @@ class UnderRepair(NamedTuple):
 
 
 def _among(technicians: Array, lead: Array, down: Array) -> Array:
-    def log_ratio(ready: Array) -> Array:
-        ready = jnp.maximum(ready, 1)
-        return jnp.log(jnp.maximum(down - ready + 1, 1) / (lead * jnp.minimum(ready, technicians)))
-
+    log_ratio = Partial(_log_ratio, technicians, lead, down)
     states = States.likely(log_ratio, down, _POINTS)
     return states.law(log_ratio(states.counts)).chances @ jnp.minimum(states.counts, technicians)
+
+
+def _log_ratio(technicians: Array, lead: Array, down: Array, ready: Array) -> Array:
+    ready = jnp.maximum(ready, 1)
+    return jnp.log(jnp.maximum(down - ready + 1, 1) / (lead * jnp.minimum(ready, technicians)))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from mfjax.numerics.probability.birth_death import Geometric, States, log_exprel
 from mfjax.numerics.probability.modulated import Steps
@@ -161,18 +162,19 @@ class SingleQueue(NamedTuple):
     def _with_a_free_slot(self, count: Array) -> tuple[Array, Array]:
         """Numbers of jobs up to `count` - 1, and their chances; after which that of the last."""
         whole = lax.stop_gradient(jnp.round(count))
-        fraction, scv = count - whole, jnp.minimum(self.slots.scv, 1)
-
-        def log_ratio(states: Array) -> Array:
-            jobs = fraction + jnp.maximum(states, 1) + self._fewer
-            return self._in_turn(jnp.log(self.traffic / self._rate(jobs)), scv)
-
+        fraction = count - whole
+        log_ratio = Partial(SingleQueue._free_ratio, self._replace(buffer=None), fraction)
         states = States.likely(log_ratio, whole - 1, _POINTS // (1 if self.turns is None else 4))
         law = states.law(log_ratio(states.counts))
         # A fraction of a slot brings one more state, below the first.
         below = jnp.where(whole > 1, jnp.maximum(fraction, 0), fraction) / self.traffic
         chances = law.chances.at[0].add(below * jnp.exp(law.first))
         return fraction + states.counts, jnp.append(chances, jnp.exp(law.last))
+
+    def _free_ratio(self, fraction: Array, states: Array) -> Array:
+        jobs = fraction + jnp.maximum(states, 1) + self._fewer
+        poisson = jnp.log(self.traffic / self._rate(jobs))
+        return self._in_turn(poisson, jnp.minimum(self.slots.scv, 1))
 
     def _line(self, count: Array) -> "_Line":
         slots, gaps = self.slots, self.slots.gaps

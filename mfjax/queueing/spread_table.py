@@ -30,12 +30,19 @@ class Axis(NamedTuple):
     Attributes:
         split: The mean queue at which lengths are left out.
         last: The buffer, less those lengths; None if there is none.
+        span: The `measure` of the first and of the last node.
     """
 
     slots: Array
     d: Array
     split: Array
     last: Real
+    span: Real = None
+
+    @classmethod
+    def of(cls, slots: Array, d: Array, split: Array, last: Real) -> "Axis":
+        axis = cls(slots, d, split, last)
+        return axis._replace(span=axis.measure(jnp.array(axis.ends, d.dtype)))
 
     @property
     def ends(self) -> tuple[Real, Array]:
@@ -53,23 +60,22 @@ class Axis(NamedTuple):
         return log(ends * jnp.where(x < 0, 1 / rise, rise) * self.slots * self.d) + even
 
     def stencil(self, queue: Array) -> Stencil:
-        low, high = (self.measure(jnp.asarray(x, queue.dtype)) for x in self.ends)
+        low, high = self.span
         place = (self.measure(jnp.clip(queue, *self.ends)) - low) / (high - low)
         return Stencil.at(place * (NODES - 1), NODES)
 
     def nodes(self) -> tuple[Array, Array]:
         """The measure of each, and about its mean queue."""
-        ends = jnp.stack([jnp.asarray(x, self.d.dtype) for x in self.ends])
-        low, high = self.measure(ends)
-        measures = jnp.linspace(low, high, NODES)
+        measures = jnp.linspace(self.span[0], self.span[1], NODES)
+        frozen, wanted = lax.stop_gradient((self, measures))
 
         def halved(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (bracket[0] + bracket[1]) / 2
-            is_low = self.measure(middle) < measures
+            is_low = frozen.measure(middle) < wanted
             return jnp.where(is_low, middle, bracket[0]), jnp.where(is_low, bracket[1], middle)
 
-        whole = tuple(jnp.full(NODES, x) for x in ends)
-        return measures, lax.stop_gradient(lax.fori_loop(0, 24, halved, whole)[0])
+        whole = tuple(jnp.full(NODES, x, self.d.dtype) for x in frozen.ends)
+        return measures, lax.fori_loop(0, 24, halved, whole)[0]
 
 
 class Row(NamedTuple):
@@ -119,7 +125,7 @@ class Table(NamedTuple):
         reach, whole = max(levels // 4, 2), lax.stop_gradient(jnp.round(slots.size))
         last = None if buffer is None else jnp.minimum(buffer, whole + 2 * reach)
         split = whole + reach if last is None else jnp.maximum(last - reach, 0)
-        axis = Axis(slots.size, d, split, last)
+        axis = Axis.of(slots.size, d, split, last)
         upper = reach // 2 if slots.shape is None else reach
         width = min((5 if slots.shape is None else 6) * reach // 4 + upper, buffer or levels) + 1
         solve = exponential_spread if slots.shape is None else shaped_spread

@@ -125,7 +125,7 @@ class Simulation(Result):
             return {}
         return {name: self.half_width.estimate(name)[0] for name in self.half_width.usual}
 
-    def _of_response_times(self, function: str, argument: Real) -> Any:
+    def _of_response_times(self, function: str, argument: Real, *_: Any) -> Any:
         if not isinstance(self.half_width, HalfWidths):
             raise InputError("This run timed no jobs. Simulate a farm, or use one of its measures.")
         jobs, function = self.half_width.timed(function), function.removeprefix("wait_")

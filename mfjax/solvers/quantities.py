@@ -1,16 +1,19 @@
 """The numbers that can be asked for by name: measures, parameters, tails and percentiles."""
 
 import re
+from collections import OrderedDict
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mfjax.declarations import PERCENTILE, SERVERS_UP
 from mfjax.errors import InputError, check_names
 from mfjax.runtime.tracing import Real
-from mfjax.solvers.result import Result
+from mfjax.solvers.result import Equilibrium, Result
 from mfjax.solvers.status import Code
 from mfjax.units import NUMBER
 
@@ -42,6 +45,21 @@ def quantity(result: Result, name: str) -> Real:
         return getattr(result, function)(argument)
     check_names([name], {**result.values, **known}, "measure or parameter")
     return known[name]
+
+
+def quantities(result: Equilibrium, names: Sequence[str]) -> tuple[dict[str, Real], Array]:
+    """Each `quantity`, and the code that goes with them."""
+    known = {**result.model.parameters, **result.values}
+    asked = {
+        x: response_time_named(x) for x in names if x not in known and PERCENTILE.fullmatch(str(x))
+    }
+    found = {}
+    if len(asked) > 1:
+        functions, probabilities = map(np.array, zip(*asked.values(), strict=True))
+        values = result._percentiles(probabilities, functions == "wait_quantile")
+        found = dict(zip(asked, values, strict=True))
+    found = OrderedDict((x, found[x] if x in found else quantity(result, x)) for x in names)
+    return found, code_with(result, [*compress(found.values(), are_response_times(names))])
 
 
 def distinct_names(names: str | Iterable[str]) -> tuple[str, ...]:

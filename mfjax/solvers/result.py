@@ -20,13 +20,17 @@ from mfjax.models.parameters import Domain, as_parameter
 from mfjax.numerics.probability.fluctuations import Fluctuations
 from mfjax.numerics.special.laplace import least_tail
 from mfjax.runtime.modules import Module
-from mfjax.runtime.tracing import PyTree, Real, concrete_value, epsilon, float_type
+from mfjax.runtime.programs import program
+from mfjax.runtime.tracing import PyTree, Real, as_floats, concrete_value, epsilon, float_type
 from mfjax.solvers.status import Code, Status, first_failure, first_of, has_answer
 
 NO_WAITS = "Only a Cluster with traffic has waits. Ask for the response time, as p99."
 
 RESPONSE_TIMES = "response_times"
 """The scope by which a traced function is known to ask for them."""
+
+
+_if_answered = program(lambda values, code: values * jnp.where(has_answer(code), 1, jnp.nan))
 
 
 def summary(model: Model, moments: PyTree) -> OrderedDict[str, Array]:
@@ -182,12 +186,19 @@ class Result(Printable, Module):
         probability = checked_probability(probability, least_tail(self.model))
         return self._of_response_times("wait_quantile", probability)
 
+    def _percentiles(self, probabilities: np.ndarray, are_waits: np.ndarray) -> Array:
+        """Several at once, which makes a far shorter program than each by itself."""
+        probabilities = checked_probability(probabilities, least_tail(self.model))
+        if are_waits.any():
+            return self._of_response_times("wait_quantile", probabilities, are_waits)
+        return self._of_response_times("quantile", probabilities)
+
     def _checked_time(self, t: Any) -> Real:
         t = as_parameter("t", as_time(self.model, "t", t))
         Domain(minimum=0).check("t", t)
         return t
 
-    def _of_response_times(self, function: str, argument: Real) -> Array:
+    def _of_response_times(self, function: str, argument: Real, *more: Any) -> Array:
         raise InputError(
             "A path has no distribution of response times: a job's time depends on all that "
             "happens after it came. Ask an `equilibrium`, or `simulate` without `times`."
@@ -241,14 +252,14 @@ class Equilibrium(Result):
         values, state = Status(code, model).mask((values, state))
         return cls(values, state, model, code, jnp.int32(depth), swamped, fluctuations)
 
-    def _of_response_times(self, function: str, argument: Real) -> Array:
+    def _of_response_times(self, function: str, argument: Real, *more: Any) -> Array:
         if "_fluctuations" not in vars(self):
             _check_at_rest(self.model, self.state)
 
         def of_one(result: Self, argument: Array) -> Array:
             if not hasattr(times := result._response_times(), function):
                 raise InputError(NO_WAITS)
-            return getattr(times, function)(argument)
+            return getattr(times, function)(argument, *more)
 
         with jax.named_scope(RESPONSE_TIMES):
             return self._for_each(of_one, argument)
@@ -262,8 +273,8 @@ class Equilibrium(Result):
         """Of each equilibrium in a batch; NaN for those that have no answer."""
 
         def of_one(result: Self) -> Array:
-            values = function(result, jnp.asarray(argument, float_type(self.model)))
-            return values * jnp.where(result.ok, 1, jnp.nan)
+            values = function(result, jax.device_put(as_floats(argument, float_type(self.model))))
+            return _if_answered(values, result.code)
 
         for _ in range(jnp.ndim(self.code)):
             of_one = jax.vmap(of_one)

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import itertools
 import threading
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from mfjax.runtime.tracing import PyTree, Signature, as_floats
 from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.methods import method_for
 from mfjax.solvers.plan import Plan
-from mfjax.solvers.quantities import are_response_times, code_with, quantity
+from mfjax.solvers.quantities import are_response_times, quantities
 from mfjax.solvers.strategies import Workload
 
 Rows = dict[str, np.ndarray]
@@ -54,9 +53,8 @@ class Outputs:
 
         def measures(varied: list[Array]) -> tuple[list[Array], tuple[list[Array], Array]]:
             result = solve(model.assign(dict(zip(self.parameters, varied, strict=True))), plan)
-            values = [quantity(result, name) for name in self.measures]
-            times = itertools.compress(values, are_response_times(self.measures))
-            return values, (values, code_with(result, list(times)))
+            values, code = quantities(result, self.measures)
+            return [*values.values()], ([*values.values()], code)
 
         if not self.parameters:
             values, code = measures([])[1]

@@ -5,13 +5,13 @@ the Euler-Maclaurin formula.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from mfjax.runtime.tracing import Real, epsilon
 
@@ -34,15 +34,18 @@ class States(NamedTuple):
     last: Array
 
     @classmethod
-    def likely(cls, log_ratio: Callable[[Array], Array], last: Real, points: int) -> "States":
-        """`log_ratio` is that of a state's chance to the one before. It must not rise."""
-        last = lax.stop_gradient(jnp.asarray(last))
+    def likely(cls, log_ratio: Partial, last: Real, points: int) -> "States":
+        """`log_ratio` is that of a state's chance to the one before. It must not rise.
+
+        It holds its parameters as arguments, so that no derivatives are traced through the search.
+        """
+        log_ratio, last = lax.stop_gradient((log_ratio, jnp.asarray(last)))
         cut = -math.log(epsilon(last) / 20)
 
         def narrowed(ends: tuple) -> tuple:
             states = cls._between(ends[0], ends[1], _SEARCH_POINTS, last)
             # The plain trapezoidal rule has one peak, however coarse the stride.
-            ratios = lax.stop_gradient(log_ratio(states.counts))
+            ratios = log_ratio(states.counts)
             logs = states.stride * jnp.cumsum(ratios) - (states.stride - 1) / 2 * ratios
             logs = jnp.where(states.is_used, logs, -jnp.inf)
             is_likely = logs > logs.max() - cut
