@@ -25,6 +25,7 @@ from mfjax.design.result import Design, Question, report
 from mfjax.design.robust import RobustSearch
 from mfjax.design.scaling import Box, Layout, make_box, start_points
 from mfjax.design.scenarios import Batch, named
+from mfjax.design.sizing import Sizing, is_sizing
 from mfjax.design.stand_ins import Margin
 from mfjax.design.step_direction import Optimizer, check_optimizer
 from mfjax.display import progress_bar
@@ -179,11 +180,12 @@ def _best_design(
 ) -> tuple[Design, bool]:
     """The best design whose entries marked `whole` are whole; and whether it is stale."""
     search, box, form = diagnosis.search, diagnosis.box, diagnosis.form
-    candidate = search_or_refute(search, box, form, diagnosis.starts)
+    sized = Sizing(search, form).run() if is_sizing(search, whole) else None
+    candidate, found = sized or (search_or_refute(search, box, form, diagnosis.starts), None)
     relaxed, stale = report(candidate, diagnosis, np.zeros_like(whole))
     if not whole.any() or relaxed.model is None:
         return relaxed, stale
-    found = whole_design(search, box, form, whole, candidate, diagnosis.max_nodes, tell)
+    found = found or whole_design(search, box, form, whole, candidate, diagnosis.max_nodes, tell)
     best, also_stale = report(found, diagnosis, whole)
     history = {name: np.concat([relaxed.history[name], x]) for name, x in best.history.items()}
     return dataclasses.replace(best, history=history, relaxed=relaxed), stale or also_stale

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from support import WEB, close, differences, web_servers, within
+from support import WEB, close, differences, erlang_c, web_servers, within
 
 import mfjax as mf
 
@@ -133,6 +133,32 @@ def test_sweeps_take_units_and_switch_technicians_on():
     data = mf.sweep(mf.Cluster(400, "50h", "1h"), grid, gradients=["technicians"])
     close(data["availability"][0], [0.9617995909, 0.9703980104], 1e-9)
     assert data["status"][1].values.tolist() == [mf.Code.INVALID] * 2
+
+
+@pytest.mark.slow
+def test_a_sweep_with_one_table_and_its_percentiles_together_is_each_point_alone():
+    data = mf.sweep(WEB, {"traffic": [9000, 15000]}, measures=["wait_p99", "p99", "p50"])
+    for i, traffic in enumerate(data["traffic"].values):
+        eq = mf.equilibrium(WEB.replace(traffic=traffic))
+        wanted = eq.wait_quantile(0.99), *map(eq.response_time_quantile, (0.99, 0.5))
+        close([data[name][i] for name in ("wait_p99", "p99", "p50")], wanted, 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("least", "most", "wanted"), [(0, 40, None), (1, 5.5, 5)])
+def test_the_most_traffic_in_whole_numbers_is_the_last_that_meets_the_limit(least, most, wanted):
+    pods = mf.Cluster(4, slots=8, balancer="shared_queue", traffic=1, service_time=1)
+    best = mf.optimize(
+        pods,
+        maximize="traffic",
+        vary={"traffic": (least, most)},
+        integer=["traffic"],
+        subject_to=[mf.at_most("wait_probability", 0.1)],
+    )
+    wanted = wanted or max(x for x in range(1, 32) if erlang_c(32, x / 32) <= 0.1)
+    assert (best.ok, best.model.traffic) == (True, wanted)
+    relaxed = best.relaxed.objective
+    assert relaxed == most or erlang_c(32, relaxed / 32) == pytest.approx(0.1, rel=1e-7)
 
 
 @pytest.mark.slow
