@@ -9,9 +9,11 @@ import cyclopts
 import jax
 
 from mfjax.runtime.threads import cores
+from mfjax.runtime.xla import quick_compilation
 
 Section = Literal[
     "gradients",
+    "options",
     "servers",
     "clusters",
     "cluster_errors",
@@ -22,7 +24,6 @@ Section = Literal[
     "cycles",
     "finite",
     "simulator",
-    "releases",
     "commands",
 ]
 
@@ -32,6 +33,7 @@ def main(*sections: Section, plot: Path | None = None):
     jax.config.update("jax_enable_x64", True)
     device = jax.devices()[0].device_kind
     print(f"JAX {jax.__version__} on {device}, {cores()} cores, {platform.machine()}")
+    print(f"XLA's quicker emitters are {'on' if quick_compilation() else 'off'}")
     for section in sections or Section.__args__:
         run = importlib.import_module(f"benchmarks.{section}").run
         for table in run(plot) if section == "gradients" else run():

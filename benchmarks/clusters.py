@@ -1,7 +1,12 @@
-"""Clusters: compiled solves with their p99, the simulator, and the sizing question from cold."""
+"""Clusters: compiled solves with their p99, the simulator, and sweeps beside that."""
+
+import warnings
+from functools import partial
+
+import numpy as np
 
 import mfjax as mf
-from benchmarks.measure import fresh_process, timed
+from benchmarks.measure import agree, fresh_process, timed
 from mfjax.display import Table
 from mfjax.models.cluster import BALANCERS
 
@@ -33,12 +38,11 @@ MODULATIONS = {
     "a week of hours and shifts": "week(0.85)",
     "the same, overloaded each day": "week(1.1)",
 }
-SIZING = """
-optimize --traffic 12000/s --service-time 12ms --mtbf 30d --mttr 4h --minimize servers
---vary servers=100:400 --integer servers --require p99<=100ms
-"""
-
-
+SWEPT = {
+    "12 servers of 8 slots": mf.Cluster(12, slots=8, traffic=81.6, service_time=1),
+    "200 servers": mf.Cluster(200, traffic=144, service_time=1),
+    "50 that fail": mf.Cluster(50, 5000, 160, 3, traffic=30, service_time=1),
+}
 CASES = [
     (200, {}),
     (200, {"failure_scv": 0.5}),
@@ -69,12 +73,26 @@ def jobs_a_second(balancer):
     return run.events / 2 / seconds
 
 
+def swept(cluster, points=2048):
+    """The simulation is the first of a doubling series that is `ok`, with its p99 within 1%."""
+    grid = {"traffic": np.linspace(0.7, 1, points) * cluster.traffic}
+    data, first, ours = timed(lambda: mf.sweep(cluster, grid, measures=["p99"], progress=False), 3)
+    for horizon in 50 * 2.0 ** np.arange(16):
+        simulate = partial(mf.simulate, cluster, horizon=horizon, progress=False)
+        with warnings.catch_warnings(action="ignore"):
+            run = simulate()
+        if run.ok and run.half_width["p99"] < 0.01 * run.response_time_quantile(0.99):
+            break
+    agree("simulate", [run.response_time_quantile(0.99)], data["p99"].values[-1:], 0.03)
+    theirs = timed(lambda: simulate().mean_queue, 1)[2]
+    return 1e3 * ours / points, theirs, theirs * points / ours, first - ours
+
+
 def run():
     yield Table(["solve with p99", "p99, ms", "seconds", "compile s", "GB"], list(solves()), 3)
     headings = "100 servers of 16 slots", "p99, s", "seconds", "compile s", "GB", "GB to compile"
     yield Table([*headings], list(modulated_solves()), 3)
     rows = [[balancer, jobs_a_second(balancer) / 1e6] for balancer in BALANCERS]
     yield Table(["12 servers of 8 slots", "million jobs a second"], rows, 3)
-    seconds, memory, lines = fresh_process("-m", "mfjax", *SIZING.split())
-    assert any(line.split()[:2] == ["servers", "167"] for line in lines)
-    yield Table(["new process", "seconds", "GB"], [["the fewest servers", seconds, memory]], 3)
+    headings = "a sweep of p99s", "ms a point", "simulating to 1%, s", "ratio", "compile s"
+    yield Table([*headings], [[name, *swept(model)] for name, model in SWEPT.items()], 3)

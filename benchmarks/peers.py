@@ -14,7 +14,7 @@ LEVELS = 12
 def drift(x, p, join, floor):
     """The equations, for any library that can join vectors and bound them below."""
     lam, mu, alpha, beta, d1, d2 = (p[i] for i in range(6))
-    w, r = x[:LEVELS], x[LEVELS:]
+    w, r = x[: x.shape[0] // 2], x[x.shape[0] // 2 :]
     w_before, r_before = join(1 - r[:1], w[:-1]), join(r[:1], r[:-1])
     top, middle, bottom = (
         floor(s, 1e-300) ** d1 for s in (w_before + r_before, r_before + w, w + r)
@@ -24,13 +24,15 @@ def drift(x, p, join, floor):
     return join(lam * (top - middle) - served - net, lam * (middle - bottom) + net)
 
 
-def casadi_solver(size):
+def casadi_solver(size, equations=None, entries=2 * LEVELS, of_jobs=None):
+    """The mean queue is the sum of the first `of_jobs` entries of the state; by default, of all."""
     import casadi as ca
 
-    x, p, point = ca.SX.sym("x", 2 * LEVELS), ca.SX.sym("p", 6), ca.MX.sym("point", 6)
-    field = ca.Function("field", [x, p], [drift(x, p, ca.vertcat, ca.fmax)])
+    x, p, point = ca.SX.sym("x", entries), ca.SX.sym("p", 6), ca.MX.sym("point", 6)
+    rates = equations(x, p) if equations else drift(x, p, ca.vertcat, ca.fmax)
+    field = ca.Function("field", [x, p], [rates])
     root = ca.rootfinder("root", "fast_newton", field, {"abstol": 1e-10})
-    queue = ca.sum1(root(np.zeros(2 * LEVELS), point))
+    queue = ca.sum1(root(np.zeros(entries), point)[:of_jobs])
     both = ca.Function("both", [point], [ca.vertcat(queue, ca.gradient(queue, point))])
     mapped = both.map(size, "thread", cores())
     return lambda rows: mapped(rows.T).full().T
