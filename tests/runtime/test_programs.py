@@ -27,6 +27,7 @@ def run(tmp_path):
     def in_new_process(function, *args):
         keep_in(tmp_path, "a task")
         traced.clear()
+        jax.clear_caches()
         return function(*args), len(traced)
 
     return lambda *args: contextvars.copy_context().run(in_new_process, *args)
