@@ -37,11 +37,11 @@ def farm_of(flags: ModelFlags, base: Any, texts: Mapping[str, str], varied: Coll
     if flags.as_printed and (flags.routing or flags.repair or flags.fleet):
         raise InputError("--as-printed is for the paper's four models. Choose one by --model.")
     model = base or mf.paper_model((flags.model or "IV").upper(), as_printed=flags.as_printed)
-    for slot, choices in ("routing", _ROUTINGS), ("repair", _REPAIRS):
-        if (choice := getattr(flags, slot)) is not None:
-            policy, old = _policy_named(choice, choices, slot), getattr(model, slot).parameters
+    for role, choices in ("routing", _ROUTINGS), ("repair", _REPAIRS):
+        if (choice := getattr(flags, role)) is not None:
+            policy, old = _policy_named(choice, choices, role), getattr(model, role).parameters
             kept = {name: old[name] for name in policy.parameters.keys() & old}
-            model = model.replace(**{slot: policy.replace(**kept)})
+            model = model.replace(**{role: policy.replace(**kept)})
 
     if "crew_share" in values and "crew_share" not in model.parameters:
         raise InputError(
@@ -75,10 +75,10 @@ def options_in(
     return options
 
 
-def _policy_named(choice: str, choices: Mapping[str, str], slot: str) -> Any:
+def _policy_named(choice: str, choices: Mapping[str, str], role: str) -> Any:
     names = {key: key for key in choices} | {name.lower(): key for key, name in choices.items()}
     key = names.get(choice.lower().replace("_", "").replace("-", ""), choice.replace("_", "-"))
-    check_names([key], choices, slot)
+    check_names([key], choices, role)
     return getattr(mf, choices[key])()
 
 

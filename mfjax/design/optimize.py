@@ -150,7 +150,7 @@ def optimize(
         method = method_for(model)
         if (
             design.model is not None
-            and method.clock.slots(model) is None
+            and method.clock.segments(model) is None
             and method.stability.may_fold(model)
         ):
             return stopped_at_folds(design, diagnosis, whole)

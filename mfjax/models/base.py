@@ -63,7 +63,7 @@ class Model(Parametrised):
     def averaged(self, moments: PyTree, mean: Callable[..., Real]) -> tuple[dict, PyTree]:
         """For a `Periodic`: the parameters that need a weighted mean, and the mean moments.
 
-        Here the model and `moments` have the slots on axis 0. `mean(values, weights=1)` averages
+        Here the model and `moments` have the segments on axis 0. `mean(values, weights=1)` averages
         over those.
         """
         return {}, jax.tree.map(mean, moments)

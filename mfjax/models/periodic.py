@@ -17,16 +17,16 @@ from mfjax.models.base import Model, scalar_measures
 from mfjax.models.parameters import Domain, as_parameter, built_in, parameter
 from mfjax.runtime.tracing import PyTree, Real, concrete_tree, epsilon
 
-MAX_SLOTS = 2016
+MAX_SEGMENTS = 2016
 """Five minutes each, in a week."""
 
 
-class Slots(NamedTuple):
+class Segments(NamedTuple):
     """The stretches of a period in which no parameter changes.
 
     Attributes:
         edges: From 0 to 1, as shares of the period.
-        entries: For each length of a list, the entry of it that holds in each slot.
+        entries: For each length of a list, the entry of it that holds in each segment.
     """
 
     edges: np.ndarray
@@ -34,17 +34,17 @@ class Slots(NamedTuple):
 
     @staticmethod
     @functools.cache
-    def of(lengths: frozenset[int]) -> "Slots":
+    def of(lengths: frozenset[int]) -> "Segments":
         edges = sorted({Fraction(i, n) for n in lengths | {1} for i in range(n + 1)})
         entries = {n: np.array([int(edge * n) for edge in edges[:-1]]) for n in lengths}
-        return Slots(np.array(edges, float), entries)
+        return Segments(np.array(edges, float), entries)
 
     @property
     def shares(self) -> np.ndarray:
         return np.diff(self.edges)
 
     def mean(self, values: Real, weights: Real = 1) -> Array:
-        """Over the period, of values with the slots on axis 0. Weights of 0 count as equal."""
+        """Over the period, of values with the segments on axis 0. Weights of 0 count as equal."""
         values = jnp.asarray(values)
         shares = self.shares.astype(values.dtype).reshape(-1, *(1,) * (values.ndim - 1))
         weights = shares * weights
@@ -90,7 +90,7 @@ class Periodic(Model):
         model.check_switched_on(values)
         check_names(values, model.parameters, "parameter")
         for name, x in values.items():
-            check_length(name, x, MAX_SLOTS, "slots")
+            check_length(name, x, MAX_SEGMENTS, "segments")
         values = {name: as_parameter(name, model.converted(name, x)) for name, x in values.items()}
         lists = {name: _checked_list(model, name, x) for name, x in values.items() if x.ndim}
         if constants := {name: x for name, x in values.items() if name not in lists}:
@@ -125,18 +125,18 @@ class Periodic(Model):
             self.domains.items(), self.parameters.values(), strict=True
         ):
             domain.check(name, value)
-        if (count := len(self.slots.shares)) > MAX_SLOTS:
+        if (count := len(self.segments.shares)) > MAX_SEGMENTS:
             raise InputError(
-                f"The lists of {', '.join(self.changing)} split the period into {count:,} slots: "
-                f"pass {MAX_SLOTS:,} at most. Average neighbouring values."
+                f"The lists of {', '.join(self.changing)} split the period into {count:,} "
+                f"segments: pass {MAX_SEGMENTS:,} at most. Average neighbouring values."
             )
         if (seen := concrete_tree(self)) is not None:
-            for model in seen.slot_models():
+            for model in seen.segment_models():
                 model.check()
 
     def valid(self) -> Real:
-        slots_are_valid = jax.vmap(lambda model: jnp.asarray(model.valid()))(self.stacked())
-        return slots_are_valid.all() & self.domains["period"].contains(self.period)
+        segments_are_valid = jax.vmap(lambda model: jnp.asarray(model.valid()))(self.stacked())
+        return segments_are_valid.all() & self.domains["period"].contains(self.period)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with new values. A list makes a parameter change, and one number fixes it."""
@@ -165,13 +165,13 @@ class Periodic(Model):
     # The models that it is made of.
 
     @property
-    def slots(self) -> Slots:
-        return Slots.of(self._lengths)
+    def segments(self) -> Segments:
+        return Segments.of(self._lengths)
 
     @property
     def edges(self) -> Real:
-        """The times at which the slots begin, and then the period."""
-        return self.period * self.slots.edges
+        """The times at which the segments begin, and then the period."""
+        return self.period * self.segments.edges
 
     @property
     def kind(self) -> type:
@@ -187,23 +187,27 @@ class Periodic(Model):
     def at(self, t: Real) -> Any:
         """The model at time t, which may lie in any period."""
         phase = jnp.asarray(self.converted("period", t, "t")) / self.period
-        # A time on an edge belongs to the slot that begins there, whichever way it rounds.
+        # A time on an edge belongs to the segment that begins there, whichever way it rounds.
         phase = phase * (1 + 2 * epsilon(phase)) % 1
-        return self.in_slot(jnp.sum(phase >= self.slots.edges[1:-1].astype(phase.dtype)))
+        return self.in_segment(jnp.sum(phase >= self.segments.edges[1:-1].astype(phase.dtype)))
 
-    def in_slot(self, slot: Real) -> Any:
-        xp: Any = jnp if isinstance(slot, jax.Array) else np
-        entries, values = self.slots.entries, {}
+    def in_segment(self, segment: Real) -> Any:
+        xp: Any = jnp if isinstance(segment, jax.Array) else np
+        entries, values = self.segments.entries, {}
         for name, x in self.lists.items():
-            values[name] = (jnp.asarray(x) if xp is jnp else x)[xp.asarray(entries[len(x)])[slot]]
+            values[name] = (jnp.asarray(x) if xp is jnp else x)[
+                xp.asarray(entries[len(x)])[segment]
+            ]
         return self._holding(values)
 
-    def slot_models(self) -> list[Any]:
-        return [self.in_slot(slot) for slot in range(len(self.slots.shares))]
+    def segment_models(self) -> list[Any]:
+        return [self.in_segment(segment) for segment in range(len(self.segments.shares))]
+
+    slots, in_slot, slot_models = segments, in_segment, segment_models  # as they were released
 
     def stacked(self) -> Any:
-        """The models of all slots as one, with the slots on axis 0 of every parameter."""
-        return jax.vmap(self.in_slot)(jnp.arange(len(self.slots.shares)))
+        """The models of all segments as one, with the segments on axis 0 of every parameter."""
+        return jax.vmap(self.in_segment)(jnp.arange(len(self.segments.shares)))
 
     def _holding(self, values: Mapping[str, Real]) -> Any:
         """The model with one value for each list."""
@@ -221,7 +225,7 @@ class Periodic(Model):
             held[name] = value
         return model.assign(model.in_full_shape(held))
 
-    # As a model. Its moments have an axis for the slots, and its measures are of the whole period.
+    # As a model. Its moments are by segment, and its measures are of the whole period.
 
     def initial_state(self, *args: Any) -> PyTree:
         return self.model.initial_state(*args)
@@ -229,13 +233,13 @@ class Periodic(Model):
     def vector_field(self, state: PyTree) -> PyTree:
         """The drift at `state`, averaged over the period."""
         fields = jax.vmap(lambda model: model.vector_field(state))(self.stacked())
-        return jax.tree.map(self.slots.mean, fields)
+        return jax.tree.map(self.segments.mean, fields)
 
     def moments(self, state: PyTree) -> PyTree:
         return jax.vmap(lambda model: model.moments(state))(self.stacked())
 
     def summarise(self, moments: PyTree) -> Mapping[str, Real]:
-        values, means = self.stacked().averaged(moments, self.slots.mean)
+        values, means = self.stacked().averaged(moments, self.segments.mean)
         return self.model.assign(values).summarise(means)
 
     def measures(self, state: PyTree) -> Mapping[str, Real]:
@@ -250,7 +254,7 @@ class Periodic(Model):
     def response_times(self, state: PyTree, fluctuations: Any) -> Any:
         raise InputError(
             f"A periodic {self.kind.__name__} has no response times but the mean, "
-            "since a job's time depends on the slots that follow. Use `simulate`; or a periodic "
+            "since a job's time depends on the segments that follow. Use `simulate`; or a periodic "
             "`Cluster`."
         )
 
@@ -264,7 +268,7 @@ def _checked_list(model: Model, name: str, values: Real) -> Real:
     if name not in model.domains_in_time():
         raise InputError(f"{name} cannot change within a period. Give it one value, in the model.")
     if not len(values):
-        raise InputError.of(name, "[]", "is not valid: pass a list with a value for each slot.")
+        raise InputError.of(name, "[]", "is not valid: pass a list with a value for each segment.")
     own = np.shape(model.parameters[name])
     try:
         fits = np.shape(model.in_full_shape({name: values[0]})[name]) == own
@@ -272,5 +276,7 @@ def _checked_list(model: Model, name: str, values: Real) -> Real:
         fits = False
     if not fits:
         each = f"an array of shape {own}" if own else "one number"
-        raise InputError(f"{name} has shape {values.shape}: pass a list with {each} for each slot.")
+        raise InputError(
+            f"{name} has shape {values.shape}: pass a list with {each} for each segment."
+        )
     return values

@@ -17,7 +17,7 @@ import numpy as np
 
 from mfjax.errors import InputError, has_unit
 from mfjax.runtime.modules import Stored
-from mfjax.runtime.tracing import PyTree, Real, concrete_value
+from mfjax.runtime.tracing import PyTree, Real, concrete_value, refusing_derivatives
 
 _SEARCH_DEPTH = 6  # of objects within functions within objects
 
@@ -105,21 +105,13 @@ def refuse_hidden_derivatives(name: str, value: Any) -> None:
     """Raise if a value that the field hides from JAX is ever differentiated, even under `jit`."""
     if isinstance(value, PytreeField):
         value = [setting.leaf for setting in value.settings]
-
-    @jax.custom_jvp
-    def watched(x: Real) -> Real:
-        return x
-
-    @watched.defjvp
-    def refuse(primals: Any, tangents: Any) -> Any:
-        raise InputError(
-            f"{name} holds a value that cannot be differentiated there: in a setting, a closure or "
-            "an object that is no pytree. Give that value a field of its own, or bind it with "
-            "equinox.Partial, or put it in an equinox.Module."
-        )
-
+    error = InputError(
+        f"{name} holds a value that cannot be differentiated there: in a setting, a closure or "
+        "an object that is no pytree. Give that value a field of its own, or bind it with "
+        "equinox.Partial, or put it in an equinox.Module."
+    )
     for tracer in _tracers_in(value, _SEARCH_DEPTH):
-        watched(tracer)
+        refusing_derivatives(tracer, error)
 
 
 def _tracers_in(value: Any, depth: int) -> Iterator[Any]:

@@ -46,7 +46,7 @@ def with_flows(
 
 
 def mean_moments(moments: Moments, mean: Callable[..., Real], arrivals: Real) -> Moments:
-    """Over the slots of a period, which have these rates of `arrivals`."""
+    """Over the segments of a period, which have these rates of `arrivals`."""
     means = jax.tree.map(mean, moments)
     if moments.turned_away is None:
         return means

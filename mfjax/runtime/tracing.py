@@ -43,6 +43,17 @@ def is_concrete(tree: PyTree) -> bool:
     return can_see and concrete_tree(tree) is not None
 
 
+def refusing_derivatives(value: PyTree, error: Exception) -> PyTree:
+    """`value`. If it is ever differentiated, even under `jit`, the error is raised."""
+
+    def refuse(primals: PyTree, tangents: PyTree) -> PyTree:
+        raise error
+
+    watched: Any = jax.custom_jvp(lambda x: x)
+    watched.defjvp(refuse)
+    return watched(value)
+
+
 def is_outermost() -> bool:
     """Whether no transformation is under way."""
     return get_opaque_trace_state() == _OUTERMOST

@@ -102,11 +102,11 @@ class Replay(NamedTuple):
         Jobs that are left at the end are served too, and count in all that is told of jobs.
         """
         is_periodic, span = isinstance(self.model, Periodic), self.end - self.start
-        switch = process.switch_among(self.model.slot_models() if is_periodic else [])
+        switch = process.switch_among(self.model.segment_models() if is_periodic else [])
         pieces = math.ceil(span * process.step_rate / _PIECE)
         total: list[events.Totals] = []
         for begin, end in itertools.pairwise(self._edges(pieces)):
-            switch(self._slot_at((begin + end) / 2) if is_periodic else None)
+            switch(self._segment_at((begin + end) / 2) if is_periodic else None)
             totals = process.run_until(end)
             total = [sum_of([*total, totals])] if begin >= self.start else []
             report(max(end - self.start, 0) / span)
@@ -138,13 +138,13 @@ class Replay(NamedTuple):
         if isinstance(self.model, Periodic):
             period = float(self.model.period)
             starts = period * np.arange(self.end / period + 1) - within_period(self.origin, period)
-            edges = np.append(edges, starts[:, None] + period * self.model.slots.edges[:-1])
+            edges = np.append(edges, starts[:, None] + period * self.model.segments.edges[:-1])
         return np.unique(edges.clip(0, self.end))
 
-    def _slot_at(self, time: float) -> int:
+    def _segment_at(self, time: float) -> int:
         period = float(self.model.period)
         phase = (within_period(self.origin, period) + time) / period % 1
-        return int(self.model.slots.edges[1:-1].searchsorted(phase, "right"))
+        return int(self.model.segments.edges[1:-1].searchsorted(phase, "right"))
 
 
 def cluster_in(model: Any) -> Cluster:

@@ -193,19 +193,19 @@ def _replayed(replay: Any, servers: int, process: Any, report: Callable) -> Simu
 
 
 def _process(model: Any, servers: int, start: PyTree, keys: jax.Array, is_path: bool) -> Process:
-    """Replications of the finite system. A periodic one switches among its slots' models."""
+    """Replications of the finite system. A periodic one switches among its segments' models."""
     method = method_for(model)
     steady = method.clock.mean(model)
     simulator, dynamics = nearest(_SIMULATORS, type(method.dynamics(steady))), method.dynamics
     if isinstance(steady, Cluster) and not _runs_as_a_farm(steady, is_path):
         simulator, dynamics = ClusterProcess, lambda cluster: cluster
-    if (slots := method.clock.slots(model)) is None:
+    if (segments := method.clock.segments(model)) is None:
         return simulator(dynamics(steady), servers, start, keys)
     # The mean of whole numbers of samples need not be one, and those set only the speed.
     samples = {x: np.ceil(model.lists[x].mean()) for x in ("d1", "d2") if x in model.changing}
     process = simulator(dynamics(steady.assign(samples)), servers, start, keys)
-    models = [*map(dynamics, model.slot_models())]
-    return PeriodicProcess(process, models, float(slots[0]), slots[1], len(keys))
+    models = [*map(dynamics, model.segment_models())]
+    return PeriodicProcess(process, models, float(segments[0]), segments[1], len(keys))
 
 
 def _runs_as_a_farm(cluster: Cluster, is_path: bool) -> bool:

@@ -272,7 +272,7 @@ class Clock(Generic[M]):
         """The model with the constant parameters that hold at time t."""
         return model
 
-    def slots(self, model: M) -> tuple[Real, np.ndarray] | None:
+    def segments(self, model: M) -> tuple[Real, np.ndarray] | None:
         """If the parameters repeat: the period, and the shares of it at which they change."""
         return None
 

@@ -217,7 +217,7 @@ def test_a_period_takes_the_traffic_of_each_hour(cli):
     assert "traffic[23]" in repr(found)
     assert len(mf.plot.fit(found).axes) == 1
     for options, message in [
-        ({"period": "1 week"}, "misses 30 of the 168 slots"),
+        ({"period": "1 week"}, "misses 30 of the 168 segments"),
         ({"period": "-1d"}, "period=-86400"),
         ({"technicians": [0, 2]}, "needs a period"),
         ({"period": "1d", "traffic": 3}, "with `jobs` to take the traffic from"),

@@ -15,13 +15,13 @@ def test_lists_split_the_period_evenly_whatever_their_lengths():
         inflows, drains = (random.uniform(0, 5, n) for n in lengths)
         model = mf.Periodic(Tank(), 7, inflow=inflows, drain=drains)
         middles = (model.edges[1:] + model.edges[:-1]) / 2
-        for t, slot in zip(middles, model.slot_models(), strict=True):
-            assert slot.inflow == inflows[int(t / 7 * lengths[0])]
-            assert slot.drain == drains[int(t / 7 * lengths[1])]
+        for t, segment in zip(middles, model.slot_models(), strict=True):
+            assert segment.inflow == inflows[int(t / 7 * lengths[0])]
+            assert segment.drain == drains[int(t / 7 * lengths[1])]
         close(model.model.inflow, inflows.mean(), 1e-14)
 
 
-def test_a_time_on_an_edge_belongs_to_the_next_slot():
+def test_a_time_on_an_edge_belongs_to_the_next_segment():
     assert [DAY.at(t).arrival_rate for t in (0, 0.999, 1, 5, 6, 61)] == [2, 2, 3.5, 3, 2, 3.5]
 
 
@@ -33,7 +33,7 @@ def test_replace_turns_lists_into_numbers_and_back():
     assert repr(pickle.loads(pickle.dumps(changed))) == repr(changed)
 
 
-def test_a_fleet_takes_a_number_or_a_row_for_each_slot():
+def test_a_fleet_takes_a_number_or_a_row_for_each_segment():
     fleet = mf.Periodic(two_classes(), 4, failure_rate=[1, 3], repair_rate=[[1, 2], [3, 4]])
     assert (fleet.at(3).failure_rate.tolist(), fleet.at(3).repair_rate.tolist()) == ([3, 3], [3, 4])
     assert fleet.replace(service_rate=[7, 8]).changing == fleet.changing
@@ -56,10 +56,10 @@ def test_a_cluster_keeps_its_units_and_gains_a_crew():
         (DAY.model, "1d", {}, "period='1d' has a unit"),
         (DAY.model, 6, {"arival_rate": [1]}, "Did you mean 'arrival_rate'"),
         (DAY.model, 6, {"repair_rate": [1, -2]}, r"repair_rate\[1\]=-2"),
-        (DAY.model, 6, {"d1": [[1, 2]]}, "one number for each slot"),
+        (DAY.model, 6, {"d1": [[1, 2]]}, "one number for each segment"),
         (DAY.model, 6, {"d1": [[1, 2], [3]]}, "d1="),
         (DAY.model, 6, {"buffer": [1, 2]}, "It is a setting"),
-        (DAY.model, 6, {"d1": np.ones(2017)}, "2,017 slots"),
+        (DAY.model, 6, {"d1": np.ones(2017)}, "2,017 segments"),
         (DAY, 6, {}, "not periodic yet"),
         (two_classes(), 6, {"share": [[0.5, 0.5]]}, "share cannot change"),
         (two_classes(), 6, {"repair_rate": [[1, 2, 3]]}, r"an array of shape \(2,\)"),

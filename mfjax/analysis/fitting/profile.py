@@ -9,17 +9,17 @@ from scipy import stats
 from mfjax import units
 from mfjax.errors import InputError, spelt
 from mfjax.files.logs.history import within_period
-from mfjax.models.periodic import MAX_SLOTS
+from mfjax.models.periodic import MAX_SEGMENTS
 from mfjax.units import written_time
 
-_OTHER_SLOTS = 24  # in a period that is no whole number of hours
-_PARTS = 12  # of a slot, in each of which a smooth rate is taken as constant
-_MOST_CELLS = 2 * 10**7  # slots in all periods
-_LEAST_COVER = 0.5  # of each slot, that the log must span
+_OTHER_SEGMENTS = 24  # in a period that is no whole number of hours
+_PARTS = 12  # of a segment, in each of which a smooth rate is taken as constant
+_MOST_CELLS = 2 * 10**7  # segments in all periods
+_LEAST_COVER = 0.5  # of each segment, that the log must span
 
 
 class Profile(NamedTuple):
-    """For each slot: the traffic, and the half width of its 95% interval.
+    """For each segment: the traffic, and the half width of its 95% interval.
 
     Attributes:
         offset: The time within the period at which the log begins.
@@ -39,16 +39,16 @@ class Profile(NamedTuple):
 
         That may change in steps or smoothly: it is the reading that leaves the evener counts.
         """
-        slots = len(self.traffic)
-        edges = np.linspace(0, self.period, slots * _PARTS + 1)
-        middles = (np.arange(slots * _PARTS) + 0.5) / _PARTS - 0.5
-        smooth = np.interp(middles, np.arange(slots), self.traffic, period=slots)
+        segments = len(self.traffic)
+        edges = np.linspace(0, self.period, segments * _PARTS + 1)
+        middles = (np.arange(segments * _PARTS) + 0.5) / _PARTS - 0.5
+        smooth = np.interp(middles, np.arange(segments), self.traffic, period=segments)
         periods, phases = np.divmod(t + self.offset, self.period)
         clocks = [
             self.period * (periods + np.interp(phases, edges, np.append(0, x.cumsum()) / x.sum()))
             for x in (self.traffic.repeat(_PARTS), smooth)
         ]
-        bins = 1 + int(t[-1] / self.period * slots * _PARTS / 3)
+        bins = 1 + int(t[-1] / self.period * segments * _PARTS / 3)
         return min(clocks, key=lambda clock: np.histogram(clock, bins)[0].var())
 
 
@@ -60,23 +60,25 @@ def fit_profile(
     `dispersion` is the variance of a count over its mean, apart from slow changes.
     """
     hours = period / units.HOUR
-    slots = round(hours) if hours.is_integer() and 2 <= hours <= MAX_SLOTS else _OTHER_SLOTS
-    offset, length = within_period(first, period), period / slots
+    segments = (
+        round(hours) if hours.is_integer() and 2 <= hours <= MAX_SEGMENTS else _OTHER_SEGMENTS
+    )
+    offset, length = within_period(first, period), period / segments
     periods = int((offset + span) // period) + 1
-    if periods * slots > _MOST_CELLS:
+    if periods * segments > _MOST_CELLS:
         raise InputError.of(
             "period", str(written_time(period)), "is too short for this log. Pass '1d', say."
         )
-    edges = length * np.arange(periods * slots + 1) - offset
-    counts, covered = (x.reshape(periods, slots) for x in counted(edges))
+    edges = length * np.arange(periods * segments + 1) - offset
+    counts, covered = (x.reshape(periods, segments) for x in counted(edges))
     count, cover = counts.sum(0), covered.sum(0)
     if cover.min() < _LEAST_COVER * length:
         raise InputError.of(
             "period",
             str(written_time(period)),
             f"is not covered: the log spans {written_time(span)}, and misses "
-            f"{(cover < _LEAST_COVER * length).sum()} of the {slots} slots. Use a longer log, or "
-            f"leave out {spelt('period')}.",
+            f"{(cover < _LEAST_COVER * length).sum()} of the {segments} segments. Use a longer "
+            f"log, or leave out {spelt('period')}.",
         )
 
     traffic = count / cover

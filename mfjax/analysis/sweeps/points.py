@@ -27,7 +27,7 @@ class Points:
         columns: The axes of a grid, or the columns of a table.
         labels: Columns of a table that only pass through.
         is_grid: Whether every combination is meant, or every row.
-        lists: The parameters that have a value for each slot of a period.
+        lists: The parameters that have a value for each segment of a period.
     """
 
     columns: dict[str, np.ndarray]
@@ -50,9 +50,9 @@ class Points:
 
     def coordinates(self) -> dict[str, Any]:
         def dims(name: str, values: np.ndarray) -> tuple[str, ...]:
-            slot = (f"{name}_slot",) if name in self.lists and values.ndim > 1 else ()
-            others = entry_dims(name, values.ndim - 1 - len(slot))
-            return (name,) if self.is_grid else ("point", *slot, *others)
+            segment = (f"{name}_slot",) if name in self.lists and values.ndim > 1 else ()
+            others = entry_dims(name, values.ndim - 1 - len(segment))
+            return (name,) if self.is_grid else ("point", *segment, *others)
 
         return {name: (dims(name, x), x) for name, x in (self.labels | self.columns).items()}
 

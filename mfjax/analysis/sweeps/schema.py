@@ -108,5 +108,5 @@ def make_schema(job: Job, points: Points, examples: list[jax.ShapeDtypeStruct]) 
         "format_version": 1,  # until a name needs more; see `files.names`
     }
     method = method_for(model)
-    has_options = method.clock.slots(model) is not None or method.checks.has_settings(model)
+    has_options = method.clock.segments(model) is not None or method.checks.has_settings(model)
     return Schema(points, variables, coordinates, attrs, has_options)

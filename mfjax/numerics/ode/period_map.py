@@ -1,4 +1,4 @@
-"""One period of an ODE whose parameters are constant within each slot; and its linearisation.
+"""One period of an ODE whose parameters are constant within each segment; and its linearisation.
 
 Time runs from 0 to 1. diffrax integrates the state, and beside it some integrals. Derivatives take
 the same steps again from the states that were recorded, forwards or backwards. So they cost as many
@@ -20,7 +20,7 @@ from jax import Array, lax
 from mfjax.numerics.ode.controllers import StopAt
 from mfjax.numerics.ode.explicit import STABLE_STEP, StableExplicit, explicit_step
 from mfjax.numerics.ode.implicit import StructuredESDIRK, with_integrals
-from mfjax.numerics.ode.solvers import BySlot
+from mfjax.numerics.ode.solvers import BySegment
 from mfjax.runtime.tracing import PyTree, Real, epsilon
 from mfjax.runtime.xla import one_kernel, read_at
 
@@ -40,14 +40,14 @@ def accuracy(like: PyTree) -> float:
     return max(3e-8, 10 * epsilon(like))
 
 
-def suits_explicit_steps(rate: float, slots: int) -> bool:
+def suits_explicit_steps(rate: float, segments: int) -> bool:
     """For a fastest mode of this rate, in units of the period."""
-    return rate / STABLE_STEP < 0.75 * _most_steps(slots, is_stiff=False)
+    return rate / STABLE_STEP < 0.75 * _most_steps(segments, is_stiff=False)
 
 
-def _most_steps(slots: int, is_stiff: bool) -> int:
+def _most_steps(segments: int, is_stiff: bool) -> int:
     """In one period. Each is recorded, so an allowance that is not used has a cost."""
-    return 4096 + 256 * slots if is_stiff else 2048 + 64 * slots
+    return 4096 + 256 * segments if is_stiff else 2048 + 64 * segments
 
 
 class Record(NamedTuple):
@@ -75,11 +75,11 @@ class Record(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class PeriodMap(abc.ABC):
-    """`args` have a first axis for the slots, and `local` is their part for one slot.
+    """`args` have a first axis for the segments, and `local` is their part for one segment.
 
     Attributes:
         stops: The times at which values are wanted, from 0 to 1.
-        edges: The positions among those at which a slot begins or ends.
+        edges: The positions among those at which a segment begins or ends.
         is_stiff: Whether steps are implicit.
     """
 
@@ -97,7 +97,7 @@ class PeriodMap(abc.ABC):
 
     def integrate(self, args: Array, x: Array, negligible: Array) -> Record:
         """Errors count as absolute where the state is below `negligible`."""
-        size, rtol, slots = len(x), tolerance(x), len(self.edges) - 1
+        size, rtol, segments = len(x), tolerance(x), len(self.edges) - 1
         y = jnp.pad(x, (0, len(jax.eval_shape(self.rates, args[0], x)[1])))
         stops, edges = np.array(self.stops, x.dtype), np.array(self.edges)
         begins = stops[edges[:-1], None]
@@ -109,7 +109,7 @@ class PeriodMap(abc.ABC):
         )
         solution = diffrax.diffeqsolve(
             self._term(size),
-            BySlot(solver, lambda t0, _: jnp.sum(t0 >= begins[1:], dtype=jnp.int32)),
+            BySegment(solver, lambda t0, _: jnp.sum(t0 >= begins[1:], dtype=jnp.int32)),
             t0=jnp.zeros((), x.dtype),
             t1=jnp.ones((), x.dtype),
             dt0=None,
@@ -120,7 +120,7 @@ class PeriodMap(abc.ABC):
                 controller, early[0, 0], jnp.asarray(np.union1d(stops[1:], early[early < 1]))
             ),
             adjoint=diffrax.ForwardMode(),
-            max_steps=min(_most_steps(slots, self.is_stiff), MOST_RECORDED // len(y)),
+            max_steps=min(_most_steps(segments, self.is_stiff), MOST_RECORDED // len(y)),
             throw=False,
         )
         return Record.of(solution, stops)
@@ -139,12 +139,12 @@ class PeriodMap(abc.ABC):
         size, tangent = len(change), self._compiled(self._tangent, len(change))
 
         def interval(dy: Array, where: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            slot, first, last = where
+            segment, first, last = where
 
             def step(row: Array, dy: Array) -> Array:
-                return tangent((at.step(slot, row), (read_at(of_args, slot), dy)))
+                return tangent((at.step(segment, row), (read_at(of_args, segment), dy)))
 
-            is_alive = matters(dy[:size]) | read_at(of_args, slot).any()
+            is_alive = matters(dy[:size]) | read_at(of_args, segment).any()
             dy = lax.fori_loop(first, first + is_alive * (last - first), step, dy)
             return (dy.at[:size].multiply(is_alive),) * 2
 
@@ -159,10 +159,10 @@ class PeriodMap(abc.ABC):
         size, cotangents = len(of_end), self._compiled(self._cotangents, len(of_end))
 
         def interval(weights: Array, where: tuple[tuple, Array]) -> tuple[Array, Array]:
-            (slot, first, last), of_stop = where
+            (segment, first, last), of_stop = where
 
             def step(count: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-                of_local, weights = cotangents((at.step(slot, last - 1 - count), sums[1]))
+                of_local, weights = cotangents((at.step(segment, last - 1 - count), sums[1]))
                 return sums[0] + of_local, weights
 
             sums = jnp.zeros_like(at.args[0]), (weights := weights + of_stop)
@@ -178,9 +178,9 @@ class PeriodMap(abc.ABC):
         )
 
     def _intervals(self, record: Record) -> tuple[Array, Array, Array]:
-        """From each stop to the next: the slot, and the first and last row of the record."""
-        slots = np.repeat(np.arange(len(self.edges) - 1, dtype=np.int32), np.diff(self.edges))
-        return jnp.asarray(slots), record.stops[:-1], record.stops[1:]
+        """From each stop to the next: the segment, and the first and last row of the record."""
+        segments = np.repeat(np.arange(len(self.edges) - 1, dtype=np.int32), np.diff(self.edges))
+        return jnp.asarray(segments), record.stops[:-1], record.stops[1:]
 
     def _tangent(self, size: int, inputs: tuple) -> Array:
         (local, y, *step), tangents = inputs
@@ -201,7 +201,7 @@ class PeriodMap(abc.ABC):
         return partial(step, size) if self.is_stiff else one_kernel(partial(step, size))
 
     def _field(self, size: int, args: list, y: Array) -> Array:
-        """`args` are those of all slots, and the number of one."""
+        """`args` are those of all segments, and the number of one."""
         local = args[0][0] if len(args[0]) == 1 else read_at(*args)
         return jnp.concat(_rates(self, local, y[:size]))
 
@@ -228,8 +228,8 @@ class Linearisation(NamedTuple):
     record: Record
     negligible: Array
 
-    def step(self, slot: Array, row: Array) -> tuple[Array, Array, Array, Array]:
-        """Of the step that began at a row: its slot's `args`, its start, its length; and more."""
+    def step(self, segment: Array, row: Array) -> tuple[Array, Array, Array, Array]:
+        """Of the step that began at a row: its `args`, its start, its length; and more."""
         times, values = self.record.times, self.record.values
         length = read_at(times, row + 1) - read_at(times, row)
-        return read_at(self.args, slot), read_at(values, row), length, self.negligible
+        return read_at(self.args, segment), read_at(values, row), length, self.negligible

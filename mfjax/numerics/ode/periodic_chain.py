@@ -1,8 +1,8 @@
-"""The cycle of a modulated birth-death chain whose rates are constant within each slot.
+"""The cycle of a modulated birth-death chain whose rates are constant within each segment.
 
 Its equations are linear, so a step is a rational function of its generator: a Padé approximant of
 the exponential, of degrees 2 and 4, which is of order 6 and L-stable (B. L. Ehle, 1973). In partial
-fractions that takes two of the chain's own solves. Where the chain settles, a slot takes one step.
+fractions that takes two of the chain's own solves. A segment that settles takes one step.
 """
 
 import dataclasses
@@ -21,7 +21,7 @@ from jax.flatten_util import ravel_pytree
 from mfjax.numerics.ode.controllers import StopAt
 from mfjax.numerics.ode.period_map import MOST_RECORDED, Linearisation, Record
 from mfjax.numerics.ode.periodic_orbit import Linear, PeriodicSystem, find_orbit, values_on
-from mfjax.numerics.ode.solvers import BySlot
+from mfjax.numerics.ode.solvers import BySegment
 from mfjax.numerics.probability.modulated import Rates
 from mfjax.runtime.tracing import PyTree, Real, Signature, epsilon, taken
 from mfjax.runtime.xla import one_kernel, read_at
@@ -56,7 +56,7 @@ def _advanced(rates: Rates, y: Array, length: Array) -> tuple[Array, Array]:
 
 
 class _Pade(diffrax.AbstractAdaptiveSolver):
-    """`args` are the flat rates of all slots, and the number of one."""
+    """`args` are the flat rates of all segments, and the number of one."""
 
     rates_of: Callable[[Array], Rates]
 
@@ -126,7 +126,9 @@ class _Chain(PeriodicSystem):
         most_steps = 4096 + 64 * len(stops)
         solution = diffrax.diffeqsolve(
             self._term(len(x)),
-            BySlot(_Pade(self.like.unravel), lambda t0, _: jnp.sum(t0 >= begins, dtype=jnp.int32)),
+            BySegment(
+                _Pade(self.like.unravel), lambda t0, _: jnp.sum(t0 >= begins, dtype=jnp.int32)
+            ),
             t0=jnp.zeros((), x.dtype),
             t1=jnp.ones((), x.dtype),
             dt0=None,
@@ -147,16 +149,16 @@ class _Chain(PeriodicSystem):
 def cycle(
     rates: Rates, stops: np.ndarray, edges: np.ndarray, tolerance: Real, precision: float
 ) -> tuple[Array, Array, Array]:
-    """The law at each of the `stops`, its mean in each slot, and whether those were found.
+    """The law at each of the `stops`, its mean in each segment, and whether those were found.
 
-    The rates are per period, with the slots on axis 0. `edges` are positions among the stops.
+    The rates are per period, with the segments on axis 0. `edges` are positions among the stops.
     """
     shares, shape = np.diff(stops[edges]).astype(rates.up.dtype), rates.up.shape[1:]
     like = Signature.of(taken(rates, 0))
     system = _Chain(tuple(stops.tolist()), tuple(edges.tolist()), False, like, precision)
-    args = jax.vmap(lambda slot: ravel_pytree(slot)[0])(rates)
+    args = jax.vmap(lambda segment: ravel_pytree(segment)[0])(rates)
 
-    # If the last slot settles, its law is the start, and one period shows that.
+    # If the last segment settles, its law is the start, and one period shows that.
     frozen = lax.stop_gradient(args)
     stationary = partial(lax.map, lambda x: like.unravel(x).stationary())
     last, mean = stationary(jnp.stack([frozen[-1], shares @ frozen]))

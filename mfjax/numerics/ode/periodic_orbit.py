@@ -18,7 +18,7 @@ from jax import Array, lax
 from mfjax.errors import InputError
 from mfjax.numerics.linear.anderson import Anderson
 from mfjax.numerics.ode.period_map import Linearisation, PeriodMap, Record, accuracy
-from mfjax.runtime.tracing import PyTree, Real, exact_products
+from mfjax.runtime.tracing import Real, exact_products, refusing_derivatives
 
 Linear = Callable[[Array], Array]
 
@@ -27,6 +27,10 @@ _QUICK = 0.03  # while each period shrinks the residual this much, the plain ite
 _NEAR = 1e-3  # the relative distance from which a path need not be followed
 _LARGEST_CHANGE = 0.1  # relative, in one step along a path that is followed
 _STAGNANT, _ROUNDED = 4, 10  # after so many steps without gain, so many tolerances will do
+_FIRST_ORDER = (
+    "A cycle has first derivatives only, so order=2 and jax.hessian do not apply to a Periodic. "
+    "Take differences of its gradient."
+)
 
 
 class PeriodicSystem(PeriodMap):
@@ -166,7 +170,7 @@ def values_on(system: PeriodicSystem, args: Array, orbit: Orbit) -> Array:
 @values_on.defjvp
 @exact_products
 def _values_jvp(system: PeriodicSystem, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    args, orbit = _first_order_only(primals[0]), primals[1]
+    args, orbit = refusing_derivatives(primals[0], InputError(_FIRST_ORDER)), primals[1]
     values = orbit.period.record.at_stops()
     orbit = orbit._replace(period=system.in_steps(orbit.period)._replace(args=args))
     # One direction at a time: each then takes only the steps on which it has not faded.
@@ -253,16 +257,3 @@ def _preconditioned(solve: Linear, residual: Array) -> Array:
 
 def _largest(values: Array) -> Array:
     return jnp.where(jnp.isnan(values), jnp.inf, abs(values)).max()  # `max` can drop a NaN
-
-
-@jax.custom_jvp
-def _first_order_only(args: PyTree) -> PyTree:
-    return args
-
-
-@_first_order_only.defjvp
-def _refuse(primals: PyTree, tangents: PyTree) -> PyTree:
-    raise InputError(
-        "A cycle has first derivatives only, so order=2 and jax.hessian do not apply to a "
-        "Periodic. Take differences of its gradient."
-    )

@@ -36,18 +36,18 @@ class _Wrapper(diffrax.AbstractSolver):
         return self.solver.func(terms, t0, y0, args)
 
 
-class BySlot(_Wrapper):
+class BySegment(_Wrapper):
     """For a field that jumps at times on which steps end. Stages may lie on those, or beyond.
 
-    `args` is a list. Its last entry is replaced by `slot_at` the two ends of a step: the number of
-    the stretch between two jumps in which that lies.
+    `args` is a list. Its last entry is replaced by `segment_at` the two ends of a step: the number
+    of the stretch between two jumps in which that lies.
     """
 
-    slot_at: Callable[[Real, Real], Array]
+    segment_at: Callable[[Real, Real], Array]
 
     def init(self, terms: Any, t0: Real, t1: Real, y0: Array, args: PyTree) -> tuple:
-        slot = self.slot_at(t0, t1)
-        return self.solver.init(terms, t0, t1, y0, [*args[:-1], slot]), slot
+        segment = self.segment_at(t0, t1)
+        return self.solver.init(terms, t0, t1, y0, [*args[:-1], segment]), segment
 
     def step(
         self,
@@ -59,11 +59,11 @@ class BySlot(_Wrapper):
         solver_state: tuple,
         made_jump: Real,
     ) -> tuple:
-        (inner, last_slot), slot = solver_state, self.slot_at(t0, t1)
+        (inner, last_segment), segment = solver_state, self.segment_at(t0, t1)
         *outputs, inner, result = self.solver.step(
-            terms, t0, t1, y0, [*args[:-1], slot], inner, made_jump | (slot != last_slot)
+            terms, t0, t1, y0, [*args[:-1], segment], inner, made_jump | (segment != last_segment)
         )
-        return *outputs, (inner, slot), result
+        return *outputs, (inner, segment), result
 
 
 class WithSensitivities(_Wrapper):

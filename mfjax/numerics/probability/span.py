@@ -43,7 +43,7 @@ class Span(NamedTuple):
         bend: Array,
         last: Real = None,
     ) -> "Span":
-        """`steps_at` gives [slot, state, count], per period; and `shares` are of the slots."""
+        """`steps_at` gives [segment, state, count], per period; `shares` are the segments'."""
         bend, last, environment = lax.stop_gradient((jnp.round(bend), last, environment))
         end = bend * 0 + (_LARGEST if last is None else jnp.ceil(last))
         bends = bend[None] if last is None else jnp.stack([bend, end])
@@ -56,12 +56,12 @@ class Span(NamedTuple):
         at_top = jnp.minimum(jnp.searchsorted(probes, top), _PROBES - 2)
         births, deaths = (x[..., at_top] for x in steps)
         drifts = births - deaths
-        by_slot = drifts @ environment.shares
-        path = jnp.append(0, jnp.tile(weights * by_slot, 2)).cumsum()
+        by_segment = drifts @ environment.shares
+        path = jnp.append(0, jnp.tile(weights * by_segment, 2)).cumsum()
         backlog = (path - lax.cummin(path)).max()
         noise = jnp.sqrt(2 * _CUT * weights @ (births + deaths) @ environment.shares)
-        variance = weights @ (drifts - by_slot[:, None]) ** 2 @ environment.shares
-        recovery = variance / jnp.maximum(-weights @ by_slot, epsilon(end) * deaths.max())
+        variance = weights @ (drifts - by_segment[:, None]) ** 2 @ environment.shares
+        recovery = variance / jnp.maximum(-weights @ by_segment, epsilon(end) * deaths.max())
         bursts = 2 * _CUT * environment.memory() * (jnp.maximum(drifts.max(), 0) + recovery)
 
         low, most = lows.min(), highs.max()

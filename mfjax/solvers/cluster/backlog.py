@@ -67,7 +67,7 @@ class _Sums(NamedTuple):
 
 
 class Backlog(NamedTuple):
-    """The average of each case; the classes of jobs, which are one or one for each slot."""
+    """The average of each case; the classes of jobs, which are one or one for each segment."""
 
     found: Average
     classes: JobClass
@@ -79,11 +79,11 @@ def backlog_of(
 ) -> Backlog:
     """`weighings` are by case."""
     cluster, frame = timetable.cluster, timetable.frame()
-    jobs = job_shares(timetable, timetable.of_slots(weighings.servers))
-    down = timetable.of_slots(weighings.servers.down)
+    jobs = job_shares(timetable, timetable.of_segments(weighings.servers))
+    down = timetable.of_segments(weighings.servers.down)
     table_in: Any
     if timetable.changes([*OF_THE_TABLE, *["servers"] * (known is None)]):
-        tables = timetable.by_slot(partial(_table, timetable, levels), down)
+        tables = timetable.by_segment(partial(_table, timetable, levels), down)
         table_in = partial(taken, tables)
     else:
         table: Any = known or queues.table_of(cluster, levels, cluster.servers - down.mean())
@@ -107,45 +107,45 @@ def backlog_of(
 
     if cluster.buffer is not None:  # with no server, all are turned away
         idle = timetable.by_case(
-            lambda slot, x: (x * ~has_servers(timetable, slot)).sum(), weighings.shares
+            lambda segment, x: (x * ~has_servers(timetable, segment)).sum(), weighings.shares
         )
         sums = sums._replace(means=sums.means._replace(turned_away=sums.means.turned_away + idle))
 
-    def tails_in(slot: Array, held: list) -> Array:
-        return held[0] + (table_in(slot).tails(*held[1]) if cluster.has_choice else 0)
+    def tails_in(segment: Array, held: list) -> Array:
+        return held[0] + (table_in(segment).tails(*held[1]) if cluster.has_choice else 0)
 
     tails = timetable.by_case(tails_in, sums.held)
-    spare = timetable.by_case(lambda slot: frame.servers - timetable.at(slot).servers)
+    spare = timetable.by_case(lambda segment: frame.servers - timetable.at(segment).servers)
     working = (weighings.shares * jnp.maximum(counts - spare[:, None], 0)).sum(1)
     found = Average(
         weighings.servers, working, sums.means, sums.times, sums.growth, tails, sums.cut, ()
     )
-    means = jax.tree.map(lambda x: mixing @ x, timetable.of_slots(sums.means))
+    means = jax.tree.map(lambda x: mixing @ x, timetable.of_segments(sums.means))
     by_kind = [
         taken(x, slice(i * len(counts), (i + 1) * len(counts))) for i, x in enumerate(places)
     ]
-    classes = jax.vmap(lambda slot, *x: job_class(timetable.at(slot), *x), (0, 0, 1))(
+    classes = jax.vmap(lambda segment, *x: job_class(timetable.at(segment), *x), (0, 0, 1))(
         jnp.arange(len(mixing)), means, tuple(by_kind)
     )
     return Backlog(found, classes, failures == 0)
 
 
-def has_servers(timetable: Timetable, slot: Array) -> Array:
-    """Whether each node leaves any working in this slot."""
+def has_servers(timetable: Timetable, segment: Array) -> Array:
+    """Whether each node leaves any working in this segment."""
     frame = timetable.frame()
-    return counts_of(frame) > frame.servers - timetable.at(slot).servers
+    return counts_of(frame) > frame.servers - timetable.at(segment).servers
 
 
-def job_shares(timetable: Timetable, by_slot: Summary) -> Array:
-    """Of each slot, leaving out the time in which too few work for the cycle as a whole."""
-    traffic = timetable.by_slot(lambda slot: timetable.at(slot).traffic)
+def job_shares(timetable: Timetable, by_segment: Summary) -> Array:
+    """Of each segment, leaving out the time in which too few work for the cycle as a whole."""
+    traffic = timetable.by_segment(lambda segment: timetable.at(segment).traffic)
     jobs = timetable.shares.astype(traffic.dtype) * (traffic + (traffic.sum() == 0))
-    jobs *= jnp.maximum(1 - by_slot.overload * timetable.cluster.can_be_unstable, epsilon(jobs))
+    jobs *= jnp.maximum(1 - by_segment.overload * timetable.cluster.can_be_unstable, epsilon(jobs))
     return jobs / jobs.sum()
 
 
-def _table(timetable: Timetable, levels: int, slot: Array, down: Array) -> Table | None:
-    cluster = timetable.at(slot)
+def _table(timetable: Timetable, levels: int, segment: Array, down: Array) -> Table | None:
+    cluster = timetable.at(segment)
     return queues.table_of(cluster, levels, cluster.servers - down)
 
 
@@ -154,7 +154,7 @@ class _Node:
     """One kind of queue, while some servers are `missing`.
 
     Attributes:
-        mixing: [class, slot]. Slots whose servers are alike make one class of jobs.
+        mixing: [class, segment]. Segments whose servers are alike make one class of jobs.
     """
 
     timetable: Timetable
@@ -167,12 +167,12 @@ class _Node:
     def blend(self) -> Array:
         """The weight of this kind in each case."""
 
-        def in_slot(slot: Array) -> Array:
-            single = queues.random_share(self.timetable.at(slot), self._working(slot))
-            is_any = self.timetable.at(slot).servers > self.missing
+        def in_segment(segment: Array) -> Array:
+            single = queues.random_share(self.timetable.at(segment), self._working(segment))
+            is_any = self.timetable.at(segment).servers > self.missing
             return jnp.where(self.is_single, single, 1 - single) * is_any
 
-        return self.timetable.by_case(in_slot)
+        return self.timetable.by_case(in_segment)
 
     def solved(self, weights: Array) -> tuple[tuple[_Sums, Array], list[Places]]:
         """With the weight of each case; and 1 if no cycle was found. Then the places, by kind."""
@@ -181,7 +181,7 @@ class _Node:
         environment = bursts.environment() if bursts else Environment.constant(weights.dtype)
         paces = self._paces(environment)
         chain = ModulatedChain(timetable, environment, self._steps, cluster.service_time, paces)
-        sizes = timetable.by_slot(self._sizes)
+        sizes = timetable.by_segment(self._sizes)
         span = chain.span(sizes[0].mean(), None if cluster.buffer is None else sizes[1].max())
         points = span.points(_POINTS_IN_CYCLE if timetable.is_periodic else _POINTS_AT_REST)
         # An unlikely node takes longer steps. They blur its backlog, but keep the mean of that.
@@ -216,30 +216,33 @@ class _Node:
             return function(True)
         return lax.cond(self.is_single, partial(function, True), partial(function, False))
 
-    def _working(self, slot: Array) -> Array:
-        working = self.timetable.at(slot).servers - self.missing
+    def _working(self, segment: Array) -> Array:
+        working = self.timetable.at(segment).servers - self.missing
         return jnp.where(working < 1, 1, working)
 
-    def _sharing(self, is_single: Real, slot: Array) -> Array:
+    def _sharing(self, is_single: Real, segment: Array) -> Array:
         """The servers behind the chain."""
         is_alone = is_single & (self.timetable.cluster.balancer != "shared_queue")
-        return jnp.where(is_alone, 1, self._working(slot))
+        return jnp.where(is_alone, 1, self._working(segment))
 
-    def _sizes(self, slot: Array) -> tuple[Array, Array]:
+    def _sizes(self, segment: Array) -> tuple[Array, Array]:
         """The jobs that fill the slots, and the buffers."""
-        cluster, servers = self.timetable.at(slot), self._sharing(self.is_single, slot)
+        cluster, servers = self.timetable.at(segment), self._sharing(self.is_single, segment)
         return servers * cluster.slot_count, servers * (cluster.buffer or 0)
 
-    def _queue(self, is_single: bool, slot: Array, traffic: Array) -> ModulatedQueue:
-        cluster, working = self.timetable.at(slot).assign({"traffic": traffic}), self._working(slot)
+    def _queue(self, is_single: bool, segment: Array, traffic: Array) -> ModulatedQueue:
+        cluster, working = (
+            self.timetable.at(segment).assign({"traffic": traffic}),
+            self._working(segment),
+        )
         if is_single:
-            return queues.single_queue(cluster, working, self._sharing(True, slot))
-        return queues.jobs_held(cluster, self.table_in(slot), working)
+            return queues.single_queue(cluster, working, self._sharing(True, segment))
+        return queues.jobs_held(cluster, self.table_in(segment), working)
 
-    def _steps(self, slot: Array, factor: Array, totals: Array) -> Steps:
-        cluster = self.timetable.at(slot)
+    def _steps(self, segment: Array, factor: Array, totals: Array) -> Steps:
+        cluster = self.timetable.at(segment)
         steps = self._by_kind(
-            lambda x: self._queue(x, slot, factor * cluster.traffic).steps(totals)
+            lambda x: self._queue(x, segment, factor * cluster.traffic).steps(totals)
         )
         return Steps(*(x / cluster.service_time for x in steps))
 
@@ -248,20 +251,23 @@ class _Node:
         is_single: bool,
         environment: Environment,
         points: Array,
-        slot: Array,
+        segment: Array,
         weight: Array,
         chances: Array,
         growth: Array,
     ) -> tuple[_Sums, Array]:
         """And the share of its jobs that wait in each state of the bursts."""
-        cluster, arrivals = self.timetable.at(slot), environment.factors[:, None] * chances
-        queue_at = partial(self._queue, is_single, slot)
+        cluster, arrivals = self.timetable.at(segment), environment.factors[:, None] * chances
+        queue_at = partial(self._queue, is_single, segment)
         met = jax.vmap(lambda x: queue_at(x * cluster.traffic).means(points))(environment.factors)
         by_state, cut = jax.tree.map(lambda x: (arrivals * x).sum(1), met)
         means, queue = Means(*(x.sum() for x in by_state)), queue_at(cluster.traffic)
 
         # Jobs leave each total as they come to it, but for those by which the count grows.
-        own, count = queue.means(points)[0], self._working(slot) / self._sharing(is_single, slot)
+        own, count = (
+            queue.means(points)[0],
+            self._working(segment) / self._sharing(is_single, segment),
+        )
         growth *= count * cluster.service_time
         departures = count * queue.traffic * arrivals.sum(0) * own.admitted - growth
         waiting, in_service = (growth @ ratio(x, own.admitted) for x in (own.wait, own.service))
@@ -286,15 +292,17 @@ class _Node:
     ) -> Places:
         """For each class."""
         timetable, factors = self.timetable, environment.factors
-        weights, chances, delayed = timetable.of_slots((weights, laws.chances, delayed))
+        weights, chances, delayed = timetable.of_segments((weights, laws.chances, delayed))
         arrivals = self.mixing @ (weights[:, None] * jnp.maximum(factors @ chances, 0))
         # The phases of a queue are taken at the mean traffic of the jobs that wait.
-        traffic = timetable.by_slot(lambda slot: timetable.at(slot).traffic)[:, None] * factors
+        traffic = (
+            timetable.by_segment(lambda segment: timetable.at(segment).traffic)[:, None] * factors
+        )
         waiting = abs(weights[:, None] * delayed) + floor_of(delayed)
         traffic = self.mixing @ (waiting * traffic).sum(1) / (self.mixing @ waiting.sum(1))
 
-        def of_class(slot: Array, arrivals: Array, traffic: Array) -> Places:
-            queue, zero = self._queue(is_single, slot, traffic), jnp.zeros_like(span.low)
+        def of_class(segment: Array, arrivals: Array, traffic: Array) -> Places:
+            queue, zero = self._queue(is_single, segment, traffic), jnp.zeros_like(span.low)
             usual, high = jnp.ceil(lax.stop_gradient(queue.beyond_front(jnp.stack(span[1:3]))))
             bins = Span(zero, usual, high, zero + jnp.inf, zero[None]).points(_BINS)
             return queue.places(points, arrivals, bins)

@@ -41,17 +41,17 @@ _MOST_STRADDLING = 2e-3  # of the jobs: those that are there when the servers ch
 
 
 class PeriodicClusterEquilibrium(PeriodicEquilibrium, ClusterEquilibrium):
-    """Its percentiles are of all jobs in a period, so a busy slot counts for more."""
+    """Its percentiles are of all jobs in a period, so a busy segment counts for more."""
 
-    _laws: Law | None = None  # for each slot, if the chain moves
+    _laws: Law | None = None  # for each segment, if the chain moves
     _late: Array | None = None  # the share of the jobs that come while the whole is overloaded
-    _servers: Summary | None = None  # for each slot, even if there is no answer
+    _servers: Summary | None = None  # for each segment, even if there is no answer
 
     def _of_servers_down(self, function: Callable, argument: Array) -> Array:
         model: Any = self.model
         if (laws := self._laws) is None:
             return function(model.model.chain(), argument)
-        chances = laws.chances * model.slots.shares.astype(argument.dtype)[:, None]
+        chances = laws.chances * model.segments.shares.astype(argument.dtype)[:, None]
         law = Law(laws.states.ravel(), chances.ravel())
         return function(Timetable(model).frame().chain(), argument, law)
 
@@ -63,24 +63,24 @@ def solve(given: Any, plan: Plan) -> PeriodicClusterEquilibrium:
     timetable = Timetable(model := ones_if_invalid(given, is_valid))
     points, chances, is_found = _servers_down(timetable, plan)
 
-    def law_in(slot: Array, chances: Array | None) -> Law | None:
+    def law_in(segment: Array, chances: Array | None) -> Law | None:
         """Where servers are switched off, no more can be down than are left."""
-        most = jnp.ceil(lax.stop_gradient(timetable.at(slot).servers))
+        most = jnp.ceil(lax.stop_gradient(timetable.at(segment).servers))
         return None if chances is None else Law(jnp.minimum(points, most), chances)
 
-    def summary_in(slot: Array, chances: Array | None) -> Summary:
-        cluster = timetable.at(slot)
-        return servers_down.summary(cluster.chain(), cluster.offered_load, law_in(slot, chances))
+    def summary_in(segment: Array, chances: Array | None) -> Summary:
+        cluster = timetable.at(segment)
+        return servers_down.summary(cluster.chain(), cluster.offered_load, law_in(segment, chances))
 
     servers = timetable.by_case(summary_in, chances)
-    cluster, mean = _mean(model, timetable.of_slots(servers))
-    extras: dict[str, Any] = {"_servers": timetable.of_slots(servers)}
-    extras["_laws"] = timetable.by_slot(law_in, timetable.of_slots(chances))
+    cluster, mean = _mean(model, timetable.of_segments(servers))
+    extras: dict[str, Any] = {"_servers": timetable.of_segments(servers)}
+    extras["_laws"] = timetable.by_segment(law_in, timetable.of_segments(chances))
     status_cases: list[tuple[Real, Code]] = [(~is_found, Code.NOT_SETTLED)]
     if plan.levels is None:
         states = timetable.by_case(lambda x, y: measures.without_jobs(timetable.at(x), y), servers)
         values, whole = OrderedDict[str, Array](), OrderedDict[str, Array]()
-        state = jax.tree.map(model.slots.mean, timetable.of_slots(states))
+        state = jax.tree.map(model.segments.mean, timetable.of_segments(states))
     else:
         weighings = timetable.by_case(lambda *x: _weighing(timetable, x[0], law_in(*x)), chances)
         states, values, state, whole, cases, more = _with_jobs(timetable, plan, weighings, is_valid)
@@ -89,13 +89,18 @@ def solve(given: Any, plan: Plan) -> PeriodicClusterEquilibrium:
     code = first_of(*status_cases, *notes.cases(cluster, mean))
     whole |= measures.of_servers(*_mean(model, extras["_servers"]))
     result = PeriodicClusterEquilibrium.of(given, state, whole, code, plan.levels or 0)
-    values = timetable.by_case(lambda slot, *x: _of_case(timetable.at(slot), *x), servers, values)
+    values = timetable.by_case(
+        lambda segment, *x: _of_case(timetable.at(segment), *x), servers, values
+    )
     return dataclasses.replace(result.with_cycle(timetable.grid, states, values), **extras)
 
 
-def explanation(model: Any, by_slot: Summary, code: Code) -> str:
+def explanation(model: Any, by_segment: Summary, code: Code) -> str:
     """The values must be concrete."""
-    (cluster, mean), worst = jax.device_get(_mean(model, by_slot)), int(np.argmax(by_slot.overload))
+    (cluster, mean), worst = (
+        jax.device_get(_mean(model, by_segment)),
+        int(np.argmax(by_segment.overload)),
+    )
     told = notes.explanation(cluster, mean._replace(overload=0), code)
     if code == Code.ROUGH and Timetable(model).changes(_OF_THE_SPEED):
         told += " A job is taken to go on at the pace that the servers had when it came."
@@ -103,22 +108,23 @@ def explanation(model: Any, by_slot: Summary, code: Code) -> str:
         return f"{notes.overload(cluster, mean, is_unstable=True)} {told}".strip()
     if not cluster.has_traffic:
         return told
-    time, jobs = map(float, _overload(model, by_slot))
+    time, jobs = map(float, _overload(model, by_segment))
     if max(time, jobs) < notes.NOTABLE_OVERLOAD:
         return told
     start, end = (show(with_unit(model, "period", t, 4), 4) for t in model.edges[worst : worst + 2])
-    slot, servers = model.in_slot(worst), taken(jax.device_get(by_slot), worst)
+    segment, servers = model.in_segment(worst), taken(jax.device_get(by_segment), worst)
     outcome = "Its backlog drains in the time that follows, and counts in every figure."
     return (
         f"{told} Overload takes {100 * time:.3g}% of the period, in which {100 * jobs:.3g}% of the "
-        f"jobs come. The worst is from {start} to {end}, which is {notes.shortage(slot, servers)} "
+        f"jobs come. The worst is from {start} to {end}, which is "
+        f"{notes.shortage(segment, servers)} "
         f"{outcome if cluster.buffer is None else 'The buffers then turn the excess away.'}"
     ).strip()
 
 
-def _overload(model: Any, by_slot: Summary) -> tuple[Array, Array]:
+def _overload(model: Any, by_segment: Summary) -> tuple[Array, Array]:
     """Its shares of the time and of the jobs."""
-    mean = partial(model.slots.mean, by_slot.overload)
+    mean = partial(model.segments.mean, by_segment.overload)
     return mean(), mean(model.stacked().traffic)
 
 
@@ -129,8 +135,8 @@ def _servers_down(timetable: Timetable, plan: Plan) -> tuple[Any, Array | None, 
     cluster, most = timetable.cluster, timetable.frame().servers
 
     def chain_in(wave: Real) -> ModulatedChain:
-        def steps_at(slot: Array, factor: Array, counts: Array) -> Steps:
-            own = timetable.at(slot)
+        def steps_at(segment: Array, factor: Array, counts: Array) -> Steps:
+            own = timetable.at(segment)
             chain = own.chain()
             chain = chain._replace(technicians=most + 1) if own.technicians is None else chain
             steps = chain.steps(wave * factor, counts, "technicians" in plan.whole)
@@ -173,12 +179,12 @@ def _waves(scv: Array) -> tuple[Array, Array]:
     return jnp.exp(jnp.maximum(logarithms, -2 * cut)), weights / weights.sum()
 
 
-def _weighing(timetable: Timetable, slot: Array, law: Law | None) -> Weighing:
-    """Of the whole cycle's nodes. One that leaves this slot no server counts as overloaded."""
+def _weighing(timetable: Timetable, segment: Array, law: Law | None) -> Weighing:
+    """Of the whole cycle's nodes. One that leaves this segment no server counts as overloaded."""
     weighing = Weighing.of(timetable.frame(), law)
     if not timetable.cluster.can_be_unstable:
         return weighing
-    shares, overload = weighing.shares * has_servers(timetable, slot), weighing.servers.overload
+    shares, overload = weighing.shares * has_servers(timetable, segment), weighing.servers.overload
     lost = (weighing.shares - shares).sum()
     servers = weighing.servers._replace(overload=overload + (1 - overload) * lost)
     return weighing._replace(servers=servers, shares=shares / jnp.maximum(1 - lost, epsilon(lost)))
@@ -193,39 +199,43 @@ def _of_case(cluster: Cluster, servers: Summary, of_queues: OrderedDict) -> Orde
     return values
 
 
-def _mean(model: Any, by_slot: Summary) -> tuple[Cluster, Summary]:
+def _mean(model: Any, by_segment: Summary) -> tuple[Cluster, Summary]:
     """A cluster with the same mean flows as the cycle, and the mean of its servers."""
-    stacked, mean, cluster = model.stacked(), model.slots.mean, model.model
+    stacked, mean, cluster = model.stacked(), model.segments.mean, model.model
     if cluster.mtbf is not None:
         rates = {
-            "mtbf": mean(1 / stacked.mtbf, stacked.servers - by_slot.down),
-            "mttr": mean(1 / stacked.mttr, by_slot.under_repair),
+            "mtbf": mean(1 / stacked.mtbf, stacked.servers - by_segment.down),
+            "mttr": mean(1 / stacked.mttr, by_segment.under_repair),
         }
         cluster = cluster.assign({name: 1 / rate for name, rate in rates.items()})
     if cluster.has_traffic:
         cluster = cluster.assign({"service_time": mean(stacked.service_time, stacked.traffic)})
-    return cluster, jax.tree.map(mean, by_slot)
+    return cluster, jax.tree.map(mean, by_segment)
 
 
 def _with_jobs(
     timetable: Timetable, plan: Plan, weighings: Weighing, is_valid: Array
 ) -> tuple[PhaseTails, OrderedDict, PhaseTails, OrderedDict, list, dict[str, Any]]:
     """The state and the measures of each case, and of the period; statuses; and more to keep."""
-    model, by_slot = timetable.model, timetable.of_slots(weighings.servers)
-    stacked, mean, (cluster, servers) = model.stacked(), model.slots.mean, _mean(model, by_slot)
+    model, by_segment = timetable.model, timetable.of_segments(weighings.servers)
+    stacked, mean, (cluster, servers) = (
+        model.stacked(),
+        model.segments.mean,
+        _mean(model, by_segment),
+    )
     # The time in which too few work for the cycle as a whole is left out, as in a plain cluster.
-    settled = 1 - by_slot.overload * cluster.can_be_unstable
-    shares = job_shares(timetable, by_slot)
+    settled = 1 - by_segment.overload * cluster.can_be_unstable
+    shares = job_shares(timetable, by_segment)
     jobs = shares / timetable.shares.astype(shares.dtype)
     should_solve = is_valid & ~measures.is_unstable(cluster, servers)
     backlog = backlog_of(timetable, plan.known, plan.levels or 0, weighings, should_solve)
 
-    def of_queues(slot: Array, found: Any) -> tuple[PhaseTails, OrderedDict]:
-        state, values = measures.of_queues(timetable.at(slot), found)
+    def of_queues(segment: Array, found: Any) -> tuple[PhaseTails, OrderedDict]:
+        state, values = measures.of_queues(timetable.at(segment), found)
         return state, OrderedDict(values)
 
     by_case = timetable.by_case(of_queues, backlog.found)
-    found, (states, values) = timetable.of_slots((backlog.found, by_case))
+    found, (states, values) = timetable.of_segments((backlog.found, by_case))
     admitted, loss = jobs * found.means.admitted, mean(values["loss_probability"], jobs)
     offered = 1 if cluster.buffer is None else found.means.admitted
     whole = {
@@ -251,7 +261,7 @@ def _with_jobs(
     ]
     shares *= found.means.admitted / (shares @ found.means.admitted)
     shares = shares.reshape(len(backlog.classes.service_time), -1).sum(1)
-    late = mean(by_slot.overload, stacked.traffic)
+    late = mean(by_segment.overload, stacked.traffic)
     times = measures.times_of(
         cluster, backlog.classes, shares, late, whole["mean_response_time"], _STAGES
     )

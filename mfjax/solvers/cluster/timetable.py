@@ -1,4 +1,4 @@
-"""What a cluster's two chains follow: the slots of a period, and bursts within those."""
+"""What a cluster's two chains follow: the segments of a period, and bursts within those."""
 
 import dataclasses
 from collections.abc import Callable, Iterable
@@ -16,7 +16,7 @@ from mfjax.numerics.probability.span import Span
 from mfjax.runtime.tracing import PyTree, Real, taken
 
 StepsAt = Callable[[Array, Array, Array], Steps]
-"""From a slot, the factor of a burst and counts, to rates in the model's time."""
+"""From a segment, the factor of a burst and counts, to rates in the model's time."""
 
 
 class Laws(NamedTuple):
@@ -34,9 +34,9 @@ class Laws(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Timetable:
-    """Of a `Periodic` cluster; or of a plain one, which has one slot.
+    """Of a `Periodic` cluster; or of a plain one, which has one segment.
 
-    Its *cases* are the points of the cycle's path, and after those the mean of each slot.
+    Its *cases* are the points of the cycle's path, and after those the mean of each segment.
     """
 
     model: Any
@@ -52,7 +52,7 @@ class Timetable:
 
     @property
     def shares(self) -> np.ndarray:
-        return self.model.slots.shares if self.is_periodic else np.ones(1)
+        return self.model.segments.shares if self.is_periodic else np.ones(1)
 
     @property
     def grid(self) -> Any:
@@ -62,30 +62,30 @@ class Timetable:
 
     @property
     def cases(self) -> np.ndarray:
-        """The slot of each."""
+        """The segment of each."""
         return self.grid.cases if self.is_periodic else np.zeros(1, int)
 
     def changes(self, names: Iterable[str]) -> bool:
         return self.is_periodic and bool({*self.model.changing} & {*names})
 
-    def at(self, slot: Real) -> Cluster:
-        return self.model.in_slot(slot) if self.is_periodic else self.model
+    def at(self, segment: Real) -> Cluster:
+        return self.model.in_segment(segment) if self.is_periodic else self.model
 
-    def by_slot(self, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-        """Of each slot and its row of `args`. What no list changes is worked out once."""
+    def by_segment(self, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+        """Of each segment and its row of `args`. What no list changes is worked out once."""
         return jax.vmap(function)(jnp.arange(len(self.shares)), *args)
 
     def by_case(self, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
         return jax.vmap(function)(jnp.asarray(self.cases), *args)
 
-    def of_slots(self, by_case: PyTree) -> PyTree:
+    def of_segments(self, by_case: PyTree) -> PyTree:
         return taken(by_case, slice(-len(self.shares), None))
 
     def frame(self) -> Cluster:
         """A cluster of the most servers, which is overloaded when the cycle is so as a whole."""
         if not self.is_periodic:
             return self.model
-        cluster, stacked, mean = self.cluster, self.model.stacked(), self.model.slots.mean
+        cluster, stacked, mean = self.cluster, self.model.stacked(), self.model.segments.mean
         frame = cluster.assign({"servers": stacked.servers.max()})
         if not cluster.has_traffic:
             return frame
@@ -136,8 +136,8 @@ class ModulatedChain:
         return lax.stop_gradient(self.time + self.environment.memory())
 
     def _steps(self, counts: Array) -> Steps:
-        def in_slot(slot: Array) -> Steps:
-            return jax.vmap(lambda x: self.steps_at(slot, x, counts))(factors)
+        def in_segment(segment: Array) -> Steps:
+            return jax.vmap(lambda x: self.steps_at(segment, x, counts))(factors)
 
         factors, unit = self.environment.factors / self.paces, self._unit * jnp.c_[self.paces]
-        return jax.tree.map(lambda x: x * unit, self.timetable.by_slot(in_slot))
+        return jax.tree.map(lambda x: x * unit, self.timetable.by_segment(in_segment))

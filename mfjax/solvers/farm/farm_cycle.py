@@ -81,11 +81,13 @@ class CycleTruncation(FarmTruncation):
             return ask_for_levels(needed, tried, most)
         cause, remedy = "the queues grow", "Lower the arrival rate, or raise d1"
         if model.model.is_described and (backlog := saturation(model).backlog) > needed / 2:
-            cause = f"overloaded slots pile up about {backlog:,.0f} jobs at each server, which is"
+            cause = (
+                f"overloaded segments pile up about {backlog:,.0f} jobs at each server, which is"
+            )
             remedy = "Lower the peak, or give the servers a buffer"
         return (
             f"Too few levels: {cause} beyond the {most:,} that a cycle holds. {remedy}. For "
-            "health-checked servers, whose queues settle within each slot, use "
+            "health-checked servers, whose queues settle within each segment, use "
             f"{spelt('Cluster')}."
         )
 
@@ -137,8 +139,10 @@ def _solve(
         )
     cycle = cycle_of(method, model, start, is_near, is_stiff, before == Code.OK)
 
-    slots = len(model.slots.shares)
-    mean = lax.stop_gradient(jax.tree.map(lambda x: model.slots.mean(x[-slots:]), cycle.states))
+    segments = len(model.segments.shares)
+    mean = lax.stop_gradient(
+        jax.tree.map(lambda x: model.segments.mean(x[-segments:]), cycle.states)
+    )
     verdict, _ = method.cut_off.verdict(farm, mean, mean, before)
     inherited = first_of(
         (jnp.logical_not(method.measures.hold(farm, mean)), Code.INHERITED_MEASURES)

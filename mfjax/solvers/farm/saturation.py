@@ -18,8 +18,8 @@ from mfjax.numerics.special.elementary import floor_of
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import Real, epsilon, exact_products
 
-_PIECES, _FEWEST_PIECES = 128, 8  # in a period, and in a slot
-_GRADING = 3  # the ends of a slot's pieces are this power of even ones, since changes come first
+_PIECES, _FEWEST_PIECES = 128, 8  # in a period, and in a segment
+_GRADING = 3  # the ends of a segment's pieces are this power of even ones, since changes come first
 
 
 class Saturation(NamedTuple):
@@ -27,7 +27,7 @@ class Saturation(NamedTuple):
 
     Attributes:
         equivalent: A farm with constant rates, the same mean traffic and the same capacity.
-        backlog: About the most jobs that overloaded slots pile up at a server.
+        backlog: About the most jobs that overloaded segments pile up at a server.
     """
 
     equivalent: Farm
@@ -37,7 +37,7 @@ class Saturation(NamedTuple):
 @program
 @exact_products
 def saturation(model: Any) -> Saturation:
-    stacked, mean, farm = model.stacked(), model.slots.mean, model.model
+    stacked, mean, farm = model.stacked(), model.segments.mean, model.model
     down = _busy_down(model, stacked)
     if farm.server_options.repair_shape is not None and {*model.changing} - _NOT_OF_REPAIRS:
         down /= 2  # it is only roughly that of exponential repairs, and no stable farm is refused
@@ -49,7 +49,7 @@ def saturation(model: Any) -> Saturation:
 
     speed = equivalent.busy_throughput() / equivalent.busy_availability() / rates["service_rate"]
     excess = stacked.arrival_rate - jax.vmap(farm.pool)(speed * stacked.service_rate * (1 - down))
-    work = jnp.cumsum(jnp.tile(excess * model.slots.shares.astype(up.dtype) * model.period, 2))
+    work = jnp.cumsum(jnp.tile(excess * model.segments.shares.astype(up.dtype) * model.period, 2))
     backlog = (work - jnp.minimum(lax.cummin(work), 0)).max()
     if farm.server_options.drops:  # which ends the growth
         drops = farm.pool(failure_rate * up)
@@ -61,14 +61,14 @@ _NOT_OF_REPAIRS = {"arrival_rate", "service_rate", "d1", "service_scv", "idle_fa
 
 
 def _busy_down(model: Any, stacked: Any) -> Array:
-    """The mean share that is down in each slot: [slot, class]."""
-    shares = model.slots.shares.astype(model.period.dtype)
+    """The mean share that is down in each segment: [segment, class]."""
+    shares = model.segments.shares.astype(model.period.dtype)
     count = max(_FEWEST_PIECES, _PIECES // len(shares))
     pieces = np.diff(np.linspace(0, 1, count + 1) ** _GRADING).astype(shares.dtype)
 
     def of_class(failure_rates: Array, repair_rates: Array) -> Array:
-        def in_slot(down: Array, slot: tuple) -> tuple[Array, Array]:
-            failure_rate, repair_rate, repair, length = slot
+        def in_segment(down: Array, segment: tuple) -> tuple[Array, Array]:
+            failure_rate, repair_rate, repair, length = segment
 
             def drift(down: Array) -> Array:
                 return failure_rate * (1 - down) - repair_rate * repair.repairs(down, down)
@@ -83,8 +83,8 @@ def _busy_down(model: Any, stacked: Any) -> Array:
             return down, parts.sum()
 
         def once_round(down: Array) -> tuple[Array, Array]:
-            slots = failure_rates, repair_rates, stacked.repair, shares * model.period
-            return lax.scan(in_slot, down, slots)
+            segments = failure_rates, repair_rates, stacked.repair, shares * model.period
+            return lax.scan(in_segment, down, segments)
 
         odds = failure_rates.mean() / repair_rates.mean()
         return once_round(falling_root(lambda x: once_round(x)[0] - x, odds / (1 + odds), 1, 1))[1]

@@ -25,47 +25,47 @@ from mfjax.solvers.result import Equilibrium, Path, measure_tables, with_unit
 from mfjax.solvers.status import Code, Status, first_of
 from mfjax.solvers.strategies import Method
 
-_PATH_INTERVALS = 120  # in a period, and at least one in each slot
+_PATH_INTERVALS = 120  # in a period, and at least one in each segment
 
 
 class Grid(NamedTuple):
-    """The points of a cycle's path. Each slot has both of its ends, since measures can jump there.
+    """The points of a cycle's path. A segment has both its ends, since measures can jump there.
 
     Attributes:
         stops: The distinct times, as shares of the period.
-        edges: The positions among those at which a slot begins or ends.
+        edges: The positions among those at which a segment begins or ends.
         rows: For each point, the position of its time.
-        slots: For each point, its slot.
+        segments: For each point, its segment.
     """
 
     stops: np.ndarray
     edges: np.ndarray
     rows: np.ndarray
-    slots: np.ndarray
+    segments: np.ndarray
 
     @classmethod
     def of(cls, model: Any) -> "Grid":
-        bounds = model.slots.edges
+        bounds = model.segments.edges
         counts = np.ceil(np.diff(bounds) * _PATH_INTERVALS - 1e-9).astype(int)
         edges = np.append(0, counts.cumsum())
-        slots = np.repeat(np.arange(len(counts)), counts + 1)
+        segments = np.repeat(np.arange(len(counts)), counts + 1)
         stops = np.interp(np.arange(edges[-1] + 1), edges, bounds)
-        return cls(stops, edges, np.arange(len(slots)) - slots, slots)
+        return cls(stops, edges, np.arange(len(segments)) - segments, segments)
 
     def times(self, period: Array) -> Array:
-        """A slot ends a few roundings before the next begins."""
-        is_end = np.append(np.diff(self.slots) > 0, False)
+        """A segment ends a few roundings before the next begins."""
+        is_end = np.append(np.diff(self.segments) > 0, False)
         shares = self.stops[self.rows] * (1 - 8 * epsilon(period) * is_end)
         return period * shares.astype(period.dtype)
 
     @property
     def cases(self) -> np.ndarray:
-        """The slot of each point of the path, and after those each slot once, for its average."""
-        return np.append(self.slots, np.arange(len(self.edges) - 1))
+        """The segment of each point of the path, and then each segment once, for its average."""
+        return np.append(self.segments, np.arange(len(self.edges) - 1))
 
     def split(self, by_case: PyTree) -> tuple[PyTree, PyTree]:
-        """Into the points and the slots."""
-        count = len(self.slots)
+        """Into the points and the segments."""
+        count = len(self.segments)
         return taken(by_case, slice(count)), taken(by_case, slice(count, None))
 
 
@@ -81,7 +81,7 @@ class PeriodicEquilibrium(Equilibrium):
     """The cycle of a `Periodic`. Its measures, its state and its tails are averages over a period.
 
     Attributes:
-        path: The cycle itself, from time 0 to the period, at about 120 times. Each slot has a
+        path: The cycle itself, from time 0 to the period, at about 120 times. Each segment has a
             time at both of its ends, since a measure can jump there.
     """
 
@@ -97,15 +97,15 @@ class PeriodicEquilibrium(Equilibrium):
     def with_cycle(self, grid: Grid, states: PyTree, values: OrderedDict[str, Array]) -> Self:
         """With the states and the measures of the grid's `cases`."""
         model: Any = self.model
-        on_path, (_, by_slot) = grid.split(Status(self.code, model).mask((states, values)))
+        on_path, (_, by_segment) = grid.split(Status(self.code, model).mask((states, values)))
         path = Path(on_path[1], on_path[0], model, self.code, grid.times(model.period))
-        return dataclasses.replace(self, path=path, _by_slot=by_slot)
+        return dataclasses.replace(self, path=path, _by_slot=by_segment)
 
     def enforced(self) -> Self:
         parts = self.values, self.state, self.path.values, self._by_slot
-        values, state, on_path, by_slot = self.status.enforce(parts)
+        values, state, on_path, by_segment = self.status.enforce(parts)
         path = dataclasses.replace(self.path, values=on_path)
-        return dataclasses.replace(self, values=values, state=state, path=path, _by_slot=by_slot)
+        return dataclasses.replace(self, values=values, state=state, path=path, _by_slot=by_segment)
 
     def blocks(self) -> list[str | Table]:
         def cells(name: str) -> list:
@@ -120,8 +120,8 @@ class PeriodicEquilibrium(Equilibrium):
         return [*self.status.remarks(), table, *by_class]
 
 
-class _Slot(NamedTuple):
-    """All that one slot's equations need."""
+class _Segment(NamedTuple):
+    """All that one segment's equations need."""
 
     model: Model
     period: Array
@@ -134,18 +134,18 @@ class _System(PeriodicSystem):
     """The integrals are of the state, and of the moments unless those are linear in it."""
 
     method: Method
-    slot: Signature
+    segment: Signature
     state: Signature
     has_linear_moments: bool
 
     def rates(self, local: Array, x: Array) -> tuple[Array, Array]:
-        slot, state = self.slot.unravel(local), self.state.unravel(x)
-        start = state if slot.laws is None else slot.start
-        rates = slot.period * System(slot.model, start, slot.laws).field(x)
+        segment, state = self.segment.unravel(local), self.state.unravel(x)
+        start = state if segment.laws is None else segment.start
+        rates = segment.period * System(segment.model, start, segment.laws).field(x)
         if self.has_linear_moments:
             return rates, x
         # On the way to the cycle, a measure may be 0/0.
-        moments, _ = ravel_pytree(_moments(slot.model, state))
+        moments, _ = ravel_pytree(_moments(segment.model, state))
         return rates, jnp.concat([x, jnp.where(jnp.isfinite(moments), moments, 0)])
 
     def solver(self, local: Array, x: Array, shift: Real) -> Callable[[Array], Array]:
@@ -157,10 +157,10 @@ class _System(PeriodicSystem):
     def _solver(self, args: Array, shares: np.ndarray, x: Array, shift: Real) -> Callable:
         """A model's own solver is given the mean of the parameters."""
         shares = shares.astype(x.dtype)
-        slot = self.slot.unravel(shares @ args)
-        if slot.laws is None and slot.model.has_jacobian_solver(self.state.unravel(x)):
-            solve: Any = flat_solver(slot.model, self.state.unravel(x), shift / slot.period)
-            return lambda right: solve(right / slot.period)
+        segment = self.segment.unravel(shares @ args)
+        if segment.laws is None and segment.model.has_jacobian_solver(self.state.unravel(x)):
+            solve: Any = flat_solver(segment.model, self.state.unravel(x), shift / segment.period)
+            return lambda right: solve(right / segment.period)
         jacobian = jax.jacfwd(lambda x: shares @ jax.vmap(self.rates, (0, None))(args, x)[0])(x)
         return inverse_of(shifted(jacobian, shift))
 
@@ -177,13 +177,13 @@ def cycle_of(
     stacked, flat = model.stacked(), ravel_pytree(start)[0]
     laws = common_laws(model.model, stacked, start)
     shared = model.period, laws, None if laws is None else start
-    args = jax.vmap(lambda slot: ravel_pytree(_Slot(slot, *shared))[0])(stacked)
+    args = jax.vmap(lambda segment: ravel_pytree(_Segment(segment, *shared))[0])(stacked)
     system = _System(
         tuple(grid.stops.tolist()),
         tuple(grid.edges.tolist()),
         is_stiff,
         method,
-        Signature.of(_Slot(jax.eval_shape(lambda: model.model), *shared)),
+        Signature.of(_Segment(jax.eval_shape(lambda: model.model), *shared)),
         Signature.of(start),
         method.measures.are_linear(model.model),
     )
@@ -192,16 +192,18 @@ def cycle_of(
         system, *lax.stop_gradient((args, flat, negligible)), is_near, should_solve & is_valid
     )
     states, integrals = jnp.split(values_on(system, args, orbit), [len(flat)], axis=1)
-    means = jnp.diff(integrals[grid.edges], axis=0) / model.slots.shares.astype(flat.dtype)[:, None]
+    means = (
+        jnp.diff(integrals[grid.edges], axis=0) / model.segments.shares.astype(flat.dtype)[:, None]
+    )
 
     by_case = jax.vmap(system.state.unravel)(jnp.vstack([states[grid.rows], means[:, : len(flat)]]))
     moments = jax.vmap(_moments)(taken(stacked, grid.cases), by_case)
     if not system.has_linear_moments:
         on_path, of_means = grid.split(moments)
         like = Signature.of(taken(of_means, 0))
-        of_slots = jax.vmap(like.unravel)(means[:, len(flat) :])
+        of_segments = jax.vmap(like.unravel)(means[:, len(flat) :])
         # What is not finite on the cycle has no mean.
-        moments = jax.tree.map(lambda x, y: jnp.concat([x, y + 0 * x.sum(0)]), on_path, of_slots)
+        moments = jax.tree.map(lambda x, y: jnp.concat([x, y + 0 * x.sum(0)]), on_path, of_segments)
 
     frozen: Any = lax.stop_gradient((states, laws, flat))
     code = first_of(

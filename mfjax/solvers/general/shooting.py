@@ -39,8 +39,8 @@ class PeriodicClock(Clock[Periodic]):
     def at(self, model: Periodic, t: Real) -> Any:
         return model.at(t)
 
-    def slots(self, model: Periodic) -> tuple[Real, np.ndarray]:
-        return model.period, model.slots.edges
+    def segments(self, model: Periodic) -> tuple[Real, np.ndarray]:
+        return model.period, model.segments.edges
 
     def start_in(self, model: Periodic, initial: Any) -> Any:
         if isinstance(initial, Equilibrium) and isinstance(vars(initial).get("path"), Path):
@@ -102,15 +102,15 @@ def is_stiff(model: Periodic, rate: float) -> bool:
     """Whether a mode of this rate takes too many explicit steps. The values must be concrete."""
     from mfjax.numerics.ode.period_map import suits_explicit_steps
 
-    return not suits_explicit_steps(rate * model.period, len(model.slots.shares))
+    return not suits_explicit_steps(rate * model.period, len(model.segments.shares))
 
 
 class CycleStability(Stability[Periodic]):
     is_exact = False
 
     def load(self, model: Periodic, percentile: float | None, result: Any = None) -> Real | None:
-        """The least of any slot. If even that is 1 or more, the cycle is unstable."""
-        loads = jax.vmap(lambda slot: slot.load())(model.stacked())
+        """The least of any segment. If even that is 1 or more, the cycle is unstable."""
+        loads = jax.vmap(lambda segment: segment.load())(model.stacked())
         return None if loads is None else loads.min()
 
 
@@ -141,7 +141,7 @@ def result_of(model: Periodic, cycle: "Cycle", code: Array, depth: int = 0) -> A
     grid = Grid.of(model)
     _, (states, moments) = grid.split(cycle[:2])
     by_case = taken(model.stacked(), grid.cases)
-    state = jax.tree.map(model.slots.mean, states)
+    state = jax.tree.map(model.segments.mean, states)
     result = PeriodicEquilibrium.of(model, state, summary(model, moments), code, depth)
     return result.with_cycle(grid, cycle.states, jax.vmap(summary)(by_case, cycle.moments))
 
@@ -151,7 +151,10 @@ def result_of(model: Periodic, cycle: "Cycle", code: Array, depth: int = 0) -> A
 def _solve(method: Method, model: Periodic, is_stiff: bool, initial: PyTree) -> Equilibrium:
     from mfjax.solvers.general.cycle import cycle_of  # diffrax loads slowly
 
-    load, start = method.stability.load(lax.stop_gradient(model), None), start_of(model.in_slot(0))
+    load, start = (
+        method.stability.load(lax.stop_gradient(model), None),
+        start_of(model.in_segment(0)),
+    )
     start = start if initial is None else initial
     is_stable = jnp.asarray(load is None or load < 1)
     cycle = cycle_of(method, model, start, False, is_stiff, is_stable)

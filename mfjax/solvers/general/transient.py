@@ -17,7 +17,7 @@ from mfjax.models.base import Model
 from mfjax.numerics.ode.implicit import with_integrals
 from mfjax.numerics.ode.progress import ReportingMeter
 from mfjax.numerics.ode.solve import ODE, solve_ode
-from mfjax.numerics.ode.solvers import BySlot
+from mfjax.numerics.ode.solvers import BySegment
 from mfjax.runtime.closures import Closure
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import PyTree, Real, epsilon, exact_products, ones_if_invalid
@@ -104,7 +104,7 @@ def integrate(
 
 @dataclasses.dataclass(frozen=True)
 class _Problem:
-    """`args` are the leaves of a model and its schedule, and then the number of a slot."""
+    """`args` are the leaves of a model and its schedule, and then the number of a segment."""
 
     method: Method
     structure: Any
@@ -113,11 +113,11 @@ class _Problem:
     shows_progress: bool
 
     def _stretch(self, args: list) -> Real:
-        """1, with the derivatives of a change in the period. Slots then begin at constant times."""
-        if (slots := self.method.clock.slots(self.structure.unflatten(args[:-1])[0])) is None:
+        """1, with the derivatives of a change in the period. Segments then begin at fixed times."""
+        if (segments := self.method.clock.segments(self.structure.unflatten(args[:-1])[0])) is None:
             return 1
-        period = lax.stop_gradient(slots[0])
-        return 1 + (slots[0] - period) / period
+        period = lax.stop_gradient(segments[0])
+        return 1 + (segments[0] - period) / period
 
     def __call__(self, args: list, rest: tuple) -> ODE:
         start, times, choices = (
@@ -127,7 +127,7 @@ class _Problem:
         )
         (flat, unravel), stops = ravel_pytree(start), lax.stop_gradient(times)
         model, _ = self.structure.unflatten(lax.stop_gradient(args[:-1]))
-        slots = self.method.clock.slots(model)
+        segments = self.method.clock.segments(model)
         equations = partial(equations_of, self.method, state=start)
 
         def model_at(last: Array, t: Real, args: list) -> tuple[Model, Array]:
@@ -136,7 +136,7 @@ class _Problem:
             now: Any
             given, schedule = self.structure.unflatten(args[:-1])
             now, valid = applied(given, schedule, t * self._stretch(args))
-            return now if slots is None else now.in_slot(args[-1]), valid
+            return now if segments is None else now.in_segment(args[-1]), valid
 
         @jax.jit  # diffrax traces a step several times
         @exact_products
@@ -166,8 +166,8 @@ class _Problem:
         controller = diffrax.PIDController(rtol, atol, norm=_error_norm)
         return ODE(
             diffrax.ODETerm(Partial(field, stops[-1])),
-            solver if slots is None else BySlot(solver, Partial(_slot_of_step, *slots)),
-            choices.controller(controller, _FIRST_STEP * stops[-1], stops, *(slots or ())),
+            solver if segments is None else BySegment(solver, Partial(_segment_of_step, *segments)),
+            choices.controller(controller, _FIRST_STEP * stops[-1], stops, *(segments or ())),
             diffrax.Event(has_failed),
             ReportingMeter() if self.shows_progress else diffrax.NoProgressMeter(),
             self.max_steps,
@@ -177,7 +177,7 @@ class _Problem:
         )
 
 
-def _slot_of_step(period: Real, edges: np.ndarray, t0: Real, t1: Real) -> Array:
+def _segment_of_step(period: Real, edges: np.ndarray, t0: Real, t1: Real) -> Array:
     """On the way back, diffrax has minus the time."""
     return jnp.sum(abs(t0 + t1) / 2 / period % 1 >= edges[1:-1], dtype=jnp.int32)
 

@@ -63,13 +63,16 @@ def test_whole_technicians_for_a_limit_that_holds_at_every_time():
 
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::mfjax.AccuracyWarning")
-def test_quick_jobs_settle_in_each_slot_and_an_overload_drains_as_a_fluid():
+def test_quick_jobs_settle_in_each_segment_and_an_overload_drains_as_a_fluid():
     web, traffic = WEB.replace(mtbf=np.inf), np.array([6000, 15000, 12000])
     eq = mf.equilibrium(mf.Periodic(web, "1d", traffic=traffic))
-    slots, jobs = [mf.equilibrium(web.replace(traffic=x)) for x in traffic], traffic / traffic.sum()
-    close(eq.mean_response_time, jobs @ np.array([x.mean_response_time for x in slots]), 1e-3)
+    segments, jobs = (
+        [mf.equilibrium(web.replace(traffic=x)) for x in traffic],
+        traffic / traffic.sum(),
+    )
+    close(eq.mean_response_time, jobs @ np.array([x.mean_response_time for x in segments]), 1e-3)
     p99 = optimize.brentq(
-        lambda t: jobs @ np.array([x.response_time_tail(t) for x in slots]) - 0.01, 0.05, 0.3
+        lambda t: jobs @ np.array([x.response_time_tail(t) for x in segments]) - 0.01, 0.05, 0.3
     )
     close(eq.response_time_quantile(0.99), p99, 1e-3)
 
@@ -77,7 +80,7 @@ def test_quick_jobs_settle_in_each_slot_and_an_overload_drains_as_a_fluid():
     assert "33.3% of the period, in which 50% of the jobs" in overloaded.status
     assert "The worst is from 8 h to 16 h" in overloaded.status
     longest = 8 * 3600 * (18000 * 0.012 / 200 - 1)
-    draining = longest / (1 - 12000 * 0.012 / 200) / (8 * 3600)  # as a share of the next slot
+    draining = longest / (1 - 12000 * 0.012 / 200) / (8 * 3600)  # as a share of the next segment
     close(overloaded.by_slot["mean_wait"][1:], np.array([1, draining]) * longest / 2, 0.02)
     close(overloaded.response_time_tail(10), 1 / 2 + draining / 3, 0.02)
     endless = mf.equilibrium(eq.model.replace(traffic=[12000, 40000, 12000]), throw=False)

@@ -212,7 +212,7 @@ def test_slots_are_sized_for_a_wait():
 
 @pytest.mark.slow
 def test_slots_change_with_the_hour():
-    """The queues take about 10 to settle, in slots of 500,000."""
+    """The queues take about 10 to settle, in segments of 500,000."""
     day = mf.Periodic(pods(4, 2, 0.8, "shared_queue"), 1e6, slots=[2, 5], traffic=[6, 18])
     eq, delayed = mf.equilibrium(day), np.array([erlang_c(8, 0.75), erlang_c(20, 0.9)])
     close([eq.wait_probability, eq.utilisation], [delayed @ [0.25, 0.75], 24 / 28], 1e-4)
