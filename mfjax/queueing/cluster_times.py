@@ -135,10 +135,12 @@ def _tail(times: ClusterTimes, is_wait: Array, t: Array) -> Array:
 
 
 def _quantile(times: ClusterTimes, is_wait: Array, probability: Array) -> Array:
-    transform, share = times._transform(is_wait)
+    _, share = times._transform(is_wait)
     chance = (1 - probability - times.late) / (1 - times.late)
     is_endless, is_zero = ~(chance >= laplace.least_tail(chance)), chance >= share
     chance = jnp.where(is_endless | is_zero, 0.5, chance / share)
+    # If nobody waits there is nothing to invert, and a failure would make derivatives NaN.
+    transform, _ = times._transform(is_wait := is_wait & ~is_zero)
     mean = jnp.where(is_wait, jnp.sqrt(times.mean * transform.shortest), times.mean)
     time = laplace.quantile(transform, chance, -jnp.log(chance) * mean)
     time = jnp.where(is_endless, jnp.inf, jnp.where(is_zero, 0, time))

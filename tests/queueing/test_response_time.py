@@ -8,6 +8,7 @@ import pytest
 from support import REFERENCE, Tank, close, differences, integral_of_tail, slow, web_servers
 
 import mfjax as mf
+from mfjax.runtime.xla import large_batch
 
 MODEL = mf.paper_model("I")
 LONE = MODEL.replace(failure_rate=0, d1=1)  # whose response time is exponential, at the rate 4
@@ -145,7 +146,8 @@ def test_what_has_no_distribution_says_why():
 def test_results_of_the_first_release():
     stored = pickle.loads((REFERENCE / "release-0.1.0" / "objects.pickle").read_bytes())
     eq = stored["equilibrium"]
-    close(eq.response_time_tail(1), mf.equilibrium(eq.model).response_time_tail(1), 1e-12)
+    with large_batch(True):  # that release's exp and log; a transform magnifies their rounding
+        close(eq.response_time_tail(1), mf.equilibrium(eq.model).response_time_tail(1), 1e-12)
     with pytest.raises(mf.InputError, match="timed no jobs"):
         stored["simulation"].response_time_tail(1)
     refined = mf.equilibrium(MODEL, servers=20)
