@@ -44,6 +44,16 @@ def test_slow_waves_give_the_variance_of_their_factor():
     close(model.failure_scv, factors.var() / factors.mean() ** 2, 0.1)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_waves_of_a_day_are_not_taken_for_brief_high_ones(seed):
+    """Their rates are as correlated as in exponential spells of half a day."""
+    random = np.random.default_rng(seed)
+    log = outages(random, 120, 80, 0.5, 365, np.where(random.random(365) < 0.05, 8, 1))
+    ends = log["end"].fillna(np.inf).to_numpy()
+    waves = fit_failures(Outages(log["start"].to_numpy(), ends, (0, 365), 120), 120, True).bursts
+    assert 0.5 / 4 < waves.spell < 0.5 * 4  # a year holds only some 18
+
+
 def test_poisson_arrivals_are_covered_and_not_flagged():
     random = np.random.default_rng(0)
     fits = [fit_arrivals(random.exponential(scale, 3000).cumsum()) for scale in [0.01, 100] * 150]

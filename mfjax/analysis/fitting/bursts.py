@@ -21,19 +21,16 @@ MOST_STATES = 8
 
 _LOADS = np.append([0.9, 0.8], 0.7 ** np.arange(1, 18))
 _TAILS = np.array([0.5, 0.1, 0.01, 0.001])
-_HALF_WEIGHT = np.array(
-    [1000, 300, 3, 300]
-)  # the busy periods that reach each. The p99 counts most.
+_HALF_WEIGHT = np.array([1000, 300, 3, 300])  # busy periods that reach each; the p99 counts most
 _SHORT = 4  # a backlog, at whose p99 the loads end
 _JOBS = 2**17  # that are looked at for each load; a shorter log is run several times
 _FALSE_ALARMS = 1e-4
-_CLOSE, _GAIN = (
-    0.04,
-    0.8,
-)  # an error that will do; the share of the last that more states must reach
+_CLOSE = 0.04  # an error that will do
+_GAIN = 0.8  # the share of the last error that more states must reach
 _SWITCH_PRICE = 0.015  # a chain that switches more often than events come is slow to simulate
 _UNSEEN_PRICE = 0.1  # for a state that would not come once in the time of the log
 _DRAWS, _STARTS = 96, 2
+_SHORTER, _FEWEST_PAIRS = 6, 50  # of events within a time, for its variance to be told
 
 
 class Tree(NamedTuple):
@@ -157,20 +154,26 @@ def fit_bursts(
 ) -> Modulation | None:
     """`times` are sorted, in seconds: of jobs, with any `sizes`; or of failures, with a `variance`.
 
-    That is a time, and the `variance_over` it that is to be matched too.
+    That is a time, and the `variance_over` it that is to be matched too. So is the variance over a
+    shorter time: brief, high waves make a backlog much as long, low ones do, but not in a larger
+    fleet.
     """
     if not _is_overdispersed(times):
         return None
     gap = (times[-1] - times[0]) / (len(times) - 1)
     observed = Backlogs.of((times - times[0]) / gap, variance is None, sizes)
+    variances = []
+    if variance is not None:
+        time = variance[0] / gap
+        shorter = max(time / _SHORTER, _FEWEST_PAIRS / len(times))
+        variances = [(time, variance[1]), (shorter, _variance_over(times / gap, shorter))]
 
     def errors(parents: tuple[int, ...], coordinates: np.ndarray) -> np.ndarray:
         tree = Tree.of(parents, coordinates)
         visits = (tree.shares * tree.exits).clip(1e-300)
         unseen = np.log(visits * len(times)).clip(max=0).sum(-1) * bool(parents)
         others = [_SWITCH_PRICE * np.sqrt(visits.sum(-1)), _UNSEEN_PRICE * unseen]
-        if variance is not None:
-            others.append(np.log((1 + tree.variance_over(variance[0] / gap)) / (1 + variance[1])))
+        others += [np.log((1 + tree.variance_over(time)) / (1 + x)) for time, x in variances]
         return np.concat([observed.errors(tree), np.stack(others, axis=-1)], axis=-1)
 
     best = last = _Trial(float(np.linalg.norm(errors((), np.zeros(0)))), (), np.zeros(0))
@@ -218,6 +221,13 @@ def _grown(errors: Callable, parents: tuple[int, ...], known: np.ndarray, events
     )
     found = min(fits, key=lambda x: x.cost)
     return _Trial(float(np.linalg.norm(found.fun)), parents, found.x)
+
+
+def _variance_over(times: np.ndarray, time: float) -> float:
+    """As that of a `Tree`, from all pairs of events, each discounted by how far apart they are."""
+    scaled = (times - times[0]) / time
+    pairs = np.exp(np.logaddexp.accumulate(scaled)[:-1] - scaled[1:]).sum()
+    return max(pairs / (len(times) * time) - 1, 0)
 
 
 def _is_overdispersed(times: np.ndarray) -> bool:
