@@ -38,6 +38,7 @@ _SHORTEST_TRIAL = 1e-4  # over less, a kink would pass for a curvature
 _ROUND_ACCURACY, _PRIMAL_ERROR_CAP = 0.1, 0.01
 _STALE_SCALE = 4  # the change in a scale's logarithm at which it is renewed within a round
 _STALLS_IF_FEASIBLE, _STALLS_IF_NOT = 3, 12  # the latter lets the penalty grow to its last
+_CRAWL, _CRAWLING_SOLVES = 1e-4, 80  # so many within that distance, and it is not converging
 
 
 class Descent(NamedTuple):
@@ -70,6 +71,8 @@ class _Progress(NamedTuple):
     state: _State
     history: Array
     solves: Real
+    anchor: Array  # where it last was, before it moved further than a crawl does
+    crawled: Real  # solves since then
 
 
 @functools.partial(program, static_argnums=(1, 2))
@@ -112,13 +115,19 @@ class _LineSearch:
         def advance(last: _Progress) -> _Progress:
             state = self._try_step(last.state)
             history = last.history.at[state.result.steps - 1].set(state.result.history)
-            return _Progress(state, history, last.solves + 1)
+            stays = abs(state.point.u - last.anchor).max() < _CRAWL
+            anchor = jnp.where(stays, last.anchor, state.point.u)
+            return _Progress(state, history, last.solves + 1, anchor, (last.crawled + 1) * stays)
 
         def unfinished(last: _Progress) -> Array:
-            return ~last.state.result.finished & (last.solves < max_steps)
+            may_go_on = (last.solves < max_steps) & (last.crawled < patience)
+            return may_go_on & ~last.state.result.finished
 
-        history = jnp.zeros((max_steps, 2 + len(start)), start.dtype)
-        last = lax.while_loop(unfinished, advance, _Progress(self._init(start), history, 0))
+        # A relaxation that ends on a kink, as at a whole technician, is better branched on.
+        is_relaxation = self.problem.plan.whole and not self.optimizer
+        patience = _CRAWLING_SOLVES + 5 * len(start) if is_relaxation else max_steps
+        history, first = jnp.zeros((max_steps, 2 + len(start)), start.dtype), self._init(start)
+        last = lax.while_loop(unfinished, advance, _Progress(first, history, 0, first.point.u, 0))
         return last.state.result._replace(history=last.history)
 
     def _init(self, start: Array) -> _State:

@@ -38,7 +38,7 @@ class _Trial(NamedTuple):
 def is_sizing(search: Multistart, whole: np.ndarray) -> bool:
     """Whether the objective is the one whole number that is varied, and compiling is slow."""
     problem, model = search.problem, search.model
-    if whole.tolist() != [True] or search.optimizer is not None or problem.scenarios is not None:
+    if whole.tolist() != [True] or search.optimizer is not None:
         return False
     return (
         method_for(model).finder.has_long_program
