@@ -54,7 +54,7 @@ def _bursts(prefix: str, rate: str) -> dict[str, Declaration]:
             help=f"The {rate} in a burst, over the calm one. The mean stays as it is.",
         ),
         f"{prefix}_share": Declaration(
-            f"{words}s", "share of the time", maximum=1 - 2**-23, positive=True, kinds=CLUSTER,
+            f"share of {words}s", "of the time", maximum=1 - 2**-23, positive=True, kinds=CLUSTER,
             help="The share of the time in such bursts, as 5%.",
         ),
         f"{prefix}_spell": Declaration(

@@ -52,8 +52,9 @@ def fit(
 ) -> None:
     r"""Estimate a cluster from its logs, and say how well it describes them.
 
-    A log is CSV, xlsx, Parquet or JSON; an access log of HAProxy, NGINX or Envoy; or the output of
-    sacct, Prometheus or Grafana. It may be compressed.
+    A log is CSV, xlsx, Parquet or JSON; an access log of HAProxy, NGINX or
+    Envoy; or the output of sacct, Prometheus or Grafana.
+    It may be compressed.
 
     For example, with the synthetic logs in a checkout of mfjax:
 

@@ -15,18 +15,19 @@ app = App(
     default_parameter=Parameter(negative=(), show_default=False),
     result_action="return_value",
     help_format="plaintext",  # Markdown would pad the examples, so that they could not be pasted
-    help=r"""Mean-field models of server farms whose servers fail and get repaired.
+    help=r"""Response times, availability and sizing for load-balanced servers that fail.
 
 For example:
 
-    mfjax solve --servers 200 --traffic 12000/s --service-time 12ms \
-        --mtbf 30d --mttr 4h
+    mfjax solve --servers 12 --slots 8 --balancer leastconn \
+        --traffic 1750/s --service-time 50ms --mtbf 30d --mttr 4h
     mfjax solve --model IV --arrival-rate 5 --d1 2
     mfjax optimize --minimize repair_rate --vary repair_rate=1:40 \
         --require 'availability>=0.95'
     mfjax sweep --arrival-rate 1:7:50 --d1 1,2,3 --output sweep.csv
     mfjax simulate --servers 20
 
+`mfjax fit` makes a model file from your logs, which the other commands take.
 Each command has more in its own --help. The exit code is 2 for bad input,
 and 1 if there is no equilibrium or no feasible design.
 """,

@@ -77,7 +77,7 @@ def optimize(
         confidence: With which they must hold, as 95%, for a model file from `mfjax fit`.
         starts: How many starts to search from.
         max_steps: The most equilibria to solve in one search; 5,000 by default.
-        headroom: The share of its capacity that the farm must keep spare; 0.001 by default.
+        headroom: The share of its capacity that must be kept spare; 0.001 by default.
         max_nodes: The most branches to search for whole numbers; 2,000 by default.
         output: A .html to write the decision to, as one page.
         check: Simulate the design, and put that on the page.

@@ -29,9 +29,9 @@ def simulate(
     max_events: float | None = None,
     json: bool = False,
 ) -> None:
-    r"""Simulate a farm or a cluster, or replay a log, and print measures with 95% intervals.
+    r"""Simulate a model or replay a log, and print measures with 95% intervals.
 
-    They include p50, p95 and p99 of the times that its jobs took.
+    Those include p50, p95 and p99 of the times that its jobs took.
 
     For example:
 

@@ -66,7 +66,8 @@ def _load(ax: Axes, arrivals: ArrivalFit) -> None:
     expected = arrivals.traffic_at(within).reshape(-1, width).mean(1) * interval
     low, high = scale * np.nan_to_num(stats.poisson.interval(0.95, expected))
     ax.stairs(high, edges, baseline=low, fill=True, color="C0", alpha=0.35, label="Poisson, 95%")
-    ax.set(xlabel=f"time ({unit})", ylabel=f"traffic (jobs/{per})", ylim=(0, None))
+    ax.set(xlabel=f"time ({unit})", ylabel=f"traffic (jobs/{per})")
+    ax.set_ylim(0, 1.1 * max(scale * counts.max(), high.max()))
 
 
 def _sizes(ax: Axes, service: ServiceFit) -> None:
