@@ -2,29 +2,30 @@ site_name: mfjax
 theme:
   name: material
   font: false
-  features: [content.code.copy, toc.integrate]  # one sidebar leaves room for the code
+  features: [content.code.copy, navigation.sections, toc.integrate]  # one sidebar leaves room for the code
 nav:
   - Getting started: index.md
-  - From logs to a decision: engineer.md
-  - From a policy to a result: researcher.md
-  - The measures: measures.md
-  - How near are the answers?: accuracy.md
-  - The models: models.md
-  - Real servers: servers.md
-  - Clusters: clusters.md
-  - From logs: logs.md
-  - Cycles and shifts: cycles.md
-  - Retries and tipping points: tipping.md
-  - Scenarios, confidence and the page: decisions.md
-  - Design: design.md
-  - Sweeps: sweeps.md
-  - Finite N: finite-n.md
-  - Your own model: own-model.md
-  - The paper: paper.md
-  - Sharp bits: sharp-bits.md
+  - Walk-throughs:
+      - From an access log to a sized service: engineer.md
+      - From an incident log to spares: spares.md
+      - From a policy to its folds: researcher.md
+  - Your system:
+      - Clusters: clusters.md
+      - From logs: logs.md
+      - Cycles and shifts: cycles.md
+      - Retries and tipping points: tipping.md
+      - What is approximate: accuracy.md
+  - Many designs:
+      - Design: design.md
+      - Sweeps: sweeps.md
+  - Research:
+      - Farms: models.md
+      - Finite N: finite-n.md
+      - Your own model: own-model.md
+      - Working with JAX: jax.md
+      - The paper: paper.md
   - Performance: performance.md
   - Reference: reference.md
-  - Architecture: architecture.md
 exclude_docs: "*.py"
 extra_css: [style.css]
 hooks: [docs/mathml.py]
@@ -46,3 +47,5 @@ markdown_extensions:
   - pymdownx.superfences
   - pymdownx.snippets: {check_paths: true}
   - pymdownx.arithmatex: {generic: true}
+validation:
+  anchors: warn  # so that the strict build finds a link to a heading that is gone

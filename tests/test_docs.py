@@ -18,22 +18,23 @@ import mfjax as mf
 
 BLOCK = re.compile(r'^ *```(\w+)(?: title="(.*?)")?\n(.*?)^ *```', re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-QUICK = "index", "measures", "accuracy", "own-model", "sharp-bits", "performance", "reference"
+QUICK = "index", "accuracy", "own-model", "performance", "reference"
 
 
 def run_blocks(text, cli, capsys):
-    names, printed = {"jax": jax, "jnp": jax.numpy, "np": np, "mf": mf, "__name__": "docs"}, ""
+    """A text block is all that the Python before it prints, or a part of what a command does."""
+    names = {"jax": jax, "jnp": jax.numpy, "np": np, "mf": mf, "__name__": "docs"}
     for language, title, body in BLOCK.findall(text):
         if language == "python" and "--8<--" not in body:  # those are run with the studies
             exec(textwrap.dedent(body), names)
-            printed = capsys.readouterr().out
+            printed, is_whole = capsys.readouterr().out, True
         elif language == "text":
-            assert printed == body
+            assert printed == body if is_whole else body in printed
         elif language in ("csv", "toml"):
             Path(title).write_text(body, encoding="utf-8")
         elif language == "sh":
-            for line in body.splitlines():
-                code, _, errors = cli(line.removeprefix("mfjax "))
+            for line in body.replace("\\\n", "").splitlines():
+                (code, printed, errors), is_whole = cli(line.removeprefix("mfjax ")), False
                 assert code == 0, errors
 
 
@@ -47,7 +48,10 @@ def case(page):
 
 @pytest.mark.parametrize("page", [*map(case, PAGES)])
 def test_page(page, cli, capsys):
-    shutil.copytree(ROOT / "examples" / "logs", "examples/logs")
+    if page.stem == "jax":
+        pytest.importorskip("numpyro", reason="`make test-oldest` leaves the manual's tools out")
+    if page.stem == "logs":
+        shutil.copytree(ROOT / "examples" / "logs", "examples/logs")
     run_blocks(page.read_text(encoding="utf-8"), cli, capsys)
     for link in re.findall(r"\]\((?!https)([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / link).exists()
