@@ -85,6 +85,7 @@ def test_docstring(name, cli, capsys):
     run_blocks(inspect.getdoc(getattr(mf, name)), cli, capsys)
 
 
+@pytest.mark.slow
 def test_the_site_builds_with_every_name_and_its_mathematics(tmp_path):
     pytest.importorskip("mkdocs", reason="`make test-oldest` leaves the manual's tools out")
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]

@@ -191,6 +191,7 @@ def test_refusals(options, words):
         mf.fit(**{"servers": 9, "jobs": LOGS / "synthetic_requests.csv"} | options)
 
 
+@pytest.mark.slow
 def test_the_command(cli):
     line = f"fit --servers 120 --incidents {LOGS / 'synthetic_incidents.csv'}"
     line += f" --jobs {LOGS / 'synthetic_requests.csv'} --no-replay"
@@ -210,6 +211,7 @@ def test_the_command(cli):
     assert "\x1b" not in err
 
 
+@pytest.mark.slow
 def test_a_period_takes_the_traffic_of_each_hour(cli):
     random, hourly = np.random.default_rng(0), 0.06 + 0.04 * np.sin(np.arange(24) / 24 * 2 * np.pi)
     times = np.sort(random.uniform(5.5 * 3600, 6 * 86_400, 50_000))  # from 05:30 on a Tuesday

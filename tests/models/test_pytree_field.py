@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import close, slow
+from support import close
 
 import mfjax as mf
 from examples.learned_policy import LearnedProbing
@@ -38,7 +38,8 @@ def level(model):
     return mf.equilibrium(model, throw=False).level
 
 
-@pytest.mark.parametrize("batched", [False, slow(True)])
+@pytest.mark.slow
+@pytest.mark.parametrize("batched", [False, True])
 def test_a_network_and_a_dict_get_their_gradients(batched):
     model, transform = Relaxation(NETWORK), lambda function: function
     if batched:

@@ -54,10 +54,9 @@ def random_linear(seed, decades):
     return Linear(matrix, -matrix @ rest, start), np.array([0, 0.01, 1, 10, 100]) / rate
 
 
-@pytest.mark.parametrize(
-    ("derivative", "stiff"),
-    [(jax.jacfwd, False), slow(jax.jacrev, False), slow(jax.jacfwd, True), slow(jax.jacrev, True)],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("stiff", [False, True])
 @pytest.mark.optimised
 def test_derivatives_of_random_linear_systems(derivative, stiff):
     found = jax.jit(derivative(lambda m, t: mf.trajectory(m, t, stiff=stiff, throw=False).first))
@@ -69,7 +68,8 @@ def test_derivatives_of_random_linear_systems(derivative, stiff):
             close(slopes[name], exact, 0, atol=1e-6 * abs(exact).max())
 
 
-@pytest.mark.parametrize("stiff", [False, slow(True)])
+@pytest.mark.slow
+@pytest.mark.parametrize("stiff", [False, True])
 def test_the_derivative_in_a_ripple_that_is_not_there_yet(stiff):
     times = np.array([1, 10, 30.0])
 

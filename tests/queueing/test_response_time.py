@@ -129,6 +129,7 @@ def test_bad_arguments(ask, words):
         ask(mf.equilibrium(MODEL))
 
 
+@pytest.mark.slow
 def test_what_has_no_distribution_says_why():
     for solve, words in [
         (lambda: mf.equilibrium(Tank()), "Tank has no jobs"),

@@ -45,6 +45,7 @@ def test_properties(seed):
         close(queue(rescaled, method), eq.mean_queue, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rates",
     [
@@ -78,6 +79,7 @@ def test_an_empty_farm_has_the_limits_of_light_traffic(d1):
     close(empty.gradient["mean_response_time"], light.gradient["mean_response_time"], 1e-3, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rates", [(0.5, 1, 1e8, 1e9), (0.5, 1, 1e-10, 1e-9), (7.37, 9, 2, 5)])
 def test_stiff_and_slow_systems(rates):
     model = MODEL.replace(d1=12, **dict(zip(RATES, rates, strict=True)))

@@ -21,6 +21,7 @@ class Cautious(diffrax.PIDController):
         return is_kept, start, start + 0.9 * (end - start), *rest
 
 
+@pytest.mark.slow
 def test_model_iv_runs_and_differentiates_with_bosh3_and_a_controller_of_ones_own():
     def queue(rate):
         options = {"solver": diffrax.Bosh3(), "stepsize_controller": Cautious(1e-7, 1e-10)}

@@ -138,7 +138,6 @@ VERBS = equilibrium, levels, servers, trajectory, sensitivities, sweep, optimize
 QUICK = {
     *REFUSALS,
     ("model", equilibrium),
-    ("model", sweep),
     ("policies", equilibrium),
     ("policies", simulate),
 }

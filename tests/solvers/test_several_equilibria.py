@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
-from support import Exchange, close, slow
+from support import Exchange, close
 
 import mfjax as mf
 from mfjax.solvers.farm import recursion
@@ -23,7 +23,8 @@ HEALTHY = {0.7: 1.42435946, 0.3: 0.33338791}  # by integrating from empty queues
 FULL = np.ones(21), [0]
 
 
-@pytest.mark.parametrize("method", ["auto", slow("ode")])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "ode"])
 def test_a_speed_that_falls_with_the_queue(method):
     for rate, wanted in HEALTHY.items():
         close(

@@ -40,6 +40,7 @@ def test_it_reaches_the_equilibrium_and_stays():
         close(mf.trajectory(MODEL, TIMES, initial).mean_queue, eq.mean_queue, 1e-7)
 
 
+@pytest.mark.slow
 def test_an_overloaded_farm_gets_the_levels_that_it_needs():
     model = MODEL.replace(arrival_rate=15)
     close(np.diff(mf.trajectory(model, TIMES).mean_queue)[-1], 15 - 7.378235, 1e-6)

@@ -69,10 +69,10 @@ def test_every_option_is_in_the_fingerprint(tmp_path):
         return mf.sweep(model, {"d1": [2]}, measures=["availability"], store=tmp_path / "x.zarr")
 
     shape = mf.PhaseType([1, 0], [[-3, 1], [0, -0.5]])
-    model = MODEL.replace(service_shape=shape, buffer=40, routing=Threshold(threshold=2))
+    model = MODEL.replace(service_shape=shape, buffer=8, routing=Threshold(threshold=2))
     close(into_store(model)["availability"], into_store(model)["availability"], 0)
     for changes in (
-        {"buffer": 41},
+        {"buffer": 9},
         {"on_failure": "drop"},
         {"routing": Threshold(threshold=3)},
         {"service_shape": mf.PhaseType([1, 0], [[-3, 1 + 1e-12], [0, -0.5]])},

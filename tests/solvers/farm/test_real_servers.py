@@ -25,7 +25,7 @@ MEASURES = "mean_queue", "queue_variance", "availability", "throughput", "mean_r
 VARIED = mf.paper_model("I", service_shape=mf.Hyperexponential(4))
 
 
-@pytest.mark.parametrize("number", [n if n in (0, 5) else slow(n) for n in range(len(ROWS))])
+@pytest.mark.parametrize("number", [slow(n) if n else n for n in range(len(ROWS))])
 def test_reference_values(number):
     row = ROWS[number]
     eq = mf.equilibrium(real_farm(row["given"]))

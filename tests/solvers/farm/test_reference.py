@@ -5,7 +5,7 @@ import json
 import jax
 import numpy as np
 import pytest
-from support import REFERENCE, close, farm_of, rows, slow
+from support import REFERENCE, close, farm_of, rows
 
 import mfjax as mf
 
@@ -29,13 +29,8 @@ def test_level_recursion(row):
     check(row, method="levels")
 
 
-def ode_case(row):
-    """Every pair of policies compiles anew, and so does every depth. `make test` takes one pair."""
-    shallow = row["queue_variance"] < 5.85 and row["d1"] > 1
-    return row if shallow and (row["routing"], row["repair"]) == ("shortest", "own") else slow(row)
-
-
-@pytest.mark.parametrize("row", [ode_case(row) for row in ROWS])
+@pytest.mark.slow
+@pytest.mark.parametrize("row", ROWS)
 def test_ode(row):
     """Gradients take four times as long to compile, so each policy has them in one pair. Only
     the first pair chooses its depth.
@@ -50,13 +45,8 @@ def test_ode(row):
         close(result.measures, {name: row[name] for name in MEASURES}, 1e-8)
 
 
-@pytest.mark.parametrize(
-    "row",
-    [
-        row if row["model"] == "IV" and row["arrival_rate"] <= 5 and row["d1"] > 1 else slow(row)
-        for row in rows("as_printed.csv")
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("row", rows("as_printed.csv"))
 def test_printed_equations(row):
     model = mf.paper_model(
         row["model"], as_printed=True, **{k: row[k] for k in ("arrival_rate", "d1", "d2")}

@@ -118,6 +118,7 @@ class Spares(mf.Model):
         return (0.2 * pull + 0.06) / (self.fail + pull)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed", [1, 1e-3, 1e-7])
 def test_a_law_that_is_false_at_rest_is_dropped(speed):
     model = Spares(buy=speed, scrap=speed)

@@ -64,6 +64,7 @@ class Queue(mf.Model):
 SOLVERS_ASKED = []
 
 
+@pytest.mark.slow
 def test_a_models_own_solver_and_cut_off():
     value, slopes = jax.value_and_grad(lambda m: mf.equilibrium(m).jobs)(Queue(0.4))
     close([value, slopes.arrivals], [0.4 / 0.6, 1 / 0.6**2], 1e-11)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import pytest
-from support import close, differences, slow, within
+from support import close, differences, within
 
 import mfjax as mf
 
@@ -19,7 +19,8 @@ FINITE = {
 }
 
 
-@pytest.mark.parametrize("name", ["I", slow("II"), slow("III"), slow("IV")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["I", "II", "III", "IV"])
 def test_reference_coefficients_and_simulations(name):
     model, (coefficient, *simulated) = mf.paper_model(name), FINITE[name]
     near, far = (mf.equilibrium(model, servers=n).mean_queue for n in (20, 40))
@@ -45,6 +46,7 @@ def test_figures_of_gast_bortolussi_and_tribastone(load, servers, refined, simul
     within(mf.simulate(model, servers=servers, precision=0.005), "mean_queue", simulated)
 
 
+@pytest.mark.slow
 def test_independent_queues_need_no_correction():
     model = MODEL.replace(d1=1, d2=1, arrival_rate=1.5)
     close(mf.equilibrium(model, servers=5).measures, mf.equilibrium(model).measures, 1e-9)

@@ -29,7 +29,8 @@ def test_schedules_that_call_the_host_are_told_apart_and_not_called_beyond_the_e
         close(path.level, inflow / 2, 1e-8)
 
 
-@pytest.mark.parametrize("bad", [-1, slow(np.nan)])
+@pytest.mark.slow
+@pytest.mark.parametrize("bad", [-1, np.nan])
 def test_a_schedule_is_checked_between_the_times(bad):
     def run(bad):
         schedule = {"arrival_rate": lambda t: jnp.where(abs(t - 2) < 0.5, bad, 5)}
