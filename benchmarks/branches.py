@@ -19,7 +19,10 @@ def by_scipy(model, branch):
         def residual(z, queue=queue):
             return np.append(field(z), z[:-1].sum() - queue)
 
-        points.append(optimize.root(residual, points[-1], tol=1e-10).x)
+        found = optimize.root(residual, points[-1], tol=1e-10)
+        if abs(found.fun).max() > 1e-9:  # the hybrid method stalls at a point or two
+            found = optimize.root(residual, points[-1], method="lm", tol=1e-12)
+        points.append(found.x)
     return np.array(points)[:, -1]
 
 

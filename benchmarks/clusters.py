@@ -90,7 +90,7 @@ def swept(cluster, points=2048):
 
 def run():
     yield Table(["solve with p99", "p99, ms", "seconds", "compile s", "GB"], list(solves()), 3)
-    headings = "100 servers of 16 slots", "p99, s", "seconds", "compile s", "GB", "GB to compile"
+    headings = "100 servers of 16 slots", "p99, s", "seconds", "compile s", "arrays, GB", "peak GB"
     yield Table([*headings], list(modulated_solves()), 3)
     rows = [[balancer, jobs_a_second(balancer) / 1e6] for balancer in BALANCERS]
     yield Table(["12 servers of 8 slots", "million jobs a second"], rows, 3)

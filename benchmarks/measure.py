@@ -40,17 +40,13 @@ def agree(name, found, wanted, tolerance):
     return error
 
 
-def fresh_process(*arguments, cache=None, path=None):
-    """The seconds, peak gigabytes and output of a new Python, with an empty cache by default.
-
-    It looks for packages in `path` first.
-    """
+def fresh_process(*arguments, cache=None):
+    """The seconds, peak gigabytes and output of a new Python, with an empty cache by default."""
     with tempfile.TemporaryDirectory() as empty, tempfile.TemporaryFile("w+") as output:
         environment = os.environ | {
             "JAX_COMPILATION_CACHE_DIR": cache or empty,
             "JAX_ENABLE_X64": "1",
         }
-        environment |= {"PYTHONPATH": path} if path else {}
         # A child inherits its parent's peak, so a small go-between starts it and reports on it.
         reporter = (
             "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
