@@ -16,7 +16,7 @@ from mfjax.models.bursts import Bursts, Modulation
 from mfjax.simulation.arrivals import environment_of
 
 _POWERS = np.geomspace(0.02, 8, 200)  # to which the factors of bursts may be raised
-_MARGIN = 1.4  # on the spread, for what is not drawn; it was set by simulation
+_MARGIN = 1.4  # on the spread, for what is not drawn, such as the length of a wave
 _WIDEST = 2  # a logarithm of a factor
 
 
