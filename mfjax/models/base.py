@@ -159,6 +159,11 @@ class PopulationModel(Model):
         return unravel(jnp.dot(rates, jumps, precision="highest"))
 
 
+def known_load(model: Model) -> Real | None:
+    """`Model.load`. A parameter of that name is only a parameter, and tells nothing."""
+    return None if "load" in vars(model) else model.load()
+
+
 def scalar_measures(model: Model, state: PyTree) -> Mapping[str, Real]:
     """`Model.measures`, for a model that forms them in `summarise`."""
     summary = model.summarise(model.moments(state))

@@ -6,6 +6,7 @@ import functools
 import inspect
 import math
 import re
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
@@ -140,8 +141,14 @@ class Parametrised(Module):
         super().__init_subclass__(**kwargs)
         for name, kind in inspect.get_annotations(cls).items():
             default = cls.__dict__.get(name, dataclasses.MISSING)
-            if _SETTING.fullmatch(_spelling(kind)) and not isinstance(default, dataclasses.Field):
-                setattr(cls, name, eqx.field(static=True, default=default))
+            is_setting = bool(_SETTING.fullmatch(_spelling(kind)))
+            hidden = None if _FUNCTION.fullmatch(_spelling(kind)) else _inherited_method(cls, name)
+            if hidden not in (None, "Model.load"):  # that one is optional, and a common name
+                message = f"The field {name} of {cls.__name__} hides {hidden}, which mfjax calls."
+                warnings.warn(f"{message} Rename the field.", stacklevel=1)
+            # A dataclass would take a hidden method for the default.
+            if (is_setting or hidden) and not isinstance(default, dataclasses.Field):
+                setattr(cls, name, eqx.field(static=is_setting, default=default))
 
     def __check_init__(self) -> None:
         self._normalise()
@@ -263,6 +270,14 @@ class Parametrised(Module):
 
 def _spelling(annotation: Any) -> str:
     return annotation.__name__ if isinstance(annotation, type) else str(annotation)
+
+
+def _inherited_method(kind: Any, name: str) -> str | None:
+    """The full name of our method of that name, if the class has one."""
+    found = getattr(super(kind, kind), name, None)
+    if inspect.isfunction(found) and found.__module__.startswith("mfjax."):
+        return found.__qualname__
+    return None
 
 
 @functools.cache

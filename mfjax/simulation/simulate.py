@@ -19,7 +19,7 @@ from mfjax.errors import (
     spelt,
     warn_of_accuracy,
 )
-from mfjax.models.base import Model
+from mfjax.models.base import Model, known_load
 from mfjax.models.cluster import Cluster
 from mfjax.models.farm import Farm
 from mfjax.models.parameters import Domain, as_parameter
@@ -275,11 +275,10 @@ def _refuse_unstable(model: Model) -> None:
         raise SolveError(f"{cause} It has no steady state.{path}")
 
 
-_load = jax.jit(
-    lambda model: (
-        method_for(model).stability.load(model, None) if model.load() is None else model.load()
-    )
-)
+@jax.jit
+def _load(model: Model) -> Real | None:
+    load = known_load(model)
+    return method_for(model).stability.load(model, None) if load is None else load
 
 
 def _record(

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from mfjax.errors import InputError, spelt
-from mfjax.models.base import Model
+from mfjax.models.base import Model, known_load
 from mfjax.numerics.probability.fluctuations import Fluctuations
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import PyTree, Real, concrete_tree, concrete_value, epsilon, taken
@@ -112,7 +112,7 @@ class Stability(Generic[M]):
 
         The model's equilibrium, if it is at hand, may save work.
         """
-        return model.load()
+        return known_load(model)
 
     def has_endless_jobs(self, model: M) -> bool:
         """Whether a stable model may have percentiles of the response time that are infinite."""

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from mfjax.models.base import Model
+from mfjax.models.base import Model, known_load
 from mfjax.numerics.derivatives import implicit_root
 from mfjax.numerics.linear.lyapunov import is_stable
 from mfjax.runtime.programs import program
@@ -91,7 +91,7 @@ def _search(
     model: Model, start: PyTree, integrator: Integrator, is_farm: bool
 ) -> tuple[Array, Array]:
     flat, choices, is_unique = ravel_pytree(start)[0], integrator.choices, model.has_one_attractor()
-    load = model.load() if is_unique or not is_farm else None
+    load = known_load(model) if is_unique or not is_farm else None
     stable = jnp.asarray(True if load is None else load < 1)
     accuracy = ROUGH if is_unique else (of_shares if is_farm else faithful)(flat)
     search = _only_root if is_unique else _first_stable_root

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from mfjax.errors import InputError, in_python, spelt
+from mfjax.models.base import known_load
 from mfjax.models.periodic import Periodic
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import (
@@ -110,7 +111,7 @@ class CycleStability(Stability[Periodic]):
 
     def load(self, model: Periodic, percentile: float | None, result: Any = None) -> Real | None:
         """The least of any segment. If even that is 1 or more, the cycle is unstable."""
-        loads = jax.vmap(lambda segment: segment.load())(model.stacked())
+        loads = jax.vmap(known_load)(model.stacked())
         return None if loads is None else loads.min()
 
 

@@ -121,3 +121,35 @@ def test_a_new_kind_of_model_is_one_entry_in_the_table(monkeypatch):
     )
     close(best.objective, 21, 1e-8)
     assert np.isfinite(best.shadow_prices).all()
+
+
+class Servers(mf.PopulationModel):
+    """The share that is busy, if an idle server finds a job at the rate `load`."""
+
+    load: float
+    speed: float
+
+    def initial_state(self):
+        return jnp.zeros(1)
+
+    def transitions(self, busy):
+        return [[1], [-1]], jnp.concat([self.load * (1 - busy), self.speed * busy])
+
+    def measures(self, busy):
+        return {"busy": busy[0]}
+
+
+@pytest.mark.slow
+def test_a_parameter_named_load_is_only_a_parameter():
+    model = Servers(load=3, speed=1)
+    value, slopes = jax.value_and_grad(lambda m: mf.equilibrium(m).busy)(model)
+    close([value, slopes.load], [3 / 4, 1 / 16], 1e-9)
+    close(mf.equilibrium(mf.Periodic(model, 2, load=[3, 3])).busy, 3 / 4, 1e-6)
+    close(mf.simulate(model, servers=20).busy, 3 / 4, 0.02)
+
+
+def test_a_field_that_hides_another_method_is_warned_of():
+    with pytest.warns(UserWarning, match="moments of Named hides Model.moments.*Rename"):
+
+        class Named(Servers):
+            moments: float
