@@ -15,8 +15,8 @@ import pytest
 from support import ROOT, close
 
 import mfjax as mf
+from docs.run_page import BLOCK
 
-BLOCK = re.compile(r'^ *```(\w+)(?: title="(.*?)")?\n(.*?)^ *```', re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 QUICK = "index", "accuracy", "own-model", "performance", "reference"
 
