@@ -21,13 +21,14 @@ from mfjax.runtime.tracing import PyTree, Real, epsilon
 from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.methods import make_plan, method_for, prepared
 from mfjax.solvers.plan import Plan, with_retries
-from mfjax.solvers.quantities import are_response_times, checked_names, quantities
+from mfjax.solvers.quantities import are_response_times, checked_names, quantities, servers_up_named
 from mfjax.solvers.result import measure_tables
 from mfjax.solvers.status import Status
 
 ByMeasure = dict[str, dict[str, Any]]
 
 _FEW_ENTRIES = 24  # of the parameters; beyond that a solve for each outweighs the compiling
+_IN_STEPS = "{} moves in whole steps, so its gradients are 0 and tell nothing. Sweep it instead."
 
 
 class Sensitivities(Printable, Module):
@@ -124,6 +125,7 @@ class Sensitivities(Printable, Module):
             table("gradient", self.gradient),
             table("elasticity", elasticity),
             *(["Gradients count time in seconds."] if has_units else []),
+            *(_IN_STEPS.format(x) for x in self._names if servers_up_named(x) is not None),
         ]
 
 

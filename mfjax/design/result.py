@@ -161,7 +161,18 @@ class Design(Printable):
             values = map(shown, names, nearest)
             limits = zip(self.constraints, values, binds, self.shadow_prices, strict=True)
             blocks.append(Table(["constraint", "value", "binds", "shadow price"], list(limits)))
-        return [*blocks, *self.margin(), *self.scenario_blocks()]
+        return [*blocks, *self._relaxed_limits(), *self.margin(), *self.scenario_blocks()]
+
+    def _relaxed_limits(self) -> list[str]:
+        """Whole numbers leave some room at most limits, even at those that decide the design."""
+        if not (self.ok and self.relaxed and self.relaxed.ok):
+            return []
+        prices = self.relaxed.shadow_prices
+        return [
+            f"In the relaxed design {words} binds, with a shadow price of {show(prices[i], 4)}."
+            for i, words in enumerate(self.constraints)
+            if self.relaxed.binding[i] and not self.shadow_prices[i]
+        ]
 
     def margin(self) -> list[str]:
         """What the confidence costs."""
@@ -261,6 +272,7 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
                 found = diagnosis.result_of(int(tightest), candidate)
             values[position] = stand_in.value(found)
             prices[own] *= stand_in.price_factor(found) if binds[own].any() else 1
+            binds[own] |= values[position] == form.limits[own]  # as a whole number of servers can
     if stand_ins[0] is not None:
         prices /= stand_ins[0].price_factor(result) or np.nan
     history = {"objective": descent.history[:, 0], "violation": descent.history[:, 1]}

@@ -47,6 +47,7 @@ def test_lead_times():
         eq = mf.equilibrium(cluster := mf.Cluster(servers, *times, lead_time=lead))
         close(eq.mean_servers_down, law(cluster) @ np.arange(servers + 1), 1e-10)
         assert eq.servers_up_quantile(0.01) == servers_up_p1(cluster)
+    assert "moves in whole steps" in str(mf.sensitivities(SPARES, measures=["servers_up_p1"]))
 
 
 def cheapest(**more):
@@ -85,6 +86,8 @@ def test_designs_are_those_of_brute_force():
     best = cheapest(scenarios=many, confidence="90%")
     assert best.parameters == by_brute_force(many, 18)
     assert best.plain.parameters == by_brute_force([{}], 1)
+    assert (best.plain.attained, best.plain.binding) == ((30,), (True,))
+    assert "In the relaxed design servers_up_p1 >= 30 binds" in str(best.plain)
     assert f"margin costs {best.objective - best.plain.objective:.5g}" in " ".join(
         str(best).split()
     )
