@@ -66,7 +66,25 @@ def _has_arrived(search: Multistart, best: Candidate, form: StandardForm, missin
 def search_or_refute(
     search: Multistart, box: Box, form: StandardForm, starts: np.ndarray
 ) -> Candidate:
-    """A search, which is `INFEASIBLE` rather than unfinished if a limit is out of reach."""
+    """A search, which is `INFEASIBLE` rather than unfinished if a limit is out of reach.
+
+    A descent can be caught in a dip, or at a jump as where one server fewer is overloaded. So
+    the two corners of the box are tried too, where all is least and where all is most.
+    """
+    found = _searched(search, box, form, starts)
+    if found.verdict != Verdict.INFEASIBLE:
+        return found
+    corner = min((search.at(x, form) for x in box[:2]), key=lambda x: x.cost)
+    if corner.cost == np.inf:
+        return found
+    if (found := search(box, form, corner.descent.x)).cost < np.inf:
+        return found
+    path = found.descent.history
+    last = [search.at(x, form) for x in path[path[:, 1] <= 0, 2:][-1:]]
+    return min([corner, *last], key=lambda x: x.cost)._replace(verdict=Verdict.STALLED)
+
+
+def _searched(search: Multistart, box: Box, form: StandardForm, starts: np.ndarray) -> Candidate:
     if search.problem.nears_limits_slowly:
         found = search.at(np.clip(np.atleast_2d(starts)[0], box.lower, box.upper), form)
         if found.descent.steps and any(shortfalls(search, box, form, found, alone=True)):

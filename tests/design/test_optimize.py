@@ -336,6 +336,19 @@ def test_an_infeasible_sizing_says_what_would_have_to_change():
     assert re.search(r"mtbf >= 33(\.1)? d, or mttr <= 2.42 h\.", best.status)
 
 
+def with_a_dip(m, eq):
+    """It has a local minimum of about 1 near 5, and is 0 or less only from 20."""
+    return (1 + (m.repair_rate - 5) ** 2) * (1 - m.repair_rate / 20)
+
+
+@pytest.mark.slow
+def test_a_descent_that_is_caught_in_a_dip_is_not_called_infeasible():
+    problem = {"minimize": "repair_rate", "vary": {"repair_rate": (3, 40)}}
+    best = mf.optimize(mf.paper_model(), subject_to=[mf.at_most(with_a_dip, 0)], **problem)
+    assert (best.outcome, best.feasible) == ("stalled", True)
+    assert 20 <= best.objective < 40
+
+
 def test_a_search_that_runs_out_of_nodes_gives_its_best_so_far(capsys, monkeypatch):
     monkeypatch.setenv("FORCE_COLOR", "1")
     model = mf.paper_model("IV", arrival_rate=3, d2=1)
