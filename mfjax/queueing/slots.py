@@ -15,7 +15,7 @@ from jax import Array
 from mfjax.models.shapes import Law
 from mfjax.numerics.linear import blocks
 from mfjax.numerics.probability.modulated import Environment
-from mfjax.numerics.special.interpolation import cubic_weights
+from mfjax.numerics.special.interpolation import spline_weights
 from mfjax.runtime.tracing import Real
 
 
@@ -29,7 +29,7 @@ class Slots(NamedTuple):
     def busy(self, jobs: Array) -> Real:
         """min(jobs, size), as a cubic between whole sizes."""
         whole = jnp.floor(self.size)
-        weights = cubic_weights(self.size - whole)
+        weights = spline_weights(self.size - whole)
         return sum(weights[i] * jnp.minimum(jobs, whole + i - 1) for i in range(4))
 
     def stretch(self, busy: Array) -> Array:

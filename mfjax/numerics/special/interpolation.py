@@ -41,17 +41,19 @@ class Cubic(NamedTuple):
         return jnp.clip(near + step, self.nodes[0], self.nodes[-1])
 
 
-def cubic_weights(fraction: Real) -> Array:
-    """Of the values at -1, 0, 1 and 2, for one between 0 and 1 (Catmull and Rom).
+def spline_weights(fraction: Real, tensions: Any = (2, 2)) -> Array:
+    """Of the values at -1, 0, 1 and 2, for one between 0 and 1.
 
-    The slope at a whole number is the central difference.
+    The slope at a whole number is the central difference. With tensions of 2 this is the cubic of
+    Catmull and Rom. A higher one, at 0 or at 1, keeps it nearer to the chord from there on.
     """
-    start, end, start_slope, end_slope = _hermite(fraction)
-    return jnp.stack([-start_slope, 2 * start - end_slope, 2 * end + start_slope, end_slope]) / 2
+    rest = 1 - fraction
+    first, last = fraction * rest ** tensions[0] / 2, rest * fraction ** tensions[1] / 2
+    return jnp.stack([-first, rest + 2 * first - last, fraction + 2 * last - first, -last])
 
 
 def monotone_cubic(values: Array, fraction: Real) -> Array:
-    """The same for four values that rise or fall, with no overshoot (Fritsch and Butland)."""
+    """A cubic for four such values that rise or fall, with no overshoot (Fritsch and Butland)."""
     steps = jnp.diff(values, axis=0)
     before, after = steps[:-1], steps[1:]
     agree = before * after > 0

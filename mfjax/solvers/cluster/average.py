@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from mfjax.models.cluster import Cluster
 from mfjax.numerics.probability.birth_death import Geometric
 from mfjax.numerics.special.elementary import floor_of
-from mfjax.numerics.special.interpolation import cubic_weights, stencils, thinned_nodes
+from mfjax.numerics.special.interpolation import spline_weights, stencils, thinned_nodes
 from mfjax.queueing import servers_down
 from mfjax.queueing.jobs_held import places_in
 from mfjax.queueing.servers_down import Chain, Law, Summary, Threshold
@@ -26,6 +27,7 @@ from mfjax.runtime.tracing import Real, epsilon
 from mfjax.solvers.cluster.queues import Queues, Times, queues_at, slots_of
 
 _NODES = 64  # on each side of overload
+_FEW_SPARE = 6  # servers; with fewer, one more or less changes a tail severalfold
 
 
 class Growth(NamedTuple):
@@ -60,7 +62,7 @@ class Average(NamedTuple):
 class _Weights(NamedTuple):
     """For each node."""
 
-    share: Array
+    share: Array  # with a first axis for the four nearest whole sizes of the cluster
     relevance: Array  # above 0 if it counts, or would for a server more or less
 
 
@@ -81,8 +83,8 @@ class Weighing(NamedTuple):
         threshold = Threshold.of(chain, cluster.offered_load)
         tally = partial(_tally, cluster.buffer is not None)
         sums, weights = servers_down.expected(chain, tally, threshold, law)
-        total = weights.share.sum()
-        shares = weights.share / jnp.where(total > floor_of(total), total, 1)
+        shares = _blend(cluster, threshold.whole, sums.down) @ weights.share
+        shares /= jnp.where((total := shares.sum()) > floor_of(total), total, 1)
         return cls(servers_down.finished(sums, chain, threshold), shares, weights.relevance)
 
     def average(
@@ -126,22 +128,32 @@ def counts_of(cluster: Cluster) -> Array:
     return counts if cluster.buffer is None else jnp.concat([counts, jnp.maximum(last - below, 0)])
 
 
+def _blend(cluster: Cluster, whole: Array, down: Array) -> Array:
+    """A cluster of a fractional size is a blend of the four nearest whole ones.
+
+    A cubic gives the smallest a negative weight. If that is near overload, its queues would
+    outweigh the others', and make tails negative. So the spline tightens there.
+    """
+    spare = jnp.stack([whole - 1, whole]) - down - cluster.offered_load
+    tensions = 2 + (_FEW_SPARE**2 / (spare**2 + 1e-8)) ** 1.5
+    return spline_weights(cluster.servers - whole, tensions)
+
+
 def _tally(
     has_buffer: bool, chain: Chain, threshold: Threshold, states: Array, chances: Array
 ) -> tuple[Summary, _Weights]:
-    """A cluster of a fractional size is a blend of the four nearest whole ones."""
-    kernel = cubic_weights(chain.servers - threshold.whole)
-    blended, near = (kernel[:, None] * chances).ravel(), jnp.tile(chances, 4)
+    size, near = np.repeat(range(4), len(states))[:, None], jnp.tile(chances, 4)[:, None]
     working = jnp.maximum(threshold.neighbours()[:, None] - states, 0).ravel()
     above, below, last = _sides(threshold)
 
     def by_node(nodes: Array, distances: Array, is_on_side: Array) -> _Weights:
         positions, weights = stencils(nodes, jnp.maximum(distances, 0))
-        add, weights = jnp.zeros_like(nodes).at[positions].add, weights * is_on_side[:, None]
-        return _Weights(add(blended[:, None] * weights), add(near[:, None] * abs(weights)))
+        add = jnp.zeros((4, len(nodes)), nodes.dtype).at[size, positions].add
+        weights = near * weights * is_on_side[:, None]
+        return _Weights(add(weights), add(abs(weights)).sum(0))
 
     sides = [by_node(above, working - threshold.fewest, working >= threshold.fewest)]
     if has_buffer:
         sides.append(by_node(below, last - working, working < threshold.fewest))
-    weights = jax.tree.map(lambda *x: jnp.concat(x), *sides)
+    weights = jax.tree.map(lambda *x: jnp.concat(x, axis=-1), *sides)
     return servers_down.tally_summary(chain, threshold, states, chances), weights

@@ -22,6 +22,7 @@ _MOST_CUT = 3e-3  # a relative error, which is small beside that of the method
 _MOST_STAGES = 2**14
 _MOST_SLOWDOWN, _NARROWEST_SCV, _WIDEST_SCV = 0.3, 0.2, 12
 _MOST_DROPS = 0.02  # the service time over the mtbf
+_NEARLY_WHOLE = 1e-4  # as two thirds of 15 servers are, after rounding
 
 
 def of_servers(cluster: Cluster, servers: Summary) -> dict[str, Array]:
@@ -120,7 +121,9 @@ def weaknesses(cluster: Cluster) -> dict[str, Real]:
     is_pooled = (slots.size > 1) | (cluster.balancer == "shared_queue")
     is_few = has_choice & (cluster.servers < 3 * slots.scv) & (slots.scv > _WIDEST_SCV)
     is_regular = (cluster.balancer == "round_robin") & (cluster.servers > 1)
+    has_no_room = jnp.floor(cluster.servers + _NEARLY_WHOLE) <= cluster.offered_load
     return {
+        "its whole servers alone would be overloaded": has_no_room & (cluster.buffer is None),
         f"d1 is between 1 and {FEWEST_CHOICES}": has_choice & (d1 < FEWEST_CHOICES),
         "the slowdown is strong": (slots.slowdown > _MOST_SLOWDOWN) & (slots.size > 1),
         "job sizes vary very much": is_few | is_pooled & (slots.scv > _WIDEST_SCV),

@@ -135,12 +135,32 @@ def test_no_balancer_beats_the_shared_queue():
 
 
 @pytest.mark.slow
+def test_a_fractional_size_lies_between_whole_ones_though_a_smaller_is_near_overload():
+    """A cubic made these 0, and a p99 shorter than that of the jobs' own sizes."""
+
+    @jax.jit
+    def late(cluster):
+        eq = mf.equilibrium(cluster, throw=False)
+        return eq.mean_wait, eq.wait_probability, eq.wait_tail(0.3), eq.response_time_tail(5.0)
+
+    random = np.random.default_rng(0)
+    for _ in range(40):
+        servers, slots = random.choice([4, 7, 40, 200]), random.choice([1, 4, 16])
+        load = (servers - 1 - 10 ** random.uniform(-3, 0.3)) / servers
+        pool = pods(servers, slots, load, "shared_queue")
+        sizes = servers + np.array([0, 1, 1e-3, 0.03, 0.2, 1 / 3, 2 / 3])
+        fewer, more, *between = np.array([late(pool.replace(servers=x)) for x in sizes])
+        assert ((between >= more - 1e-5) & (between <= fewer + 1e-5)).all(), pool
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cluster", "cause"),
     [
         (pods(4, 8, 0.1, slowdown=0.8), "the slowdown is strong"),
         (pods(4, 8, 0.5, d1=1.1), "d1 is between 1 and 1.25"),
         (pods(3, 2, 0.4, service_shape=mf.Hyperexponential(60)), "job sizes vary very much"),
+        (pods(5.5, 4, 0.95), "its whole servers alone would be overloaded"),
     ],
 )
 def test_the_status_says_where_the_method_is_weak(cluster, cause):
