@@ -40,6 +40,7 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
+            filters: ["!^_"]
             separate_signature: true
             line_length: 76
 markdown_extensions:
