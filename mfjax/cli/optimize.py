@@ -156,7 +156,7 @@ def optimize(
     if json:
         print_json(_document(best))
     elif best.ok:
-        print_blocks(*best.blocks(), *without_remarks(best.equilibrium))
+        print_blocks(*best.blocks(), *_relaxed_limits(best), *without_remarks(best.equilibrium))
     elif best.feasible and best.outcome == "out_of_steps":
         print_blocks(*best.blocks()[1:])
     if not best.ok:
@@ -168,6 +168,18 @@ def optimize(
 
         run = mf.simulate(best.model, servers=about.servers) if check else None
         save_page(best, output, overwrite, fit, run, f"mfjax {command_line.get()}")
+
+
+def _relaxed_limits(best: Any) -> list[str]:
+    """Whole numbers leave some room at most limits, even at those that decide the design."""
+    if not (best.relaxed and best.relaxed.ok):
+        return []
+    prices = best.relaxed.shadow_prices
+    return [
+        f"In the relaxed design {words} binds, with a shadow price of {prices[i]:.4g}."
+        for i, words in enumerate(best.constraints)
+        if best.relaxed.binding[i] and not best.shadow_prices[i]
+    ]
 
 
 def parsed(flag: str, texts: Sequence[str] | None) -> list[tuple[str, ...]]:

@@ -161,18 +161,7 @@ class Design(Printable):
             values = map(shown, names, nearest)
             limits = zip(self.constraints, values, binds, self.shadow_prices, strict=True)
             blocks.append(Table(["constraint", "value", "binds", "shadow price"], list(limits)))
-        return [*blocks, *self._relaxed_limits(), *self.margin(), *self.scenario_blocks()]
-
-    def _relaxed_limits(self) -> list[str]:
-        """Whole numbers leave some room at most limits, even at those that decide the design."""
-        if not (self.ok and self.relaxed and self.relaxed.ok):
-            return []
-        prices = self.relaxed.shadow_prices
-        return [
-            f"In the relaxed design {words} binds, with a shadow price of {show(prices[i], 4)}."
-            for i, words in enumerate(self.constraints)
-            if self.relaxed.binding[i] and not self.shadow_prices[i]
-        ]
+        return [*blocks, *self.margin(), *self.scenario_blocks()]
 
     def margin(self) -> list[str]:
         """What the confidence costs."""

@@ -87,7 +87,6 @@ def test_designs_are_those_of_brute_force():
     assert best.parameters == by_brute_force(many, 18)
     assert best.plain.parameters == by_brute_force([{}], 1)
     assert (best.plain.attained, best.plain.binding) == ((30,), (True,))
-    assert "In the relaxed design servers_up_p1 >= 30 binds" in str(best.plain)
     assert f"margin costs {best.objective - best.plain.objective:.5g}" in " ".join(
         str(best).split()
     )
@@ -158,4 +157,5 @@ def test_from_a_log_to_a_page_by_two_commands(cli):
     found = json.loads(cli(f"{line} --scenarios cases.csv --survive 1/3 --json")[1])["scenarios"]
     assert found["names"] == ["as given", "slow parts", "loss of 1/3 of the servers"]
     assert found["binding"] == found["names"][2:]
+    assert "relaxed design servers_up_p1 >= 100 binds, with a shadow price of 1." in cli(line)[1]
     assert cli(f"{line} --survive 3")[0] == 2
