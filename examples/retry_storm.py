@@ -20,6 +20,8 @@ _, (left, right) = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")
 # Above the dashed part of the branch, queues grow without bound.
 mf.plot.branch(mf.continuation(pods, "traffic", ("400/s", "1400/s")), "mean_queue", ax=left)
 left.set(title="The equilibria", ylim=(0, 100))
+left.lines[-1].remove()  # the mark at the branch's end, which is far above
+mf.plot.legend(left)
 
 # Two seconds with a third more traffic, in a minute.
 traffic = np.where(np.arange(30) == 5, 1530, 1150)

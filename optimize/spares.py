@@ -69,9 +69,8 @@ def main(
     labels = f"at {confidence:.0%} confidence", "by the estimates"
     ax.plot([*designs], spares, "o-", label=labels)
     ax.plot(best.model.technicians, best.model.servers - needed, "k*", ms=14, label="the cheapest")
-    ax.set(
-        xlabel="technicians", ylabel=f"spares for {needed:,} up, 99% of the time", ylim=(0, None)
-    )
+    ax.set(xlabel="technicians", ylabel=f"spares for {needed:,} up, 99% of the time")
+    ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
     ax.locator_params(axis="x", integer=True)
     mf.plot.legend(ax)
     mf.plot.save(ax, plot, overwrite=True)
