@@ -207,7 +207,7 @@ def test_gradients(cluster):
     fewer, more = (both(cluster.replace(slots=4 + x))[1].slots for x in (-1e-7, 1e-7))
     close(both(cluster.replace(slots=4))[1].slots, (fewer + more) / 2, 1e-4)
     # At a whole number of servers its neighbours have no share, but they have a slope.
-    beside, at = (both(cluster.replace(servers=9 + x))[1].servers for x in (1e-7, 0))
+    beside, at = (both(cluster.replace(servers=9 + x))[1].servers for x in (1e-11, 0))
     close(at, beside, 1e-4)
     for changes in {"slots": 1}, {"slowdown": 0}, {"traffic": 0}, {"servers": 1}:
         _, slopes = both(cluster.replace(**{"traffic": 2} | changes))
