@@ -74,7 +74,7 @@ def search_or_refute(
     found = _searched(search, box, form, starts)
     if found.verdict != Verdict.INFEASIBLE:
         return found
-    corner = min((search.at(x, form) for x in box[:2]), key=lambda x: x.cost)
+    corner = min((search.at(x, form) for x in (box.lower, box.upper)), key=lambda x: x.cost)
     if corner.cost == np.inf:
         return found
     if (found := search(box, form, corner.descent.x)).cost < np.inf:

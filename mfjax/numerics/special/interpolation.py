@@ -52,18 +52,15 @@ def spline_weights(fraction: Real, tensions: Any = (2, 2)) -> Array:
     return jnp.stack([-first, rest + 2 * first - last, fraction + 2 * last - first, -last])
 
 
-def monotone_cubic(values: Array, fraction: Real) -> Array:
+def monotone_cubic(values: Array, t: Real) -> Array:
     """A cubic for four such values that rise or fall, with no overshoot (Fritsch and Butland)."""
     steps = jnp.diff(values, axis=0)
     before, after = steps[:-1], steps[1:]
     agree = before * after > 0
     slopes = jnp.where(agree, 2 * before * after, 0) / jnp.where(agree, before + after, 1)
-    return reduce(add, map(jnp.multiply, _hermite(fraction), [*values[1:3], *slopes]))
-
-
-def _hermite(t: Real) -> tuple[Real, Real, Real, Real]:
     rise = t * t * (3 - 2 * t)
-    return 1 - rise, rise, t * (1 - t) ** 2, t * t * (t - 1)
+    hermite = 1 - rise, rise, t * (1 - t) ** 2, t * t * (t - 1)
+    return reduce(add, map(jnp.multiply, hermite, [*values[1:3], *slopes]))
 
 
 def thinned_nodes(last: Array, count: int) -> Array:

@@ -142,14 +142,15 @@ def _blend(cluster: Cluster, whole: Array, down: Array) -> Array:
 def _tally(
     has_buffer: bool, chain: Chain, threshold: Threshold, states: Array, chances: Array
 ) -> tuple[Summary, _Weights]:
-    size, near = np.repeat(range(4), len(states))[:, None], jnp.tile(chances, 4)[:, None]
+    """Each state counts once for each of the four nearest whole sizes."""
+    neighbour = np.repeat(range(4), len(states))[:, None]
     working = jnp.maximum(threshold.neighbours()[:, None] - states, 0).ravel()
     above, below, last = _sides(threshold)
 
     def by_node(nodes: Array, distances: Array, is_on_side: Array) -> _Weights:
         positions, weights = stencils(nodes, jnp.maximum(distances, 0))
-        add = jnp.zeros((4, len(nodes)), nodes.dtype).at[size, positions].add
-        weights = near * weights * is_on_side[:, None]
+        add = jnp.zeros((4, len(nodes)), nodes.dtype).at[neighbour, positions].add
+        weights = jnp.tile(chances, 4)[:, None] * weights * is_on_side[:, None]
         return _Weights(add(weights), add(abs(weights)).sum(0))
 
     sides = [by_node(above, working - threshold.fewest, working >= threshold.fewest)]

@@ -123,7 +123,7 @@ def weaknesses(cluster: Cluster) -> dict[str, Real]:
     is_regular = (cluster.balancer == "round_robin") & (cluster.servers > 1)
     has_no_room = jnp.floor(cluster.servers + _NEARLY_WHOLE) <= cluster.offered_load
     return {
-        "its whole servers alone would be overloaded": has_no_room & (cluster.buffer is None),
+        "its whole servers alone would be overloaded": has_no_room & cluster.can_be_unstable,
         f"d1 is between 1 and {FEWEST_CHOICES}": has_choice & (d1 < FEWEST_CHOICES),
         "the slowdown is strong": (slots.slowdown > _MOST_SLOWDOWN) & (slots.size > 1),
         "job sizes vary very much": is_few | is_pooled & (slots.scv > _WIDEST_SCV),
