@@ -157,7 +157,7 @@ class Table(NamedTuple):
         if self.axis.last is None:
             loss = jnp.zeros_like(loss)
         else:
-            loss = 1 - (1 - loss) * jnp.clip((self.axis.last - queue) / _NEAREST, 0, 1)
+            loss += (1 - loss) * (1 - jnp.clip((self.axis.last - queue) / _NEAREST, 0, 1))
         time = row.service + fade * (row.time - row.service)
         return row._replace(time=time, delayed=delayed, loss=loss), stencil
 

@@ -22,6 +22,7 @@ FEWEST_CHOICES = 1.25
 """Below this `d1`, a cluster is a blend of one with so many and one with random routing."""
 
 _MOST_CHOICES = 1e4  # beyond which nothing changes but the rounding
+_NEAR_BOUND = 0.02  # within this share of the shared queue, an answer is blended with that
 _LONGEST_STATE = 2048  # that is kept to hold a whole buffer
 
 
@@ -147,31 +148,54 @@ def random_share(cluster: Cluster, servers: Array) -> Array:
 
 
 def _with_choice(cluster: Cluster, table: Table, extent: int, servers: Array) -> tuple:
-    """A single queue, its weight in the blend, and the rest of that.
+    """Return a single queue, its weight in the blend, and the balancer's own part of the blend.
 
-    Many choices may come near the shared queue, their bound.
+    With too few choices the single queue is that of one server under random routing. Otherwise it
+    is the shared queue, which no balancer can beat, but which many choices may come near.
     """
     spread = where_needed(servers > 1, partial(jobs_held(cluster, table, servers).solved, extent))
-    share, is_near = random_share(cluster, servers), (table.axis.d > 2) | (cluster.slot_count > 16)
+    of_random = random_share(cluster, servers)
+    is_random, may_be_near = of_random > 0, (table.axis.d > 2) | (cluster.slot_count > 16)
 
     def solve(pooled: Array) -> tuple:
         return single_queue(cluster, servers, pooled).solved(extent)
 
-    single = where_needed((share > 0) | is_near, solve, jnp.where(share > 0, 1, servers))
-    share = jnp.where(share > 0, share, _near_bound(spread.means, single[0]))
+    single = where_needed(is_random | may_be_near, solve, jnp.where(is_random, 1, servers))
+    own, shared = spread.means, single[0]
+    share = jnp.where(is_random, of_random, _shared_weight(cluster, servers, own, shared))
+
+    # However rare losses are, the shared queue has the fewest.
+    least_loss = jnp.where(is_random, 0, shared.turned_away)
+    loss = jnp.where(own.turned_away < least_loss, least_loss, own.turned_away)
+    spread = spread._replace(means=own._replace(turned_away=loss))
     return single, share, _scaled(spread, 1 - share)._replace(log_ratio=spread.log_ratio)
 
 
-def _near_bound(own: Means, shared: Means) -> Array:
-    """The weight of the shared queue's answer: 1 if `own` is as good, and 0 if it is 2% worse."""
+def _shared_weight(cluster: Cluster, servers: Array, own: Means, shared: Means) -> Array:
+    """Weigh the shared queue's answer, from 1 if the balancer's `own` is as good to 0 if worse.
+
+    While the buffers are seldom full, the two are compared by their waits. Once they fill, turning
+    more jobs away shortens the waits, and so the two are compared by their losses.
+    """
 
     def nearness(value: Array, bound: Array) -> Array:
-        share = (1.02 * bound - value) / (0.02 * bound + floor_of(bound))
+        share = ((1 + _NEAR_BOUND) * bound - value) / (_NEAR_BOUND * bound + floor_of(bound))
         return jnp.where(bound > 0, jnp.clip(share, 0, 1), 0)
 
-    # Turning more jobs away may shorten the waits.
-    by_wait = nearness(own.wait, shared.wait) * (own.turned_away <= 1e-6 * own.delayed)
-    return jnp.maximum(by_wait, nearness(own.turned_away, shared.turned_away))
+    by_wait = nearness(own.wait, shared.wait)
+    if cluster.buffer is None:
+        return by_wait
+
+    def fullness(means: Means) -> Array:
+        """Tell how far jobs that find no free slot meet a full buffer, from 0 to 1.
+
+        At a load of 1 every place in a queue is as likely as the last, and this reaches 1.
+        """
+        places = 1 + servers * (cluster.buffer - cluster.slot_count)
+        return jnp.minimum(places * ratio(means.turned_away, means.delayed + means.turned_away), 1)
+
+    by_loss = nearness(own.turned_away, shared.turned_away)
+    return jnp.maximum(by_wait * (1 - fullness(own)), by_loss * fullness(shared))
 
 
 def _scaled(tree: PyTree, factor: Real) -> PyTree:

@@ -237,3 +237,31 @@ def test_slots_change_with_the_hour():
     eq, delayed = mf.equilibrium(day), np.array([erlang_c(8, 0.75), erlang_c(20, 0.9)])
     close([eq.wait_probability, eq.utilisation], [delayed @ [0.25, 0.75], 24 / 28], 1e-4)
     close(eq.wait_tail(1), delayed @ [0.25, 0.75] * np.exp(-2), 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{"balancer": "least_connections"}, {"balancer": "distinct", "d1": 4}], ids=str
+)
+def test_more_servers_never_do_worse_and_a_buffer_that_is_not_reached_changes_nothing(options):
+    random = np.random.default_rng(0)
+    for _ in range(12):
+        slots, load = random.choice([1, 2, 5, 20, 24]), 10 ** random.uniform(0.8, 3)
+        sizes = np.unique(np.round([*load + np.arange(-2, 8), *load * np.linspace(1, 2, 9)]))
+        clusters = [pods(n, slots, load / n, buffer=24, **options) for n in sizes]
+        results = [mf.equilibrium(cluster) for cluster in clusters]
+        for name in "mean_wait", "loss_probability":
+            values = np.array([result.values[name] for result in results])
+            assert (np.diff(values) <= 1e-12).all(), (name, clusters[0])
+        for cluster, result in zip(clusters, results, strict=True):
+            if result.loss_probability < 1e-9 * result.wait_probability:
+                unlimited = mf.equilibrium(cluster.replace(buffer=None))
+                close(result.mean_wait, unlimited.mean_wait, 3e-3, 1e-9)
+
+
+@pytest.mark.slow
+def test_a_balancer_with_a_long_buffer_does_not_answer_as_a_shared_queue():
+    """The simulated wait is 1.70. That of the shared queue is 0.026."""
+    varied = mf.Hyperexponential(5.4)
+    cluster = pods(23, 1, 16.4492 / 23, "distinct", service_shape=varied, buffer=24)
+    close(mf.equilibrium(cluster).mean_wait, 1.70, 0.25)
