@@ -43,6 +43,21 @@ class Backlogs(NamedTuple):
     places: Array
     length: Real  # None if there is no buffer
 
+    def transforms(self, log_z: Array) -> tuple[Array, Array]:
+        """Return the mean of z to the power of each backlog; and for a real z, if that is finite.
+
+        A backlog stands for all that lie between its neighbours. As single values they would make
+        a staircase of the tail, on which its numerical inverse oscillates. So each is spread out
+        as a gamma law, with the variance of a triangle that reaches to those neighbours.
+        """
+        skipped = jnp.maximum(jnp.asarray(jnp.gradient(self.places)) - 1, 0)
+        scales = (skipped**2 / 6 / jnp.maximum(self.places, 1))[:, None]
+        converges = scales * log_z.real < 1
+        spread = -jnp.log1p(-scales * log_z * converges) / jnp.where(scales > 0, scales, 1)
+        logs = self.places[:, None] * jnp.where(scales > 0, spread, log_z)
+        is_finite = converges & (logs.real < _LARGEST_LOG)
+        return jnp.exp(jnp.where(is_finite, logs, 0)), is_finite
+
 
 class Places(NamedTuple):
     """The chances of each place in a queue, among all jobs that arrive.
@@ -80,24 +95,27 @@ class Places(NamedTuple):
         times = gaps.times(s / self.rate)
         left = blocks.contract("ijs,j->is", times, gaps.law.exits)
         gap = blocks.contract("i,is->s", gaps.first(self.shaped), left)
+        # The transform of one gap is raised to the power of a backlog, which may be 1e12. It is
+        # then within rounding of 1, so its logarithm comes from the chance that the rate s ends it.
+        ended = blocks.contract("i,is->s", gaps.first(self.shaped), times.sum(1)) * s / self.rate
+        is_near_one = abs(ended) < 0.5
+        log_gap = jnp.where(is_near_one, jnp.log1p(-ended * is_near_one), jnp.log(gap))
         tables = jnp.stack([x for x in (self.near, self.front, self.far) if x is not None])
         powers = lax.cumprod(jnp.where(np.arange(len(self.near))[:, None] > 0, gap, 1))
         near, front, *far = (blocks.contract("tpi,is->tps", tables, left) * powers).sum(1)
 
         is_used, length = self.shares[:, None] != 0, self.shifts.length
         if isinstance(self.shifts, Backlogs):
-            logs = self.shifts.places[:, None] * jnp.log(gap)
-            is_finite = logs.real < _LARGEST_LOG
-            by_shift = jnp.exp(jnp.where(is_finite, logs, 0))
+            by_shift, is_finite = self.shifts.transforms(log_gap)
         else:
             is_used |= self.shifts.log_ratio[:, None] != 0  # a share of 0 may still have a slope
             shifts = Geometric(jnp.where(is_used, self.shifts.log_ratio[:, None], -1), length)
-            by_shift = shifts.transform(jnp.where(is_used, gap, 0.5))
-            is_finite = (length is not None) | (jnp.exp(shifts.log_ratio) * gap.real < 1)
+            by_shift = shifts.transform(jnp.where(is_used, log_gap, -1))
+            is_finite = (length is not None) | (shifts.log_ratio + log_gap.real < 0)
         value = near + front * (self.shares[:, None] * by_shift).sum(0)
         converges = (times.sum(1).real > 0).all(0) & (~is_used | is_finite).all(0)
         if far:
-            value += far[0] * jnp.where(tables[2].any(), gap, 1) ** length
+            value += far[0] * jnp.exp(jnp.where(tables[2].any(), log_gap, 0) * length)
         return self.total() - value, converges | (self.total() == 0)
 
 

@@ -121,14 +121,14 @@ class Geometric(NamedTuple):
         count = jnp.minimum(count, self.length)
         return jnp.exp(self.log_ratio * count + self.log_sum(self.length - count) - self.log_sum())
 
-    def transform(self, z: Array) -> Array:
-        """The mean of z to that power."""
-        ratio = jnp.exp(self.log_ratio)
+    def transform(self, log_z: Array) -> Array:
+        """Return the mean of z to that power. The logarithm keeps the digits of a z near 1."""
+        log_step = self.log_ratio + log_z
         if self.length is None:
-            return -jnp.expm1(self.log_ratio) * z / (1 - ratio * z)
+            return jnp.exp(log_z) * jnp.expm1(self.log_ratio) / jnp.expm1(log_step)
         scale = self.log_ratio - jnp.where(self.length > 0, self.log_sum(), 0)
-        last = jnp.exp(scale + self.length * (self.log_ratio + jnp.log(z)))
-        return z * (jnp.exp(scale) - last) / (1 - ratio * z)
+        last = jnp.exp(scale + self.length * log_step)
+        return jnp.exp(log_z) * (last - jnp.exp(scale)) / jnp.expm1(log_step)
 
 
 def log_exprel(x: Array) -> Array:

@@ -22,6 +22,8 @@ _MOST_CUT = 3e-3  # a relative error, which is small beside that of the method
 _MOST_STAGES = 2**14
 _MOST_SLOWDOWN, _NARROWEST_SCV, _WIDEST_SCV = 0.3, 0.2, 12
 _MOST_DROPS = 0.02  # the service time over the mtbf
+_LONG_BACKLOG = 10_000  # jobs, which are ten for each point of the chain
+_MANY_BURSTS = 5  # the standard deviation of the load in bursts, over the spare share of capacity
 _NEARLY_WHOLE = 1e-4  # as two thirds of 15 servers are, after rounding
 
 
@@ -129,4 +131,16 @@ def weaknesses(cluster: Cluster) -> dict[str, Real]:
         "job sizes vary very much": is_few | is_pooled & (slots.scv > _WIDEST_SCV),
         "job sizes hardly vary": is_regular & (slots.scv < _NARROWEST_SCV),
         "failures drop many jobs": failure_rate_of(cluster) > _MOST_DROPS,
+        "the backlogs of many bursts pile up": _is_backlog_blurred(cluster),
     }
+
+
+def _is_backlog_blurred(cluster: Cluster) -> Real:
+    """Tell whether a backlog is so long that a burst crosses only a few points of its chain."""
+    if cluster.bursts is None or cluster.buffer is not None:
+        return False
+    bursts, spare = cluster.bursts.environment(), 1 - cluster.offered_load / cluster.servers
+    variance = bursts.shares @ (bursts.factors - 1) ** 2
+    # In heavy traffic, the backlog is about the variance of the arrivals over the spare capacity.
+    is_long = cluster.traffic * bursts.memory() * variance > _LONG_BACKLOG * spare
+    return is_long & (jnp.sqrt(variance) > _MANY_BURSTS * spare)

@@ -94,3 +94,18 @@ def test_files_and_flags(cli):
     line += " --failure-burst-spell 20 --failure-burst-share"
     assert "=1.5 (--failure-burst-share)" in cli(f"{line} 1.5")[2]
     assert "Bursts(factor=8, share=0.05, spell=20)" in cli(f"{line} 5%")[1]
+
+
+@pytest.mark.slow
+def test_the_tail_of_a_long_backlog_is_that_of_the_fluid_queue():
+    """It is exponential (Anick, Mitra and Sondhi, 1982). The backlog is some 100 million jobs."""
+    bursts = mf.Bursts(2, 0.05, 1800)
+    pool = mf.Cluster(100, slots=32, balancer="shared_queue", traffic=4e5, service_time=0.005)
+    calm, capacity = 4e5 / 1.05, 6.4e5
+    rise, fall = 2 * calm - capacity, capacity - calm
+    decay = capacity / 1800 * (1 / rise - 0.05 / 0.95 / fall)
+    waits = np.linspace(300, 1500, 25)
+    wanted = 0.05 * (2 + rise / fall) / 1.05 * np.exp(-decay * waits)
+    tails = mf.equilibrium(pool.replace(bursts=bursts)).wait_tail(waits)
+    close(tails, wanted, 0.06)
+    close(np.diff(np.log(tails)), -50 * decay, 0.08)
