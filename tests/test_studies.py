@@ -112,6 +112,26 @@ def test_a_study_checks_its_plot_before_it_solves(run, script):
     assert "picture format" in errors
 
 
+@pytest.mark.parametrize("script", sorted((ROOT / "optimize").glob("*.py")), ids=lambda p: p.name)
+def test_a_study_keeps_a_file_that_the_user_names(run, script, tmp_path):
+    (tmp_path / "mine.png").write_text("mine")
+    code, out, errors = run(f"optimize/{script.name} --plot mine.png")
+    assert (code, out, (tmp_path / "mine.png").read_text()) == (2, "", "mine")
+    assert "--overwrite" in errors
+
+
+def test_a_plot_is_replaced_if_it_is_the_scripts_own_or_the_user_asks(run, tmp_path):
+    (tmp_path / "study.py").write_text(
+        "from pathlib import Path\nimport mfjax as mf\n"
+        "def main(*, plot: mf.PlotFile = Path('own.png')): plot.write_text('new')\n"
+        "mf.run_script(main)"
+    )
+    for name, flags in ("own.png", ""), ("mine.png", "--plot mine.png --overwrite"):
+        (tmp_path / name).write_text("old")
+        assert run(f"{tmp_path / 'study.py'} {flags}")[0] == 0
+        assert (tmp_path / name).read_text() == "new"
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [

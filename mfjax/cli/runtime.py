@@ -17,6 +17,7 @@ from typing import Any, NoReturn
 from cyclopts import App, CycloptsError
 
 from mfjax.cli import cache
+from mfjax.cli.studies import with_plots_checked
 from mfjax.errors import InputError, SolveError, Spelling, spelling
 
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
@@ -29,7 +30,9 @@ command_line: ContextVar[str] = ContextVar("command_line")
 
 def run_script(function: Callable[..., None]) -> NoReturn:
     """Run a function as a script: its arguments are flags, in float64, with plain errors."""
-    app = App(default_command=function, version_flags=(), result_action="return_value")
+    app = App(
+        default_command=with_plots_checked(function), version_flags=(), result_action="return_value"
+    )
     _set_up_jax()  # a script might patch the package, so its programs are not kept by name
     sys.exit(exit_code(app, None, Spelling()))
 
