@@ -42,6 +42,7 @@ from .models.routing import ShortestQueue as ShortestQueue
 from .models.sampling import all_of as all_of
 from .models.sampling import any_of as any_of
 from .models.sampling import best_of as best_of
+from .models.scenario import survive as survive
 from .models.service import ServiceSpeed as ServiceSpeed
 from .models.shapes import Erlang as Erlang
 from .models.shapes import Hyperexponential as Hyperexponential

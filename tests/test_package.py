@@ -55,6 +55,7 @@ def test_general_solvers_reach_nothing_of_farms():
         waiting = set().union(*map(imported_by, waiting)) - reached
     assert {name for name in reached if name.startswith("mfjax.models.")} == {
         "mfjax.models.base",
+        "mfjax.models.own_code",
         "mfjax.models.parameters",
         "mfjax.models.periodic",
         "mfjax.models.pytree_field",

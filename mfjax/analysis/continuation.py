@@ -41,6 +41,7 @@ from mfjax.solvers.equilibrium import equilibrium
 from mfjax.solvers.general.line import Line
 from mfjax.solvers.methods import make_plan, method_for, prepared
 from mfjax.solvers.plan import Plan
+from mfjax.solvers.precision import in_float64
 from mfjax.solvers.quantities import checked_names, quantity
 from mfjax.solvers.result import with_unit
 from mfjax.solvers.status import Code, Status, first_of, has_answer
@@ -122,6 +123,7 @@ class Branch(Printable, Module):
         return [*self.status.remarks(), Table(["point", self.name, "from there on"], rows)]
 
 
+@in_float64
 def continuation(
     model: Model,
     name: str,

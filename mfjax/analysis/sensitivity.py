@@ -21,6 +21,7 @@ from mfjax.runtime.tracing import PyTree, Real, epsilon
 from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.methods import make_plan, method_for, prepared
 from mfjax.solvers.plan import Plan, with_retries
+from mfjax.solvers.precision import in_float64
 from mfjax.solvers.quantities import are_response_times, checked_names, quantities, servers_up_named
 from mfjax.solvers.result import measure_tables
 from mfjax.solvers.status import Status
@@ -129,6 +130,7 @@ class Sensitivities(Printable, Module):
         ]
 
 
+@in_float64
 def sensitivities(
     model: Model,
     *,

@@ -11,6 +11,7 @@ from mfjax.display import Printable, Table
 from mfjax.errors import InputError, SolveError, check_count, import_extra
 from mfjax.models.base import Model
 from mfjax.models.parameters import checked_range
+from mfjax.runtime.undefined import not_traceable
 from mfjax.solvers.methods import on_host
 from mfjax.solvers.status import Code
 
@@ -58,6 +59,7 @@ class Sobol(Printable):
         ]
 
 
+@not_traceable
 def sobol(
     model: Model,
     ranges: Mapping[str, tuple[float, float]],
@@ -87,7 +89,7 @@ def sobol(
         ```
     """
     sampler, estimator = (import_extra(f"SALib.{x}.sobol", "sobol") for x in ("sample", "analyze"))
-    model = on_host(model, "sobol", ranges)
+    model = on_host(model, ranges)
     samples = check_count("samples", samples, 2, _MOST_SAMPLES)
     bounds = [checked_range(model, name, pair) for name, pair in ranges.items()]
     if not bounds or any(low.ndim or low == high for low, high in bounds):

@@ -1,6 +1,5 @@
 """`mfjax optimize`."""
 
-import dataclasses
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -73,7 +72,8 @@ def optimize(
         require: NAME>=LIMIT or NAME<=LIMIT.
         integer: The varied parameters that must be whole numbers.
         scenarios: A table with a row for each case in which the requirements must hold too.
-        survive: A share of the servers, as 1/3, without which they must hold too.
+        survive: A share of the servers, as 1/3, without which they must hold too. Whole servers
+            are lost, rounded up.
         confidence: With which they must hold, as 95%, for a model file from `mfjax fit`.
         starts: How many starts to search from.
         max_steps: The most equilibria to solve in one search; 5,000 by default.
@@ -87,7 +87,7 @@ def optimize(
     """
     start_jax()
     from mfjax.cli.printing import print_blocks, without_remarks
-    from mfjax.cli.scenarios import notes_on_loss, scenarios_of
+    from mfjax.cli.scenarios import scenarios_of
     from mfjax.files.fits import load_fit
 
     typed = {name: pair for name, *pair in parsed("vary", vary)}
@@ -151,8 +151,6 @@ def optimize(
             **given(starts=starts, max_steps=max_steps, max_nodes=max_nodes, headroom=headroom),
             **options,
         )
-    if survive and best.ok:
-        best = dataclasses.replace(best, notes=best.notes + notes_on_loss(best.model, survive))
     if json:
         print_json(_document(best))
     elif best.ok:

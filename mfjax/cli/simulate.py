@@ -20,6 +20,7 @@ def simulate(
     flags: ModelFlags | None = None,
     jobs: Path | None = None,
     incidents: Path | None = None,
+    logged_servers: int | None = None,
     reading: LogFlags | None = None,
     seed: int = 0,
     horizon: str | None = None,
@@ -45,6 +46,7 @@ def simulate(
     Args:
         jobs: A job log, whose arrivals and sizes take the place of the model's.
         incidents: An incident log, whose outages begin when they did. Repairs are the model's.
+        logged_servers: How many servers that log is of, to scale its failures to --servers.
         seed: The same seed gives the same result.
         horizon: The time to measure each replication for.
         precision: The half width to reach, as a share of the mean queue; 0.01 by default.
@@ -69,6 +71,7 @@ def simulate(
             horizon=horizon,
             precision=precision,
             warmup=warmup,
+            logged_servers=logged_servers,
             replications=replications,
             **given(max_events=max_events),
             **logs,
@@ -110,6 +113,7 @@ def _with_logs(
     history = read_history(files, np.max(servers), not is_sized, Options(**reading))
     means = {"traffic": "1/s", "service_time": "1s"} if jobs else {}  # which the replay sets
     if history.outages is not None:
-        means |= {"mtbf": "1s", "mttr": f"{history.outages.mean_length}s"}
+        mtbf = history.outages.estimates(np.max(servers), has_window=True)["mtbf"]
+        means |= {"mtbf": f"{mtbf if mtbf > 0 else 1}s", "mttr": f"{history.outages.mean_length}s"}
     logs = {"jobs": history.jobs, "incidents": history.outages}
     return subject_over(base, file, flags, means), logs

@@ -76,11 +76,15 @@ def whole_design(
         if relaxation.verdict >= Verdict.INFEASIBLE:
             continue
         x = np.clip(relaxation.descent.x, node.box.lower, node.box.upper)
-        fixed(x)
+        rounded = fixed(x)
         # A relaxation bounds what lies within it only if it was solved. Its parent's bound holds.
         solved = relaxation.verdict <= Verdict.EDGE_OF_STABILITY
         bound = relaxation.cost if solved else node.bound
-        fraction = whole * (abs(x - x.round()) if solved else node.box.upper - node.box.lower)
+        fraction = whole * abs(x - x.round())
+        # A relaxation at whole numbers may still beat that design, which loses whole servers.
+        is_beaten = rounded.cost > relaxation.cost + search.tolerance * abs(relaxation.cost)
+        if not solved or (is_beaten and not fraction.any()):
+            fraction = whole * (node.box.upper - node.box.lower)
         if fraction.max() > 0:
             for half in _halves(node.box, int(fraction.argmax()), x):
                 heapq.heappush(queue, _Node(bound, next(order), half, x))

@@ -95,9 +95,9 @@ class Diagnosis:
         )
         if problem.scenarios is not None and entry:
             (own,) = np.nonzero(self.owners == self.owners[entry])
-            model = problem.scenarios.model_in(
-                model, 1 + (entry - own[0]) * problem.copies // len(own)
-            )
+            is_whole = np.all(np.mod(model.parameters.get("servers", 0), 1) == 0)
+            batch = problem.scenarios if is_whole else problem.scenarios.relaxed()
+            model = batch.model_in(model, 1 + (entry - own[0]) * problem.copies // len(own))
         return solve(model, problem.plan)
 
     def _is_at(self, tipping: Real, result: Equilibrium) -> bool:

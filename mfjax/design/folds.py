@@ -48,7 +48,7 @@ def stopped_at_folds(design: Design, diagnosis: Diagnosis, whole: np.ndarray) ->
     headroom = np.exp(-form.limits[-1]) * np.min(abs(along(before) / way)[way != 0])
     short = search.at(along(max(before - max(headroom, step), 0)), form)
     if ends and short.cost < np.inf and not whole.any():
-        stopped, _ = report(short._replace(verdict=Verdict.EDGE_OF_STABILITY), diagnosis, whole)
+        stopped = report(short._replace(verdict=Verdict.EDGE_OF_STABILITY), diagnosis, whole)
         status = (
             f"No optimum: the objective keeps improving up to a fold at {place}, where this "
             f"equilibrium ends. The design stops {spelt('headroom')} short of it. Add a limit "

@@ -23,6 +23,7 @@ from mfjax.models.parameters import Domain, as_parameter
 from mfjax.runtime.jaxprs import equations
 from mfjax.runtime.programs import remembered
 from mfjax.runtime.tracing import Real, Signature, as_floats, epsilon, exact_products, float_type
+from mfjax.runtime.user_code import Fingerprinted, trace_cache
 from mfjax.solvers.equilibrium import Equilibrium, solve
 from mfjax.solvers.methods import method_for
 from mfjax.solvers.plan import Plan
@@ -120,6 +121,24 @@ def evaluate(what: Quantity, result: Equilibrium) -> Real:
     return quantity(result, what) if isinstance(what, str) else what(result.model, result)
 
 
+def fingerprinted(quantities: Sequence[Quantity], model: Model, plan: Plan) -> tuple[Quantity, ...]:
+    """Mark each of a user's functions with its trace, so that a changed one compiles anew."""
+    is_own = [not isinstance(x, str | Cost) for x in quantities]
+    if not any(is_own):
+        return tuple(quantities)
+    result = _abstract_result(Signature.of(as_floats((model, plan), float_type(model))))
+    return tuple(
+        Fingerprinted.on_examples(what, result.model, result) if own else what  # type: ignore[arg-type]
+        for what, own in zip(quantities, is_own, strict=True)
+    )
+
+
+@trace_cache(maxsize=256)
+@exact_products  # as in a search, which then finds the solve traced
+def _abstract_result(signature: Signature) -> Equilibrium:
+    return jax.eval_shape(solve, *signature.abstract())
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class Problem:
@@ -164,7 +183,10 @@ class Problem:
 
     def _of_one(self, given: Model, model: Model) -> tuple[tuple, Equilibrium]:
         """A scenario of another structure may lack what the objective needs, and has none."""
-        result, asks_times = solve(model, self.plan), self._traits(given).response_times
+        # Not `solve`, whose derivative in d1 is NaN at d1 = 1 with `servers`. That is the usual
+        # lower bound, and the slope of the truncated series does lead a descent away from it.
+        result = method_for(model).solve(model, self.plan)
+        asks_times = self._traits(given).response_times
         has_goal = Signature.of(model).structure == Signature.of(given).structure
         load = self._load(model, result)
         nearness = -jnp.inf if load is None else -jnp.log1p(-load)
@@ -222,10 +244,16 @@ class Problem:
             plan = dataclasses.replace(plan, known=None)
         return dataclasses.replace(self, plan=plan)
 
-    def recompiled(self) -> "Problem":
-        """The same problem with new function objects, which no cache has seen."""
-        fresh = (functools.partial(q) if callable(q) else q for q in self.quantities)
-        return dataclasses.replace(self, quantities=tuple(fresh))
+    def within(self, box: Box) -> "Problem":
+        """Return the problem for a descent within the box.
+
+        The servers that a loss leaves move in steps, which would stop a descent. So wherever the
+        number of servers is free to move, the loss is relaxed to a real number.
+        """
+        is_free = self.layout.unpack(box.lower < box.upper).get("servers", False)
+        if self.scenarios is None or not np.any(is_free):
+            return self
+        return dataclasses.replace(self, scenarios=self.scenarios.relaxed())
 
     def sizes(self, model: Model) -> tuple[int, ...]:
         """The number of entries in each quantity."""
@@ -275,9 +303,9 @@ class _Traits(NamedTuple):
 
 
 @remembered
-@exact_products  # as in a search, which then finds the solve traced
+@exact_products
 def _inspect(quantities: tuple[Quantity, ...], signature: Signature) -> _Traits:
-    result = jax.eval_shape(solve, *signature.abstract())
+    result = _abstract_result(signature)
     try:
         programs = [
             jax.make_jaxpr(lambda result, what=what: jnp.asarray(evaluate(what, result)))(result)

@@ -122,7 +122,8 @@ class Multistart:
 
     def _descend(self, box: Box, form: StandardForm, starts: np.ndarray) -> list[Descent]:
         def run(optimizer: Optimizer | None, starts: np.ndarray) -> list[Descent]:
-            batch = descend(self.problem, optimizer, self.max_steps, self.model, box, form, starts)
+            problem = self.problem.within(box)
+            batch = descend(problem, optimizer, self.max_steps, self.model, box, form, starts)
             batch = jax.tree.map(np.asarray, batch)
             rows = [taken(batch, i) for i in range(len(starts))]
             return [row._replace(history=row.history[: row.steps]) for row in rows]

@@ -18,6 +18,7 @@ from mfjax.design.formulation import (
     at_least,
     at_most,
     check_quantity,
+    fingerprinted,
     standard_form,
 )
 from mfjax.design.multistart import Multistart
@@ -33,11 +34,15 @@ from mfjax.errors import InputError, SolveError, check_count, check_names
 from mfjax.models.base import Model
 from mfjax.models.parameters import Domain
 from mfjax.runtime.tracing import float_type
+from mfjax.runtime.undefined import not_traceable
 from mfjax.solvers.methods import make_plan, method_for, on_host
+from mfjax.solvers.precision import in_float64
 
 _MOST_RECORDED = 2**29  # numbers in the histories of all starts: 4 GB
 
 
+@not_traceable
+@in_float64
 def optimize(
     model: Model,
     *,
@@ -104,7 +109,7 @@ def optimize(
         best.model.repair_rate, best.shadow_prices
         ```
     """
-    model = on_host(model, "optimize", vary)
+    model = on_host(model, vary)
     sense, objective = _objective(minimize, maximize)
     stated, confidence = _constraints(subject_to), _checked_confidence(confidence, scenarios)
     constraints, cases = [*stated], [] if scenarios is None else named(scenarios)
@@ -117,6 +122,9 @@ def optimize(
         lower, upper = (layout.unpack(bounds)[name] for bounds in box[:2])
         constraints += [at_least(name, lower), at_most(name, upper)]
     integer = [integer] if isinstance(integer, str) else list(integer or ())
+    loses_servers = any(getattr(case.apply, "lost_share", 0) for case in cases)
+    if loses_servers and "servers" in layout.names and "servers" not in integer:
+        integer.append("servers")
     whole = _whole_entries(layout, box, integer)
     headroom = units.as_share("headroom", headroom)
     Domain(maximum=0.5, positive=True).check("headroom", headroom)
@@ -126,7 +134,10 @@ def optimize(
     max_steps = check_count(
         "max_steps", max_steps, 1, _MOST_RECORDED // (len(points) * (2 + len(whole)))
     )
-    quantities = (objective, *(constraint.quantity for constraint in constraints))
+    quantities: tuple[Quantity, ...] = (
+        objective,
+        *(constraint.quantity for constraint in constraints),
+    )
     stand_ins = (
         Margin.of(objective, 1.0, model),
         *(constraint.stand_in(model) for constraint in constraints),
@@ -134,6 +145,7 @@ def optimize(
     plan = make_plan(model, method, levels, servers, terms, values_vary=True)
     plan = dataclasses.replace(plan, whole=tuple(integer))
     batch = Batch.of(model, cases) if cases else None
+    quantities = fingerprinted(quantities, model, plan)
     problem = Problem(quantities, layout, plan, stand_ins, batch).with_plan(model, plan, box)
     max_nodes = check_count("max_nodes", max_nodes)
 
@@ -143,10 +155,7 @@ def optimize(
         return Diagnosis(search, box, form, constraints, points, max_nodes)
 
     def best_of(diagnosis: Diagnosis) -> Design:
-        design, stale = _best_design(diagnosis, whole, tell)
-        if stale:
-            diagnosis.search.problem = diagnosis.search.problem.recompiled()
-            design, _ = _best_design(diagnosis, whole, tell)
+        design = _best_design(diagnosis, whole, tell)
         method = method_for(model)
         if (
             design.model is not None
@@ -175,20 +184,18 @@ def optimize(
     return design
 
 
-def _best_design(
-    diagnosis: Diagnosis, whole: np.ndarray, tell: Callable[[float], None]
-) -> tuple[Design, bool]:
-    """The best design whose entries marked `whole` are whole; and whether it is stale."""
+def _best_design(diagnosis: Diagnosis, whole: np.ndarray, tell: Callable[[float], None]) -> Design:
+    """Find the best design whose entries marked `whole` are whole numbers."""
     search, box, form = diagnosis.search, diagnosis.box, diagnosis.form
     sized = Sizing(search, form).run() if is_sizing(search, whole) else None
     candidate, found = sized or (search_or_refute(search, box, form, diagnosis.starts), None)
-    relaxed, stale = report(candidate, diagnosis, np.zeros_like(whole))
+    relaxed = report(candidate, diagnosis, np.zeros_like(whole))
     if not whole.any() or relaxed.model is None:
-        return relaxed, stale
+        return relaxed
     found = found or whole_design(search, box, form, whole, candidate, diagnosis.max_nodes, tell)
-    best, also_stale = report(found, diagnosis, whole)
+    best = report(found, diagnosis, whole)
     history = {name: np.concat([relaxed.history[name], x]) for name, x in best.history.items()}
-    return dataclasses.replace(best, history=history, relaxed=relaxed), stale or also_stale
+    return dataclasses.replace(best, history=history, relaxed=relaxed)
 
 
 def _objective(minimize: Quantity | None, maximize: Quantity | None) -> tuple[int, Quantity]:

@@ -213,12 +213,8 @@ def _nearest(sign: int, attained: Real) -> Real:
     return sign * np.max(sign * attained)
 
 
-def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tuple[Design, bool]:
-    """The design, and whether the compiled search was stale.
-
-    It is if a user's function no longer gives what its compiled code does, because something
-    that it closes over has changed.
-    """
+def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> Design:
+    """Describe the candidate as a design, with what it attains and its shadow prices."""
     search, form, descent = diagnosis.search, diagnosis.form, candidate.descent
     layout, plan = search.problem.layout, search.problem.plan
     model = search.model.assign({name: x[()] for name, x in layout.design(descent.x).items()})
@@ -229,7 +225,7 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
     stated = diagnosis.constraints[: len(diagnosis.constraints) - 2 * len(layout.shares)]
     labels = tuple(constraint.label(i) for i, constraint in enumerate(stated))
     if candidate.verdict == Verdict.UNSTABLE:
-        return Design("unstable", status, shadow_prices=(np.nan,) * len(labels)), False
+        return Design("unstable", status, shadow_prices=(np.nan,) * len(labels))
 
     dtype, quantities = descent.x.dtype, search.problem.quantities
     firsts = np.cumsum([0, *search.problem.sizes(search.model)])
@@ -245,9 +241,6 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
         else np.asarray(evaluate(what, result), dtype)[()]
         for what, first, last, known in zip(quantities, firsts, firsts[1:], is_known, strict=False)
     ]
-    outputs, rounding = np.hstack([np.ravel(x) for x in values]), np.finfo(dtype).eps ** 0.7
-    allowed = rounding * search.problem.roundings(search.model)[:-1] * (abs(outputs) + rounding)
-    stale = (abs(outputs - descent.outputs[:-1]) > allowed).any()
 
     owners = diagnosis.owners
     prices = -form.weights[0] * form.signs * np.append(0, descent.multipliers)
@@ -265,7 +258,7 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
     if stand_ins[0] is not None:
         prices /= stand_ins[0].price_factor(result) or np.nan
     history = {"objective": descent.history[:, 0], "violation": descent.history[:, 1]}
-    design = Design(
+    return Design(
         outcome=candidate.verdict.name.lower(),
         status=status,
         model=model,
@@ -281,4 +274,3 @@ def report(candidate: Candidate, diagnosis: Diagnosis, whole: np.ndarray) -> tup
         feasible=bool(candidate.cost < np.inf),
         _signs=tuple(constraint.sign for constraint in stated),
     )
-    return design, bool(stale)

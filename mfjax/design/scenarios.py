@@ -12,8 +12,9 @@ from jax import lax
 from mfjax.display import show
 from mfjax.errors import InputError
 from mfjax.models.base import Model
-from mfjax.models.scenario import Scenario
+from mfjax.models.scenario import Scenario, servers_left
 from mfjax.runtime.tracing import PyTree, Real, Signature, as_floats, float_type, taken
+from mfjax.runtime.user_code import Fingerprinted
 
 AS_GIVEN = Scenario("as given")
 
@@ -68,32 +69,44 @@ class Batch:
 
     Attributes:
         which: [row, 2]: a group of the `functions`, and one of its members.
+        lost_shares: For each row, the share of the servers that it loses; None if no row does.
+        is_relaxed: Whether exactly that share is lost, and not whole servers. The loss is then
+            smooth in the number of servers, and no larger, as the relaxation in a search needs.
         functions: In groups whose models have one structure, and so share a compiled solve.
     """
 
     scales: dict[str, Real]
     shifts: dict[str, Real]
     which: Real
+    lost_shares: Real
+    is_relaxed: Real
     functions: tuple[tuple[Callable, ...], ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, model: Model, scenarios: Sequence[Named]) -> "Batch":
         """Any parameter that a function changes has a scale too, so that `scales` names all."""
-        values, groups = model.parameters, {Signature.of(model): [AS_GIVEN]}
+        values = model.parameters
+        groups: dict[Signature, list[Callable]] = {Signature.of(model): [AS_GIVEN]}
         rows: list = [({}, {}, (0, 0))]
+        lost_shares = [0.0]
         for scenario in scenarios:
             apply, found = scenario.apply, in_scenario(scenario, model)
             group = groups.setdefault(Signature.of(found), [])
             now = {k: x for k, x in found.parameters.items() if k in values}
             changed = [k for k, x in now.items() if not np.array_equal(x, values[k])]
-            if isinstance(apply, Scenario) and AS_GIVEN in group:
+            is_in_rows = isinstance(apply, Scenario) and AS_GIVEN in group
+            lost_shares.append(apply.lost_share if is_in_rows else 0)  # type: ignore[attr-defined]
+            if isinstance(apply, Scenario) and is_in_rows:
                 scales = {k: x for k, x in apply.factors.items() if k in values}
+                if apply.lost_share:
+                    scales.setdefault("servers", 1)
                 fixed = [k for k in now if k in apply.changes or (k in changed and k not in scales)]
                 rows.append((scales | dict.fromkeys(fixed, 0), {k: now[k] for k in fixed}, (0, 0)))
             else:
                 which = [*groups].index(Signature.of(found)), len(group)
                 rows.append((dict.fromkeys(changed, 1), {}, which))
-                group.append(apply)  # type: ignore[arg-type]
+                is_data = isinstance(apply, Scenario)
+                group.append(apply if is_data else Fingerprinted.on_examples(apply, model))
 
         def columns(part: int, neutral: int) -> dict[str, np.ndarray]:
             names, dtype = {k for row in rows for k in row[0]}, float_type(model)
@@ -103,7 +116,18 @@ class Batch:
             }
 
         places = np.array([row[2] for row in rows], np.int32)
-        return cls(columns(0, 1), columns(1, 0), places, tuple(map(tuple, groups.values())))
+        return cls(
+            scales=columns(0, 1),
+            shifts=columns(1, 0),
+            which=places,
+            lost_shares=np.array(lost_shares, float_type(model)) if any(lost_shares) else None,
+            is_relaxed=np.zeros(len(rows), bool),
+            functions=tuple(map(tuple, groups.values())),
+        )
+
+    def relaxed(self) -> "Batch":
+        """Return the same scenarios, with any loss of servers as a real number."""
+        return dataclasses.replace(self, is_relaxed=np.ones_like(self.is_relaxed))
 
     def __len__(self) -> int:
         return len(self.which) - 1
@@ -145,4 +169,10 @@ class Batch:
 
     def _moved(self, model: Model) -> Model:
         values = model.parameters
-        return model.assign({k: values[k] * x + self.shifts[k] for k, x in self.scales.items()})
+        moved = {name: values[name] * x + self.shifts[name] for name, x in self.scales.items()}
+        if self.lost_shares is not None:
+            servers, share = moved["servers"], self.lost_shares
+            xp: Any = jnp if isinstance(share, jax.Array) else np
+            left = xp.where(self.is_relaxed, servers * (1 - share), servers_left(servers, share))
+            moved["servers"] = left
+        return model.assign(moved)

@@ -12,6 +12,7 @@ from mfjax.design.result import Design
 from mfjax.display import Printable, Table
 from mfjax.errors import InputError
 from mfjax.models.base import Model
+from mfjax.runtime.undefined import not_traceable
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -56,6 +57,7 @@ class TradeOff(Printable):
         return [Table([f"limit on {self.name}", *columns, "outcome"], list(rows))]
 
 
+@not_traceable
 def trade_off(
     model: Model, over: Constraint, *, subject_to: Sequence[Constraint] = (), **problem: Any
 ) -> TradeOff:

@@ -1,16 +1,26 @@
 """The two base classes: a model given by its drift, and one given by its transitions."""
 
 import abc
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mfjax.models.parameters import Domain, Parametrised
+from mfjax.errors import InputError, has_unit
+from mfjax.models.parameters import Domain, Parametrised, as_parameter
 from mfjax.numerics.probability.fluctuations import Fluctuations
-from mfjax.runtime.tracing import PyTree, Real
+from mfjax.runtime.tracing import PyTree, Real, as_floats, float_type
+
+FLOAT32_SPARE = 5e-4
+"""The least share of its capacity that a system must have spare, to be solved in float32.
+
+Rounding moves the load by about 1e-7, and a queue by that over the spare share. The errors of
+percentiles and of gradients were seen to be up to thirty times as large.
+"""
 
 
 class Model(Parametrised):
@@ -141,6 +151,31 @@ class Model(Parametrised):
         """What the model can add to the message of a `Status` that has no answer."""
         return ""
 
+    def _needs_float64(self, measures: Mapping[str, Real], is_periodic: bool = False) -> Real:
+        """Tell whether float32 may leave these measures at rest, or their gradients, 1% off."""
+        load = known_load(self)
+        return load is not None and abs(1 - load) < FLOAT32_SPARE
+
+    def _example_calls(self) -> list[Callable[[], Any]]:
+        start = functools.cache(lambda: as_state(self.initial_state(), self))
+
+        def linear_solve() -> PyTree:
+            solve = self.jacobian_solver(start())
+            return None if solve is None else solve(start())
+
+        return [
+            *super()._example_calls(),
+            start,
+            lambda: self.vector_field(start()),
+            lambda: self.summarise(self.moments(start())),
+            lambda: known_load(self),
+            self.has_one_attractor,
+            lambda: self.conserved_directions(start()),
+            linear_solve,
+            lambda: self.cut_off_loss(start()),
+            lambda: self.kink_gaps(start()),
+        ]
+
 
 class PopulationModel(Model):
     """A model of N objects, given by its transitions: f(x) = Σ ℓ q(x).
@@ -157,6 +192,21 @@ class PopulationModel(Model):
         flat, unravel = ravel_pytree(state)
         jumps, rates = (jnp.asarray(part, flat.dtype) for part in self.transitions(state))
         return unravel(jnp.dot(rates, jumps, precision="highest"))
+
+    def _example_calls(self) -> list[Callable[[], Any]]:
+        def transitions() -> tuple[Real, Real]:
+            return self.transitions(as_state(self.initial_state(), self))
+
+        return [*super()._example_calls(), transitions]
+
+
+def as_state(state: PyTree, model: Model) -> PyTree:
+    """`state` in floats of the model's precision. A list of numbers becomes one array."""
+    for leaf in filter(has_unit, jax.tree.leaves(state)):
+        raise InputError(f"The state holds {leaf!r}, which has a unit. Pass plain numbers.")
+    if isinstance(state, list) and all(np.ndim(entry) == 0 for entry in state):
+        state = as_parameter("state", state)
+    return jax.tree.map(jnp.asarray, as_floats(state, float_type(model)))
 
 
 def known_load(model: Model) -> Real | None:

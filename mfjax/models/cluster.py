@@ -2,7 +2,6 @@
 
 import functools
 import math
-import operator
 import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
@@ -13,7 +12,7 @@ import numpy as np
 from mfjax import units
 from mfjax.declarations import CLUSTER, PARAMETERS, declared, with_units
 from mfjax.errors import InputError, spelt, warn_of_accuracy
-from mfjax.models.base import PopulationModel
+from mfjax.models.base import FLOAT32_SPARE, PopulationModel
 from mfjax.models.bursts import Modulation
 from mfjax.models.farm import DEFAULT_LEVELS
 from mfjax.models.options import MODULES, SWITCHES, checked_buffer
@@ -49,6 +48,8 @@ _NEEDS = {
     "timeout": ("traffic", " and service_time. Give both"),
     "retries": ("timeout", ", after which a client tries again. Give one"),
 }
+_FLOAT32_SLOTS = 10_000  # in all servers; with more, float32 cannot tell one more from the last
+_FLOAT32_CHANCE = 1e-9  # of an overload, from which the servers beside it count
 _COLLAPSED = 6  # timeouts
 _WAVES = "failure_scv", "failure_bursts"
 
@@ -194,10 +195,11 @@ class Cluster(PopulationModel):
             )
 
     def valid(self) -> Real:
-        of_bursts = (x.valid() for x in (self.bursts, self.failure_bursts) if x is not None)
-        return functools.reduce(
-            operator.and_, of_bursts, super().valid() & jnp.all(self._fits_buffer())
-        )
+        is_valid = super().valid() & jnp.all(self._fits_buffer())
+        for part in self.bursts, self.failure_bursts, self.service_shape:
+            if part is not None:
+                is_valid &= part.valid()
+        return is_valid
 
     def _fits_buffer(self) -> Real:
         return self.buffer is None or self.slot_count <= self.buffer
@@ -376,6 +378,22 @@ class Cluster(PopulationModel):
         """The share of the time overloaded, over `most`; and more, where that has no slope."""
         shortage = self.offered_load / jnp.maximum(self.servers - down, 1e-9) - 1
         return overload / most + (overload >= most) * jnp.maximum(shortage, 0)
+
+    def _needs_float64(self, measures: Mapping[str, Real], is_periodic: bool = False) -> Real:
+        # Retries turn on tails that are too small for float32, and a cycle has only two digits.
+        if self.timeout is not None or is_periodic:
+            return True
+        is_large = self.servers * self.slot_count > _FLOAT32_SLOTS
+        if not self.has_traffic:
+            return is_large
+        load = self.offered_load
+        spare = abs(1 - load / (self.servers - measures["mean_servers_down"]))
+        # If overloads happen, so does the least number of servers that can serve the traffic.
+        least_spare = 1 - load / (jnp.floor(load) + 1)
+        has_overloads = measures["overload_probability"] > _FLOAT32_CHANCE
+        spare = jnp.where(has_overloads, jnp.minimum(spare, least_spare), spare)
+        can_grow_long = self.buffer is None or self.servers * self.buffer > 1 / FLOAT32_SPARE
+        return is_large | (can_grow_long & (spare < FLOAT32_SPARE))
 
     # Over time it is its farm.
 

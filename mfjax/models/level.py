@@ -1,6 +1,5 @@
 """What a policy sees of the farm, and finding out whether it reads queue lengths."""
 
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 
 from mfjax.errors import InputError, check_count, no_attribute
 from mfjax.runtime.tracing import Real
+from mfjax.runtime.user_code import trace_cache
 
 ENDLESS = 1e9
 """The length of a queue that grows without bound."""
@@ -86,6 +86,12 @@ class Level(_Shares):
         return cls(*parts[:-2])._placed(*parts[-2:])
 
 
+def example_level() -> Level:
+    """Make up levels on which to trace a policy's formula. They hold any length that it reads."""
+    tail = jnp.zeros(_LONGEST_READ + 1)
+    return Level.of(tail, tail)
+
+
 def is_built_in(policy: Any, *formulas: str) -> bool:
     """Whether none of these methods is a user's."""
     return all(getattr(type(policy), x).__module__.startswith("mfjax.") for x in formulas)
@@ -102,7 +108,7 @@ def lengths_read(policy: Any, formula: str) -> int | None:
     return _lengths_read(structure, tuple(map(jnp.shape, leaves)), formula)
 
 
-@functools.lru_cache(maxsize=256)
+@trace_cache(maxsize=256)
 def _lengths_read(structure: Any, shapes: tuple, formula: str) -> int | None:
     read: list[int] = []
 

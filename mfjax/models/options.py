@@ -69,6 +69,13 @@ class Options(NamedTuple):
         return self.service_speed.factor(jnp.maximum(lengths, 1)) + jnp.zeros_like(lengths)
 
     def valid(self) -> Real:
+        is_valid = self._has_valid_speed()
+        for shape in self.service_shape, self.repair_shape:
+            if shape is not None:
+                is_valid &= shape.valid()
+        return is_valid
+
+    def _has_valid_speed(self) -> Real:
         return self.service_speed is None or self.service_speed.is_positive()
 
     def check(self, repair: Repair) -> None:
@@ -90,7 +97,7 @@ class Options(NamedTuple):
                 f"service_shape and repair_shape have {services} and {repairs} phases, which give "
                 f"a server {services * (1 + repairs)}. Use fewer: {MAX_SERVER_PHASES} at most."
             )
-        if concrete_value(self.valid()) == np.False_:
+        if concrete_value(self._has_valid_speed()) == np.False_:
             raise InputError.of(
                 "service_speed",
                 repr(self.service_speed),
@@ -100,7 +107,7 @@ class Options(NamedTuple):
     def phase_counts(self) -> tuple[int, int]:
         """Of service and of repair."""
         shapes = self.service_shape, self.repair_shape
-        services, repairs = (1 if shape is None else len(shape.phases()[0]) for shape in shapes)
+        services, repairs = (1 if x is None else np.shape(x.phases()[0])[-1] for x in shapes)
         return services, repairs
 
 

@@ -7,7 +7,7 @@ import inspect
 import math
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -106,6 +106,11 @@ def option(
     """
     metadata = {**parameter(**limits).metadata, "option": True, "prefix": prefix}
     return eqx.field(default=default, kw_only=kw_only, static=setting, metadata=metadata)
+
+
+def unnamed_array() -> Any:
+    """Declare an array that JAX differentiates in, but that is not among the `parameters`."""
+    return dataclasses.field(metadata={"unnamed": True})
 
 
 def as_parameter(name: str, value: Any) -> Real:
@@ -221,6 +226,13 @@ class Parametrised(Module):
         domain = self.domains.get(name)
         share = is_share(name) if domain is None else domain.is_share
         return units.converted(label or name, value, self.dimension_of(name), share)
+
+    def _example_calls(self) -> list[Callable[[], Any]]:
+        """List a call, on made-up arguments, of each method that a subclass gives to the solvers.
+
+        Their trace tells whether a user's code has changed since it was compiled.
+        """
+        return [self.valid]
 
     def _normalise(self) -> None:
         """Put the fields in their usual form, before each is converted."""
@@ -347,7 +359,7 @@ def _leaves(owner: Parametrised, prefix: str = "") -> Iterator[tuple[str, Real, 
     for field in _fields(owner):
         if Parametrised in type(value := values[field.name]).__mro__:  # `isinstance` is slower
             yield from _leaves(value, prefix + field.metadata.get("prefix", ""))
-        else:
+        elif "unnamed" not in field.metadata:
             named = value.parameters if type(value) is PytreeField else {field.name: value}
             for name, leaf in named.items():
                 yield prefix + name, leaf, field.metadata.get("domain", _ANY)

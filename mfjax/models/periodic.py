@@ -33,11 +33,10 @@ class Segments(NamedTuple):
     entries: dict[int, np.ndarray]
 
     @staticmethod
-    @functools.cache
     def of(lengths: frozenset[int]) -> "Segments":
-        edges = sorted({Fraction(i, n) for n in lengths | {1} for i in range(n + 1)})
-        entries = {n: np.array([int(edge * n) for edge in edges[:-1]]) for n in lengths}
-        return Segments(np.array(edges, float), entries)
+        # JAX cannot use one NumPy array in both precisions, so each caller gets copies.
+        edges, entries = _edges_and_entries(lengths)
+        return Segments(edges.copy(), {length: x.copy() for length, x in entries.items()})
 
     @property
     def shares(self) -> np.ndarray:
@@ -50,6 +49,13 @@ class Segments(NamedTuple):
         weights = shares * weights
         weights = jnp.where(weights.sum(0) > 0, weights, shares)
         return (weights * values).sum(0) / weights.sum(0)
+
+
+@functools.cache
+def _edges_and_entries(lengths: frozenset[int]) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+    edges = sorted({Fraction(i, n) for n in lengths | {1} for i in range(n + 1)})
+    entries = {n: np.array([int(edge * n) for edge in edges[:-1]]) for n in lengths}
+    return np.array(edges, float), entries
 
 
 class Periodic(Model):
@@ -244,6 +250,9 @@ class Periodic(Model):
 
     def measures(self, state: PyTree) -> Mapping[str, Real]:
         return scalar_measures(self, state)
+
+    def _needs_float64(self, measures: Mapping[str, Real], is_periodic: bool = True) -> Real:
+        return self.model._needs_float64(measures, is_periodic)
 
     def cut_off_loss(self, state: PyTree) -> tuple[Real, Real] | None:
         return self.model.cut_off_loss(state)

@@ -4,10 +4,8 @@ The solvers take every leaf of a model for a float. So the other leaves, such as
 function, are kept apart as settings, and put back whenever the field is read.
 """
 
-import contextlib
 import dataclasses
-import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -17,9 +15,8 @@ import numpy as np
 
 from mfjax.errors import InputError, has_unit
 from mfjax.runtime.modules import Stored
-from mfjax.runtime.tracing import PyTree, Real, concrete_value, refusing_derivatives
-
-_SEARCH_DEPTH = 6  # of objects within functions within objects
+from mfjax.runtime.tracing import PyTree, Real, concrete_value
+from mfjax.runtime.undefined import refusing_derivatives, tracers_in
 
 
 @jax.tree_util.register_dataclass
@@ -110,26 +107,5 @@ def refuse_hidden_derivatives(name: str, value: Any) -> None:
         "an object that is no pytree. Give that value a field of its own, or bind it with "
         "equinox.Partial, or put it in an equinox.Module."
     )
-    for tracer in _tracers_in(value, _SEARCH_DEPTH):
+    for tracer in tracers_in(value):
         refusing_derivatives(tracer, error)
-
-
-def _tracers_in(value: Any, depth: int) -> Iterator[Any]:
-    for leaf in jax.tree.leaves(value):
-        if isinstance(leaf, jax.core.Tracer):
-            yield leaf
-        elif depth and not eqx.is_array(leaf):
-            yield from _tracers_in(_held_by(leaf), depth - 1)
-
-
-def _held_by(value: Any) -> list:
-    if isinstance(value, functools.partial):
-        return [value.func, value.args, value.keywords]
-    if isinstance(value, type | type(functools)):
-        return []
-    held = [getattr(value, name, None) for name in ("__defaults__", "__kwdefaults__", "__self__")]
-    cells = getattr(value, "__closure__", None) or ()
-    for cell in cells:
-        with contextlib.suppress(ValueError):  # it is not bound yet
-            held.append(cell.cell_contents)
-    return [*held, *getattr(value, "__dict__", {}).values()]

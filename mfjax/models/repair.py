@@ -1,6 +1,7 @@
 """Repair policies: how repair work is shared among the failed servers."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mfjax.errors import InputError
-from mfjax.models.level import Level
+from mfjax.models.level import Level, example_level, is_built_in
 from mfjax.models.parameters import Parametrised, built_in, parameter
 from mfjax.models.sampling import any_of, best_of
 from mfjax.numerics.roots import falling_root
@@ -89,6 +90,18 @@ class Repair(Parametrised):
             coins: Uniform numbers in [0, 1), one more than there are samples.
         """
         raise InputError(f"To simulate {type(self).__name__}, give it a `choose` method.")
+
+    def _example_calls(self) -> list[Callable[[], Any]]:
+        share, jobs = jnp.zeros(()), jnp.zeros(2, int)
+        calls: dict[str, Callable[[], Any]] = {
+            "repairs": lambda: self.repairs(share, share),
+            "speed_at": lambda: self.speed_at(example_level()),
+            "down": lambda: self.down(share),
+            "kink": lambda: self.kink(share),
+            "choose": lambda: self.choose(jobs, jobs > 0, share, jnp.zeros(3)),
+        }
+        own = [call for name, call in calls.items() if not is_built_in(self, name)]
+        return [*own, lambda: (self.samples, self.attempts)]
 
 
 def ignores_share_down(repair: Repair) -> bool:

@@ -1,14 +1,15 @@
 """Routing policies: which of the d1 sampled servers gets an arriving job."""
 
 import abc
-from typing import ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mfjax.errors import InputError
-from mfjax.models.level import Level, is_built_in, lengths_read
+from mfjax.models.level import Level, example_level, is_built_in, lengths_read
 from mfjax.models.parameters import Parametrised, built_in, parameter
 from mfjax.models.sampling import all_of, best_of
 from mfjax.numerics.special.elementary import floor_of
@@ -98,6 +99,16 @@ class Routing(Parametrised):
             coin: A uniform number in [0, 1), for rules that need one.
         """
         raise InputError(f"To simulate {type(self).__name__}, give it a `choose` method.")
+
+    def _example_calls(self) -> list[Callable[[], Any]]:
+        level, share, jobs = example_level(), jnp.zeros(()), jnp.zeros(2, int)
+        calls: dict[str, Callable[[], Any]] = {
+            "intensities": lambda: self.intensities(level),
+            "chances": lambda: self.chances(level, level),
+            "overflow": lambda: self.overflow(share, share, share),
+            "choose": lambda: self.choose(jobs, jobs > 0, share),
+        }
+        return [call for name, call in calls.items() if not is_built_in(self, name)]
 
 
 class ShortestQueue(Routing):

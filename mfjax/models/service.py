@@ -1,6 +1,8 @@
 """Service whose speed depends on the length of the queue."""
 
 import abc
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -34,3 +36,6 @@ class ServiceSpeed(Parametrised):
         lengths = jnp.append(jnp.arange(1, _LENGTHS_TRIED), ENDLESS).astype(float_type(self))
         factors = jnp.asarray(self.factor(lengths))
         return ((factors > 0) & (factors < jnp.inf)).all()
+
+    def _example_calls(self) -> list[Callable[[], Any]]:
+        return [self.is_positive]

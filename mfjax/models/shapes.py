@@ -1,14 +1,16 @@
 """The shapes of service and repair times: phase-type laws of mean 1."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from mfjax.errors import InputError, check_count
-from mfjax.models.parameters import Parametrised, as_parameter, parameter
+from mfjax.models.parameters import Parametrised, as_parameter, parameter, unnamed_array
 from mfjax.numerics.linear.blocks import occupation_times
 from mfjax.runtime.tracing import Real, concrete_value
 
@@ -55,6 +57,9 @@ class Shape(Parametrised):
         )
         if initial is not None and generator is not None:
             _check_law(initial, generator)
+
+    def _example_calls(self) -> list[Callable[[], Any]]:
+        return [*super()._example_calls(), self.phases]
 
 
 class Erlang(Shape):
@@ -109,18 +114,12 @@ class Hyperexponential(Shape):
         Parametrised.check(self)
 
 
-def _as_setting(name: str, value: Any) -> tuple:
-    if (seen := concrete_value(as_parameter(name, value))) is None:
-        raise InputError(
-            f"{name} is traced, and a PhaseType holds only numbers. To differentiate in a shape, "
-            "derive it from mf.Shape."
-        )
-    rows = np.atleast_1d(seen).astype(float).tolist()
-    return tuple(tuple(row) if isinstance(row, list) else row for row in rows)
-
-
 class PhaseType(Shape):
     """The time until a Markov chain leaves its phases. It is scaled to a mean of 1.
+
+    `jax.grad` gives the derivatives in both arrays. The chances are divided by their sum, so the
+    derivative in one of them takes from all the others. The arrays have no flat names, so
+    `sensitivities` and `sweep` do not list their entries, of which there may be a thousand.
 
     Attributes:
         initial: The chance of starting in each phase, of 32 at most.
@@ -133,17 +132,40 @@ class PhaseType(Shape):
         ```
     """
 
-    initial: Any = eqx.field(static=True, converter=lambda x: _as_setting("initial", x))
-    generator: Any = eqx.field(static=True, converter=lambda x: _as_setting("generator", x))
+    initial: Real = unnamed_array()
+    generator: Real = unnamed_array()
+
+    def _convert(self, name: str, value: Any) -> Any:
+        entries = as_parameter(name, value)
+        return entries if entries.ndim else entries[None]
+
+    def _shown(self, name: str) -> str | None:
+        # Every digit is shown, since a stored sweep knows its model by this text.
+        if (entries := concrete_value(getattr(self, name))) is None:
+            return repr(getattr(self, name))
+        rows = entries.tolist()
+        return repr(tuple(tuple(row) if isinstance(row, list) else row for row in rows))
 
     def phases(self) -> tuple[Real, Real]:
-        return np.array(self.initial), np.array(self.generator)
+        return self.initial, self.generator
+
+    def valid(self) -> Real:
+        return _is_law(Law(jnp.asarray(self.initial), jnp.asarray(self.generator)))
 
     def law(self) -> Law:
-        law = Law(*self.phases())
-        initial, exits = law.initial / law.initial.sum(), np.maximum(law.exits, 0)
-        generator = law.changes - np.diag(law.changes.sum(1) + exits)
-        return Law(initial, generator * (initial @ np.linalg.inv(-generator).sum(1)))
+        # A solver reports entries that are not valid. Until then exponential phases stand in for
+        # them, so that none of its loops meets a NaN.
+        is_valid = self.valid()
+        initial = jnp.where(is_valid, self.initial, 1)
+        generator = jnp.where(is_valid, self.generator, -jnp.eye(len(initial), dtype=initial.dtype))
+
+        # Typed digits may leave a rate of ending just below 0. It is raised to 0 in a way that
+        # keeps its derivative, which for a phase that cannot end the time is one-sided.
+        typed = Law(initial / initial.sum(), generator)
+        exits = typed.exits + lax.stop_gradient(jnp.maximum(-typed.exits, 0))
+        mean = typed.initial @ occupation_times(typed.changes, exits).sum(1)
+        generator = typed.changes - jnp.diag(typed.changes.sum(1) + exits)
+        return Law(typed.initial, generator * mean)
 
 
 EXPONENTIAL = Law(np.ones(1), -np.ones((1, 1)))
@@ -157,9 +179,34 @@ def _checked_phases(name: str, count: Any) -> int:
     return count
 
 
+def _are_chances(initial: Real) -> Real:
+    return (initial >= 0).all() & (abs(initial.sum() - 1) <= _TYPED_DIGITS)
+
+
+def _rows_above_zero(law: Law) -> Real:
+    """Tell for each row of the generator whether its sum is above 0 by more than rounding."""
+    return law.exits < -_TYPED_DIGITS * law.changes.sum(1)
+
+
+def _phases_that_end(law: Law) -> Real:
+    """Tell for each phase whether the time can end, there or in a phase that follows."""
+    rounding = 1e3 * np.finfo(law.generator.dtype).eps * law.changes.sum(1)
+    ends, leads_to = law.exits > rounding, law.changes > 0
+    for _ in range(len(ends).bit_length()):  # each round doubles the length of the paths
+        ends = ends | (leads_to & ends).any(1)
+        leads_to = leads_to | (leads_to[:, :, None] & leads_to).any(1)
+    return ends
+
+
+def _is_law(law: Law) -> Real:
+    """Apply the rules of `_check_law` to values that may be traced."""
+    are_rates = jnp.isfinite(law.generator).all() & (law.changes >= 0).all()
+    always_ends = ~_rows_above_zero(law).any() & _phases_that_end(law).all()
+    return _are_chances(law.initial) & are_rates & always_ends
+
+
 def _check_law(initial: np.ndarray, generator: np.ndarray) -> None:
-    is_chances = initial.ndim == 1 and (initial >= 0).all()
-    if not (is_chances and abs(initial.sum() - 1) <= _TYPED_DIGITS):
+    if initial.ndim != 1 or not _are_chances(initial):
         raise InputError.of(
             "initial",
             str(initial.tolist()),
@@ -175,15 +222,12 @@ def _check_law(initial: np.ndarray, generator: np.ndarray) -> None:
     law = Law(initial, generator)
     if (law.changes < 0).any():
         raise refuse("only the diagonal may be negative")
-    if (excess := law.exits < -_TYPED_DIGITS * law.changes.sum(1)).any():
+    if (excess := _rows_above_zero(law)).any():
         raise refuse(
             f"row {excess.argmax()} sums to more than 0. On the diagonal put minus the total rate "
             "of leaving that phase"
         )
-    ends = law.exits > 1e3 * np.finfo(generator.dtype).eps * law.changes.sum(1)
-    for _ in range(size):
-        ends |= (law.changes[:, ends] > 0).any(1)
-    if not ends.all():
+    if not (ends := _phases_that_end(law)).all():
         raise refuse(
             f"from phase {ends.argmin()} the time never ends. Leave out the absorbing state, so "
             "that some row sums to less than 0"

@@ -11,6 +11,7 @@ from mfjax.queueing.job_chain import job_chain, light_traffic_of, move_rates, tr
 from mfjax.queueing.little import little
 from mfjax.queueing.moves import ALL_LOST, Flows, Server, total_flow
 from mfjax.runtime.tracing import Real
+from mfjax.runtime.undefined import unknown_square
 
 Pool = Callable[[Real], Real]
 
@@ -63,6 +64,7 @@ def of_farm(rates: Rates, pool: Pool, can_lose_jobs: bool) -> dict[str, Real]:
         turned_away = 0 if turned_away is None else turned_away
         if_admitted = little(dropped, served + dropped, little(light.dropped, light.admitted, 0))
         measures["loss_probability"] = turned_away + (1 - turned_away) * if_admitted
+        measures["loss_probability"] += unknown_square(rates.arrivals)
     return measures
 
 
@@ -75,13 +77,15 @@ def of_classes(rates: Rates, pool: Pool = lambda values: values) -> dict[str, Re
     """The measures that each class has too."""
     moments, (served, dropped, light) = rates.moments, _departures(rates.moments, pool)
     jobs = pool(moments.jobs)
+    # The limit of light traffic is right only to first order in the arrival rate.
+    time_if_empty = little(light.time, light.admitted, 0) + unknown_square(rates.arrivals)
     return {
         "mean_queue": jobs,
         "queue_variance": pool(moments.jobs_squared) - jobs**2,
         "availability": 1 - pool(moments.down),
         "failure_frequency": pool(rates.failures),
         "throughput": served,
-        "mean_response_time": little(jobs, served + dropped, little(light.time, light.admitted, 0)),
+        "mean_response_time": little(jobs, served + dropped, time_if_empty),
     }
 
 

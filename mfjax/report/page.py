@@ -23,6 +23,7 @@ from mfjax.files.fits import StoredFit
 from mfjax.files.paths import replacing
 from mfjax.report import plot
 from mfjax.report.labels import Quantity
+from mfjax.solvers.precision import in_float64
 from mfjax.solvers.result import with_unit
 
 _CHANGE = 0.1  # of a parameter, for its effect
@@ -43,6 +44,7 @@ class Picture(NamedTuple):
         return cls(words, base64.b64encode(text.getvalue()).decode())
 
 
+@in_float64
 def save_page(
     design: Design,
     path: str | Path,

@@ -8,24 +8,18 @@ import jax
 
 from mfjax.runtime.jaxprs import equations
 from mfjax.runtime.tracing import PyTree
+from mfjax.runtime.user_code import Fingerprinted
 
 
 class _Program:
-    """A function that equals any other that does the same.
-
-    Lowered code holds every constant, but says neither where gradients stop nor which function
-    on the host a callback calls. The jaxpr does.
-    """
+    """A function that equals any other with the same trace, and the same calls to the host."""
 
     def __init__(self, function: Callable[..., PyTree], *args: PyTree) -> None:
         self.function = function
-        traced = jax.jit(function).trace(*args)
-        lowered = traced.lower()
-        callbacks = (equation.params.get("callback") for equation in equations(traced.jaxpr))
+        traced = jax.make_jaxpr(function)(*args)
+        callbacks = (equation.params.get("callback") for equation in equations(traced))
         self.identity = (
-            lowered.as_text(),
-            lowered.out_tree,
-            str(traced.jaxpr),
+            Fingerprinted.on_examples(function, *args).fingerprint,
             tuple(filter(None, callbacks)),
         )
 

@@ -25,6 +25,7 @@ from mfjax.runtime import xla
 from mfjax.runtime.executables import Executable, compile_anew
 from mfjax.runtime.program_store import ProgramStore
 from mfjax.runtime.tracing import Function, is_outermost
+from mfjax.runtime.user_code import trace_cache
 
 # The store tells entries apart by the source of the first, and by the versions of the others.
 _KNOWN_PACKAGES = {"mfjax", "builtins", "collections", "equinox", "jax", "jaxlib", "numpy"}
@@ -120,9 +121,9 @@ def program(function: Callable, static_argnums: int | tuple[int, ...] = ()) -> C
 
 
 def remembered(function: Function) -> Function:
-    """`functools.lru_cache` for what a trace tells of a structure; `keep_in` keeps that too."""
+    """Cache what a trace tells of a structure, in this process and in the folder of `keep_in`."""
 
-    @functools.lru_cache(maxsize=256)
+    @trace_cache(maxsize=256)
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         programs = _programs.get()

@@ -24,7 +24,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def concrete_value(value: Any) -> np.ndarray | None:
-    """The numbers in `value`, also under a bare `grad`; None under `jit` or `vmap`."""
+    """Return the numbers in `value`, also under a bare `grad`; None under `jit` or `vmap`.
+
+    Use them only to check an input, to word a message, or to choose among ways that give the
+    same answer. They have lost their derivatives, so a result that is computed from them would
+    have a gradient of 0.
+    """
     if isinstance(value, jax.core.Tracer):
         value = value.to_concrete_value()
     return None if value is None else np.asarray(value)
@@ -41,17 +46,6 @@ def is_concrete(tree: PyTree) -> bool:
     """Whether results computed from `tree` will be concrete. Under `jit`, none are."""
     can_see = is_outermost() or concrete_value(_anything()) is not None
     return can_see and concrete_tree(tree) is not None
-
-
-def refusing_derivatives(value: PyTree, error: Exception) -> PyTree:
-    """`value`. If it is ever differentiated, even under `jit`, the error is raised."""
-
-    def refuse(primals: PyTree, tangents: PyTree) -> PyTree:
-        raise error
-
-    watched: Any = jax.custom_jvp(lambda x: x)
-    watched.defjvp(refuse)
-    return watched(value)
 
 
 def is_outermost() -> bool:

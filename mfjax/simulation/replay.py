@@ -27,6 +27,8 @@ _PIECE = 2**22  # events in all replications, between two reports of progress
 _USUAL_EVENTS = 2**23  # in all replications together
 _RELAXATIONS = 10  # of the servers down, before the first job comes
 _MARGIN = 0.05  # of the incidents' window, by which the jobs may lie outside it
+_STANDARD_ERRORS, _SAME_FLEET = 2, 0.05  # within either, a log's failures fit the model's mtbf
+_MOST_FAILURES = 10**7  # to which a log is scaled
 _ALIKE = 7  # the ratio within which plain numbers are seen to be in a log's seconds
 
 
@@ -47,12 +49,12 @@ class Replay(NamedTuple):
     told: str
 
     @classmethod
-    def of(cls, model: Any, history: History) -> "Replay":
+    def of(cls, model: Any, history: History, logged_servers: int | None) -> "Replay":
         outages, jobs, own = history.outages, history.jobs, cluster_in(model)
         changes: dict[str, Any] = {}
         arrivals, sizes, failures, told = None, None, None, []
         if outages is not None:
-            failures, changes, words = _failures(outages, own)
+            failures, changes, words = _failures(outages, own, logged_servers)
             first, last = origin, _ = outages.window
             told.append(words)
         if jobs is not None:
@@ -66,6 +68,8 @@ class Replay(NamedTuple):
         else:
             _check_together((first, last), outages.window)
             origin = min(origin, first)
+            if logged_servers is None:
+                _check_log_is_of(own, outages)
 
         arrivals, failures = (
             None if x is None else _strict(x - origin) for x in (arrivals, failures)
@@ -180,16 +184,73 @@ def _jobs(jobs: Jobs) -> tuple[np.ndarray, np.ndarray | None, dict[str, Any], st
     return arrivals, sizes, changes, f"{len(sizes):,} jobs{rounding} with their own sizes"
 
 
-def _failures(outages: Outages, cluster: Cluster) -> tuple[np.ndarray, dict[str, Any], str]:
+def _failures(
+    outages: Outages, cluster: Cluster, logged_servers: int | None
+) -> tuple[np.ndarray, dict[str, Any], str]:
+    """Return the times of the failures, what they replace in the model, and words for them."""
     first, last = outages.window
     starts = outages.starts.clip(first)
     if not len(starts) or first == last:
         raise InputError("A replay needs outages at two times at least. Use a longer log.")
     failures, rounding = _unrounded(np.sort(starts))
-    changes = {"mtbf": cluster.servers * (last - first) / len(starts)}
+    fleet = logged_servers or cluster.servers
+    words = f"{len(starts):,} failures{rounding} among {fleet:,.0f} servers"
+    if logged_servers is not None and logged_servers < outages.servers:
+        raise InputError.of(
+            "logged_servers",
+            str(logged_servers),
+            f"is fewer than the {outages.servers} that the log names. Count those that never "
+            "failed too.",
+        )
+    if fleet != cluster.servers:
+        failures = _scaled(failures, cluster.servers / fleet)
+        words += f", scaled to {len(failures):,} among {cluster.servers:,.0f},"
+    changes = {"mtbf": cluster.servers * (last - first) / len(failures)}
     changes |= {"mttr": outages.mean_length} if cluster.mttr is None else {}
-    words = f"{len(starts):,} failures{rounding} with the model's repairs"
-    return failures, changes | {"failure_scv": None, "failure_bursts": None}, words
+    changes |= {"failure_scv": None, "failure_bursts": None}
+    return failures, changes, f"{words} with the model's repairs"
+
+
+def _check_log_is_of(cluster: Cluster, outages: Outages) -> None:
+    """Ask how many servers the log is of, if it does not seem to be of this many.
+
+    A log does not show the servers that never failed. Spread over more servers than it is of, its
+    failures would make each of them more reliable.
+    """
+    reason = ""
+    if outages.servers > cluster.servers:
+        reason = f"it names {outages.servers:,}"
+    elif cluster.mtbf is not None:
+        logged_mtbf = outages.estimates(cluster.servers, has_window=True)["mtbf"]
+        by_chance = max(_STANDARD_ERRORS / math.sqrt(len(outages.starts)), _SAME_FLEET)
+        if abs(cluster.mtbf / logged_mtbf - 1) > by_chance:
+            reason = (
+                f"that would make the mtbf {written_time(logged_mtbf)}, where the model has "
+                f"{written_time(cluster.mtbf)}"
+            )
+    if reason:
+        raise InputError.of(
+            "servers",
+            f"{cluster.servers:.0f}",
+            f"does not seem to be the number that the incident log is of: {reason}. Say how many "
+            f"it is of, with {spelt('logged_servers')}. Its failures are then scaled to this "
+            "cluster.",
+        )
+
+
+def _scaled(failures: np.ndarray, ratio: float) -> np.ndarray:
+    """Give the times of failure of a fleet `ratio` times as large, which meets the same waves."""
+    count = max(round(ratio * len(failures)), 1)
+    if count > _MOST_FAILURES:
+        raise InputError(
+            f"Scaled to this cluster, the log has {count:,} failures, and a replay takes "
+            f"{_MOST_FAILURES:,}. Use a shorter {spelt('window')}, or simulate the fitted model."
+        )
+    if count <= len(failures):  # a smaller fleet is a random part of the logged one
+        return np.sort(np.random.default_rng(0).choice(failures, count, replace=False))
+    # The further failures are spread between the logged ones, so they are dense where those are.
+    ranks = np.arange(len(failures))
+    return np.interp(np.linspace(0, ranks[-1], count), ranks, failures)
 
 
 def _unrounded(times: np.ndarray) -> tuple[np.ndarray, str]:

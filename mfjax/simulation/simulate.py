@@ -24,6 +24,7 @@ from mfjax.models.cluster import Cluster
 from mfjax.models.farm import Farm
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.runtime.tracing import PyTree, Real
+from mfjax.runtime.undefined import not_traceable
 from mfjax.simulation.cluster import ClusterProcess
 from mfjax.simulation.jumps import JumpProcess
 from mfjax.simulation.lengths import (
@@ -56,6 +57,7 @@ _REPLICATIONS, _FEW_REPLICATIONS, _MANY_SERVERS = 32, 8, 2000
 _MOST_REPLICATIONS = 10**6
 
 
+@not_traceable
 def simulate(
     model: Model,
     *,
@@ -71,6 +73,7 @@ def simulate(
     progress: bool | None = None,
     jobs: Any = None,
     incidents: Any = None,
+    logged_servers: int | None = None,
     **reading: Any,
 ) -> Any:
     """Simulate the exact Markov process of N servers, or replay logs; and estimate its measures.
@@ -94,6 +97,8 @@ def simulate(
         jobs: A job log, as for `fit`, to replay through a `Cluster`. Its arrivals take the place
             of the model's, and so do its sizes if it has any.
         incidents: An incident log, whose outages begin when they did. Repairs are the model's.
+        logged_servers: How many servers the incident log is of. Its failures are scaled from that
+            number to the cluster's. Without it the two must seem to be the same.
         **reading: How to read those, by the options of `fit`, as `columns` or `time_unit`.
 
     Returns:
@@ -105,16 +110,20 @@ def simulate(
         run.mean_queue, run.half_width["mean_queue"]
         ```
     """
-    model, replay = on_host(model, "simulate"), None
+    model, replay = on_host(model), None
     if reading:
         from mfjax.files.logs.history import Options  # pandas loads slowly
 
         check_names(reading, Options._fields, "argument of `simulate`")
+    if incidents is None:
+        _refuse({"logged_servers": logged_servers}, f"a run without {spelt('incidents')}")
+    elif logged_servers is not None:
+        logged_servers = check_count("logged_servers", logged_servers)
     if jobs is not None or incidents is not None:
         given = {"horizon": horizon, "precision": precision, "warmup": warmup}
         _refuse(given | {"times": times, "initial": initial}, "a replay, which follows its log")
-        replay = _replay_of(model, incidents, jobs, reading)
-        model = on_host(replay.model, "simulate")
+        replay = _replay_of(model, incidents, jobs, logged_servers, reading)
+        model = on_host(replay.model)
         replications = replay.replications if replications is None else replications
     else:
         _refuse(reading, f"a run without {spelt('jobs')} or {spelt('incidents')}")
@@ -174,13 +183,16 @@ def _refuse(options: Mapping[str, Any], what: str) -> None:
         raise InputError.of(name, str(options[name]), f"does not apply to {what}. Leave it out.")
 
 
-def _replay_of(model: Model, incidents: Any, jobs: Any, reading: Mapping[str, Any]) -> Any:
+def _replay_of(
+    model: Model, incidents: Any, jobs: Any, logged_servers: int | None, reading: Mapping[str, Any]
+) -> Any:
     from mfjax.files.logs.history import Options, read_history  # pandas loads slowly
     from mfjax.simulation.replay import Replay, cluster_in
 
     cluster, logs = cluster_in(model), {"incidents": incidents, "jobs": jobs}
-    history = read_history(logs, cluster.servers, not cluster.has_traffic, Options(**reading))
-    return Replay.of(model, history)
+    servers = logged_servers or cluster.servers
+    history = read_history(logs, servers, not cluster.has_traffic, Options(**reading))
+    return Replay.of(model, history, logged_servers)
 
 
 def _replayed(replay: Any, servers: int, process: Any, report: Callable) -> Simulation:

@@ -12,9 +12,11 @@ from mfjax.runtime.tracing import Signature
 from mfjax.solvers.integrator import Choices
 from mfjax.solvers.methods import checked_step, make_plan, method_for, prepared
 from mfjax.solvers.plan import Plan, with_retries
+from mfjax.solvers.precision import in_float64
 from mfjax.solvers.result import Equilibrium  # pickles of release 0.1.0 look for it here
 
 
+@in_float64
 def equilibrium(
     model: Model,
     *,
@@ -38,7 +40,7 @@ def equilibrium(
             farm is empty. Of several equilibria, the result is the one that this start reaches.
         method: "levels" is the quick way for farms; "ode" integrates any model; "auto"
             takes "levels" wherever it applies.
-        servers: N, to correct the mean field for a system of that size.
+        servers: N, to correct the mean field for a system of that size. It has a derivative too.
         terms: Of that correction: 1 for the term in 1/N, or 2 for that in 1/N² too. The second
             takes a state of 128 numbers at most; of a farm, the levels that matter.
         levels: The longest queue that the state holds. If the values can be seen it is
@@ -94,4 +96,7 @@ def _measures_of(signature: Signature) -> tuple[str, ...]:
 
 def solve(model: Model, plan: Plan) -> Equilibrium:
     """`equilibrium` as a pure function: one depth, and no errors."""
-    return method_for(model).solve(model, plan)
+    method = method_for(model)
+    if plan.servers is not None:
+        model = method.series.without_singular_derivatives(model)
+    return method.solve(model, plan)

@@ -13,6 +13,7 @@ from mfjax.models.base import Model, PopulationModel
 from mfjax.models.cluster import Cluster
 from mfjax.models.farm import Farm
 from mfjax.models.fleet import Fleet
+from mfjax.models.own_code import forget_stale_programs
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.models.periodic import Periodic
 from mfjax.runtime.programs import remembered
@@ -21,7 +22,6 @@ from mfjax.runtime.tracing import (
     Signature,
     as_floats,
     concrete_tree,
-    concrete_value,
     float_type,
 )
 from mfjax.solvers.cluster import finder as cluster
@@ -104,23 +104,23 @@ def _composed(compose: Callable[[Method], Method], steady: Method) -> Method:
 
 
 def prepared(model: Model) -> Model:
-    """The model in one precision, once its shapes are known to be right."""
+    """Return the model in one precision, with its shapes checked and its programs up to date."""
     if not isinstance(model, Model):
         raise InputError.of(
             "model", repr(model), "is not valid: pass a model, as mf.paper_model('IV')."
         )
     model = as_floats(model)
+    forget_stale_programs(model)
     _check_shapes(Signature.of(model))
     return model
 
 
-def on_host(model: Model, verb: str, varied: Any = None) -> Model:
-    """The prepared model with NumPy values, for verbs that run programs of their own.
+def on_host(model: Model, varied: Any = None) -> Model:
+    """Return the prepared model with NumPy values, for a verb that is `not_traceable`.
 
     If `varied` has names as its keys, the model has those parameters that an option can bring.
     """
-    if (seen := concrete_tree(prepared(model))) is None:
-        raise InputError(f"{verb} cannot run under jit or vmap: it compiles and batches itself.")
+    seen = concrete_tree(prepared(model))
     names = [*varied.keys()] if hasattr(varied, "keys") else []
     return as_floats(as_floats(seen).with_parameters(names))
 
@@ -191,8 +191,18 @@ def checked_size(model: Model, servers: Any, terms: Any) -> tuple[Any, int]:
             "terms", "2", f"needs the size of the system. Pass {spelt('servers', 10)}, say."
         )
     method.checks.finite(method.clock.mean(model), spelt("servers"))
-    seen = concrete_value(servers)
-    return servers if seen is None else float(check_count("servers", seen)), int(terms)
+    return _checked_servers(servers), int(terms)
+
+
+def _checked_servers(servers: Any) -> Real:
+    if not isinstance(servers, jax.Array):
+        return float(check_count("servers", servers))
+    # The series is smooth in N. So a JAX array, which may be differentiated, need not be whole.
+    size = as_parameter("servers", servers)
+    if size.ndim:
+        raise InputError(f"servers has shape {size.shape}: pass one number, or use `jax.vmap`.")
+    Domain(minimum=1).check("servers", size)
+    return size if isinstance(size, jax.core.Tracer) else float(size)
 
 
 @remembered

@@ -22,6 +22,7 @@ from mfjax.numerics.special.laplace import least_tail
 from mfjax.runtime.modules import Module
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import PyTree, Real, as_floats, concrete_value, epsilon, float_type
+from mfjax.solvers.precision import in_float64
 from mfjax.solvers.status import Code, Status, first_failure, first_of, has_answer
 
 NO_WAITS = "Only a Cluster with traffic has waits. Ask for the response time, as p99."
@@ -161,6 +162,7 @@ class Result(Printable, Module):
         """The least k with P(Q ≤ k) ≥ `probability`; NaN if it is beyond the kept levels."""
         return self._distribution().quantile(probability)
 
+    @in_float64
     def response_time_tail(self, t: Real) -> Array:
         """P(T > t): the share of the admitted jobs that stay for longer than t.
 
@@ -168,6 +170,7 @@ class Result(Printable, Module):
         """
         return self._of_response_times("tail", self._checked_time(t))
 
+    @in_float64
     def response_time_quantile(self, probability: Real) -> Array:
         """The time within which a share `probability` of the admitted jobs leave.
 
@@ -177,10 +180,12 @@ class Result(Printable, Module):
         probability = checked_probability(probability, least_tail(self.model))
         return self._of_response_times("quantile", probability)
 
+    @in_float64
     def wait_tail(self, t: Real) -> Array:
         """As `response_time_tail`, of the wait for a slot in a `Cluster`: "P(W>0.5)" by name."""
         return self._of_response_times("wait_tail", self._checked_time(t))
 
+    @in_float64
     def wait_quantile(self, probability: Real) -> Array:
         """Likewise, with the name "wait_p99". It is 0 if that many jobs find a free slot."""
         probability = checked_probability(probability, least_tail(self.model))
@@ -248,6 +253,10 @@ class Equilibrium(Result):
         fluctuations: Fluctuations | None = None,
     ) -> Self:
         """The result of a solve, with NaN for all numbers unless it has an answer."""
+        if float_type(model) == np.float32:  # this comes first, since rounding causes failures too
+            frozen_model, measures = jax.lax.stop_gradient((model, values))
+            is_too_coarse = frozen_model._needs_float64(measures)
+            code = first_failure(first_of((is_too_coarse, Code.NEEDS_FLOAT64)), code)
         code = first_failure(first_of((~jnp.asarray(model.valid()), Code.INVALID)), code)
         values, state = Status(code, model).mask((values, state))
         return cls(values, state, model, code, jnp.int32(depth), swamped, fluctuations)

@@ -13,10 +13,15 @@ from jax import Array
 from mfjax.errors import InputError, SolveError, in_python, spelt, warn_of_accuracy
 from mfjax.models.base import Model
 from mfjax.runtime.modules import Module
-from mfjax.runtime.tracing import PyTree, Real, concrete_tree, concrete_value
+from mfjax.runtime.tracing import PyTree, Real, concrete_tree, concrete_value, float_type
 from mfjax.runtime.xla import computed_once
 
 REMEDIES = "Use fewer retries, a longer timeout, a buffer, or more servers."
+
+_TURN_ON_FLOAT64 = (
+    'Turn on float64 with jax.config.update("jax_enable_x64", True) before you make any array, '
+    "and give no values in float32."
+)
 
 
 class Code(enum.IntEnum):
@@ -53,6 +58,7 @@ class Code(enum.IntEnum):
     NOT_UNIQUE = 25
     COLLAPSED = 26
     BRANCH_LOST = 27
+    NEEDS_FLOAT64 = 28
 
 
 def message_of(code: Code) -> str:
@@ -91,6 +97,10 @@ def message_of(code: Code) -> str:
             f"Confirm it with {spelt('simulate')}."
         ),
         Code.BRANCH_LOST: "The branch was lost before the end of its range.",
+        Code.NEEDS_FLOAT64: (
+            "float32 is too coarse for this system: it is very near saturation, or it is a cluster "
+            f"that is very large, has a timeout or follows a cycle. {_TURN_ON_FLOAT64}"
+        ),
         Code.SERIES_DIVERGES: (
             "The series in 1/N does not converge for so few servers: its second term is not small "
             f"beside its first, or tails stop falling. Confirm it with {spelt('simulate')}."
@@ -230,21 +240,28 @@ class Status(Module):
     def _explain(self) -> str:
         code, model = Code(int(self.code)), self.model
         if self.explanation:
-            return self.explanation
+            return self.explanation + self._advice_on_precision(code)
         if code == Code.INVALID:
             try:
                 model.check()
             except InputError as error:
                 return str(error)
         details = "" if has_answer(code) else model.diagnose(self)
-        return f"{message_of(code)} {details}".strip()
+        return f"{message_of(code)} {details}".strip() + self._advice_on_precision(code)
+
+    def _advice_on_precision(self, code: Code) -> str:
+        """Return words to add to the message of a failure that rounding can cause."""
+        may_be_rounding = code in (Code.NOT_SETTLED, Code.DEGENERATE, Code.OUT_OF_STEPS)
+        if not may_be_rounding or float_type(self.model) != np.float32:
+            return ""
+        return f" If this was solved in float32, rounding may be the cause. {_TURN_ON_FLOAT64}"
 
     def enforce(self, values: PyTree) -> PyTree:
         """Raise unless there is an answer. Under `jit`, using `values` does so."""
         if (code := concrete_value(self.code)) is None:
             failures = [code for code in Code if not has_answer(code)]
             index = jnp.searchsorted(jnp.array(failures), self.code, method="compare_all")
-            messages = [message_of(code) for code in failures]
+            messages = [message_of(code) + self._advice_on_precision(code) for code in failures]
             # Tied to a factor, not to the values, so that unused ones are still dropped.
             one = eqx.branched_error_if(jnp.int8(1), ~self.ok, index, messages)
             return jax.tree.map(lambda value: value * one, values)

@@ -248,6 +248,13 @@ class Series(Generic[M]):
         """
         return None
 
+    def without_singular_derivatives(self, model: Any) -> Any:
+        """Return the model with NaN derivatives in any parameter in which the series has none.
+
+        The model is the caller's own, and so may be periodic.
+        """
+        return model
+
     def window(self, model: M, state: PyTree) -> tuple[Window, Real]:
         """What the 1/N² term is worked out on, and whether that leaves too much out."""
         return Window(model, state), False  # type: ignore[arg-type]

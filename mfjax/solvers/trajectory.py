@@ -28,9 +28,11 @@ from mfjax.runtime.tracing import (
 )
 from mfjax.solvers.general.refined_path import expanded
 from mfjax.solvers.general.schedule import Schedule, applied, converted, refuse_near
+from mfjax.solvers.general.schedule_jumps import without_derivatives_in_jumps
 from mfjax.solvers.general.transient import integrate
 from mfjax.solvers.integrator import Choices, Integrator
 from mfjax.solvers.methods import check_in_time, checked_size, checked_step, method_for, prepared
+from mfjax.solvers.precision import in_float64
 from mfjax.solvers.result import Path, Result, as_time
 from mfjax.solvers.status import Code
 from mfjax.solvers.strategies import Method, PathRun
@@ -45,6 +47,7 @@ _OUT_OF_IMPLICIT_STEPS = (
 )
 
 
+@in_float64
 def trajectory(
     model: Model,
     times: Real,
@@ -109,8 +112,9 @@ def trajectory(
     changes = converted(model, schedule, times)
     method = method_for(model)
     servers, terms = checked_size(model, servers, terms)
-    if concrete_value(servers) is not None:
-        method.checks.size(method.clock.mean(model), servers)  # a cluster has its own
+    if servers is not None:
+        method.checks.same_size(method.clock.mean(model), servers)
+        model = method.series.without_singular_derivatives(model)
     earlier = None if servers is None else _fluctuations_of(initial)
     check_in_time(model)
     method.checks.equations(method.clock.mean(model), schedule is not None)
@@ -181,6 +185,9 @@ def trajectory(
         path = attempt(True)
     if (stiff or stiff is None) and concrete_value(path.code) == Code.OUT_OF_STEPS:
         path = dataclasses.replace(path, _explanation=_OUT_OF_IMPLICIT_STEPS)
+    if changes is not None:
+        outputs = {name: getattr(path, name) for name in ("values", "state", "_deviations")}
+        path = dataclasses.replace(path, **without_derivatives_in_jumps(outputs, changes, times))
     return path.enforced() if throw else path
 
 

@@ -2,7 +2,9 @@
 
 import itertools
 import json
+import math
 import pickle
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -159,3 +161,45 @@ def test_from_a_log_to_a_page_by_two_commands(cli):
     assert found["binding"] == found["names"][2:]
     assert "relaxed design servers_up_p1 >= 100 binds, with a shadow price of 1." in cli(line)[1]
     assert cli(f"{line} --survive 3")[0] == 2
+
+
+@pytest.mark.parametrize("share", ["1/3", 1 / 3, "20%", 0.1, "2/7", 0.5])
+def test_a_loss_takes_whole_servers_rounded_up(share):
+    exact = Fraction(1, 5) if share == "20%" else Fraction(share).limit_denominator(99)
+    for servers in *range(2, 200), 9_999_990:
+        left = mf.survive(share)(mf.Cluster(servers, 9, 1)).servers
+        assert left == servers - math.ceil(exact * servers)
+
+
+@pytest.mark.parametrize("share", [0, 1, "3", "a third", "1/0", None, np.nan])
+def test_a_share_to_survive_is_refused_unless_it_is_one(share):
+    with pytest.raises(mf.InputError, match=r"survive=.*as 1/3"):
+        mf.survive(share)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("vary", [{}, {"technicians": (1, 3)}], ids=["bisection", "branching"])
+def test_designs_for_a_lost_zone_equal_enumeration(vary):
+    fleet = mf.Cluster(30, mtbf=60, mttr=2, technicians=2)
+
+    def cost(model, eq):
+        return model.servers + 0.7 * model.technicians
+
+    def servers_up(servers, technicians):
+        left = fleet.replace(servers=servers * 2 // 3, technicians=technicians)
+        return mf.equilibrium(left, throw=False).servers_up_quantile(0.01)
+
+    crews = [1, 2, 3] if vary else [2]
+    table = {(n, j): servers_up(n, j) for n in range(3, 41) for j in crews}
+    for needed in range(2, 16):
+        best = mf.optimize(
+            fleet,
+            minimize=cost if vary else "servers",
+            vary={"servers": (3, 40)} | vary,
+            integer=[*vary],
+            subject_to=[mf.at_least("servers_up_p1", needed)],
+            scenarios=[{}, mf.survive("1/3")],
+        )
+        wanted = min((n + 0.7 * j, n, j) for (n, j), up in table.items() if up >= needed)
+        assert (best.model.servers, best.model.technicians) == wanted[1:]
+        assert best.ok

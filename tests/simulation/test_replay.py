@@ -47,11 +47,24 @@ def outages(starts):
     )
 
 
+EVERY_HOUR = outages(3600 * np.arange(2000) + np.random.default_rng(0).uniform(0, 3600, 2000))
+
+
+@pytest.mark.slow
+def test_a_log_is_scaled_to_another_number_of_servers():
+    """Each server keeps the availability that it has in the log: down for 1 hour in 50."""
+    for servers in 20, 50, 275:
+        fleet = mf.Cluster(servers, "49h", "1h")
+        run = mf.simulate(fleet, incidents=EVERY_HOUR, logged_servers=50, replications=4)
+        close(run.mean_servers_down, servers / 50, 0.05)
+    assert mf.simulate(fleet.replace(servers=50), incidents=EVERY_HOUR, replications=4).ok
+
+
 @pytest.mark.slow
 def test_failures_come_when_they_did_and_wait_for_the_crew():
     """Ten at once are down for 1, 2, ... 10 repairs; or for 8 hours more, if the crew is off."""
     log = outages((86_400 * 5 * np.arange(40)[:, None] + 7 * np.arange(10) / 10).ravel())
-    window = {"incidents": log, "window": (0, 200 * 86_400)}
+    window = {"incidents": log, "window": (0, 200 * 86_400), "logged_servers": 50}
     run = mf.simulate(FLEET, **window)
     close(run.mean_downtime, 5.5 * 3600, 0.03)
     close(run.servers_down_tail([1, 10, 11]), np.array([10, 1, 0]) / 120, 0.08)
@@ -81,6 +94,15 @@ def test_the_command_takes_the_means_from_the_logs(cli):
         (POOL, {"jobs": jobs(9, 1), "incidents": outages([1e5, 2e5])}, "outside the time"),
         (POOL, {"incidents": outages([0, 1e8]), "replications": 32}, "Leave out `traffic`"),
         (mf.Cluster(50, 30, 0.1), {"incidents": outages([1e5, 2e5])}, "mttr=0.1 has no unit"),
+        (
+            FLEET,
+            {"incidents": EVERY_HOUR},
+            r"mtbf 2.08\d* d, where the model has 24 h.*logged_serv",
+        ),
+        (mf.Cluster(20, "20h", "1h"), {"incidents": EVERY_HOUR}, "servers=20 .* it names 50"),
+        (FLEET, {"incidents": EVERY_HOUR, "logged_servers": 9}, "=9 is fewer than the 50"),
+        (FLEET, {"incidents": EVERY_HOUR, "logged_servers": 0}, "logged_servers=0 is not valid"),
+        (FLEET, {"logged_servers": 50}, "does not apply to a run without `incidents`"),
     ],
 )
 def test_refusals(model, options, words):

@@ -20,7 +20,9 @@ from mfjax.files.logs.jobs import Jobs
 from mfjax.models.cluster import BURSTS, MAX_SERVERS, TIMES, Cluster
 from mfjax.models.parameters import Domain, as_parameter
 from mfjax.models.periodic import Periodic
+from mfjax.runtime.undefined import not_traceable
 from mfjax.simulation.replay import cluster_in
+from mfjax.solvers.precision import in_float64
 
 _FEWEST_JOBS = 30
 _BY_HAND = (
@@ -30,6 +32,8 @@ _BY_HAND = (
 )
 
 
+@not_traceable
+@in_float64
 def fit(
     *,
     servers: int | None = None,

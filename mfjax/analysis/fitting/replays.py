@@ -91,7 +91,8 @@ def compare_failures(cluster: Cluster, outages: Outages) -> dict[str, Compared]:
     if cluster.servers > _MOST_SLOTS or len(outages.starts) > _MOST_OUTAGES:
         return {}
     count = int(np.clip(_FAILURES / len(outages.starts), 2, 32))
-    logged = simulate(alone, incidents=outages, replications=count).servers_down_quantile(0.99)
+    replay = simulate(alone, incidents=outages, logged_servers=alone.servers, replications=count)
+    logged = replay.servers_down_quantile(0.99)
     fitted = servers_down.quantile(as_floats(cluster).chain(), np.array(0.99, float_type(cluster)))
     return {DOWN: Compared(float(logged), float(fitted), max(_COUNTS_AGREE * logged, 2))}
 

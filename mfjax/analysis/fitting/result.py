@@ -21,6 +21,7 @@ from mfjax.models.scenario import Scenario
 from mfjax.queueing import servers_down
 from mfjax.runtime.tracing import as_floats, float_type
 from mfjax.simulation.arrivals import environment_of
+from mfjax.solvers.precision import in_float64
 from mfjax.solvers.result import with_unit
 from mfjax.units import written_time
 
@@ -67,6 +68,7 @@ class Fit(Printable):
             raise InputError("This fit estimated nothing that can be drawn. Fit the logs again.")
         return stored.scenarios()
 
+    @in_float64
     def stored(self, count: int = DRAWS, key: int = 0) -> StoredFit:
         random, factors = np.random.default_rng(key), dict[str, np.ndarray]()
         if self.failures and self.failures.blocks is not None:
@@ -89,6 +91,7 @@ class Fit(Printable):
         report = [x for x in self.blocks() if not (isinstance(x, str) and x in self.notes)]
         return StoredFit(report, self.notes, kept)
 
+    @in_float64
     def servers_down_tails(self, counts: np.ndarray) -> dict[str, np.ndarray]:
         """The share of the time with at least `counts` down: observed, and by the model."""
         assert self.failures is not None
@@ -97,6 +100,7 @@ class Fit(Printable):
         fitted = {k: np.asarray(servers_down.tail(x, floats)) for k, x in self._chains().items()}
         return {"observed": observed[np.minimum(counts, len(observed) - 1)], **fitted}
 
+    @in_float64
     def comparisons(self) -> dict[str, Table]:
         """The observed beside the fitted."""
         tables = {

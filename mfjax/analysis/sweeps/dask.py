@@ -80,7 +80,7 @@ def _remote_functions() -> tuple[Callable[[], str], Callable[..., PyTree]]:
             job = pickle.loads(packed)
         except (ImportError, AttributeError) as error:
             return f"no way to load the model ({error})"
-        return job(rows)
+        return job.on_worker(rows)
 
     return release, solve
 

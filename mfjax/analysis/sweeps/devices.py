@@ -15,6 +15,7 @@ from mfjax.errors import InputError
 from mfjax.runtime import xla
 from mfjax.runtime.batching import in_order_of
 from mfjax.runtime.tracing import PyTree, Signature
+from mfjax.runtime.user_code import trace_cache
 from mfjax.solvers.methods import method_for
 
 USUAL_MEMORY = 8 * 2**30
@@ -45,7 +46,7 @@ def devices_of(device: Any) -> tuple[Any, ...]:
         ) from None
 
 
-@functools.lru_cache(maxsize=32)
+@trace_cache(maxsize=32)
 @compiling()
 def compiled(
     at: Callable[..., PyTree], signature: Signature, devices: tuple, lanes: int

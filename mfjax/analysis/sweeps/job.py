@@ -13,6 +13,7 @@ from jax import Array
 
 from mfjax.analysis.sweeps.devices import compiled, devices_of, memory_of
 from mfjax.models.base import Model
+from mfjax.models.own_code import forget_stale_programs
 from mfjax.runtime import xla
 from mfjax.runtime.batching import LANES
 from mfjax.runtime.tracing import PyTree, Signature, as_floats
@@ -74,7 +75,8 @@ class Job:
     model: Model
     plan: Plan
     outputs: Outputs
-    x64: bool
+    x64: bool  # whether it solves in float64
+    stored_type: np.dtype
     device: Any
     size: int  # of the whole sweep
 
@@ -99,7 +101,18 @@ class Job:
     def __call__(self, rows: Rows) -> Results:
         """The outputs for each row, on axis 0."""
         with jax.enable_x64(self.x64):  # neither threads nor workers inherit the precision
-            return self._with_retries(rows, self.plan)
+            values, slopes, code = self._with_retries(rows, self.plan)
+        with np.errstate(over="ignore"):  # a time to a collapse may be infinite in float32
+            values, slopes = jax.tree.map(
+                lambda x: np.asarray(x, self.stored_type), (values, slopes)
+            )
+        return Results(values, slopes, code)
+
+    def on_worker(self, rows: Rows) -> Results:
+        """Solve rows in another process, which may have compiled an older form of the model."""
+        with jax.enable_x64(self.x64):
+            forget_stale_programs(self.model)
+        return self(rows)
 
     def _with_retries(self, rows: Rows, plan: Plan) -> Results:
         results = self._solve(rows, plan)

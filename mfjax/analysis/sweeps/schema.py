@@ -12,6 +12,7 @@ from mfjax.analysis.sweeps.job import Job
 from mfjax.analysis.sweeps.points import Piece, Points, entry_dims
 from mfjax.display import entry_name
 from mfjax.files.names import unused
+from mfjax.models.base import Model
 from mfjax.runtime.tracing import PyTree
 from mfjax.solvers.methods import method_for
 from mfjax.solvers.status import Code, has_answer
@@ -66,10 +67,19 @@ class Schema:
                 arrays[name][piece] = np.concatenate(part, axis=-1)
 
 
-def make_schema(job: Job, points: Points, examples: list[jax.ShapeDtypeStruct]) -> Schema:
-    """`examples` has the shape of each measure at one point."""
-    model, measures, parameters = job.model, job.outputs.measures, job.outputs.parameters
-    dtype, values = np.dtype(np.float64 if job.x64 else np.float32), model.parameters
+def make_schema(
+    job: Job, model: Model, points: Points, examples: list[jax.ShapeDtypeStruct]
+) -> Schema:
+    """Lay out the dataset of a sweep.
+
+    Args:
+        job: What is solved.
+        model: The model as the dataset describes it, with parameters in the stored precision.
+        points: Where it is solved.
+        examples: The shape of each measure at one point.
+    """
+    measures, parameters = job.outputs.measures, job.outputs.parameters
+    dtype, values = job.stored_type, model.parameters
     entries = [
         entry_name(name, index)
         for name in parameters

@@ -22,15 +22,19 @@ from mfjax.display import progress_bar
 from mfjax.errors import InputError, check_names, spelt
 from mfjax.models.base import Model
 from mfjax.runtime.tracing import Signature, as_floats, float_type
+from mfjax.runtime.undefined import not_traceable
+from mfjax.runtime.user_code import trace_cache
 from mfjax.solvers.equilibrium import solve
 from mfjax.solvers.methods import make_plan, method_for, on_host
 from mfjax.solvers.plan import Plan
+from mfjax.solvers.precision import should_widen, widened
 from mfjax.solvers.quantities import distinct_names, quantity
 from mfjax.solvers.status import Code, Status
 
 _CHUNKS_IN_A_SENT_PIECE = 4  # one that crosses a network or goes to disk has a cost of its own
 
 
+@not_traceable
 def sweep(
     model: Model,
     grid: Mapping[str, Any] | None = None,
@@ -64,7 +68,8 @@ def sweep(
         servers: As for `equilibrium`.
         terms: As for `equilibrium`.
         levels: As for `equilibrium`; by default each point goes as deep as it needs.
-        dtype: "float32" or "float64". By default the precision that JAX is set to.
+        dtype: "float32" or "float64", to solve in and to store. By default the points are solved
+            in float64, and stored in the precision that JAX is set to.
         device: "cpu", "gpu", a JAX device or a list. By default all of JAX's default kind.
         client: A Dask client or a scheduler's address, to solve on a cluster.
         store: The path of a Zarr store to stream into. A sweep that was killed resumes.
@@ -82,9 +87,13 @@ def sweep(
         data["d_mean_queue"].sel(parameter="d1", d1=2)
         ```
     """
-    x64 = _is_double(dtype, model)
+    stored_type = _stored_type(dtype, model)
+    x64 = stored_type == np.float64 or (dtype is None and should_widen([model]))
+    with jax.enable_x64(True):
+        exact = on_host(widened(model) if x64 else model, points if grid is None else grid)
+        described = exact.assign(as_floats(exact.parameters, stored_type))
     with jax.enable_x64(x64):
-        model = on_host(model, "sweep", points if grid is None else grid)
+        model = exact if x64 else on_host(exact)
         where = make_points(model, grid, points)
         plan = make_plan(model, method, levels, servers, terms, values_vary=True)
         slopes = _differentiated(model, gradients)
@@ -93,8 +102,10 @@ def sweep(
         names, examples = _measures(
             signature, None if measures is None else distinct_names(measures)
         )
-    job = Job(model, jax.device_get(plan), Outputs(names, slopes), x64, device, where.size)
-    schema = make_schema(job, where, examples)
+    job = Job(
+        model, jax.device_get(plan), Outputs(names, slopes), x64, stored_type, device, where.size
+    )
+    schema = make_schema(job, described, where, examples)
     sent = client is not None or store is not None
     if client is None:
         devices = devices_of(device)
@@ -133,11 +144,12 @@ def sweep(
     return xr.Dataset(data, schema.coordinates, schema.attrs)
 
 
-def _is_double(dtype: Any, model: Model) -> bool:
+def _stored_type(dtype: Any, model: Model) -> np.dtype:
+    if dtype is None:
+        return float_type(model)
     name = getattr(dtype, "__name__", str(dtype))
-    if dtype is not None:
-        check_names([name], ["float32", "float64"], "dtype")
-    return float_type(model) == np.float64 if dtype is None else name == "float64"
+    check_names([name], ["float32", "float64"], "dtype")
+    return np.dtype(name)
 
 
 def _differentiated(model: Model, gradients: Any) -> tuple[str, ...]:
@@ -147,7 +159,7 @@ def _differentiated(model: Model, gradients: Any) -> tuple[str, ...]:
     return distinct_names(gradients)
 
 
-@functools.lru_cache(maxsize=32)
+@trace_cache(maxsize=32)
 def _measures(signature: Signature, wanted: tuple | None) -> tuple[tuple[str, ...], list]:
     names = list(wanted or ())
 

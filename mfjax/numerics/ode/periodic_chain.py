@@ -105,6 +105,9 @@ class _Chain(PeriodicSystem):
     def admissible(self, x: Array) -> Array:
         return x / x.sum()
 
+    def centred(self, x: Array, cotangent: Array) -> Array:
+        return cotangent - x @ cotangent  # the chances x have a sum of 1
+
     def accuracy(self, like: Array) -> float:
         return max(self.precision, 1e3 * epsilon(like))
 

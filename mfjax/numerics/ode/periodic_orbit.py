@@ -9,7 +9,7 @@ fastest, and within 30% between. So the step is also an estimate of the error.
 import abc
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,8 @@ from jax import Array, lax
 from mfjax.errors import InputError
 from mfjax.numerics.linear.anderson import Anderson
 from mfjax.numerics.ode.period_map import Linearisation, PeriodMap, Record, accuracy
-from mfjax.runtime.tracing import Real, exact_products, refusing_derivatives
+from mfjax.runtime.tracing import Real, exact_products
+from mfjax.runtime.undefined import refusing_derivatives
 
 Linear = Callable[[Array], Array]
 
@@ -47,6 +48,14 @@ class PeriodicSystem(PeriodMap):
     def accuracy(self, like: Array) -> float:
         """Relative, of the orbit's start."""
         return accuracy(like)
+
+    def centred(self, x: Array, cotangent: Array) -> Array:
+        """Take from a cotangent of the state x its part along any total that the map conserves.
+
+        That part has no effect on a gradient. But it would grow by the same amount in every
+        period, and the iteration for the rest would then seem to have converged.
+        """
+        return cotangent
 
 
 class Orbit(NamedTuple):
@@ -198,7 +207,11 @@ def _backwards(system: PeriodicSystem, orbit: Orbit, of_stops: Array) -> Array:
         system.mean_solver(orbit.period.args, orbit.anchor, 0), orbit.sizes
     )
     scale = _largest(of_stops[:, : len(orbit.sizes)] * orbit.sizes)
-    once_round = partial(system.backwards, orbit.period)
+
+    def once_round(*arguments: Any) -> tuple[Array, Array]:
+        of_start, of_args = system.backwards(orbit.period, *arguments)
+        return system.centred(orbit.anchor, of_start), of_args
+
     return _response(once_round, of_stops, lambda x: solve(x)[0], orbit.sizes, scale)
 
 

@@ -134,7 +134,7 @@ class _Series(NamedTuple):
 
 def _best_tilt(t: Array, values: Array, converges: Array) -> Array:
     """From the transform at -tilt / t, for each of the tilts."""
-    tilts = jnp.asarray(_TILTS, t.dtype)
+    tilts = jnp.asarray(_TILTS.astype(t.dtype))
     bounds = jnp.exp(-tilts) * (1 + tilts / t * values)
     usable = lax.cummin((converges & (bounds > 0)).astype(jnp.int8)) > 0
     return tilts[jnp.argmin(jnp.where(usable, bounds, jnp.inf))]

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from mfjax.errors import InputError, check_count, spelt
@@ -88,13 +87,23 @@ class ClusterChecks(Checks[Cluster]):
         if isinstance(model.slots, jax.core.Tracer) or (has_schedule and model.slots is not None):
             raise InputError.of("slots", "1", "cannot be varied along a path. Leave it out.")
 
-    def size(self, model: Cluster, servers: Any) -> int:
-        own = check_count("servers", model.servers)
-        if servers is not None and servers != own:
+    def same_size(self, model: Cluster, servers: Any) -> None:
+        reason = (
+            "a Cluster is corrected for its own number of servers. Leave it out, or use "
+            "model.replace(servers=...)."
+        )
+        if isinstance(servers, jax.core.Tracer) and not isinstance(model.servers, jax.core.Tracer):
+            raise InputError(f"servers is traced, but {reason}")
+        given, own = concrete_value(servers), concrete_value(model.servers)
+        if given is not None and own is not None and given != own:
             raise InputError.of(
-                "servers", f"{servers:g}", f"is not the cluster's own {own}. Leave it out."
+                "servers", f"{given:g}", f"is not the cluster's own {own:.10g}, and {reason}"
             )
-        return own
+
+    def size(self, model: Cluster, servers: Any) -> int:
+        if servers is not None:
+            self.same_size(model, servers)
+        return check_count("servers", model.servers)
 
     def has_settings(self, model: Cluster) -> bool:
         return True
@@ -115,13 +124,8 @@ class ClusterFinder(Finder[Cluster]):
                 "does not apply to a Cluster, whose answer is an average over many equilibria. "
                 f"Use {spelt('method', 'auto')}.",
             )
-        if plan.servers is not None and concrete_value(plan.servers == model.servers) != np.True_:
-            raise InputError.of(
-                "servers",
-                str(plan.servers),
-                "does not apply: a Cluster is corrected for its own number of servers. Leave it "
-                "out, or use model.replace(servers=...).",
-            )
+        if plan.servers is not None:
+            ClusterChecks().same_size(model, plan.servers)
         return dataclasses.replace(plan, servers=None)
 
     def for_search(self, model: Cluster, plan: Plan, largest: Mapping[str, Real]) -> Plan:

@@ -22,6 +22,7 @@ from mfjax.solvers.cluster.collapse import Risk
 from mfjax.solvers.cluster.measures import times_of
 from mfjax.solvers.cluster.notes import CLEARS
 from mfjax.solvers.cluster.queues import failure_rate_of, slots_of
+from mfjax.solvers.precision import in_float64
 from mfjax.solvers.result import Equilibrium, checked_probability
 
 chain_of = program(lambda cluster: cluster.chain())
@@ -38,12 +39,14 @@ class ClusterEquilibrium(Equilibrium):
         clears = growth is not None and (growth <= 1).all() and CLEARS not in self._explanation
         return [*super().blocks(), *[CLEARS] * bool(clears)]
 
+    @in_float64
     def servers_down_tail(self, count: Real) -> Array:
         """The share of the time for which at least `count` servers are down. It has gradients."""
         count = as_parameter("count", count)
         Domain(minimum=0).check("count", count)
         return self._for_each(lambda eq, x: eq._of_servers_down(servers_down.tail, x), count)
 
+    @in_float64
     def servers_down_quantile(self, probability: Real) -> Array:
         """The number of servers down that is not exceeded for a share `probability` of the time."""
         probability = checked_probability(probability, least_tail(self.model))
@@ -51,10 +54,12 @@ class ClusterEquilibrium(Equilibrium):
             lambda eq, x: eq._of_servers_down(servers_down.quantile, x), probability
         )
 
+    @in_float64
     def servers_up_quantile(self, probability: Real) -> Array:
         """The number that are up for all but that share of the time: "servers_up_p1" by name."""
         return jnp.floor(self.servers_up_real_quantile(probability))
 
+    @in_float64
     def servers_up_real_quantile(self, probability: Real) -> Array:
         """The same before it is rounded down, which is smooth and has gradients."""
         if "servers" in getattr(self.model, "changing", ()):

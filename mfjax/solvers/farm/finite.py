@@ -1,5 +1,7 @@
 """What the series in 1/N must know of a farm: which levels count, and where it fails."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from mfjax.models.farm import Farm
 from mfjax.models.tails import PhaseTails, State, masses
 from mfjax.numerics.probability.fluctuations import Fluctuations
 from mfjax.runtime.tracing import Real, epsilon
+from mfjax.runtime.undefined import zero_without_derivative
 from mfjax.solvers.farm import depth
 from mfjax.solvers.general.checks import Checks
 from mfjax.solvers.general.refined import MAX_SECOND_SIZE, Window, check_second_size
@@ -69,8 +72,17 @@ class FarmSeries(Series[Farm]):
         spread = jax.tree.map(lambda x, like: x + jnp.zeros_like(like), by_phase, state.by_phase())
         return ravel_pytree(state.from_phases(spread))[0]
 
+    def without_singular_derivatives(self, model: Any) -> Any:
+        """Mark the derivative in d1 at d1 = 1, where the correction is singular.
+
+        Every level adds about as much to that derivative, so its sum depends on the depth alone.
+        """
+        if (d1 := model.parameters.get("d1")) is None or not isinstance(d1, jax.core.Tracer):
+            return model
+        return model.assign({"d1": d1 + zero_without_derivative(d1, where=d1 == 1)})
+
     def window(self, model: Farm, state: State) -> tuple[Window, Real]:
-        """At d1 = 1, where the 1/N² term has no derivative in d1, it is held constant."""
+        """At d1 = 1 the 1/N² term is held constant in d1, which keeps a search's slopes finite."""
         levels, d1 = second_levels(model), model.routing.d1
         is_beyond = (
             state.levels > levels and (jnp.add(*state.from_zero())[..., levels] > _FAINT).any()

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from mfjax.errors import InputError
+from mfjax.models.base import as_state
 from mfjax.models.farm import DEFAULT_LEVELS, Farm
 from mfjax.models.parameters import as_parameter
 from mfjax.models.shapes import Shape
@@ -16,7 +17,6 @@ from mfjax.models.tails import PhaseTails, State, Tails, are_falling, falling
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import Real, concrete_tree, concrete_value, epsilon
 from mfjax.solvers.farm import depth
-from mfjax.solvers.general import starts
 from mfjax.solvers.strategies import NEGLIGIBLE_SHARE, States
 
 
@@ -28,7 +28,7 @@ class FarmStates(States[Farm]):
         if initial is None:
             return model.initial_state(levels or DEFAULT_LEVELS)
         if isinstance(initial, PhaseTails) and _has_phases_of(model, initial):
-            state = starts.as_state(initial, model)
+            state = as_state(initial, model)
         else:
             state = _from_tails(model, initial)
         buffer = model.server_options.buffer
@@ -100,7 +100,7 @@ def _checked_tails(model: Farm, initial: Any) -> tuple[Array, Array]:
             "is not valid: pass an earlier result, or the pair (working, failed) of tails from k "
             "= 0, as ([0.5, 0.2], [0.5, 0.5]).",
         )
-    tails = [starts.as_state(jnp.atleast_1d(as_parameter("initial", x)), model) for x in initial]
+    tails = [as_state(jnp.atleast_1d(as_parameter("initial", x)), model) for x in initial]
     classes, width = np.shape(model.service_rate), max(2, *(x.shape[-1] for x in tails))
     if any(x.shape[:-1] not in ((), classes) for x in tails):
         raise InputError(f"initial has shape {tails[0].shape}: give one tail, or one a class.")

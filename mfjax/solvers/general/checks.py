@@ -47,6 +47,9 @@ class Checks(Generic[M]):
     def equations(self, model: M, has_schedule: bool) -> None:
         """Refuse a model that has none over time."""
 
+    def same_size(self, model: M, servers: Any) -> None:
+        """Refuse the option `servers` if the model has another size of its own."""
+
     def size(self, model: M, servers: Any) -> int:
         """The number of objects to simulate, from what the caller gave."""
         if servers is None:

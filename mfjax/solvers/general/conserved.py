@@ -85,9 +85,20 @@ def common_laws(model: Model, stacked: Model, start: PyTree) -> Conservation | N
     """Those that hold for each of several models. `model` is one of their kind."""
     if model.conserved_directions(start) is not None:
         return laws_from(model, start)(None)
+    return _unchanged_by(motions_of_all(stacked, start))
+
+
+def motions_of_all(stacked: Model, start: PyTree) -> Array:
+    """Return columns that span the motions of several models, in states near `start`."""
     origin = ravel_pytree(start)[0]
     around = jax.vmap(lambda each: _motions_around(flat_field(each, start), origin), out_axes=1)
-    return _unchanged_by(around(stacked).reshape(len(origin), -1))
+    return around(stacked).reshape(len(origin), -1)
+
+
+def motions_between(model: Model, start: PyTree, root: Array) -> Array:
+    """Return columns that span the motions of a model, in states near `start` and at `root`."""
+    field, origin = flat_field(model, start), ravel_pytree(start)[0]
+    return jnp.hstack([_motions_around(field, origin), _motions_at(field, root, origin)])
 
 
 def flat_field(model: Model, like: PyTree) -> Field:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections import OrderedDict
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -19,7 +20,13 @@ from mfjax.numerics.ode.period_map import tolerance
 from mfjax.numerics.ode.periodic_orbit import PeriodicSystem, find_orbit, monodromy, values_on
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import PyTree, Real, Signature, epsilon, ones_if_invalid, taken
-from mfjax.solvers.general.conserved import Conservation, common_laws
+from mfjax.runtime.undefined import without_derivatives
+from mfjax.solvers.general.conserved import (
+    Conservation,
+    common_laws,
+    motions_of_all,
+)
+from mfjax.solvers.general.leaks import Dynamics, find_leaks
 from mfjax.solvers.general.newton import System, flat_solver
 from mfjax.solvers.result import Equilibrium, Path, measure_tables, with_unit
 from mfjax.solvers.status import Code, Status, first_of
@@ -191,7 +198,11 @@ def cycle_of(
     orbit = _find_orbit(
         system, *lax.stop_gradient((args, flat, negligible)), is_near, should_solve & is_valid
     )
-    states, integrals = jnp.split(values_on(system, args, orbit), [len(flat)], axis=1)
+    on_orbit = values_on(system, args, orbit)
+    if laws is not None:
+        leaks = find_leaks(model, partial(_dynamics, lax.stop_gradient(start)))
+        on_orbit = without_derivatives(on_orbit, model, where=leaks)
+    states, integrals = jnp.split(on_orbit, [len(flat)], axis=1)
     means = (
         jnp.diff(integrals[grid.edges], axis=0) / model.segments.shares.astype(flat.dtype)[:, None]
     )
@@ -217,6 +228,13 @@ def cycle_of(
 
 
 _find_orbit = program(find_orbit, static_argnums=(0, 4))
+
+
+def _dynamics(start: PyTree, model: Any) -> Dynamics:
+    """Collect the laws and the motions of all segments of a `Periodic`."""
+    stacked = model.stacked()
+    laws: Any = common_laws(model.model, stacked, start)
+    return Dynamics(laws, motions_of_all(stacked, start), jnp.zeros_like(laws.rates))
 
 
 def _moments(model: Model, state: PyTree) -> PyTree:

@@ -7,7 +7,7 @@ sought under a conservation law that has turned out false, the integration goes 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from mfjax.numerics.derivatives import implicit_root
 from mfjax.numerics.linear.lyapunov import is_stable
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import PyTree, Real, epsilon, exact_products
+from mfjax.runtime.undefined import without_derivatives
 from mfjax.solvers.general.approach import (
     ROUGH,
     Accuracy,
@@ -27,7 +28,12 @@ from mfjax.solvers.general.approach import (
     faithful,
     of_shares,
 )
-from mfjax.solvers.general.conserved import Conservation, laws_from
+from mfjax.solvers.general.conserved import (
+    Conservation,
+    laws_from,
+    motions_between,
+)
+from mfjax.solvers.general.leaks import Dynamics, find_leaks
 from mfjax.solvers.general.newton import System, polish
 from mfjax.solvers.integrator import Choices, Integrator
 from mfjax.solvers.status import Code, first_failure, first_of
@@ -82,7 +88,15 @@ def _with_derivatives(model: Model, start: PyTree, root: Array) -> PyTree:
     system = System.at(model, start, root)
     frozen_model, frozen_start, laws = lax.stop_gradient((model, start, system.laws))
     inverse = System(frozen_model, frozen_start, laws).inverse(root)
-    return system.unravel(implicit_root(system.field, root, inverse))
+    state = system.unravel(implicit_root(system.field, root, inverse))
+    if laws is None:
+        return state
+
+    def dynamics_of(model: Model) -> Dynamics:
+        varied: Any = System.at(model, frozen_start, root)
+        return Dynamics(varied.laws, motions_between(model, frozen_start, root), varied.own(root))
+
+    return without_derivatives(state, model, where=find_leaks(model, dynamics_of))
 
 
 @partial(program, static_argnums=3)

@@ -79,8 +79,7 @@ class Shooting(Finder[Periodic]):
     def explanation(self, method: Method, model: Periodic, code: Code, plan: Plan) -> str:
         return {
             Code.OUT_OF_STEPS: "The integrator ran out of steps within one period, or the "
-            "state diverged."
-            + in_python(" Look at its `trajectory`; if its rates are far apart, use float64."),
+            "state diverged." + in_python(" Look at its `trajectory`."),
             Code.NOT_SETTLED: "The state does not settle into a cycle of this period: it grows, "
             "repeats only after several periods, or converges too slowly."
             + in_python(" Look at its `trajectory`."),

@@ -3,14 +3,12 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from mfjax.errors import InputError, has_unit
-from mfjax.models.base import Model
-from mfjax.models.parameters import as_parameter
+from mfjax.errors import InputError
+from mfjax.models.base import Model, as_state
 from mfjax.runtime.programs import program
-from mfjax.runtime.tracing import PyTree, as_floats, float_type
+from mfjax.runtime.tracing import PyTree
 
 
 def start_of(model: Model) -> PyTree:
@@ -23,15 +21,6 @@ compiled_start = program(start_of)
 
 def state_size(model: Model) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(compiled_start, model)))
-
-
-def as_state(state: PyTree, model: Model) -> PyTree:
-    """`state` in floats of the model's precision. A list of numbers becomes one array."""
-    for leaf in filter(has_unit, jax.tree.leaves(state)):
-        raise InputError(f"The state holds {leaf!r}, which has a unit. Pass plain numbers.")
-    if isinstance(state, list) and all(np.ndim(entry) == 0 for entry in state):
-        state = as_parameter("state", state)
-    return jax.tree.map(jnp.asarray, as_floats(state, float_type(model)))
 
 
 def like_start(model: Model, initial: Any) -> PyTree:

@@ -66,7 +66,9 @@ mf.save(data, {str(tmp_path / "two.nc")!r})
 def test_accelerators_get_batches_by_their_memory():
     def chunk(model, method, memory, size=10**6, levels=None):
         plan = make_plan(model, method, levels, None, values_vary=True)
-        return Job(model, plan, Outputs(("mean_queue",), ()), True, None, size).chunk(plan, memory)
+        return Job(model, plan, Outputs(("mean_queue",), ()), True, float, None, size).chunk(
+            plan, memory
+        )
 
     assert chunk(MODEL, "ode", None) == 8
     assert chunk(MODEL, "ode", 2**34) == chunk(two_classes(), "auto", 2**34) == 4096
