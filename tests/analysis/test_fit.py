@@ -54,6 +54,30 @@ def test_waves_of_a_day_are_not_taken_for_brief_high_ones(seed):
     assert 0.5 / 4 < waves.spell < 0.5 * 4  # a year holds only some 18
 
 
+def log_with_long_outages_in_waves(seed):
+    """Outages vary widely, and those of a wave last longest, which the model cannot express."""
+    random = np.random.default_rng(seed)
+    days = np.flatnonzero(random.random(365) < 0.04)
+    in_waves = np.repeat(days, 12) + random.random(12 * len(days))
+    starts = np.append(random.uniform(0, 365, 300), in_waves)
+    lengths = random.lognormal(0, 1.3, len(starts)) * np.repeat([1, 3], [300, len(in_waves)])
+    return pd.DataFrame({"server": np.arange(len(starts)), "start": starts, "duration": lengths})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_waves_reach_the_logs_tail_and_their_draws_are_plausible(seed):
+    log = log_with_long_outages_in_waves(seed)
+    found = mf.fit(servers=900, incidents=log, time_unit="d", duration_unit="d", replay=False)
+    logged = np.searchsorted(found.failures.observed.shares.cumsum(), 0.99)
+    assert mf.equilibrium(found.model).servers_down_quantile(0.99) >= logged
+    for name, factors in found.stored(2000).factors.items():
+        assert "burst" not in name or abs(np.log(factors)).max() < 2
+    for draw in found.scenarios(20):
+        draw(found.model).check()
+    assert "In waves they also change how many servers are down" in " ".join(found.notes)
+
+
 def test_poisson_arrivals_are_covered_and_not_flagged():
     random = np.random.default_rng(0)
     fits = [fit_arrivals(random.exponential(scale, 3000).cumsum()) for scale in [0.01, 100] * 150]

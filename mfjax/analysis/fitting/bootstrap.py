@@ -11,12 +11,11 @@ from collections.abc import Callable
 import numpy as np
 
 from mfjax.analysis.fitting.arrivals import BLOCKS, ArrivalFit
-from mfjax.analysis.fitting.bursts import Tree
+from mfjax.analysis.fitting.bursts import Tree, lengthening
 from mfjax.models.bursts import Bursts, Modulation
 from mfjax.simulation.arrivals import environment_of
 
-_POWERS = np.geomspace(0.02, 8, 200)  # to which the factors of bursts may be raised
-_MARGIN = 1.4  # on the spread, for what is not drawn, such as the length of a wave
+_POWERS_ON_EACH_SIDE = 100  # of 1, to which the factors of bursts are tried
 _WIDEST = 2  # a logarithm of a factor
 
 
@@ -26,7 +25,7 @@ def drawn(
     """The factors on `statistics` of the sums of the rows of `blocks`, which are [sum, block]."""
     size = blocks.shape[1]
     weights = random.multinomial(size, np.full(size, 1 / size), count)
-    wider = _MARGIN * np.sqrt(size / random.chisquare(size - 1, count))
+    wider = np.sqrt(size / random.chisquare(size - 1, count))
     with np.errstate(divide="ignore", invalid="ignore"):
         whole, draws = statistics(*blocks.sum(1)), statistics(*blocks @ weights.T)
         logs = {name: -np.log(np.maximum(x / whole[name], 0)) for name, x in draws.items()}
@@ -48,16 +47,33 @@ def of_arrivals(arrivals: ArrivalFit, count: int, random: np.random.Generator) -
 
 
 def of_bursts(bursts: Modulation, prefix: str, time: float, ratios: np.ndarray) -> dict:
-    """Factors that make their variance over that `time` so many times as large."""
+    """Return factors on the parameters of bursts that multiply their variance by about `ratios`.
+
+    A log cannot tell whether the bursts that it missed were higher or longer, so each makes half
+    of the change. Height alone would not do: however high bursts are, their share of the time
+    limits the variance of a rate with a given mean.
+
+    Args:
+        bursts: As they were fitted.
+        prefix: The start of their flat names.
+        time: The time over which the rate is averaged, before its variance is taken.
+        ratios: One for each draw.
+    """
     factors, switches, shares = map(np.asarray, environment_of(bursts))
+    half_change = np.sqrt(ratios)
 
-    def variance(powers: np.ndarray) -> np.ndarray:
-        rates = factors ** powers[:, None]
-        rates /= rates @ shares[:, None]
-        return Tree(rates, shares, switches - np.diag(switches.sum(1))).variance_over(time)
+    # The heights change by a power of the factors, within a limit on the highest over the lowest.
+    contrast = np.ptp(np.log(factors[factors > 0]))
+    reach = _WIDEST / 2 / max(contrast, _WIDEST / 2)
+    powers = np.linspace(1 - reach, 1 + reach, 2 * _POWERS_ON_EACH_SIDE + 1).clip(min=1e-3)
+    rates = factors ** powers[:, None]
+    rates /= rates @ shares[:, None]
+    variances = Tree(rates, shares, switches - np.diag(switches.sum(1))).variance_over(time)
+    wanted = half_change * variances[_POWERS_ON_EACH_SIDE]
+    chosen = np.interp(wanted, np.maximum.accumulate(variances), powers)
 
-    wanted = ratios * variance(np.ones(1))
-    powers = np.interp(wanted, np.maximum.accumulate(variance(_POWERS)), _POWERS)
     if isinstance(bursts, Bursts):
-        return {f"{prefix}factor": float(bursts.factor or 1) ** (powers - 1)}
-    return {f"{prefix}factors": np.where(factors > 0, factors, 1) ** (powers[:, None] - 1)}
+        heights = {"factor": float(bursts.factor or 1) ** (chosen - 1)}
+    else:
+        heights = {"factors": np.where(factors > 0, factors, 1) ** (chosen[:, None] - 1)}
+    return {prefix + name: x for name, x in (heights | lengthening(bursts, half_change)).items()}

@@ -8,7 +8,7 @@ each as a leaf of a tree, for as long as they help. Time counts in mean gaps bet
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, stats
@@ -183,6 +183,11 @@ def fit_bursts(
         last = min(_grown(partial(errors, x), x, last.coordinates, len(times)) for x in trees)
         best = last if last.error < _GAIN * best.error else best
     return Tree.of(*best[1:]).modulation(gap) if best.parents else None
+
+
+def lengthening(bursts: Modulation, stretch: Any) -> dict[str, Any]:
+    """Return the factor, by parameter, that makes every spell `stretch` times as long."""
+    return {"spell": stretch} if isinstance(bursts, Bursts) else {"generator": 1 / stretch}
 
 
 def in_words(bursts: Modulation, events: str) -> str:

@@ -1,15 +1,19 @@
 """The mtbf, the mttr and the waves in a log's outages."""
 
-from typing import NamedTuple
+import bisect
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfjax.analysis.fitting.bursts import fit_bursts, in_words
+from mfjax.analysis.fitting.bursts import fit_bursts, in_words, lengthening
 from mfjax.analysis.fitting.estimates import Estimate, by_block, jackknife
 from mfjax.errors import InputError, spelt
 from mfjax.files.logs.history import unrounded
 from mfjax.files.logs.incidents import Outages
 from mfjax.models.bursts import Modulation
+from mfjax.models.cluster import Cluster
+from mfjax.queueing import servers_down
+from mfjax.runtime.tracing import as_floats, float_type
 
 _FEWEST_OUTAGES = 5
 _FEWEST_FOR_WAVES = 30
@@ -17,6 +21,8 @@ _BLOCKS, _LONG_BLOCKS = 24, 8  # the latter if there are waves, which must fit w
 _LEAST_EXCESS = 0.1  # of the variance of the number down, over that of independent servers
 _STANDARD_ERRORS = 2.5  # by which waves must stand out
 _SERIES_POINTS, _MOST_KINDS = 500, 10
+_SIZED_FOR = 0.99  # the share of the time for which spares are usually to suffice
+_STRETCHES = 2 ** np.linspace(0, 2, 33)  # by which waves may be lengthened
 _LONG_TAILED = 3  # an scv of repair times, from which a small crew's wait is much longer
 
 
@@ -97,10 +103,37 @@ def fit_failures(outages: Outages, servers: int, has_bursts: bool = True) -> Fai
     bursts, variance = None, (estimates["mttr"].value, max(waves.value, 0))
     if has_bursts and count >= _FEWEST_FOR_WAVES:
         bursts = fit_bursts(unrounded(np.sort(starts[begins]))[0], variance=variance)
+    if bursts is not None:
+        mtbf, mttr = estimates["mtbf"].value, estimates["mttr"].value
+        fleet = Cluster(servers, mtbf, mttr, failure_bursts=bursts, in_seconds=True)
+        bursts = _reaching_logged_tail(fleet, observed)
     notes = _notes(estimates["failure_scv"].value, bursts, lengths, span, count)
     return FailureFit(
         estimates, len(starts), observed, notes, bursts, sums, _by_kind(outages, lengths)
     )
+
+
+def _reaching_logged_tail(fleet: Cluster, observed: ServersDown) -> Modulation:
+    """Lengthen the fleet's waves until its 99th percentile of the servers down is the log's.
+
+    Spares are sized for that percentile. The waves were fitted to the times of the failures alone,
+    and can fall short of it, as they do if the outages of a wave last longer than others. They are
+    never shortened, since most logs miss the worst waves.
+    """
+    bursts: Any = fleet.failure_bursts
+
+    def lengthened(stretch: float) -> Modulation:
+        ((name, factor),) = lengthening(bursts, stretch).items()
+        return bursts.replace(**{name: factor * getattr(bursts, name)})
+
+    def most_down(stretch: float) -> float:
+        chain = as_floats(fleet.replace(failure_bursts=lengthened(stretch))).chain()
+        return float(servers_down.quantile(chain, np.array(_SIZED_FOR, float_type(fleet))))
+
+    logged = np.searchsorted(observed.shares.cumsum(), _SIZED_FOR)
+    within_reach = min(logged, most_down(_STRETCHES[-1]))
+    least = bisect.bisect_left(_STRETCHES, within_reach, key=most_down)
+    return lengthened(_STRETCHES[least])
 
 
 def _by_kind(outages: Outages, lengths: np.ndarray) -> dict[str, tuple[float, float]] | None:
@@ -177,8 +210,15 @@ def _notes(
             "times, and you need more spare servers. The model has that as failure_scv."
         )
     if (spread := lengths.var() / lengths.mean() ** 2) > _LONG_TAILED:
+        effect = "With a small crew, the wait for a technician is longer than the model says."
+        if bursts is not None or scv:
+            effect += (
+                " In waves they also change how many servers are down at once, however many "
+                "technicians there are. The fitted waves make up for that at the logged repair "
+                "times, but may not at others."
+            )
         notes.append(
-            f"Repair times vary widely (scv {spread:.2g}). That changes nothing with enough "
-            "technicians, but with a small crew the wait is longer than the model says."
+            f"Repair times vary widely (scv {spread:.2g}), and the model takes them as "
+            f"exponential. {effect}"
         )
     return notes
