@@ -23,7 +23,7 @@ class Scenario:
         changes: New values, as `replace` takes them.
         factors: Multipliers of parameters, applied after the changes. One for a parameter that
             the model lacks is left out.
-        lost_share: The share of a cluster's servers that is lost last, in whole servers.
+        lost_share: The share of a cluster's servers that is then lost, in whole servers.
     """
 
     name: str

@@ -1,4 +1,4 @@
-"""Derivatives that do not exist, and verbs that have none.
+"""Derivatives that do not exist, and verbs, such as `simulate`, that have none.
 
 Automatic differentiation always returns a number, even at a point where the function jumps, and
 it returns 0 for an input that code has read as a plain number. Either would pass for an answer.

@@ -76,7 +76,6 @@ def forget_programs_if_changed(code: Hashable, current: bytes) -> None:
     jax.clear_caches()
     for cache in _trace_caches:
         cache.cache_clear()
-    _last_fingerprints.clear()
     _last_fingerprints[code] = current
 
 

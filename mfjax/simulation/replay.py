@@ -214,8 +214,8 @@ def _failures(
 def _check_log_is_of(cluster: Cluster, outages: Outages) -> None:
     """Ask how many servers the log is of, if it does not seem to be of this many.
 
-    A log does not show the servers that never failed. Spread over more servers than it is of, its
-    failures would make each of them more reliable.
+    A log does not show the servers that never failed. If its failures were spread over a larger
+    fleet, each server would be more reliable than the logged ones.
     """
     reason = ""
     if outages.servers > cluster.servers:

@@ -43,7 +43,8 @@ def should_widen(arguments: Iterable[Any]) -> bool:
     if jax.config.jax_enable_x64 or not is_outermost():  # type: ignore[attr-defined]
         return False
     for argument in arguments:
-        model = getattr(argument, "__dict__", {}).get("model", argument)  # as a result holds one
+        # A result holds its model in a field.
+        model = getattr(argument, "__dict__", {}).get("model", argument)
         if isinstance(model, Model) and reads_outside_arrays(model):
             return False
     return True

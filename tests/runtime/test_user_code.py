@@ -98,6 +98,23 @@ def test_each_part_of_a_farm_sees_it(part, same, rebind):
     close(mf.equilibrium(model.replace(**part)).mean_queue, wanted, 1e-7)
 
 
+SPEEDUP = 1.0
+
+
+class OtherSpeed(mf.ServiceSpeed):
+    def factor(self, length):
+        return SPEEDUP + 0 * length
+
+
+@pytest.mark.slow
+def test_two_parts_change_in_turn(rebind, monkeypatch):
+    model = mf.paper_model("I", arrival_rate=3, d1=1, repair=Repairs(), service_speed=OtherSpeed())
+    for speedup, factor in (1.0, 1.0), (2.0, 1.0), (2.0, 2.0):
+        monkeypatch.setitem(globals(), "SPEEDUP", speedup)
+        rebind(factor)
+        close(mf.equilibrium(model).mean_queue, lone_queue(3, 9 * speedup, 2, 5 * factor), 1e-7)
+
+
 @pytest.mark.slow
 def test_a_limit_and_a_scenario_see_it(rebind):
     def busier(model):

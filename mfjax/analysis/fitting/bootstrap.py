@@ -2,8 +2,8 @@
 
 A block is long, so the waves and bursts within it stay whole. Each draw is a factor on each
 parameter. There are few blocks, so the draws are widened as Student's law widens the normal.
-The truth is taken to lie from the estimate as that does from a draw. So a log that missed the
-worst waves, as most do, errs upwards.
+This is the basic bootstrap: if a resampled log gives half of the estimate, the draw is twice the
+estimate. Most logs miss the worst waves, and their draws then reach further up than down.
 """
 
 from collections.abc import Callable
@@ -15,14 +15,17 @@ from mfjax.analysis.fitting.bursts import Tree, lengthening
 from mfjax.models.bursts import Bursts, Modulation
 from mfjax.simulation.arrivals import environment_of
 
-_POWERS_ON_EACH_SIDE = 100  # of 1, to which the factors of bursts are tried
+_POWERS_ON_EACH_SIDE = 100  # of 1: the exponents that are tried on the factors of bursts
 _WIDEST = 2  # a logarithm of a factor
 
 
 def drawn(
     statistics: Callable[..., dict], blocks: np.ndarray, count: int, random: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """The factors on `statistics` of the sums of the rows of `blocks`, which are [sum, block]."""
+    """Return `count` multipliers for each of the `statistics`, by resampling the blocks.
+
+    `blocks` has a column for each block of time, and a row for each sum that `statistics` takes.
+    """
     size = blocks.shape[1]
     weights = random.multinomial(size, np.full(size, 1 / size), count)
     wider = np.sqrt(size / random.chisquare(size - 1, count))
@@ -33,7 +36,10 @@ def drawn(
 
 
 def of_arrivals(arrivals: ArrivalFit, count: int, random: np.random.Generator) -> dict:
+    """Return `count` multipliers for the traffic, and for the parameters of any bursts."""
+
     def statistics(intervals: np.ndarray, jobs: np.ndarray, squares: np.ndarray) -> dict:
+        # The excess is the squared coefficient of variation of the rate, over one interval.
         return {"traffic": jobs / intervals, "excess": (squares - jobs) * intervals / jobs**2 - 1}
 
     interval, counts = arrivals.observed

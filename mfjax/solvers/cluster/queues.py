@@ -155,7 +155,10 @@ def _with_choice(cluster: Cluster, table: Table, extent: int, servers: Array) ->
     """
     spread = where_needed(servers > 1, partial(jobs_held(cluster, table, servers).solved, extent))
     of_random = random_share(cluster, servers)
-    is_random, may_be_near = of_random > 0, (table.axis.d > 2) | (cluster.slot_count > 16)
+    is_random = of_random > 0
+    # With two choices and few slots a balancer stays far from the shared queue, which is then not
+    # solved: `where_needed` gives zeros for it, and so a weight of 0.
+    may_be_near = (table.axis.d > 2) | (cluster.slot_count > 16)
 
     def solve(pooled: Array) -> tuple:
         return single_queue(cluster, servers, pooled).solved(extent)
@@ -168,11 +171,12 @@ def _with_choice(cluster: Cluster, table: Table, extent: int, servers: Array) ->
     least_loss = jnp.where(is_random, 0, shared.turned_away)
     loss = jnp.where(own.turned_away < least_loss, least_loss, own.turned_away)
     spread = spread._replace(means=own._replace(turned_away=loss))
+    # All that a mixture holds is an amount to be weighed, but for the ratio of a geometric law.
     return single, share, _scaled(spread, 1 - share)._replace(log_ratio=spread.log_ratio)
 
 
 def _shared_weight(cluster: Cluster, servers: Array, own: Means, shared: Means) -> Array:
-    """Weigh the shared queue's answer, from 1 if the balancer's `own` is as good to 0 if worse.
+    """Return the shared queue's weight: 1 if the balancer's `own` is as good, 0 if 2% worse.
 
     While the buffers are seldom full, the two are compared by their waits. Once they fill, turning
     more jobs away shortens the waits, and so the two are compared by their losses.

@@ -1,8 +1,9 @@
 """Finding the parameters whose change would break a conservation law.
 
 If a total is conserved only because the rate of a leak is 0, then the least leak drains it. The
-equilibrium jumps, and has no derivative in that rate. The model's motions have no part along a
-conserved direction, and a leak is a parameter in which that part has a slope all the same.
+equilibrium jumps, and has no derivative in that rate. The part of the model's motion that lies
+along a conserved direction is 0. A leak is a parameter in which that part has a derivative that
+is not 0.
 """
 
 from collections.abc import Callable
@@ -48,12 +49,14 @@ def find_leaks(model: PyTree, dynamics_of: Callable[[Any], Dynamics]) -> PyTree:
         laws, motions, drift = dynamics_of(model)
         anywhere = jnp.where(jnp.isfinite(motions), motions, 0) @ right
         at_rest = jnp.broadcast_to(drift[:, None], anywhere.shape)
+        # The projector works in coordinates that give every entry a like rate of change.
         whole = jnp.stack([anywhere, at_rest]) / laws.rates[:, None]
         return (jnp.stack([laws.projector @ whole, whole]) * left).sum(2)
 
     def is_leak(value: Array, slopes: Array) -> Array:
         (leaked, leaked_at_rest), (moved, moved_at_rest) = abs(slopes).sum(2)
-        # Where rates are far apart, the laws themselves may have lost half of their digits.
+        # Where rates are far apart, the laws themselves may have lost half of their digits, so
+        # a leak must show in the first quarter. A slope at rest may also be mere rounding.
         tolerance, rounding = epsilon(value) ** 0.25, epsilon(value) ** 0.6 * moved
         # A leak from a state that is seldom occupied hardly shows, but for the drift at rest.
         breaks_at_rest = leaked_at_rest > tolerance * moved_at_rest + rounding

@@ -60,8 +60,8 @@ def _moves_jump(inputs: Closure, constants: Closure, times: Array) -> Closure:
     largest = abs(values_at(point, edges)).max(0)
     scale = jnp.where(largest > 0, largest, 1)
 
-    # An interval shrinks until it has used up two thirds of the digits. A smooth change then
-    # shrinks with it, and only a jump stays above the root of its relative width.
+    # An interval shrinks until it has used up two thirds of the digits. A smooth change shrinks
+    # with it, so what still shows in the first third of the digits is a jump.
     halvings = 2 * np.finfo(times.dtype).nmant // 3
     starts, ends = lax.fori_loop(0, halvings, halve, (edges[:-1], edges[1:]))
     heights = change(point, starts, ends)
