@@ -2,9 +2,7 @@
 
 import lazy_loader
 
-from mfjax import moved  # noqa: F401
-
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The names are listed in __init__.pyi and load on first use, so `mfjax --help` needs no JAX.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -134,9 +134,6 @@ class Design(Printable):
             return vars(self) | {"question": None}
         return vars(self)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"feasible": state["outcome"] == "optimal"} | state)
-
     def blocks(self) -> list[str | Table]:
         if self.model is None:
             return [self.status]

@@ -77,7 +77,7 @@ def _as_table(part: Any, kinds: tuple[type, ...], key: str) -> dict[str, Any]:
     if type(part) not in kinds:
         raise InputError(
             f"A model file cannot hold {type(part).__name__}, which is code of your own: it holds "
-            "only numbers, and the names of built-in classes. Keep that in Python, or pickle it."
+            "only numbers, and the names of built-in classes. Keep that in Python."
         )
     table: dict[str, Any] = {key: type(part).__name__}
     for field in dataclasses.fields(part):

@@ -267,13 +267,6 @@ class Parametrised(Module):
                     return getattr(value, name.removeprefix(prefix))
         raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle from before an option existed has it switched off."""
-        vars(self).update({f.name: f.default for f in _option_fields(type(self))} | state)
-        for name, spelling in _own_fields(type(self)).items():
-            if _FUNCTION.fullmatch(spelling) and not _metadata(type(self))[name].get("static"):
-                vars(self)[name] = self._convert(name, vars(self)[name])  # it was a setting
-
     def __repr__(self) -> str:
         shown = (f.name for f in dataclasses.fields(self) if not is_off(self, f))
         fields = (f"{name}={text}" for name in shown if (text := self._shown(name)) is not None)
@@ -337,7 +330,7 @@ def _prefixes(kind: Any) -> dict[str, str]:
 def is_off(owner: Parametrised, field: dataclasses.Field) -> bool:
     if not field.metadata.get("option"):
         return False
-    value = vars(owner).get(field.name, field.default)
+    value = vars(owner)[field.name]
     return value is field.default or (isinstance(value, str) and value == field.default)
 
 

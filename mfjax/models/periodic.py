@@ -209,8 +209,6 @@ class Periodic(Model):
     def segment_models(self) -> list[Any]:
         return [self.in_segment(segment) for segment in range(len(self.segments.shares))]
 
-    slots, in_slot, slot_models = segments, in_segment, segment_models  # as they were released
-
     def stacked(self) -> Any:
         """The models of all segments as one, with the segments on axis 0 of every parameter."""
         return jax.vmap(self.in_segment)(jnp.arange(len(self.segments.shares)))

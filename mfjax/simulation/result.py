@@ -92,9 +92,6 @@ class Simulation(Result):
     _down: tuple[np.ndarray, np.ndarray] | None = None  # numbers of servers, and shares of the time
     _replayed: str = eqx.field(static=True, default="")
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_down": None, "_replayed": ""} | state)
-
     def servers_down_tail(self, count: Real) -> np.ndarray:
         """The share of the time for which at least `count` servers of a `Cluster` were down."""
         Domain(minimum=0).check("count", count := as_parameter("count", count))

@@ -13,7 +13,7 @@ from mfjax.solvers.integrator import Choices
 from mfjax.solvers.methods import checked_step, make_plan, method_for, prepared
 from mfjax.solvers.plan import Plan, with_retries
 from mfjax.solvers.precision import in_float64
-from mfjax.solvers.result import Equilibrium  # pickles of release 0.1.0 look for it here
+from mfjax.solvers.result import Equilibrium
 
 
 @in_float64

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from mfjax import units
 from mfjax.display import Printable, Table, show
@@ -21,7 +20,7 @@ from mfjax.numerics.probability.fluctuations import Fluctuations
 from mfjax.numerics.special.laplace import least_tail
 from mfjax.runtime.modules import Module
 from mfjax.runtime.programs import program
-from mfjax.runtime.tracing import PyTree, Real, as_floats, concrete_value, epsilon, float_type
+from mfjax.runtime.tracing import PyTree, Real, as_floats, concrete_value, float_type
 from mfjax.solvers.precision import in_float64
 from mfjax.solvers.status import Code, Status, first_failure, first_of, has_answer
 
@@ -55,16 +54,6 @@ def checked_probability(probability: Any, least_tail: float) -> Real:
             f"is too near 1 for this precision: pass {1 - 2 * least_tail} at most.",
         )
     return probability
-
-
-def _check_at_rest(model: Model, state: PyTree) -> None:
-    """Results of release 0.1.0 do not tell whether they were corrected for N servers."""
-    rates, _ = ravel_pytree(jax.jit(type(model).vector_field)(model, state))
-    largest = max(np.max(value) for value in model.parameters.values())
-    if abs(rates).max() > epsilon(rates) ** 0.5 * largest:
-        raise InputError(
-            "This result was stored without what response times need. Solve its `model` again."
-        )
 
 
 def as_time(model: Model, name: str, value: Any) -> Any:
@@ -262,9 +251,6 @@ class Equilibrium(Result):
         return cls(values, state, model, code, jnp.int32(depth), swamped, fluctuations)
 
     def _of_response_times(self, function: str, argument: Real, *more: Any) -> Array:
-        if "_fluctuations" not in vars(self):
-            _check_at_rest(self.model, self.state)
-
         def of_one(result: Self, argument: Array) -> Array:
             if not hasattr(times := result._response_times(), function):
                 raise InputError(NO_WAITS)

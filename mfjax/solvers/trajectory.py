@@ -193,7 +193,7 @@ def trajectory(
 
 def _fluctuations_of(initial: Any) -> Fluctuations | None:
     """Those of an earlier result with `servers`."""
-    return vars(initial).get("_fluctuations") if isinstance(initial, Result) else None
+    return getattr(initial, "_fluctuations", None) if isinstance(initial, Result) else None
 
 
 def _is_laid_out_alike(one: PyTree, other: PyTree) -> bool:

@@ -15,7 +15,7 @@ def test_lists_split_the_period_evenly_whatever_their_lengths():
         inflows, drains = (random.uniform(0, 5, n) for n in lengths)
         model = mf.Periodic(Tank(), 7, inflow=inflows, drain=drains)
         middles = (model.edges[1:] + model.edges[:-1]) / 2
-        for t, segment in zip(middles, model.slot_models(), strict=True):
+        for t, segment in zip(middles, model.segment_models(), strict=True):
             assert segment.inflow == inflows[int(t / 7 * lengths[0])]
             assert segment.drain == drains[int(t / 7 * lengths[1])]
         close(model.model.inflow, inflows.mean(), 1e-14)

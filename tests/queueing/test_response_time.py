@@ -5,10 +5,9 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from support import REFERENCE, Tank, close, differences, integral_of_tail, slow, web_servers
+from support import Tank, close, differences, integral_of_tail, slow, web_servers
 
 import mfjax as mf
-from mfjax.runtime.xla import large_batch
 
 MODEL = mf.paper_model("I")
 LONE = MODEL.replace(failure_rate=0, d1=1)  # whose response time is exponential, at the rate 4
@@ -140,18 +139,3 @@ def test_what_has_no_distribution_says_why():
             jax.eval_shape(lambda solve=solve: solve().response_time_tail(1))
     unstable = mf.equilibrium(MODEL.replace(arrival_rate=8), throw=False)
     assert np.isnan(unstable.response_time_quantile(0.5))
-
-
-@pytest.mark.slow
-@pytest.mark.optimised
-def test_results_of_the_first_release():
-    stored = pickle.loads((REFERENCE / "release-0.1.0" / "objects.pickle").read_bytes())
-    eq = stored["equilibrium"]
-    with large_batch(True):  # that release's exp and log; a transform magnifies their rounding
-        close(eq.response_time_tail(1), mf.equilibrium(eq.model).response_time_tail(1), 1e-12)
-    with pytest.raises(mf.InputError, match="timed no jobs"):
-        stored["simulation"].response_time_tail(1)
-    refined = mf.equilibrium(MODEL, servers=20)
-    del vars(refined)["_fluctuations"]
-    with pytest.raises(mf.InputError, match="Solve its `model` again"):
-        refined.response_time_tail(1)

@@ -3,25 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mfjax.display import Table
 from mfjax.errors import InputError
-from mfjax.models.cluster import Cluster
 from mfjax.models.parameters import Domain, as_parameter
-from mfjax.numerics.probability.birth_death import Geometric
 from mfjax.numerics.special.laplace import least_tail
 from mfjax.queueing import servers_down
-from mfjax.queueing.cluster_times import ClusterTimes, JobClass
-from mfjax.queueing.waits import Places
+from mfjax.queueing.cluster_times import ClusterTimes
 from mfjax.runtime.programs import program
 from mfjax.runtime.tracing import Real, concrete_value
 from mfjax.solvers.cluster.collapse import Risk
-from mfjax.solvers.cluster.measures import times_of
 from mfjax.solvers.cluster.notes import CLEARS
-from mfjax.solvers.cluster.queues import failure_rate_of, slots_of
 from mfjax.solvers.precision import in_float64
 from mfjax.solvers.result import Equilibrium, checked_probability
 
@@ -80,36 +74,3 @@ class ClusterEquilibrium(Equilibrium):
         if self._times is None:
             raise InputError("This cluster has no jobs. Give it traffic and service_time.")
         return self._times
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.2.0 kept the chances that a job finds each phase and length."""
-        old = {x: state.pop(x, None) for x in ("_arrivals", "_job_shares", "_slot_states")}
-        vars(self).update({"_times": None, "_risk": None} | state)
-        if (found := old["_arrivals"]) is None:
-            return
-
-        def converted(
-            model: Any, found: Array, shares: Array | None, late: Array, mean: Array
-        ) -> Any:
-            if shares is None:
-                stacked = jax.tree.map(lambda x: jnp.asarray(x)[None], (model, found, 1 + 0 * late))
-                clusters, found, shares = stacked
-            else:
-                clusters, model = model.stacked(), model.model
-            return times_of(model, jax.vmap(_class_that_finds)(clusters, found), shares, late, mean)
-
-        for _ in range(jnp.ndim(self.code)):
-            converted = jax.vmap(converted)
-        late, mean = state.get("_late", self.overload_probability), self.mean_response_time
-        vars(self)["_times"] = converted(self.model, found, old["_job_shares"], late, mean)
-
-
-def _class_that_finds(cluster: Cluster, found: Array) -> JobClass:
-    gaps, one = slots_of(cluster).gaps, jnp.ones_like(cluster.servers)
-    found = found[:, :-1] if cluster.buffer == found.shape[1] - 1 else found
-    near = jnp.pad(found[:, 1:].T, [(0, 1), (0, gaps.phases - len(found))])
-    near /= jnp.where(found.any(), found.sum(), 1)
-    places = Places(near, 0 * near, None, 0 * one[None], Geometric(-one[None], None), one, one)
-    rate = failure_rate_of(cluster)
-    queues = jax.tree.map(lambda x: x[None], places)
-    return JobClass((queues,), gaps, one[None], cluster.service_time, rate, rate)

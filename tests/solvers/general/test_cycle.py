@@ -50,7 +50,7 @@ def test_a_conserved_total_and_the_period_have_gradients_in_both_modes():
 
 def test_an_epidemic_is_followed_from_its_seed():
     seasons = mf.Periodic(Epidemic(3, 1, 0.5, 0), 10, contact=[1, 5])
-    fields = [jax.jit(model.vector_field) for model in seasons.slot_models()]
+    fields = [jax.jit(model.vector_field) for model in seasons.segment_models()]
     state = np.asarray(seasons.initial_state())
     for field in fields * 20:
         run = integrate.solve_ivp(
