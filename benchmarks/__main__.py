@@ -8,8 +8,8 @@ from typing import Literal
 import cyclopts
 import jax
 
-from mfjax.runtime.threads import cores
-from mfjax.runtime.xla import quick_compilation
+from mfjax.core.runtime.threads import cores
+from mfjax.core.runtime.xla import quick_compilation
 
 Section = Literal[
     "gradients",

@@ -7,7 +7,7 @@ from scipy import optimize
 import mfjax as mf
 from benchmarks.measure import agree, timed
 from examples.tipping_point import Retrying
-from mfjax.display import Table
+from mfjax.core.display import Table
 
 
 def by_scipy(model, branch):

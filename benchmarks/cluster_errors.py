@@ -3,8 +3,8 @@
 import numpy as np
 
 import mfjax as mf
-from mfjax.display import Table
-from mfjax.models.cluster import BALANCERS
+from mfjax.cluster.model import BALANCERS
+from mfjax.core.display import Table
 
 SIZES = (2, 1), (16, 1), (4, 4), (8, 16)  # servers and slots
 SHAPES = {"exponential": None, "scv 1/4": mf.Erlang(4), "scv 4": mf.Hyperexponential(4)}

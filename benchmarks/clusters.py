@@ -7,8 +7,8 @@ import numpy as np
 
 import mfjax as mf
 from benchmarks.measure import agree, fresh_process, timed
-from mfjax.display import Table
-from mfjax.models.cluster import BALANCERS
+from mfjax.cluster.model import BALANCERS
+from mfjax.core.display import Table
 
 SOLVE = """
 import jax, mfjax as mf

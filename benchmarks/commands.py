@@ -5,7 +5,7 @@ import tempfile
 import numpy as np
 
 from benchmarks.measure import fresh_process
-from mfjax.display import Table
+from mfjax.core.display import Table
 
 ROUNDS = 3
 WEB = "--traffic 1200{}/s --service-time 12ms --mtbf 30d --mttr 4h"

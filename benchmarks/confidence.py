@@ -9,7 +9,7 @@ import numpy as np
 import mfjax as mf
 from benchmarks.measure import fresh_process
 from examples.logs.make import DAY, outages
-from mfjax.display import Table
+from mfjax.core.display import Table
 
 LOG = Path(__file__).parents[1] / "examples" / "logs" / "synthetic_incidents.csv"
 SIZING = """

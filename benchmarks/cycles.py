@@ -6,7 +6,7 @@ import numpy as np
 import mfjax as mf
 from benchmarks.measure import agree, fresh_process, timed
 from benchmarks.peers import LEVELS, drift
-from mfjax.display import Table
+from mfjax.core.display import Table
 
 HOURS, BUDGET, MOST = 24, 5, 20
 LOAD = 5 - 2.5 * np.cos(2 * np.pi * (np.arange(HOURS) + 0.5) / HOURS)

@@ -7,7 +7,7 @@ from scipy import optimize
 import mfjax as mf
 from benchmarks.measure import agree, fresh_process, timed
 from benchmarks.peers import scipy_state
-from mfjax.display import Table
+from mfjax.core.display import Table
 
 MODEL = mf.paper_model("IV")
 

@@ -10,7 +10,7 @@ from rmftool import population_processes, refinedRefined_transientRegime
 
 import mfjax as mf
 from benchmarks.measure import NAMES, agree, fresh_process, timed
-from mfjax.display import Table
+from mfjax.core.display import Table
 
 # In rmftool 0.5, a function of the same name for other models hides this one.
 population_processes.drift_r_vector = refinedRefined_transientRegime.drift_r_vector

@@ -8,7 +8,7 @@ import numpy as np
 import mfjax as mf
 from benchmarks import peers
 from benchmarks.measure import NAMES, agree, fresh_process, timed, workload
-from mfjax.display import Table
+from mfjax.core.display import Table
 
 MODEL = mf.paper_model("IV")
 

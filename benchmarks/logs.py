@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measure import fresh_process
-from mfjax.display import Table
+from mfjax.core.display import Table
 
 PIECE, SERVERS = 10**6, 100_000
 FIT = """

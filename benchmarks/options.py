@@ -7,7 +7,7 @@ import mfjax as mf
 from benchmarks import peers
 from benchmarks.gradients import columns
 from benchmarks.measure import NAMES, agree, timed, workload
-from mfjax.display import Table
+from mfjax.core.display import Table
 
 POINTS, PEER_POINTS = 2**19, 2**13
 BUFFER, CREW, IDLE_FAILURES = 6, 0.35, 1

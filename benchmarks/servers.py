@@ -7,8 +7,8 @@ import numpy as np
 import mfjax as mf
 from benchmarks.gradients import columns
 from benchmarks.measure import agree, timed, workload
-from mfjax.display import Table
-from mfjax.runtime.threads import cores
+from mfjax.core.display import Table
+from mfjax.core.runtime.threads import cores
 
 SCV, PEER_LEVELS, POINTS = 4, 24, 2**14
 HYPEREXPONENTIAL = mf.Hyperexponential(SCV)

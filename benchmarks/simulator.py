@@ -7,7 +7,7 @@ import cimba as cb
 
 import mfjax as mf
 from benchmarks.measure import agree, timed
-from mfjax.display import Table
+from mfjax.core.display import Table
 
 LOAD, SERVERS, WARMUP, HORIZON, REPLICATIONS = 0.9, 100, 300.0, 10_000.0, 32
 

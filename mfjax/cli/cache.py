@@ -7,7 +7,7 @@ import sys
 import zlib
 from pathlib import Path
 
-from mfjax.runtime.program_store import is_private, prune
+from mfjax.core.runtime.program_store import is_private, prune
 
 _PROGRAMS = "mfjax-programs"
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
@@ -52,7 +52,7 @@ def _folder() -> Path | None:
 
 def keep_programs() -> None:
     """Keep the package's programs beside it, so that they need not even be traced again."""
-    from mfjax.runtime import programs
+    from mfjax.core.runtime import programs
 
     if folder := _folder():
         task = re.sub(r"[\d.]+", "", " ".join(sys.argv[1:]))

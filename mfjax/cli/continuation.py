@@ -7,7 +7,7 @@ from mfjax.cli.models import in_model_units, subject
 from mfjax.cli.optimize import parsed
 from mfjax.cli.options import ModelFile, ModelFlags, Words, measure_names
 from mfjax.cli.runtime import print_json, start_jax
-from mfjax.errors import InputError
+from mfjax.core.errors import InputError
 
 
 def continuation(

@@ -4,9 +4,9 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import mfjax as mf
-from mfjax import units
 from mfjax.cli.options import ModelFlags, flat_name
-from mfjax.errors import InputError
+from mfjax.core import units
+from mfjax.core.errors import InputError
 
 
 class Cycle(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 import mfjax as mf
 from mfjax.cli.options import OPTIONAL_PARAMETERS, USUAL_PARAMETERS, ModelFlags, count_in, number
 from mfjax.cli.shapes import shape_named
-from mfjax.errors import InputError, check_names
+from mfjax.core.errors import InputError, check_names
 
 _ROUTINGS = {
     "shortest": "ShortestQueue",
@@ -83,8 +83,8 @@ def _policy_named(choice: str, choices: Mapping[str, str], role: str) -> Any:
 
 
 def _with_classes(flags: ModelFlags, model: Any, path: Path) -> Any:
-    from mfjax.files.tables import read_sheet
-    from mfjax.models.fleet import BY_CLASS
+    from mfjax.farm.fleet import BY_CLASS
+    from mfjax.io.tables import read_sheet
 
     rates, others = read_sheet(
         path, ["share", *USUAL_PARAMETERS], flags.encoding, flags.sheet, exact=OPTIONAL_PARAMETERS

@@ -7,12 +7,12 @@ from typing import Annotated, Any
 from cyclopts import Group, Parameter
 
 import mfjax as mf
-from mfjax import units
 from mfjax.cli.options import LogFlags, count_in, number
 from mfjax.cli.runtime import print_json, start_jax
 from mfjax.cli.shapes import shape_named
-from mfjax.errors import AccuracyWarning, InputError
-from mfjax.files.paths import check_output
+from mfjax.core import units
+from mfjax.core.errors import AccuracyWarning, InputError
+from mfjax.io.paths import check_output
 
 _ByHand = Annotated[
     str | None,

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import mfjax as mf
-from mfjax import units
 from mfjax.cli.cycles import Cycle
 from mfjax.cli.farms import farm_of, options_in
 from mfjax.cli.options import ModelFlags, SolverFlags, count_in, flag_of, given, number
-from mfjax.declarations import CLUSTER, FARM, is_share, parameters_of, with_units
-from mfjax.errors import InputError, check_count
+from mfjax.core import units
+from mfjax.core.declarations import CLUSTER, FARM, is_share, parameters_of, with_units
+from mfjax.core.errors import InputError, check_count
 
 OF_CLUSTERS, _TIMES = parameters_of(CLUSTER), with_units(CLUSTER)
 _OF_CLUSTERS_ALONE = [name for name in OF_CLUSTERS if name not in parameters_of(FARM)]
@@ -66,7 +66,7 @@ def _steady(
 
 
 def base_in(file: Path | None, flags: ModelFlags) -> Any:
-    from mfjax.files.models import load_model
+    from mfjax.io.models import load_model
 
     return None if file is None else load_model(file, flags.encoding)
 

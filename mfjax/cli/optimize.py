@@ -8,12 +8,12 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 import mfjax as mf
-from mfjax import units
 from mfjax.cli.models import in_model_units, is_cluster, subject
 from mfjax.cli.options import ModelFile, ModelFlags, SolverFlags, Words, flat_name, given, number
 from mfjax.cli.runtime import command_line, print_json, start_jax, unoptimised_if_small
-from mfjax.errors import InputError, SolveError
-from mfjax.files.paths import check_output
+from mfjax.core import units
+from mfjax.core.errors import InputError, SolveError
+from mfjax.io.paths import check_output
 
 _FORMS = {
     "vary": (r"([^=]+)=([^:]+):([^:]+)", "repair_rate=1:40"),
@@ -88,7 +88,7 @@ def optimize(
     start_jax()
     from mfjax.cli.printing import print_blocks, without_remarks
     from mfjax.cli.scenarios import scenarios_of
-    from mfjax.files.fits import load_fit
+    from mfjax.io.fits import load_fit
 
     typed = {name: pair for name, *pair in parsed("vary", vary)}
     prices = {name: number(f"The price of {name}", text) for name, text in parsed("price", price)}
@@ -194,8 +194,8 @@ def parsed(flag: str, texts: Sequence[str] | None) -> list[tuple[str, ...]]:
 
 
 def _priced(prices: dict[str, float], plus: str | None = None) -> Callable[[Any, Any], Any]:
+    from mfjax.core.parameters import Domain
     from mfjax.design.cost import Cost
-    from mfjax.models.parameters import Domain
 
     for name, price in prices.items():
         Domain().check(f"The price of {name}", price)

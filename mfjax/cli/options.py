@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
-from mfjax import units
-from mfjax.declarations import CLUSTER, FARM, PARAMETERS, is_share, parameters_of
-from mfjax.errors import InputError
+from mfjax.core import units
+from mfjax.core.declarations import CLUSTER, FARM, PARAMETERS, is_share, parameters_of
+from mfjax.core.errors import InputError
 
 _CLUSTER = Group(
     "Cluster", sort_key=1, help="Times and rates may all have units, as 12ms or 90000/min."

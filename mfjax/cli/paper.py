@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 import mfjax as mf
 from mfjax.cli.runtime import start_jax
-from mfjax.files.paths import check_output, replacing
+from mfjax.io.paths import check_output, replacing
 
 
 def paper(
@@ -26,9 +26,9 @@ def paper(
         overwrite: Replace those that exist.
     """
     start_jax()
-    from mfjax.analysis.paper import EXAMPLES, tables
-    from mfjax.display import progress_bar
+    from mfjax.core.display import progress_bar
     from mfjax.report.paper import figure
+    from mfjax.verbs.paper import EXAMPLES, tables
 
     output.mkdir(parents=True, exist_ok=True)
     paths = {

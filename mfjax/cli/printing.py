@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 
-from mfjax.declarations import PERCENTILE
-from mfjax.display import WIDTH, Table, as_text, show
-from mfjax.solvers.result import with_unit
+from mfjax.core.declarations import PERCENTILE
+from mfjax.core.display import WIDTH, Table, as_text, show
+from mfjax.core.result import with_unit
 
 _GENERATOR = re.compile(r"generator=\(\(.*?\)\)")  # of a phase-type law
 _NOTABLE = 1e-5  # a share of the jobs or of the time; a smaller one is left to the table

@@ -18,7 +18,7 @@ from cyclopts import App, CycloptsError
 
 from mfjax.cli import cache
 from mfjax.cli.studies import with_plots_checked
-from mfjax.errors import InputError, SolveError, Spelling, spelling
+from mfjax.core.errors import InputError, SolveError, Spelling, spelling
 
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
 _UNOPTIMISED = "jax_disable_most_optimizations"

@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Any
 
 import mfjax as mf
-from mfjax import units
 from mfjax.cli.options import ModelFlags
-from mfjax.declarations import CLUSTER, parameters_of, with_units
-from mfjax.errors import InputError
-from mfjax.files.fits import StoredFit
-from mfjax.files.tables import read_sheet
-from mfjax.models.scenario import Scenario
+from mfjax.core import units
+from mfjax.core.declarations import CLUSTER, parameters_of, with_units
+from mfjax.core.errors import InputError
+from mfjax.core.scenario import Scenario
+from mfjax.io.fits import StoredFit
+from mfjax.io.tables import read_sheet
 
 
 def scenarios_of(

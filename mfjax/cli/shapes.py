@@ -6,7 +6,7 @@ from typing import Any
 
 import mfjax as mf
 from mfjax.cli.options import flag_of
-from mfjax.errors import InputError
+from mfjax.core.errors import InputError
 
 _ERLANG = re.compile(r"erlang[ :(_-]?(\d+)\)?")
 

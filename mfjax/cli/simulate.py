@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import mfjax as mf
-from mfjax import units
 from mfjax.cli.models import Subject, base_in, subject, subject_over
 from mfjax.cli.options import LogFlags, ModelFile, ModelFlags, count_in, given
 from mfjax.cli.runtime import print_json, start_jax
-from mfjax.declarations import CLUSTER, with_units
-from mfjax.errors import AccuracyWarning, SolveError, warn_of_accuracy
+from mfjax.core import units
+from mfjax.core.declarations import CLUSTER, with_units
+from mfjax.core.errors import AccuracyWarning, SolveError, warn_of_accuracy
 
 
 def simulate(
@@ -101,7 +101,7 @@ def _with_logs(
     """The logs give a cluster whatever of their means the flags and the file do not."""
     import numpy as np
 
-    from mfjax.files.logs.history import Options, read_history
+    from mfjax.logs.history import Options, read_history
 
     base = base_in(file, flags)
     for name in [name for name in with_units(CLUSTER) if flags.given().get(name, "inf") != "inf"]:

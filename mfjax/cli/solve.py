@@ -50,8 +50,8 @@ def solve(
         mf.plot.check_path(plot, overwrite)
     cluster = is_cluster(model, set()) and "traffic" in model.parameters
     if percentiles or (cluster and not names):
-        from mfjax.solvers.equilibrium import measures_of
-        from mfjax.solvers.quantities import PERCENTILES
+        from mfjax.core.quantities import PERCENTILES
+        from mfjax.verbs.equilibrium import measures_of
 
         more = [*(PERCENTILES if percentiles else ["p99"]), *["wait_p99"] * (cluster and not names)]
         names = [*(names or measures_of(model, options["method"], options["levels"])), *more]

@@ -11,7 +11,7 @@ from cyclopts import Parameter
 
 import mfjax as mf
 from mfjax.cli.options import flag_of, given
-from mfjax.errors import InputError
+from mfjax.core.errors import InputError
 
 PlotFile = Annotated[Path, Parameter(help="The picture to draw.")]
 """The type of a script's flag for its plot.

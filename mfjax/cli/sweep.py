@@ -10,7 +10,6 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 import mfjax as mf
-from mfjax import units
 from mfjax.cli.models import OF_CLUSTERS, base_in, is_cluster, subject_over
 from mfjax.cli.options import (
     OPTIONAL_PARAMETERS,
@@ -23,9 +22,10 @@ from mfjax.cli.options import (
     number,
 )
 from mfjax.cli.runtime import print_json, start_jax
-from mfjax.declarations import CLUSTER, with_units
-from mfjax.errors import InputError, check_count
-from mfjax.files.paths import check_output
+from mfjax.core import units
+from mfjax.core.declarations import CLUSTER, with_units
+from mfjax.core.errors import InputError, check_count
+from mfjax.io.paths import check_output
 
 _LONGEST_AXIS = 10**8
 
@@ -71,7 +71,7 @@ def sweep(
         scheduler: The address of a Dask scheduler to run on.
     """
     start_jax()
-    from mfjax.files.datasets import check_suffix, frames, write_csv
+    from mfjax.io.datasets import check_suffix, frames, write_csv
 
     flags = flags or ModelFlags()
     axes = {name: text for name, text in flags.given().items() if {*text} & {":", ","}}
@@ -154,7 +154,7 @@ def _value(model: Any, name: str, text: Any) -> float:
 
 
 def _read(path: Path, base: Any, flags: ModelFlags) -> tuple[dict[str, Any], dict[str, Any]]:
-    from mfjax.files.tables import read_sheet
+    from mfjax.io.tables import read_sheet
 
     how = flags.encoding, flags.sheet
     if is_cluster(base, {*flags.given()}):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mfjax.cli.options import ModelFlags, flag_of
-from mfjax.errors import InputError, Spelling
+from mfjax.core.errors import InputError, Spelling
 
 _FLAGS = {"key": "--seed", "store": "--output"}
 _OPTIONS = """

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mfjax.runtime.tracing import Real, epsilon
+from mfjax.core.runtime.tracing import Real, epsilon
 
 LAST_PENALTY = 1e9
 """Constraints that are still violated under this are taken to be infeasible."""

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 
-from mfjax.runtime.tracing import Real
-from mfjax.solvers.methods import method_for
-from mfjax.solvers.quantities import quantity
-from mfjax.solvers.result import Equilibrium
+from mfjax.core.quantities import quantity
+from mfjax.core.result import Equilibrium
+from mfjax.core.runtime.tracing import Real
+from mfjax.verbs.methods import method_for
 
 
 @jax.tree_util.register_dataclass

@@ -7,17 +7,17 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from mfjax import units
+from mfjax.core import units
+from mfjax.core.display import show
+from mfjax.core.errors import spelt
+from mfjax.core.result import Equilibrium, with_unit
+from mfjax.core.runtime.tracing import Real
 from mfjax.design.branch_and_bound import whole_box, whole_design
 from mfjax.design.feasibility import Shortfall, remedies, shortfalls
 from mfjax.design.formulation import Constraint, StandardForm, owners_of
 from mfjax.design.multistart import Candidate, Multistart, Verdict
 from mfjax.design.scaling import Box
-from mfjax.display import show
-from mfjax.errors import spelt
-from mfjax.runtime.tracing import Real
-from mfjax.solvers.equilibrium import solve
-from mfjax.solvers.result import Equilibrium, with_unit
+from mfjax.verbs.equilibrium import solve
 
 
 def advice(verdict: Verdict) -> str:

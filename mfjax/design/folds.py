@@ -11,13 +11,13 @@ from collections.abc import Callable
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from mfjax.core.display import show
+from mfjax.core.errors import spelt, warn_of_accuracy
+from mfjax.core.runtime.tracing import epsilon
 from mfjax.design.diagnosis import Diagnosis
 from mfjax.design.multistart import Verdict
 from mfjax.design.result import Design, report
-from mfjax.display import show
-from mfjax.errors import spelt, warn_of_accuracy
-from mfjax.runtime.tracing import epsilon
-from mfjax.solvers.equilibrium import solve
+from mfjax.verbs.equilibrium import solve
 
 _SAMPLES, _FURTHER = 9, 0.02  # along the way; and how far beyond its end, if that is no optimum
 _CONTINUOUS = 1 / 16  # the share of a change that is left, once it is seen to be no jump

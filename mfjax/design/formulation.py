@@ -11,25 +11,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax import units
-from mfjax.declarations import is_share
+from mfjax.core import units
+from mfjax.core.declarations import is_share
+from mfjax.core.errors import InputError
+from mfjax.core.model import Model
+from mfjax.core.parameters import Domain, as_parameter
+from mfjax.core.quantities import code_with, highest_percentile, quantity, servers_up_named
+from mfjax.core.result import RESPONSE_TIMES
+from mfjax.core.runtime.jaxprs import equations
+from mfjax.core.runtime.programs import remembered
+from mfjax.core.runtime.tracing import (
+    Real,
+    Signature,
+    as_floats,
+    epsilon,
+    exact_products,
+    float_type,
+)
+from mfjax.core.runtime.user_code import Fingerprinted, trace_cache
+from mfjax.core.status import first_failure
 from mfjax.design.cost import Cost
 from mfjax.design.scaling import Box, Layout
 from mfjax.design.scenarios import Batch
 from mfjax.design.stand_ins import Deadline, Margin, ServersUp, StandIn
-from mfjax.errors import InputError
-from mfjax.models.base import Model
-from mfjax.models.parameters import Domain, as_parameter
-from mfjax.runtime.jaxprs import equations
-from mfjax.runtime.programs import remembered
-from mfjax.runtime.tracing import Real, Signature, as_floats, epsilon, exact_products, float_type
-from mfjax.runtime.user_code import Fingerprinted, trace_cache
-from mfjax.solvers.equilibrium import Equilibrium, solve
-from mfjax.solvers.methods import method_for
-from mfjax.solvers.plan import Plan
-from mfjax.solvers.quantities import code_with, highest_percentile, quantity, servers_up_named
-from mfjax.solvers.result import RESPONSE_TIMES
-from mfjax.solvers.status import first_failure
+from mfjax.meanfield.plan import Plan
+from mfjax.verbs.equilibrium import Equilibrium, solve
+from mfjax.verbs.methods import method_for
 
 Quantity = str | Callable[[Any, Equilibrium], Real]
 

@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mfjax.core.model import Model
+from mfjax.core.result import Equilibrium
+from mfjax.core.runtime.programs import program
+from mfjax.core.runtime.tracing import Real, epsilon, exact_products, select
+from mfjax.core.status import Code, has_answer
 from mfjax.design.augmented_lagrangian import LAST_PENALTY, Lagrangian, Optimality, Point
 from mfjax.design.formulation import Problem, StandardForm
 from mfjax.design.scaling import Box
 from mfjax.design.step_direction import LONGEST_STEP, Directions, Optimizer, Step
-from mfjax.models.base import Model
-from mfjax.runtime.programs import program
-from mfjax.runtime.tracing import Real, epsilon, exact_products, select
-from mfjax.solvers.methods import method_for
-from mfjax.solvers.result import Equilibrium
-from mfjax.solvers.status import Code, has_answer
+from mfjax.verbs.methods import method_for
 
 _HANDOVER = 1e-3  # how near a user's optimiser must come before L-BFGS finishes
 _OVERSHOOT = 2.0  # of the limit on the nearness to saturation, which is a logarithm

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from mfjax.core.model import Model
+from mfjax.core.runtime.tracing import as_floats, float_type, taken
+from mfjax.core.status import Code
 from mfjax.design.formulation import Problem, StandardForm
 from mfjax.design.line_search import Descent, descend
 from mfjax.design.phase_one import stable_start
 from mfjax.design.scaling import Box, probes
 from mfjax.design.step_direction import Optimizer
-from mfjax.models.base import Model
-from mfjax.runtime.tracing import as_floats, float_type, taken
-from mfjax.solvers.status import Code
 
 
 class Verdict(enum.IntEnum):

@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from mfjax import units
+from mfjax.core import units
+from mfjax.core.display import progress_bar
+from mfjax.core.errors import InputError, SolveError, check_count, check_names
+from mfjax.core.model import Model
+from mfjax.core.parameters import Domain
+from mfjax.core.precision import in_float64
+from mfjax.core.runtime.tracing import float_type
+from mfjax.core.runtime.undefined import not_traceable
 from mfjax.design.branch_and_bound import whole_design
 from mfjax.design.diagnosis import Diagnosis
 from mfjax.design.feasibility import search_or_refute
@@ -29,14 +36,7 @@ from mfjax.design.scenarios import Batch, named
 from mfjax.design.sizing import Sizing, is_sizing
 from mfjax.design.stand_ins import Margin
 from mfjax.design.step_direction import Optimizer, check_optimizer
-from mfjax.display import progress_bar
-from mfjax.errors import InputError, SolveError, check_count, check_names
-from mfjax.models.base import Model
-from mfjax.models.parameters import Domain
-from mfjax.runtime.tracing import float_type
-from mfjax.runtime.undefined import not_traceable
-from mfjax.solvers.methods import make_plan, method_for, on_host
-from mfjax.solvers.precision import in_float64
+from mfjax.verbs.methods import make_plan, method_for, on_host
 
 _MOST_RECORDED = 2**29  # numbers in the histories of all starts: 4 GB
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mfjax.core.model import Model
+from mfjax.core.runtime.programs import program
+from mfjax.core.runtime.tracing import PyTree, Real, exact_products
 from mfjax.design.formulation import Problem
 from mfjax.design.scaling import Box, probes
-from mfjax.models.base import Model
-from mfjax.runtime.programs import program
-from mfjax.runtime.tracing import PyTree, Real, exact_products
 
 _SAFE_LOAD = 0.9  # far enough from saturation for a descent to begin
 _STEPS = 400

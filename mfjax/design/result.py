@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mfjax.core.display import Printable, Table, entry_name, show
+from mfjax.core.quantities import are_response_times
+from mfjax.core.result import with_unit
+from mfjax.core.runtime.tracing import Real
 from mfjax.design.cost import Cost
 from mfjax.design.diagnosis import Diagnosis
 from mfjax.design.formulation import evaluate
 from mfjax.design.multistart import Candidate, Verdict
-from mfjax.display import Printable, Table, entry_name, show
-from mfjax.runtime.tracing import Real
-from mfjax.solvers.equilibrium import explained, solve
-from mfjax.solvers.quantities import are_response_times
-from mfjax.solvers.result import with_unit
+from mfjax.verbs.equilibrium import explained, solve
 
 _MOST_ROWS = 48  # for the entries of one parameter
 _MOST_SCENARIOS = 24

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from mfjax.core.errors import AccuracyWarning, warn_of_accuracy
 from mfjax.design.diagnosis import Diagnosis
 from mfjax.design.feasibility import search_or_refute
 from mfjax.design.formulation import Problem, evaluate
 from mfjax.design.result import Design, Scenarios
 from mfjax.design.scenarios import Batch
-from mfjax.errors import AccuracyWarning, warn_of_accuracy
-from mfjax.solvers.equilibrium import explained, solve
-from mfjax.solvers.plan import Plan
+from mfjax.meanfield.plan import Plan
+from mfjax.verbs.equilibrium import explained, solve
 
 _AT_ONCE, _FIRST_HELD = 6, 3  # so many scenarios are all held; and of more, so many at first
 _ROUNDS = 4  # of choosing those to let go

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mfjax.errors import InputError, check_count, check_length, check_names
-from mfjax.models.base import Model
-from mfjax.models.parameters import checked_range
-from mfjax.runtime.tracing import Real
+from mfjax.core.errors import InputError, check_count, check_length, check_names
+from mfjax.core.model import Model
+from mfjax.core.parameters import checked_range
+from mfjax.core.runtime.tracing import Real
 
 _MOST_STARTS, _MOST_VARIED = 10_000, 10_000  # a descent holds matrices of all that vary
 _PROBES = 32  # scattered points; each costs a solve

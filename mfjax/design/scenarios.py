@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mfjax.display import show
-from mfjax.errors import InputError
-from mfjax.models.base import Model
-from mfjax.models.scenario import Scenario, servers_left
-from mfjax.runtime.tracing import PyTree, Real, Signature, as_floats, float_type, taken
-from mfjax.runtime.user_code import Fingerprinted
+from mfjax.core.display import show
+from mfjax.core.errors import InputError
+from mfjax.core.model import Model
+from mfjax.core.runtime.tracing import PyTree, Real, Signature, as_floats, float_type, taken
+from mfjax.core.runtime.user_code import Fingerprinted
+from mfjax.core.scenario import Scenario, servers_left
 
 AS_GIVEN = Scenario("as given")
 

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from mfjax.core.result import Equilibrium
+from mfjax.core.runtime.programs import program
+from mfjax.core.runtime.tracing import epsilon, exact_products, float_type
+from mfjax.core.status import Code, has_answer
 from mfjax.design.formulation import Problem, StandardForm
 from mfjax.design.line_search import Descent
 from mfjax.design.multistart import Candidate, Multistart, Verdict
-from mfjax.runtime.programs import program
-from mfjax.runtime.tracing import epsilon, exact_products, float_type
-from mfjax.solvers.methods import method_for
-from mfjax.solvers.result import Equilibrium
-from mfjax.solvers.status import Code, has_answer
+from mfjax.verbs.methods import method_for
 
 _MOST_SECANTS = 30
 

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.errors import AccuracyWarning
+from mfjax.core.errors import AccuracyWarning
+from mfjax.core.result import Equilibrium
+from mfjax.core.runtime.modules import Module
+from mfjax.core.runtime.tracing import Real, as_floats, epsilon, float_type
 from mfjax.numerics.special.elementary import floor_of
-from mfjax.runtime.modules import Module
-from mfjax.runtime.tracing import Real, as_floats, epsilon, float_type
-from mfjax.solvers.result import Equilibrium
 
 _FAR = 100
 

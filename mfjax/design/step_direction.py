@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mfjax.core.errors import InputError
+from mfjax.core.runtime.tracing import PyTree, epsilon, select
 from mfjax.design.augmented_lagrangian import Lagrangian, Point
-from mfjax.errors import InputError
-from mfjax.runtime.tracing import PyTree, epsilon, select
 
 Optimizer: TypeAlias = Any
 """An `optax.GradientTransformation`. optax is imported late: a kept program needs none."""

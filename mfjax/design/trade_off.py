@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from mfjax.core.display import Printable, Table
+from mfjax.core.errors import InputError
+from mfjax.core.model import Model
+from mfjax.core.runtime.undefined import not_traceable
 from mfjax.design.formulation import Constraint
 from mfjax.design.optimize import optimize
 from mfjax.design.result import Design
-from mfjax.display import Printable, Table
-from mfjax.errors import InputError
-from mfjax.models.base import Model
-from mfjax.runtime.undefined import not_traceable
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mfjax.core.runtime.tracing import Real, epsilon, select
 from mfjax.numerics.special.interpolation import Cubic
-from mfjax.runtime.tracing import Real, epsilon, select
 
 # Lengths are in shares of the range of t, and of the greatest norm of x so far.
 _LONGEST_STEP, _GROWTH = 0.02, 1.5

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from mfjax.runtime.tracing import PyTree, Real, taken
-from mfjax.runtime.xla import batchable_kernel
+from mfjax.core.runtime.tracing import PyTree, Real, taken
+from mfjax.core.runtime.xla import batchable_kernel
 
 Function = Callable[[PyTree], PyTree]
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mfjax.core.runtime.tracing import Real, epsilon
 from mfjax.numerics.special.elementary import floor_of
-from mfjax.runtime.tracing import Real, epsilon
 
 Function = Callable[[Array], Array]
 

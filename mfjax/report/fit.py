@@ -6,11 +6,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from mfjax import units
-from mfjax.analysis.fitting.arrivals import ArrivalFit
-from mfjax.analysis.fitting.failures import ServersDown
-from mfjax.analysis.fitting.result import Fit
-from mfjax.analysis.fitting.service import ServiceFit
+from mfjax.core import units
+from mfjax.fitting.arrivals import ArrivalFit
+from mfjax.fitting.failures import ServersDown
+from mfjax.fitting.result import Fit
+from mfjax.fitting.service import ServiceFit
 
 _MOST_POINTS = 500
 _WIDE_SIZES = 30  # the largest over the median, from which the axis is logarithmic

@@ -7,8 +7,8 @@ import xarray as xr
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
-from mfjax import units
-from mfjax.declarations import TIME_UNIT, Declaration, declared
+from mfjax.core import units
+from mfjax.core.declarations import TIME_UNIT, Declaration, declared
 
 
 class Quantity(NamedTuple):

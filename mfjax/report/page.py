@@ -12,19 +12,19 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import mfjax
+from mfjax.core.display import Table, show
+from mfjax.core.errors import InputError
+from mfjax.core.precision import in_float64
+from mfjax.core.result import with_unit
 from mfjax.design.diagnosis import advice
 from mfjax.design.formulation import evaluate
 from mfjax.design.multistart import Verdict
 from mfjax.design.result import Design
 from mfjax.design.robust import attained_in, excesses
-from mfjax.display import Table, show
-from mfjax.errors import InputError
-from mfjax.files.fits import StoredFit
-from mfjax.files.paths import replacing
+from mfjax.io.fits import StoredFit
+from mfjax.io.paths import replacing
 from mfjax.report import plot
 from mfjax.report.labels import Quantity
-from mfjax.solvers.precision import in_float64
-from mfjax.solvers.result import with_unit
 
 _CHANGE = 0.1  # of a parameter, for its effect
 _MOST_ROWS = 12

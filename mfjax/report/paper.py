@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from mfjax.analysis.paper import SERVERS, Example
-from mfjax.models.paper import paper_model
+from mfjax.farm.paper import paper_model
 from mfjax.report.labels import Quantity
 from mfjax.report.plot import mark_missing
+from mfjax.verbs.paper import SERVERS, Example
 
 _MARKERS = "os^D"
 _DASH, _GAP = 3.6, 2.4  # in widths of the line

@@ -14,23 +14,23 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 from mpl_toolkits.axes_grid1 import make_axes_locatable
 
-from mfjax.analysis.continuation import Branch
-from mfjax.analysis.sensitivity import Sensitivities
+from mfjax.core.display import entry_name
+from mfjax.core.errors import InputError, check_names
+from mfjax.core.parameters import Domain
+from mfjax.core.quantities import PERCENTILES
+from mfjax.core.result import Equilibrium, Result
+from mfjax.core.result import Path as PathResult
+from mfjax.core.status import Code
 from mfjax.design.result import Design
 from mfjax.design.trade_off import TradeOff
-from mfjax.display import entry_name
-from mfjax.errors import InputError, check_names
-from mfjax.files.paths import check_output, replacing
-from mfjax.models.parameters import Domain
+from mfjax.io.paths import check_output, replacing
 from mfjax.report.labels import Quantity
-from mfjax.solvers.methods import method_for
-from mfjax.solvers.quantities import PERCENTILES
-from mfjax.solvers.result import Equilibrium, Result
-from mfjax.solvers.result import Path as PathResult
-from mfjax.solvers.status import Code
+from mfjax.verbs.continuation import Branch
+from mfjax.verbs.methods import method_for
+from mfjax.verbs.sensitivity import Sensitivities
 
 if TYPE_CHECKING:
-    from mfjax.analysis.fitting.result import Fit
+    from mfjax.fitting.result import Fit
 
 _SIZE = 6.4, 4.6  # inches
 _MOST_BARS = 20

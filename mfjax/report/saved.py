@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from mfjax.errors import InputError
-from mfjax.files.models import load_model, save_model
-from mfjax.models.base import Model
+from mfjax.core.errors import InputError
+from mfjax.core.model import Model
+from mfjax.io.models import load_model, save_model
 
 
 def save(
@@ -45,7 +45,7 @@ def save(
         )
     if _is_toml(path):
         return save_model(data, path, overwrite)
-    from mfjax.files import datasets  # xarray loads slowly
+    from mfjax.io import datasets  # xarray loads slowly
 
     return datasets.save(data, path, overwrite=overwrite)
 
@@ -58,7 +58,7 @@ def load(path: str | Path) -> Any:
     """
     if _is_toml(path):
         return load_model(Path(path))
-    from mfjax.files import datasets
+    from mfjax.io import datasets
 
     return datasets.load(path)
 

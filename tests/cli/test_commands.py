@@ -16,7 +16,7 @@ from support import ROOT, close, slow
 from mfjax.cli import cache
 from mfjax.cli.cache import remove_damaged
 from mfjax.cli.main import app
-from mfjax.runtime import program_store
+from mfjax.core.runtime import program_store
 
 FLEET = "Class;Share;Mu;Alpha;Beta\nold;40%;6;3;5\nnew;0,6;12;1;5\n"
 

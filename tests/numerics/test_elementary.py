@@ -6,8 +6,8 @@ import pytest
 from support import close
 
 import mfjax as mf
+from mfjax.core.runtime.xla import large_batch
 from mfjax.numerics.special.elementary import geometric_sum, power
-from mfjax.runtime.xla import large_batch
 
 
 @pytest.fixture(autouse=True, params=[False, True], ids=["XLA's", "ours"])

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mfjax.core.runtime.tracing import Real, epsilon
 from mfjax.numerics.linear.blocks import inverse
-from mfjax.runtime.tracing import Real, epsilon
 
 _MEMORY = 6
 

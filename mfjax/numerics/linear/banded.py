@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mfjax.core.runtime.tracing import exact_products
+from mfjax.core.runtime.xla import one_kernel, read_at
 from mfjax.numerics.linear.blocks import applied, batch_last, inverse, pivoted_inverse, product
-from mfjax.runtime.tracing import exact_products
-from mfjax.runtime.xla import one_kernel, read_at
 
 
 class Bordered(NamedTuple):

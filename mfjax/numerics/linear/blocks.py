@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mfjax.runtime.tracing import PyTree, Real
-from mfjax.runtime.xla import read_at
+from mfjax.core.runtime.tracing import PyTree, Real
+from mfjax.core.runtime.xla import read_at
 
 SMALL = 8
 """Up to this size, operations on a block are written out entry by entry."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from mfjax.runtime.tracing import PyTree, Real
+from mfjax.core.runtime.tracing import PyTree, Real
 
 
 def shifted(matrix: Array, shift: Real) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mfjax.runtime.tracing import epsilon, exact_products
+from mfjax.core.runtime.tracing import epsilon, exact_products
 
 _FIRST_STEP = 1 / 16  # times the norm of the matrix
 _TAYLOR_TERMS = 11  # which at three times that step leave 1e-16

@@ -6,7 +6,7 @@ import diffrax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mfjax.runtime.tracing import Real
+from mfjax.core.runtime.tracing import Real
 
 
 class StopAt(diffrax.AbstractStepSizeController):

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mfjax.core.runtime.tracing import PyTree, Real
+from mfjax.core.runtime.xla import batchable_kernel
 from mfjax.numerics.ode.implicit import tableau_matrix
-from mfjax.runtime.tracing import PyTree, Real
-from mfjax.runtime.xla import batchable_kernel
 
 Field = Callable[[PyTree, Array], Array]
 """From `args` and the values to their rates."""

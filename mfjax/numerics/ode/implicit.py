@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mfjax.core.runtime.tracing import PyTree, Real
 from mfjax.numerics.derivatives import implicit_root
-from mfjax.runtime.tracing import PyTree, Real
 
 Solver = Callable[[Array], Array]
 

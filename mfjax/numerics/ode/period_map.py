@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mfjax.core.runtime.tracing import PyTree, Real, epsilon
+from mfjax.core.runtime.xla import one_kernel, read_at
 from mfjax.numerics.ode.controllers import StopAt
 from mfjax.numerics.ode.explicit import STABLE_STEP, StableExplicit, explicit_step
 from mfjax.numerics.ode.implicit import StructuredESDIRK, with_integrals
 from mfjax.numerics.ode.solvers import BySegment
-from mfjax.runtime.tracing import PyTree, Real, epsilon
-from mfjax.runtime.xla import one_kernel, read_at
 
 MOST_RECORDED = 2**26  # numbers; half a gigabyte
 # Steps also end here after each change, in units of the time to the first stop. A state at rest

@@ -18,13 +18,13 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from mfjax.core.runtime.tracing import PyTree, Real, Signature, epsilon, taken
+from mfjax.core.runtime.xla import one_kernel, read_at
 from mfjax.numerics.ode.controllers import StopAt
 from mfjax.numerics.ode.period_map import MOST_RECORDED, Linearisation, Record
 from mfjax.numerics.ode.periodic_orbit import Linear, PeriodicSystem, find_orbit, values_on
 from mfjax.numerics.ode.solvers import BySegment
 from mfjax.numerics.probability.modulated import Rates
-from mfjax.runtime.tracing import PyTree, Real, Signature, epsilon, taken
-from mfjax.runtime.xla import one_kernel, read_at
 
 _SLOWEST = 1e-4  # of the rates, per period, that the preconditioner sees
 

@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mfjax.errors import InputError
+from mfjax.core.errors import InputError
+from mfjax.core.runtime.tracing import Real, exact_products
+from mfjax.core.runtime.undefined import refusing_derivatives
 from mfjax.numerics.linear.anderson import Anderson
 from mfjax.numerics.ode.period_map import Linearisation, PeriodMap, Record, accuracy
-from mfjax.runtime.tracing import Real, exact_products
-from mfjax.runtime.undefined import refusing_derivatives
 
 Linear = Callable[[Array], Array]
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mfjax.runtime.tracing import Real
+from mfjax.core.runtime.tracing import Real
 
 _REPORTS = 200  # calls to the host, in a whole integration
 

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from mfjax.core.runtime.tracing import PyTree, Real, exact_products
 from mfjax.numerics.ode.controllers import Replay, StopAt
 from mfjax.numerics.ode.implicit import StructuredESDIRK
 from mfjax.numerics.ode.solvers import WithSensitivities, replaced
-from mfjax.runtime.tracing import PyTree, Real, exact_products
 
 
 class ODE(NamedTuple):

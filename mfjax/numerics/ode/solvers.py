@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mfjax.runtime.tracing import PyTree, Real, epsilon
+from mfjax.core.runtime.tracing import PyTree, Real, epsilon
 
 _LOOSER = 30  # than the state's tolerance: that halves the steps, and leaves about seven digits
 _LOOSEST = 1e-6  # which float32 is at already

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from mfjax.runtime.tracing import Real, epsilon
+from mfjax.core.runtime.tracing import Real, epsilon
 
 IMPOSSIBLE = -1e4
 """A logarithm; minus infinity would make derivatives NaN."""

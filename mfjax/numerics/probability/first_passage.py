@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mfjax.core.runtime.tracing import epsilon
 from mfjax.numerics.linear import blocks
 from mfjax.numerics.probability.birth_death import log_exprel
 from mfjax.numerics.probability.modulated import Environment, Steps
 from mfjax.numerics.special.elementary import floor_of
-from mfjax.runtime.tracing import epsilon
 
 
 def log_first_passage(points: Array, steps: Steps, environment: Environment) -> Array:

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mfjax.core.runtime.tracing import Real, epsilon
 from mfjax.numerics.linear import blocks
 from mfjax.numerics.probability.birth_death import log_exprel
 from mfjax.numerics.special.elementary import log
-from mfjax.runtime.tracing import Real, epsilon
 
 _STEEPEST = 20  # a logarithm of a ratio; a greater one changes nothing between two points
 

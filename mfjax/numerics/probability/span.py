@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mfjax.core.runtime.tracing import Real, epsilon
 from mfjax.numerics.probability.modulated import Environment, Steps, midpoints
-from mfjax.runtime.tracing import Real, epsilon
 
 _DENSE = 16  # states on each side of a bend, within which the points are closest
 _EVEN = 24  # the evenly spread points, beside those for a factor of e in the distance from a bend

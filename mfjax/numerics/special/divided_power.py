@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from mfjax.core.runtime.tracing import Real, epsilon
 from mfjax.numerics.special.elementary import floor_of, geometric_sum, power, ratio
-from mfjax.runtime.tracing import Real, epsilon
 
 many_derivatives: Any = jax.make_user_context(False)
 """Trace under `many_derivatives(True)` what is to be differentiated three times or more."""

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mfjax.runtime import xla
-from mfjax.runtime.tracing import Real
+from mfjax.core.runtime import xla
+from mfjax.core.runtime.tracing import Real
 
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _ONE_BITS = 1023 << 52

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.runtime.tracing import Real
+from mfjax.core.runtime.tracing import Real
 
 _STENCIL = 6
 _IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}

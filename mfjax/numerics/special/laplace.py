@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from mfjax.runtime.tracing import PyTree, Real, epsilon, select
+from mfjax.core.runtime.tracing import PyTree, Real, epsilon, select
 
 _AVERAGED = 16  # partial sums, in Euler's acceleration
 _LEAST_TERMS = 16  # before those

@@ -6,9 +6,9 @@ from unittest import mock
 
 import jax
 import numpy as np
+from mfjax.analysis.sweeps.schema import Schema
 
 import mfjax as mf
-from mfjax.analysis.sweeps.schema import Schema
 
 HERE = Path(__file__).parent
 STORES = {

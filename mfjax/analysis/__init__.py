@@ -1,1 +1,0 @@
-"""Many solves at once: sensitivities, sweeps, and the examples of the paper."""

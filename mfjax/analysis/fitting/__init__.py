@@ -1,1 +1,0 @@
-"""From logs to a cluster: estimates, their intervals, and where the logs depart from the model."""

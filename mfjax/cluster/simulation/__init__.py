@@ -1,0 +1,1 @@
+"""The simulator of a cluster, which follows it job by job."""

@@ -1,0 +1,1 @@
+"""What every subject shares: models, parameters, units, shapes, results, statuses and errors."""

@@ -1,0 +1,1 @@
+"""The paper's server farms: their policies, moves, equations and response times."""

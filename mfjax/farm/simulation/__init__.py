@@ -1,0 +1,1 @@
+"""The simulator of a farm, which applies the policies' rules server by server."""

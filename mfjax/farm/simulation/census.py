@@ -1,0 +1,82 @@
+"""From the state of a farm to the codes of its servers; and from counts of those, back."""
+
+import jax
+import numpy as np
+
+from mfjax.core.shapes import Law
+from mfjax.core.tails import Moments, PhaseTails, State, Tails
+from mfjax.farm.model import Farm
+from mfjax.farm.simulation.attempts import laws_of, speed_factors
+from mfjax.farm.simulation.steps import Shape
+from mfjax.meanfield.simulation.rounding import whole_counts
+
+_light_traffic = jax.jit(lambda model: model.moments(model.initial_state(2)).light_traffic)
+
+
+def placed(start: State, sizes: np.ndarray, service: Law) -> np.ndarray:
+    """The code of each server, for a farm as near to `start` as whole servers come."""
+    working, failed, empty_failed = (np.asarray(x, float) for x in start.by_phase())
+    tails = np.concat([working[..., None, :, :], failed], axis=-3)
+    idle = 1 - tails[..., 0].sum((-2, -1)) - empty_failed.sum(-1)
+    empty = np.concat([idle[..., None], empty_failed], axis=-1)[..., None] * service.initial
+    shares = np.maximum(np.concat([empty[..., None], -np.diff(tails, append=0)], axis=-1), 0)
+    shares = shares.swapaxes(-1, -3).reshape(len(sizes), -1)
+    codes = np.arange(shares.shape[1], dtype=np.int32)
+    counts = (whole_counts(row / row.sum(), size) for row, size in zip(shares, sizes, strict=True))
+    return np.concat([np.repeat(codes, count) for count in counts])
+
+
+class Census:
+    """The state and the moments of each replication, from its servers by code and class."""
+
+    def __init__(self, model: Farm, sizes: np.ndarray, shape: Shape) -> None:
+        self._model, self._sizes, self._shape = model, sizes, shape
+        self._exits = laws_of(model)[0].exits
+        self._light_traffic = None if model.is_plain else jax.device_get(_light_traffic(model))
+
+    def __call__(
+        self, groups: list[np.ndarray], turned_away: np.ndarray | None
+    ) -> tuple[State, Moments]:
+        """`turned_away` is the share of arrivals, if those were counted."""
+        model, shape = self._model, self._shape
+        codes = max(counts.shape[1] for counts in groups)
+        counts = np.concat([np.pad(x, [(0, 0), (0, codes - x.shape[1]), (0, 0)]) for x in groups])
+        axes = *np.shape(model.service_rate), -1, shape.services, 1 + shape.repairs
+        shares = np.swapaxes(counts / self._sizes, 1, 2).reshape(len(counts), *axes)
+        shares = shares.swapaxes(-1, -3)[..., : 1 + (model.server_options.buffer or codes)]
+
+        holding, lengths = shares[..., 1:], np.arange(1.0, shares.shape[-1])
+        working, by_length = holding[..., 0, :, :], holding.sum((-3, -2))
+        moments = Moments(
+            busy=working.sum((-2, -1)),
+            down=shares[..., 1:, :, :].sum((-3, -2, -1)),
+            jobs=by_length @ lengths,
+            jobs_squared=by_length @ lengths**2,
+        )
+        tails = np.cumsum(holding[..., ::-1], -1)[..., ::-1]
+        state = PhaseTails(tails[..., 0, :, :], tails[..., 1:, :, :], shares[..., 1:, :, 0].sum(-1))
+        if model.can_lose_jobs:
+            if turned_away is None:
+                turned_away = self._would_be_turned_away(state, moments)
+            moments = moments._replace(turned_away=turned_away)
+        if self._light_traffic is None:
+            return Tails.from_phases(state), moments
+
+        served = (self._exits @ working) @ speed_factors(model, lengths)
+        dropped = model.server_options.drops * working.sum(-2) @ lengths
+        return state, moments._replace(
+            served=model.service_rate * served,
+            dropped=model.failure_rate * dropped,
+            light_traffic=jax.tree.map(lambda x: x + 0 * served, self._light_traffic),
+        )
+
+    def _would_be_turned_away(self, state: State, moments: Moments) -> np.ndarray:
+        """At one instant no job comes, so this alone is found from the policy's formula."""
+        model, down = self._model, moments.down.reshape(len(moments.down), -1)
+        none_works = model.routing.samples_working_only & np.isclose(down, 1, 1e-12, 0).all(1)
+        if not model.holds_all(state.levels):
+            return none_works.astype(float)
+        return np.maximum(_turned_away(model, state), none_works)
+
+
+_turned_away = jax.jit(jax.vmap(lambda model, state: model.turned_away(state), (None, 0)))

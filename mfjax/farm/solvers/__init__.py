@@ -1,0 +1,1 @@
+"""The ways to solve a farm that are quicker than the general ones, and their depth."""

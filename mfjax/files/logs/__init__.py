@@ -1,1 +1,0 @@
-"""Incident and job logs: which column is which, and their times in seconds."""

@@ -1,0 +1,1 @@
+"""Estimating a cluster from its logs."""

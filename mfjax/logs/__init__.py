@@ -1,0 +1,1 @@
+"""The known formats of logs, and what a row of a log is."""

@@ -1,0 +1,1 @@
+"""What all simulators share, and the jump process of any population model."""

@@ -1,1 +1,0 @@
-"""What a system is: parameters, policies, vector fields and measures."""

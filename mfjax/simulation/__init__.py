@@ -1,1 +1,0 @@
-"""The exact Markov process of N servers, and the statistics of its runs."""

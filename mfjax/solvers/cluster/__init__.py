@@ -1,1 +1,0 @@
-"""Clusters: the queues of the servers that work, averaged over how many do."""

@@ -1,1 +1,0 @@
-"""All that solvers know of queues: the level recursion, fleets, depths and starts."""

@@ -1,0 +1,200 @@
+"""`sweep`: the equilibria of many designs, as a labelled dataset."""
+
+import functools
+import os
+import threading
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from mfjax.core.display import progress_bar
+from mfjax.core.errors import InputError, check_names, spelt
+from mfjax.core.model import Model
+from mfjax.core.precision import should_widen, widened
+from mfjax.core.quantities import distinct_names, quantity
+from mfjax.core.runtime.tracing import Signature, as_floats, float_type
+from mfjax.core.runtime.undefined import not_traceable
+from mfjax.core.runtime.user_code import trace_cache
+from mfjax.core.status import Code, Status
+from mfjax.meanfield.plan import Plan
+from mfjax.verbs.equilibrium import solve
+from mfjax.verbs.methods import make_plan, method_for, on_host
+from mfjax.verbs.sweeps.dask import on_cluster
+from mfjax.verbs.sweeps.devices import USUAL_MEMORY, devices_of, memory_of
+from mfjax.verbs.sweeps.job import Job, Outputs, Results
+from mfjax.verbs.sweeps.points import Piece, make_points
+from mfjax.verbs.sweeps.running import on_threads
+from mfjax.verbs.sweeps.schema import Schema, make_schema
+from mfjax.verbs.sweeps.store import Store
+
+_CHUNKS_IN_A_SENT_PIECE = 4  # one that crosses a network or goes to disk has a cost of its own
+
+
+@not_traceable
+def sweep(
+    model: Model,
+    grid: Mapping[str, Any] | None = None,
+    points: Any = None,
+    *,
+    measures: Sequence[str] | None = None,
+    gradients: bool | Sequence[str] = False,
+    method: str = "auto",
+    servers: int | None = None,
+    terms: int = 1,
+    levels: int | None = None,
+    dtype: Any = None,
+    device: Any = None,
+    client: Any = None,
+    store: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Solve a model at every point of a grid, or at every row of a table.
+
+    A point that is invalid or has no equilibrium gets NaN and a status, and spoils no other.
+
+    Args:
+        model: Any model. It supplies the parameters that are not swept.
+        grid: `{parameter: values}`, for every combination.
+        points: `{parameter: values}` or a DataFrame, row by row. Text columns pass through.
+        measures: Names of measures; also "P(Q>=5)", "P(T>0.5)" or "p99". By default all
+            scalar measures.
+        gradients: Whether to add derivatives in all parameters, or a list of some.
+        method: As for `equilibrium`.
+        servers: As for `equilibrium`.
+        terms: As for `equilibrium`.
+        levels: As for `equilibrium`; by default each point goes as deep as it needs.
+        dtype: "float32" or "float64", to solve in and to store. By default the points are solved
+            in float64, and stored in the precision that JAX is set to.
+        device: "cpu", "gpu", a JAX device or a list. By default all of JAX's default kind.
+        client: A Dask client or a scheduler's address, to solve on a cluster.
+        store: The path of a Zarr store to stream into. A sweep that was killed resumes.
+        overwrite: Whether to start the store afresh.
+        progress: Whether to show a progress bar; by default, on a terminal.
+
+    Returns:
+        A variable for each measure, `d_<measure>` along `parameter` for each gradient, `ok`,
+        and `status`, which holds values of `mfjax.Code`.
+
+    Example:
+        ```python
+        grid = {"arrival_rate": np.linspace(1, 8, 50), "d1": [1, 2, 3]}
+        data = mf.sweep(mf.paper_model("IV"), grid, measures=["mean_queue"], gradients=True)
+        data["d_mean_queue"].sel(parameter="d1", d1=2)
+        ```
+    """
+    stored_type = _stored_type(dtype, model)
+    x64 = stored_type == np.float64 or (dtype is None and should_widen([model]))
+    with jax.enable_x64(True):
+        exact = on_host(widened(model) if x64 else model, points if grid is None else grid)
+        described = exact.assign(as_floats(exact.parameters, stored_type))
+    with jax.enable_x64(x64):
+        model = exact if x64 else on_host(exact)
+        where = make_points(model, grid, points)
+        plan = make_plan(model, method, levels, servers, terms, values_vary=True)
+        slopes = _differentiated(model, gradients)
+        plan = method_for(model).batching.planned(model, plan, {*where.columns, *slopes})
+        signature = Signature.of(as_floats((model, plan), float_type(model)))
+        names, examples = _measures(
+            signature, None if measures is None else distinct_names(measures)
+        )
+    job = Job(
+        model, jax.device_get(plan), Outputs(names, slopes), x64, stored_type, device, where.size
+    )
+    schema = make_schema(job, described, where, examples)
+    sent = client is not None or store is not None
+    if client is None:
+        devices = devices_of(device)
+        rows = job.chunk(plan, memory_of(devices[0])) * len(devices)
+    else:  # whose devices cannot be seen from here
+        rows = job.chunk(plan, None if device in (None, "cpu") else USUAL_MEMORY)
+    shape = where.piece_shape(rows * (_CHUNKS_IN_A_SENT_PIECE if sent else 1))
+
+    pieces: Iterable[Piece]
+    if store is None:
+        arrays, pieces, left = _allocated(schema), where.pieces(shape), where.size
+    else:
+        disk = Store(Path(store), schema, shape, overwrite)
+        arrays, pieces = disk.arrays, list(disk.unfinished(job))
+        left = sum(np.prod([part.stop - part.start for part in piece]) for piece in pieces)
+
+    with progress_bar(f"{where.size:,} points", progress) as report:
+        counting, inherited = threading.Lock(), []
+
+        def deliver(piece: Piece, results: Results) -> None:
+            nonlocal left
+            schema.write(arrays, piece, results)
+            with counting:
+                left -= len(results.code)
+                inherited.append((results.code == Code.INHERITED_MEASURES).any())
+                report(1 - left / where.size)
+
+        run = on_threads if client is None else functools.partial(on_cluster, client)
+        run(job, where, pieces, deliver)
+
+    if any(inherited):  # a fault of the model, not of one point
+        Status(np.int8(Code.INHERITED_MEASURES), model).enforce(None)
+    if store is not None:
+        return disk.finish()
+    data = {n: ((*where.dims, *v.dims), arrays[n], v.attrs) for n, v in schema.variables.items()}
+    return xr.Dataset(data, schema.coordinates, schema.attrs)
+
+
+def _stored_type(dtype: Any, model: Model) -> np.dtype:
+    if dtype is None:
+        return float_type(model)
+    name = getattr(dtype, "__name__", str(dtype))
+    check_names([name], ["float32", "float64"], "dtype")
+    return np.dtype(name)
+
+
+def _differentiated(model: Model, gradients: Any) -> tuple[str, ...]:
+    if isinstance(gradients, bool | np.bool_):
+        gradients = model.parameters if gradients else ()
+    check_names(distinct_names(gradients), model.parameters, "parameter")
+    return distinct_names(gradients)
+
+
+@trace_cache(maxsize=32)
+def _measures(signature: Signature, wanted: tuple | None) -> tuple[tuple[str, ...], list]:
+    names = list(wanted or ())
+
+    def values(model: Model, plan: Plan) -> list:
+        result = solve(model, plan)
+        names.extend(result.measures if wanted is None else ())
+        if not names or {*names} & {*model.parameters} - {*result.values}:
+            raise InputError.of(
+                "measures", str(names), f"is not valid: choose from {list(result.values)}."
+            )
+        return [quantity(result, name) for name in names]
+
+    examples = jax.eval_shape(values, *signature.abstract())
+    return tuple(names), examples
+
+
+def _allocated(schema: Schema) -> dict[str, np.ndarray]:
+    if schema.bytes > (room := _memory() // 2):
+        raise InputError(
+            f"The {schema.points.size:,} points of this sweep need "
+            f"{schema.bytes / 1000000000.0:,.1f} GB, and there is room for "
+            f"{room / 1000000000.0:.1f} GB in memory. Stream it to a Zarr store "
+            f"({spelt('store', 'sweep.zarr')}), or ask for fewer points or measures."
+        )
+    return schema.allocate()
+
+
+def _memory() -> int:
+    """The bytes that this process may use, as far as the system tells."""
+    limits = [
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        if hasattr(os, "sysconf")
+        else 2**34
+    ]
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (text := container.read_text().strip()).isdigit():
+        limits.append(int(text))
+    return min(limits)
