@@ -8,7 +8,7 @@ from typing import Literal
 import cyclopts
 import jax
 
-from mfjax.core.runtime.threads import cores
+from mfjax.core.runtime.batching import cores
 from mfjax.core.runtime.xla import quick_compilation
 
 Section = Literal[

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
-from mfjax.core.runtime.threads import cores
+from mfjax.core.runtime.batching import cores
 
 LEVELS = 12
 

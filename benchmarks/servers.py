@@ -8,7 +8,7 @@ import mfjax as mf
 from benchmarks.gradients import columns
 from benchmarks.measure import agree, timed, workload
 from mfjax.core.display import Table
-from mfjax.core.runtime.threads import cores
+from mfjax.core.runtime.batching import cores
 
 SCV, PEER_LEVELS, POINTS = 4, 24, 2**14
 HYPEREXPONENTIAL = mf.Hyperexponential(SCV)

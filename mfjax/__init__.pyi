@@ -31,7 +31,10 @@ from .design.trade_off import TradeOff as TradeOff
 from .design.trade_off import trade_off as trade_off
 from .farm.fleet import Fleet as Fleet
 from .farm.level import Level as Level
-from .farm.paper import paper_model as paper_model
+from .farm.level import all_of as all_of
+from .farm.level import any_of as any_of
+from .farm.level import best_of as best_of
+from .farm.options import ServiceSpeed as ServiceSpeed
 from .farm.repair import OwnRepairman as OwnRepairman
 from .farm.repair import Repair as Repair
 from .farm.repair import RepairCrew as RepairCrew
@@ -42,11 +45,8 @@ from .farm.routing import HealthChecked as HealthChecked
 from .farm.routing import PreferWorking as PreferWorking
 from .farm.routing import Routing as Routing
 from .farm.routing import ShortestQueue as ShortestQueue
-from .farm.sampling import all_of as all_of
-from .farm.sampling import any_of as any_of
-from .farm.sampling import best_of as best_of
-from .farm.service import ServiceSpeed as ServiceSpeed
 from .farm.supermarket import Supermarket as Supermarket
+from .farm.supermarket import paper_model as paper_model
 from .fitting.fit import fit as fit
 from .fitting.result import Fit as Fit
 from .meanfield.cycle import PeriodicEquilibrium as PeriodicEquilibrium

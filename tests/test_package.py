@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import os
+import pickle
 import re
 import shutil
 import subprocess
@@ -13,10 +14,11 @@ import zipfile
 import pytest
 from support import ROOT
 
-LAYERS = [
-    *("moved", "errors", "units", "declarations", "display", "runtime", "numerics", "models"),
-    *("queueing", "solvers", "files", "simulation", "analysis", "design", "report", "cli"),
-    "__main__",
+import mfjax as mf
+
+FOLDERS = [
+    *("core", "numerics", "meanfield", "farm", "cluster", "io", "logs", "verbs", "fitting"),
+    *("design", "report", "cli", "__main__"),
 ]
 
 
@@ -38,29 +40,35 @@ def imported_by(module):
     return names & {*TREES} - {"mfjax", module}
 
 
-def test_imports_point_one_way_and_make_no_circle():
+def test_a_folder_imports_only_from_those_before_it_and_no_module_from_itself():
     graph = {module: imported_by(module) for module in TREES if module != "mfjax"}
     for module, others in graph.items():
         for other in others:
-            own, layer = module.split(".")[1], other.split(".")[1]
-            may_call = (own, layer) == ("models", "queueing")  # for its equations
-            assert may_call or LAYERS.index(layer) <= LAYERS.index(own), (module, other)
+            own, used = (FOLDERS.index(name.split(".")[1]) for name in (module, other))
+            assert used <= own, (module, other)
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
-def test_general_solvers_reach_nothing_of_farms():
-    reached, waiting = set(), {name for name in TREES if name.startswith("mfjax.solvers.general")}
-    while waiting:
-        reached |= waiting
-        waiting = set().union(*map(imported_by, waiting)) - reached
-    assert {name for name in reached if name.startswith("mfjax.models.")} == {
-        "mfjax.models.base",
-        "mfjax.models.own_code",
-        "mfjax.models.parameters",
-        "mfjax.models.periodic",
-        "mfjax.models.pytree_field",
+def test_clusters_import_farms_only_to_offer_their_own():
+    borrowed = {
+        (module, other)
+        for module in TREES
+        for other in imported_by(module)
+        if module.startswith("mfjax.cluster") and other.startswith("mfjax.farm")
     }
-    assert not any(name.startswith(("mfjax.solvers.farm", "mfjax.queueing")) for name in reached)
+    parts = "supermarket", "routing", "repair"
+    assert borrowed == {("mfjax.cluster.model", f"mfjax.farm.{name}") for name in parts}
+
+
+def test_public_classes_pickle_under_their_public_names():
+    for name in mf.__all__:
+        if isinstance(kind := getattr(mf, name), type):
+            assert pickle.dumps(kind, 0).startswith(f"cmfjax\n{name}\n".encode())
+    shape, bursts = mf.PhaseType([1], [[-1]]), mf.Bursts(2, 0.1, 5)
+    cluster = mf.Cluster(9, traffic=4, service_time=1, service_shape=shape, bursts=bursts)
+    for model in mf.paper_model("IV"), mf.Periodic(cluster, 9, traffic=[3, 5]):
+        assert b"mfjax." not in pickle.dumps(model)
+        assert repr(pickle.loads(pickle.dumps(model))) == repr(model)
 
 
 def test_only_the_table_asks_for_a_models_kind():

@@ -195,7 +195,7 @@ def parsed(flag: str, texts: Sequence[str] | None) -> list[tuple[str, ...]]:
 
 def _priced(prices: dict[str, float], plus: str | None = None) -> Callable[[Any, Any], Any]:
     from mfjax.core.parameters import Domain
-    from mfjax.design.cost import Cost
+    from mfjax.design.formulation import Cost
 
     for name, price in prices.items():
         Domain().check(f"The price of {name}", price)

@@ -12,6 +12,7 @@ from cyclopts import Parameter
 import mfjax as mf
 from mfjax.cli.options import flag_of, given
 from mfjax.core.errors import InputError
+from mfjax.core.public import public
 
 PlotFile = Annotated[Path, Parameter(help="The picture to draw.")]
 """The type of a script's flag for its plot.
@@ -49,6 +50,7 @@ def with_plots_checked(script: Callable[..., None]) -> Callable[..., None]:
     return checked
 
 
+@public
 @Parameter(name="*")
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RateFlags:

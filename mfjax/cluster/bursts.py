@@ -10,6 +10,7 @@ import numpy as np
 from mfjax.core import units
 from mfjax.core.errors import InputError
 from mfjax.core.parameters import Domain, Parametrised, built_in, option, parameter
+from mfjax.core.public import public
 from mfjax.core.runtime.tracing import Real, concrete_value
 from mfjax.numerics.probability.modulated import Environment
 
@@ -51,6 +52,7 @@ class Modulation(Parametrised):
         return None if name == "in_seconds" else super()._shown(name)  # the units say so
 
 
+@public
 class Bursts(Modulation):
     """A rate that is calm, but for spells in which it is several times as high.
 
@@ -93,6 +95,7 @@ def _array(domain: Domain) -> Any:
     return dataclasses.field(metadata={"domain": domain, "array": True})
 
 
+@public
 class ModulatedRate(Modulation):
     """A rate that follows a Markov chain of up to 16 states. Both arrays have gradients.
 

@@ -20,12 +20,12 @@ from mfjax.cluster.result import ClusterEquilibrium
 from mfjax.cluster.servers_down import Law, Summary
 from mfjax.cluster.timetable import ModulatedChain, Timetable
 from mfjax.core.display import show
+from mfjax.core.moments import little
 from mfjax.core.result import with_unit
 from mfjax.core.runtime.programs import program
 from mfjax.core.runtime.tracing import Real, epsilon, exact_products, ones_if_invalid, taken
 from mfjax.core.status import Code, first_of
 from mfjax.core.tails import PhaseTails
-from mfjax.farm.little import little
 from mfjax.meanfield.cycle import PeriodicEquilibrium
 from mfjax.meanfield.plan import Plan
 from mfjax.numerics.probability.modulated import Environment, Steps

@@ -35,12 +35,11 @@ from mfjax.core.runtime.tracing import (
     taken,
 )
 from mfjax.core.status import Code, first_of, has_answer
-from mfjax.farm.model import DEFAULT_LEVELS
-from mfjax.farm.solvers.truncation import FarmTruncation
+from mfjax.core.tails import DEFAULT_LEVELS
 from mfjax.meanfield.checks import Checks
-from mfjax.meanfield.depths import Depths
 from mfjax.meanfield.line import Line
-from mfjax.meanfield.plan import Plan
+from mfjax.meanfield.plan import Depths, Plan
+from mfjax.meanfield.queue_states import QueueTruncation
 from mfjax.meanfield.strategies import Batching, Finder, Method, Stability, Workload
 
 _LADDER = DEFAULT_LEVELS, 512, 2048
@@ -159,7 +158,7 @@ class ClusterFinder(Finder[Cluster]):
         return _explanation(model, code, _risk(model, None, plan.levels) if needs_risk else None)
 
 
-class ClusterTruncation(FarmTruncation):
+class ClusterTruncation(QueueTruncation[Cluster]):
     def depths(self, method: Method, model: Any, plan: Plan, given: int | None) -> Any:
         if not method.clock.mean(model).has_traffic:
             return None

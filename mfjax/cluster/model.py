@@ -14,19 +14,17 @@ from mfjax.cluster.bursts import Modulation
 from mfjax.core import units
 from mfjax.core.declarations import CLUSTER, PARAMETERS, declared, with_units
 from mfjax.core.errors import InputError, spelt, warn_of_accuracy
+from mfjax.core.markov import occupation_times
 from mfjax.core.model import FLOAT32_SPARE, PopulationModel
+from mfjax.core.moments import Moments, little, loss_probability, mean_moments, mean_response_time
 from mfjax.core.parameters import Domain, built_in, option, parameter
+from mfjax.core.public import public
 from mfjax.core.runtime.tracing import Real, concrete_value, float_type
-from mfjax.core.shapes import Hyperexponential, Shape
-from mfjax.core.tails import Moments, PhaseTails
-from mfjax.farm.little import little
-from mfjax.farm.measures import mean_moments
-from mfjax.farm.model import DEFAULT_LEVELS
-from mfjax.farm.options import MODULES, SWITCHES, checked_buffer
+from mfjax.core.shapes import ANY_SHAPE, EXPONENTIAL, Hyperexponential, Law, Shape
+from mfjax.core.tails import DEFAULT_LEVELS, PhaseTails, QueueDistribution, checked_buffer
 from mfjax.farm.repair import OwnRepairman, Technicians
 from mfjax.farm.routing import HealthChecked
 from mfjax.farm.supermarket import Supermarket
-from mfjax.numerics.linear.blocks import occupation_times
 
 MAX_SERVERS = int(PARAMETERS["servers"].maximum)
 MAX_SLOTS = int(PARAMETERS["slots"].maximum)
@@ -50,10 +48,22 @@ _NEEDS = {
 }
 _FLOAT32_SLOTS = 10_000  # in all servers; with more, float32 cannot tell one more from the last
 _FLOAT32_CHANCE = 1e-9  # of an overload, from which the servers beside it count
+_ANY_BURSTS = "mf.Bursts(factor, share, spell), or a mf.ModulatedRate"
+_PARTS = {"service_shape": (Shape, ANY_SHAPE)} | dict.fromkeys(BURSTS, (Modulation, _ANY_BURSTS))
+# What to do about names that a cluster may lack as parameters.
+_SWITCHES = {
+    "service_scv": "Give it service_shape=mf.Hyperexponential(scv=4) first.",
+    "buffer": "It is a setting: solve one model for each size.",
+} | {
+    prefix + name: f"Give it {field}=mf.Bursts(factor, share, spell) first."
+    for field, prefix in BURSTS.items()
+    for name in ("factor", "share", "spell")
+}
 _COLLAPSED = 6  # timeouts
 _WAVES = "failure_scv", "failure_bursts"
 
 
+@public
 class Cluster(PopulationModel):
     """N health-checked servers that drop their jobs when they fail, and share J technicians.
 
@@ -153,8 +163,8 @@ class Cluster(PopulationModel):
         values.update({k: x.assign({"in_seconds": self.in_seconds}) for k, x in bursts.items()})
 
     def _convert(self, name: str, value: Any) -> Any:
-        if name in MODULES and not isinstance(value, MODULES[name][0]):
-            raise InputError.of(name, repr(value), f"is not valid: pass {MODULES[name][1]}.")
+        if name in _PARTS and not isinstance(value, _PARTS[name][0]):
+            raise InputError.of(name, repr(value), f"is not valid: pass {_PARTS[name][1]}.")
         return super()._convert(name, value)
 
     def check(self) -> None:
@@ -226,8 +236,8 @@ class Cluster(PopulationModel):
             raise InputError(f"d1 {self._draws_none()}")
         for name in {*names} & {*TIMES, "d1"} - {*self.parameters}:
             raise InputError(f"{name} is not a parameter of this cluster. Give it a value first.")
-        for name in {*names} & {*SWITCHES} - {*self.parameters, "repair_scv", "idle_failure_rate"}:
-            raise InputError(f"{name} is not a parameter of this cluster. {SWITCHES[name]}")
+        for name in {*names} & {*_SWITCHES} - {*self.parameters}:
+            raise InputError(f"{name} is not a parameter of this cluster. {_SWITCHES[name]}")
 
     def with_parameters(self, names: Iterable[str]) -> Self:
         zero = 0 * self.servers
@@ -299,10 +309,21 @@ class Cluster(PopulationModel):
         stretch = 1 + self.slowdown_or_zero * (self.slot_count - 1)
         return self.traffic * self.service_time * stretch / self.slot_count
 
+    def service_law(self) -> Law:
+        """Return the law of a job's size, with a mean of 1."""
+        shape = self.service_shape if self.has_traffic else None
+        law = EXPONENTIAL if shape is None else shape.law()
+        return Law(*(x.astype(float_type(self)) for x in law))
+
     def phase_shares(self) -> Real:
-        """Of the time in service."""
-        law = self.of_one_slot().server_options.laws(float_type(self))[0]
+        """Return the share of a job's time in service that it spends in each phase."""
+        law = self.service_law()
         return law.initial @ occupation_times(law.changes, law.exits)
+
+    @property
+    def longest_queue(self) -> int | None:
+        """The most jobs that a state has room for at a server; None if there is no limit."""
+        return self.buffer if self.has_traffic else 1
 
     @property
     def can_be_unstable(self) -> bool:
@@ -335,7 +356,7 @@ class Cluster(PopulationModel):
                 f"has no equations over time. Use {spelt('equilibrium')}, or {spelt('simulate')} "
                 f"with {spelt('times')}.",
             )
-        return self.of_one_slot()
+        return self.mean_field()
 
     @property
     def is_a_farm(self) -> bool:
@@ -348,8 +369,8 @@ class Cluster(PopulationModel):
     def _has_one_slot_and(self, *balancers: str) -> bool:
         return self.balancer in balancers and bool(np.all(concrete_value(self.slot_count) == 1))
 
-    def of_one_slot(self) -> Supermarket:
-        """The farm that it would be with one slot a server. Their states have the same form."""
+    def mean_field(self) -> Supermarket:
+        """Return `farm` without its checks, for a path whose values may be traced by now."""
         zero = 0 * self.servers
         service_rate = 1 / (self.service_time if self.has_traffic else self.mttr)
         failure_rate = zero if self.mtbf is None else 1 / self.mtbf
@@ -361,7 +382,7 @@ class Cluster(PopulationModel):
             "repair_rate": service_rate if self.mttr is None else 1 / self.mttr,
             "d1": self.d1 if self.has_traffic and self.d1 is not None else 1 + zero,
             "service_shape": self.service_shape if self.has_traffic else None,
-            "buffer": self.buffer if self.has_traffic else 1,
+            "buffer": self.longest_queue,
         }
         if self.technicians is not None:
             share = self.technicians / self.servers
@@ -395,10 +416,25 @@ class Cluster(PopulationModel):
         can_grow_long = self.buffer is None or self.servers * self.buffer > 1 / FLOAT32_SPARE
         return is_large | (can_grow_long & (spare < FLOAT32_SPARE))
 
-    # Over time it is its farm.
+    # Its state.
 
     def initial_state(self, levels: int = DEFAULT_LEVELS) -> PhaseTails:
-        return self.of_one_slot().initial_state(levels)
+        """Return the empty cluster, with room for `levels` jobs at a server, or for its buffer."""
+        empty = jnp.zeros(min(levels, self.longest_queue or levels) + 1, float_type(self))
+        return self.state_from(empty, empty)
+
+    def state_from(self, working: Real, failed: Real) -> PhaseTails:
+        """Return the state with these tails from k = 0, in which every service has just begun."""
+        repair = Law(*(x.astype(working.dtype) for x in EXPONENTIAL))
+        return PhaseTails.fresh(working, failed, self.service_law(), repair)
+
+    def state_distribution(self, state: PhaseTails) -> QueueDistribution | None:
+        if not self.has_traffic:
+            return None
+        is_whole = self.buffer is not None and state.levels >= self.buffer
+        return QueueDistribution(state, lambda tails: tails, is_whole)
+
+    # Over time it is its farm.
 
     def vector_field(self, state: PhaseTails) -> Any:
         return self.farm().vector_field(state)
@@ -415,26 +451,24 @@ class Cluster(PopulationModel):
     def cut_off_loss(self, state: PhaseTails) -> tuple[Real, Real] | None:
         return self.farm().cut_off_loss(state)
 
-    def state_distribution(self, state: PhaseTails) -> Any:
-        return self.of_one_slot().state_distribution(state) if self.has_traffic else None
-
     def moments(self, state: PhaseTails) -> Moments:
-        return self.of_one_slot().moments(state)
+        return self.mean_field().moments(state)
+
+    # Measures, of a path or of a simulation.
 
     def summarise(self, moments: Moments) -> Mapping[str, Real]:
         up, measures = 1 - moments.down, {}
         if self.has_traffic:
-            of_farm = self.of_one_slot().summarise(moments)
-            measures = {"mean_response_time": of_farm["mean_response_time"]}
+            measures = {"mean_response_time": mean_response_time(moments, self.traffic)}
             if moments.waiting is not None:
                 left = moments.served + moments.dropped
                 measures["mean_wait"] = little(moments.waiting, left, 0)
                 measures["wait_probability"] = little(moments.delayed, left, 0)
             measures |= {
-                "loss_probability": of_farm["loss_probability"],
+                "loss_probability": loss_probability(moments, self.traffic),
                 "utilisation": little(moments.busy, up, 1),
-                "mean_queue": of_farm["mean_queue"],
-                "throughput": self.servers * of_farm["throughput"],
+                "mean_queue": moments.jobs,
+                "throughput": self.servers * moments.served,
             }
         if moments.requests is not None:
             measures["attempts"] = 1 + little(moments.retried, moments.requests, 0)

@@ -15,7 +15,7 @@ from mfjax.cluster.spread_table import Table
 from mfjax.cluster.waits import Means, Places
 from mfjax.core.runtime.batching import where_needed
 from mfjax.core.runtime.tracing import PyTree, Real, epsilon
-from mfjax.farm.model import DEFAULT_LEVELS
+from mfjax.core.tails import DEFAULT_LEVELS
 from mfjax.numerics.special.elementary import floor_of, ratio
 
 FEWEST_CHOICES = 1.25

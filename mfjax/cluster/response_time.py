@@ -19,7 +19,7 @@ from mfjax.core.errors import warn_of_accuracy
 from mfjax.core.runtime.batching import where_needed
 from mfjax.core.runtime.modules import Module
 from mfjax.core.runtime.programs import program
-from mfjax.core.runtime.tracing import Real, concrete_value, epsilon, exact_products
+from mfjax.core.runtime.tracing import Real, concrete_value, epsilon, exact_products, least_tail
 from mfjax.numerics.linear import blocks
 from mfjax.numerics.special import laplace
 from mfjax.numerics.special.elementary import floor_of
@@ -137,12 +137,12 @@ def _tail(times: ClusterTimes, is_wait: Array, t: Array) -> Array:
 def _quantile(times: ClusterTimes, is_wait: Array, probability: Array) -> Array:
     _, share = times._transform(is_wait)
     chance = (1 - probability - times.late) / (1 - times.late)
-    is_endless, is_zero = ~(chance >= laplace.least_tail(chance)), chance >= share
+    is_endless, is_zero = ~(chance >= least_tail(chance)), chance >= share
     chance = jnp.where(is_endless | is_zero, 0.5, chance / share)
     # If nobody waits there is nothing to invert, and a failure would make derivatives NaN.
     transform, _ = times._transform(is_wait := is_wait & ~is_zero)
     mean = jnp.where(is_wait, jnp.sqrt(times.mean * transform.shortest), times.mean)
     time = laplace.quantile(transform, chance, -jnp.log(chance) * mean)
     time = jnp.where(is_endless, jnp.inf, jnp.where(is_zero, 0, time))
-    is_valid = (probability > 0) & (1 - probability >= laplace.least_tail(chance))
+    is_valid = (probability > 0) & (1 - probability >= least_tail(chance))
     return time * jnp.where(is_valid, 1, jnp.nan)

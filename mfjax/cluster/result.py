@@ -14,14 +14,15 @@ from mfjax.core.display import Table
 from mfjax.core.errors import InputError
 from mfjax.core.parameters import Domain, as_parameter
 from mfjax.core.precision import in_float64
+from mfjax.core.public import public
 from mfjax.core.result import Equilibrium, checked_probability
 from mfjax.core.runtime.programs import program
-from mfjax.core.runtime.tracing import Real, concrete_value
-from mfjax.numerics.special.laplace import least_tail
+from mfjax.core.runtime.tracing import Real, concrete_value, least_tail
 
 chain_of = program(lambda cluster: cluster.chain())
 
 
+@public
 class ClusterEquilibrium(Equilibrium):
     """A `Cluster` at rest. It adds the distribution of the number of servers that are down."""
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mfjax.core.markov import occupation_times
 from mfjax.core.runtime.tracing import Real
 from mfjax.core.shapes import Law
-from mfjax.numerics.linear import blocks
 from mfjax.numerics.probability.modulated import Environment
 from mfjax.numerics.special.interpolation import spline_weights
 
@@ -47,7 +47,7 @@ class Slots(NamedTuple):
     def scv(self) -> Real:
         if self.shape is None:
             return 1
-        times = blocks.occupation_times(self.shape.changes, self.shape.exits)
+        times = occupation_times(self.shape.changes, self.shape.exits)
         return 2 * self.shape.initial @ times @ times.sum(1) - 1
 
     @property
@@ -68,7 +68,7 @@ class Slots(NamedTuple):
         assert self.shape is not None
         states, phases = (jnp.eye(len(x), dtype=x.dtype) for x in (bursts.shares, self.shape.exits))
         rates = jnp.kron(bursts.switches, phases) + jnp.kron(states, self.shape.changes)
-        times = blocks.occupation_times(rates, jnp.tile(self.shape.exits, len(states)))
+        times = occupation_times(rates, jnp.tile(self.shape.exits, len(states)))
         held = jnp.kron(bursts.shares * bursts.factors, self.shape.initial) @ times
         held = held.reshape(len(states), -1)
         return held @ self.shape.exits / held.sum(1)
@@ -104,7 +104,7 @@ class Gaps(NamedTuple):
     def times(self, s: Array) -> Array:
         """[i, j, ...]: the time in phase j from phase i, if it is also ended at the rate s."""
         more = (None,) * s.ndim
-        return blocks.occupation_times(self.law.changes[..., *more], self.law.exits[:, *more] + s)
+        return occupation_times(self.law.changes[..., *more], self.law.exits[:, *more] + s)
 
     @property
     def means(self) -> Array:

@@ -10,11 +10,14 @@ from contextvars import ContextVar
 from types import ModuleType
 from typing import Any
 
+from mfjax.core.public import public
+
 MAX_COUNT = 2**63 - 1
 MAX_ENTRIES = 10**8
 """Of an array that is given as an argument."""
 
 
+@public
 class InputError(ValueError):
     """A value, a name or a file that mfjax cannot use. The message gives the remedy.
 
@@ -34,10 +37,12 @@ class InputError(ValueError):
         return error
 
 
+@public
 class SolveError(RuntimeError):
     """The input is valid but has no answer: the system is unstable, say."""
 
 
+@public
 class AccuracyWarning(UserWarning):
     """There is an answer, but it is rougher than it looks."""
 

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from mfjax.core.runtime.tracing import PyTree, Real
-from mfjax.numerics.special.divided_power import many_derivatives
+from mfjax.core.runtime.tracing import PyTree, Real, many_derivatives
 
 Function = Callable[[Array], PyTree]
 

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from mfjax.core.errors import InputError, has_unit
 from mfjax.core.fluctuations import Fluctuations
 from mfjax.core.parameters import Domain, Parametrised, as_parameter
+from mfjax.core.public import public
 from mfjax.core.runtime.tracing import PyTree, Real, as_floats, float_type
 
 FLOAT32_SPARE = 5e-4
@@ -23,6 +24,7 @@ percentiles and of gradients were seen to be up to thirty times as large.
 """
 
 
+@public
 class Model(Parametrised):
     """A mean-field model, dx/dt = f(x). Its fields are its parameters.
 
@@ -177,6 +179,7 @@ class Model(Parametrised):
         ]
 
 
+@public
 class PopulationModel(Model):
     """A model of N objects, given by its transitions: f(x) = Σ ℓ q(x).
 

@@ -9,6 +9,7 @@ from typing import Any
 from mfjax.core.model import Model
 from mfjax.core.parameters import Parametrised
 from mfjax.core.periodic import Periodic
+from mfjax.core.public import is_ours
 from mfjax.core.runtime import user_code
 from mfjax.core.runtime.tracing import Signature, as_floats
 
@@ -40,7 +41,7 @@ def _own_signatures(model: Model) -> list[Signature]:
 
 
 def _own_parts(owner: Parametrised) -> Iterator[Parametrised]:
-    if not type(owner).__module__.startswith("mfjax."):
+    if not is_ours(type(owner)):
         yield owner
     for value in vars(owner).values():
         if Parametrised in type(value).__mro__:  # `isinstance` is slower

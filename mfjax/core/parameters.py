@@ -18,6 +18,7 @@ import numpy as np
 from mfjax.core import units
 from mfjax.core.declarations import PARAMETERS, is_share
 from mfjax.core.errors import InputError, check_length, check_names, has_unit
+from mfjax.core.public import is_ours
 from mfjax.core.pytree_field import PytreeField, is_pytree, refuse_hidden_derivatives
 from mfjax.core.runtime.modules import Module
 from mfjax.core.runtime.tracing import Real, concrete_value
@@ -280,7 +281,7 @@ def _spelling(annotation: Any) -> str:
 def _inherited_method(kind: Any, name: str) -> str | None:
     """The full name of our method of that name, if the class has one."""
     found = getattr(super(kind, kind), name, None)
-    if inspect.isfunction(found) and found.__module__.startswith("mfjax."):
+    if inspect.isfunction(found) and is_ours(found):
         return found.__qualname__
     return None
 
@@ -288,7 +289,7 @@ def _inherited_method(kind: Any, name: str) -> str | None:
 @functools.cache
 def _own_fields(kind: type) -> dict[str, str]:
     """The annotation of each field that a user's class declares."""
-    bases = (base for base in reversed(kind.__mro__) if not base.__module__.startswith("mfjax."))
+    bases = (base for base in reversed(kind.__mro__) if not is_ours(base))
     annotations = {k: x for base in bases for k, x in inspect.get_annotations(base).items()}
     return {name: _spelling(annotations[name]) for name in _metadata(kind) if name in annotations}
 

@@ -15,6 +15,7 @@ from mfjax.core import units
 from mfjax.core.errors import InputError, check_length, check_names
 from mfjax.core.model import Model, scalar_measures
 from mfjax.core.parameters import Domain, as_parameter, built_in, parameter
+from mfjax.core.public import public
 from mfjax.core.runtime.tracing import PyTree, Real, concrete_tree, epsilon
 
 MAX_SEGMENTS = 2016
@@ -58,6 +59,7 @@ def _edges_and_entries(lengths: frozenset[int]) -> tuple[np.ndarray, dict[int, n
     return np.array(edges, float), entries
 
 
+@public
 class Periodic(Model):
     """A model whose parameters follow a cycle, such as the hours of a day.
 

@@ -18,11 +18,18 @@ from mfjax.core.fluctuations import Fluctuations
 from mfjax.core.model import Model
 from mfjax.core.parameters import Domain, as_parameter
 from mfjax.core.precision import in_float64
+from mfjax.core.public import public
 from mfjax.core.runtime.modules import Module
 from mfjax.core.runtime.programs import program
-from mfjax.core.runtime.tracing import PyTree, Real, as_floats, concrete_value, float_type
+from mfjax.core.runtime.tracing import (
+    PyTree,
+    Real,
+    as_floats,
+    concrete_value,
+    float_type,
+    least_tail,
+)
 from mfjax.core.status import Code, Status, first_failure, first_of, has_answer
-from mfjax.numerics.special.laplace import least_tail
 
 NO_WAITS = "Only a Cluster with traffic has waits. Ask for the response time, as p99."
 
@@ -219,6 +226,7 @@ class Result(Printable, Module):
         return [*super().__dir__(), *self.values]
 
 
+@public
 class Equilibrium(Result):
     """A model at rest. Its measures are attributes: `eq.mean_queue`, `eq.availability`, ...
 
@@ -284,6 +292,7 @@ class Equilibrium(Result):
         return [*self.status.remarks(), *measure_tables(self.measures, self.by_class, self.model)]
 
 
+@public
 class Path(Result):
     """A model over time. Each measure is an attribute, with one value for each of `times`."""
 

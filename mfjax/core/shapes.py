@@ -10,12 +10,16 @@ import numpy as np
 from jax import lax
 
 from mfjax.core.errors import InputError, check_count
+from mfjax.core.markov import occupation_times
 from mfjax.core.parameters import Parametrised, as_parameter, parameter, unnamed_array
+from mfjax.core.public import public
 from mfjax.core.runtime.tracing import Real, concrete_value
-from mfjax.numerics.linear.blocks import occupation_times
 
 MAX_PHASES = 32
 """The most phases in one shape."""
+
+ANY_SHAPE = "a shape, as mf.Hyperexponential(scv=4) or mf.Erlang(2)"
+"""What a message asks for, where something else was given."""
 
 _TYPED_DIGITS = 1e-5  # chances and rates that were typed with six digits add up
 
@@ -37,6 +41,7 @@ class Law(NamedTuple):
         return self.generator * ~np.eye(len(self.initial), dtype=bool)
 
 
+@public
 class Shape(Parametrised):
     """The law of a time, apart from its mean. Fields are parameters, as in a model."""
 
@@ -62,6 +67,7 @@ class Shape(Parametrised):
         return [*super()._example_calls(), self.phases]
 
 
+@public
 class Erlang(Shape):
     """n exponential stages in a row. Its squared coefficient of variation is 1/n.
 
@@ -79,6 +85,7 @@ class Erlang(Shape):
         return Law(*self.phases())
 
 
+@public
 class Hyperexponential(Shape):
     """A mixture of two exponential times, each of which holds half of the mean.
 
@@ -114,6 +121,7 @@ class Hyperexponential(Shape):
         Parametrised.check(self)
 
 
+@public
 class PhaseType(Shape):
     """The time until a Markov chain leaves its phases. It is scaled to a mean of 1.
 

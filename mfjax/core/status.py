@@ -12,6 +12,7 @@ from jax import Array
 
 from mfjax.core.errors import InputError, SolveError, in_python, spelt, warn_of_accuracy
 from mfjax.core.model import Model
+from mfjax.core.public import public
 from mfjax.core.runtime.modules import Module
 from mfjax.core.runtime.tracing import PyTree, Real, concrete_tree, concrete_value, float_type
 from mfjax.core.runtime.xla import computed_once
@@ -24,6 +25,7 @@ _TURN_ON_FLOAT64 = (
 )
 
 
+@public
 class Code(enum.IntEnum):
     """Outcomes of a solve. Sweeps store these numbers, so they never change.
 
@@ -183,6 +185,7 @@ def has_answer(code: Real) -> Real:
     return code < Code.INVALID.value
 
 
+@public
 class Status(Module):
     """The outcome of a solve. Print it to learn why it failed and what to do.
 

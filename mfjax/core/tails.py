@@ -1,15 +1,31 @@
-"""The state of a farm, and the linear functions of it that its measures need."""
+"""The state of many queues, and the distribution of a queue's length that results read from it.
 
-from typing import NamedTuple
+Farms and clusters both have this state: for each length k, the shares of the servers that hold at
+least k jobs, working and failed.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mfjax.core.runtime.tracing import Real, epsilon
+from mfjax.core import units
+from mfjax.core.errors import InputError, check_count, in_python, spelt
+from mfjax.core.public import public
+from mfjax.core.runtime.tracing import Real, concrete_value, epsilon
 from mfjax.core.shapes import Law
-from mfjax.farm.level import Level
+
+_LARGEST_NEGLIGIBLE = 1e-5  # a tail that may be taken for 0 beyond the kept levels, in float32
+
+DEFAULT_LEVELS = 128
+"""The depth of the state if nothing tells a better one."""
+MAX_LEVELS = 2**22
+"""The most that a state may be asked to hold."""
 
 
+@public
 class Tails(NamedTuple):
     """The state of a farm with no options: w_k and r_k for k = 1, ..., K along the last axis."""
 
@@ -34,6 +50,7 @@ class Tails(NamedTuple):
         return Tails(state.working[..., 0, :], state.failed[..., 0, 0, :])
 
 
+@public
 class PhaseTails(NamedTuple):
     """The state of a farm with options: its tails, by the phases of service and of repair.
 
@@ -90,47 +107,6 @@ def over_phases(array: Real, *axes: int) -> Array:
     return array
 
 
-class LightTraffic(NamedTuple):
-    """Of the jobs in a farm that is all but empty, where ratios of flows are 0/0. By class.
-
-    Attributes:
-        admitted: The share of the jobs that a class admits, over its share of the servers.
-        time: That, times the mean time for which they stay.
-        dropped: That, times the chance that they are dropped.
-    """
-
-    admitted: Real
-    time: Real
-    dropped: Real
-
-
-class Moments(NamedTuple):
-    """The functions of the state from whose averages all measures follow.
-
-    Those with a default are None in a farm with no options; the last five, in all but a cluster.
-    """
-
-    busy: Real  # w_1
-    down: Real  # r_0
-    jobs: Real  # E[Q]
-    jobs_squared: Real  # E[Q²]
-    served: Real = None  # jobs in a unit of time
-    dropped: Real = None  # likewise
-    turned_away: Real = None  # the share of all arrivals, for the whole farm
-    light_traffic: LightTraffic | None = None
-    waiting: Real = None  # the jobs that are not in service
-    delayed: Real = None  # jobs in a unit of time that have to wait
-    requests: Real = None  # first attempts in a unit of time, if clients time out
-    retried: Real = None  # other attempts, likewise
-    failed: Real = None  # requests whose last attempt is late, likewise
-
-
-def levels_of(state: Tails) -> Level:
-    """The farm as seen from each queue length 0, ..., K - 1."""
-    working, failed = state.from_zero()
-    return Level(working[..., :-1], failed[..., :-1], *state, down=failed[..., :1])
-
-
 def masses(tail: Real) -> Array:
     """The shares with exactly k jobs, from those with at least k."""
     return tail - one_longer(tail)
@@ -150,7 +126,9 @@ def are_falling(state: State) -> Array:
     """Whether all tails fall to 0 or more, but for what an integrator leaves."""
     working, failed, empty_failed = state.by_phase()
     shares = masses(jnp.stack(state.from_zero())), masses(working), masses(failed), empty_failed
-    return jnp.stack([(x >= -(epsilon(state) ** 0.5)).all() for x in shares]).all()
+    # A state in float64 may come from a result that was rounded to float32.
+    slack = max(epsilon(state) ** 0.5, 4 * float(jnp.finfo(jnp.float32).eps))
+    return jnp.stack([(x >= -slack).all() for x in shares]).all()
 
 
 def falling(state: State) -> State:
@@ -161,3 +139,80 @@ def falling(state: State) -> State:
     busy, down = tails.from_zero()
     total = jnp.maximum(busy[..., 1] + down[..., 0], 1)
     return state.from_phases(PhaseTails(*((x.T / total.T).T for x in tails)))
+
+
+def checked_buffer(buffer: Any) -> int:
+    try:
+        return check_count("buffer", buffer)
+    except InputError as error:
+        remark = f"It counts the job in service{in_python('; None is no limit')}."
+        raise InputError.of("buffer", error.value, f"{error.complaint} {remark}") from None
+
+
+def resized(state: State, levels: int, is_empty: bool = False) -> State:
+    """The same farm with `levels` levels. Only empty ones can be dropped."""
+    if levels < state.levels and not (is_empty or fits(state, levels)):
+        raise InputError.of(
+            "levels", str(levels), f"is too few for initial. Pass {state.levels} or more."
+        )
+
+    def sized(tail: Real) -> Array:
+        widths = [(0, 0)] * (tail.ndim - 1) + [(0, max(levels - state.levels, 0))]
+        return jnp.pad(tail[..., :levels], widths)
+
+    return state._replace(working=sized(state.working), failed=sized(state.failed))
+
+
+def fits(state: State, levels: int) -> bool:
+    """Whether the farm is seen to be empty beyond `levels`."""
+    if levels >= state.levels:
+        return True
+    beyond = concrete_value(jnp.add(*state.from_zero())[..., levels + 1 :])
+    return beyond is not None and bool((beyond <= epsilon(state)).all())
+
+
+@dataclasses.dataclass(frozen=True)
+class QueueDistribution:
+    """Of one server in `state`. `pool` gives the tails of the whole farm.
+
+    If `is_whole`, no queue is longer than the state holds.
+    """
+
+    state: State
+    pool: Callable[[Tails], Tails]
+    is_whole: bool
+
+    @property
+    def levels(self) -> int:
+        return self.state.levels
+
+    def arrays(self) -> dict[str, Array]:
+        """Both tails from k = 0, by their names in results."""
+        working, failed = self.pool(Tails(*self.state.from_zero()))
+        return {"working": working, "failed": failed}
+
+    def tail(self, k: int) -> Array:
+        k, tail = check_count("k", k, minimum=0), self._both()
+        if k < tail.shape[-1]:
+            return tail[..., k]
+        last = concrete_value(tail[..., -1])
+        negligible = min(1e6 * epsilon(tail), _LARGEST_NEGLIGIBLE)
+        if not self.is_whole and (last is None or (last > negligible).any()):
+            raise InputError.of(
+                "k", str(k), f"is beyond the levels that were kept. Pass {spelt('levels', k)}."
+            )
+        return 0 * tail[..., -1]
+
+    def quantile(self, probability: Real) -> Array:
+        probability = units.as_share("probability", probability)
+        seen, tail = concrete_value(probability), self._both()
+        if seen is not None and not ((seen >= 0) & (seen < 1)).all():
+            raise InputError.of(
+                "probability", str(probability), "is not valid: pass 0 or more, below 1."
+            )
+        exceeded = tail[..., 1:] > 1 - jnp.asarray(probability)[..., None]
+        unknown = exceeded[..., -1] & (not self.is_whole) | jnp.isnan(tail[..., 0])
+        return jnp.where(unknown, jnp.nan, exceeded.sum(-1))
+
+    def _both(self) -> Array:
+        return jnp.add(*self.arrays().values())

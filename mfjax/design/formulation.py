@@ -17,7 +17,7 @@ from mfjax.core.errors import InputError
 from mfjax.core.model import Model
 from mfjax.core.parameters import Domain, as_parameter
 from mfjax.core.quantities import code_with, highest_percentile, quantity, servers_up_named
-from mfjax.core.result import RESPONSE_TIMES
+from mfjax.core.result import RESPONSE_TIMES, Equilibrium
 from mfjax.core.runtime.jaxprs import equations
 from mfjax.core.runtime.programs import remembered
 from mfjax.core.runtime.tracing import (
@@ -30,15 +30,33 @@ from mfjax.core.runtime.tracing import (
 )
 from mfjax.core.runtime.user_code import Fingerprinted, trace_cache
 from mfjax.core.status import first_failure
-from mfjax.design.cost import Cost
 from mfjax.design.scaling import Box, Layout
 from mfjax.design.scenarios import Batch
 from mfjax.design.stand_ins import Deadline, Margin, ServersUp, StandIn
 from mfjax.meanfield.plan import Plan
-from mfjax.verbs.equilibrium import Equilibrium, solve
+from mfjax.verbs.equilibrium import solve
 from mfjax.verbs.methods import method_for
 
 Quantity = str | Callable[[Any, Equilibrium], Real]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Cost:
+    """Σ price × quantity, per server of a farm and averaged over a period; and any `plus`."""
+
+    prices: tuple[Real, ...]
+    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    plus: str | None = dataclasses.field(default=None, metadata={"static": True})
+
+    def __call__(self, model: Any, result: Equilibrium) -> Real:
+        method = method_for(model)
+        steady, total = method.clock.mean(model), 0
+        for name, price in zip(self.names, self.prices, strict=True):
+            is_parameter = name in steady.parameters and name not in result.values
+            value = steady.parameters[name] if is_parameter else quantity(result, name)
+            total += price * method.measures.pooled(method.dynamics(steady), value)
+        return total if self.plus is None else quantity(result, self.plus) + total
 
 
 @dataclasses.dataclass(frozen=True)

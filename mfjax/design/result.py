@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from mfjax.core.display import Printable, Table, entry_name, show
+from mfjax.core.public import public
 from mfjax.core.quantities import are_response_times
 from mfjax.core.result import with_unit
 from mfjax.core.runtime.tracing import Real
-from mfjax.design.cost import Cost
 from mfjax.design.diagnosis import Diagnosis
-from mfjax.design.formulation import evaluate
+from mfjax.design.formulation import Cost, evaluate
 from mfjax.design.multistart import Candidate, Verdict
 from mfjax.verbs.equilibrium import explained, solve
 
@@ -77,6 +77,7 @@ class Question(NamedTuple):
         return "from mfjax import *\n\noptimize(\n" + "".join(f"    {x},\n" for x in lines) + ")"
 
 
+@public
 @dataclasses.dataclass(frozen=True, repr=False)
 class Design(Printable):
     """The best design that was found, and how far it can be trusted.

@@ -9,12 +9,14 @@ import numpy as np
 from mfjax.core.display import Printable, Table
 from mfjax.core.errors import InputError
 from mfjax.core.model import Model
+from mfjax.core.public import public
 from mfjax.core.runtime.undefined import not_traceable
 from mfjax.design.formulation import Constraint
 from mfjax.design.optimize import optimize
 from mfjax.design.result import Design
 
 
+@public
 @dataclasses.dataclass(frozen=True, repr=False)
 class TradeOff(Printable):
     """Optimal designs, one for each limit. Numbers are NaN where there is no optimum.

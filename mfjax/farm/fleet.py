@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 
 from mfjax.core.errors import InputError
+from mfjax.core.moments import Moments
 from mfjax.core.parameters import Domain, built_in, parameter
+from mfjax.core.public import public
 from mfjax.core.runtime.tracing import Real, concrete_value
-from mfjax.core.tails import Moments, State, Tails
+from mfjax.core.tails import State, Tails
 from mfjax.farm import measures
 from mfjax.farm.model import Farm, compiled_capacity
 
@@ -22,6 +24,7 @@ _MOST_NAMED = 12  # classes in one message
 _BORDERLINE = 1e-12  # of the capacity: a class that is just at its own is unstable too
 
 
+@public
 class Fleet(Farm):
     """Classes of servers with rates of their own, behind one load balancer.
 

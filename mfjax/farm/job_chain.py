@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mfjax.core.markov import occupation_times
+from mfjax.core.moments import LightTraffic
 from mfjax.core.runtime.tracing import Real, epsilon
-from mfjax.core.tails import LightTraffic, PhaseTails
+from mfjax.core.tails import PhaseTails
 from mfjax.farm.moves import ALL_LOST, Server, occupancy
-from mfjax.numerics.linear.blocks import applied, contract, occupation_times
+from mfjax.numerics.linear.blocks import applied, contract
 
 _LIGHT_LENGTHS = 2  # what a job meets to first order in the arrival rate
 

@@ -1,4 +1,4 @@
-"""What a policy sees of the farm, and finding out whether it reads queue lengths."""
+"""What a policy sees of the farm, and the chances that a sample of servers finds there."""
 
 import operator
 from collections.abc import Callable
@@ -6,10 +6,17 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from mfjax.core.errors import InputError, check_count, no_attribute
-from mfjax.core.runtime.tracing import Real
+from mfjax.core.public import is_ours, public
+from mfjax.core.runtime.tracing import Real, many_derivatives
 from mfjax.core.runtime.user_code import trace_cache
+from mfjax.core.tails import (
+    Tails,
+)
+from mfjax.numerics.special.divided_power import divided_power
+from mfjax.numerics.special.elementary import geometric_sum, power
 
 ENDLESS = 1e9
 """The length of a queue that grows without bound."""
@@ -25,6 +32,7 @@ class _Shares(NamedTuple):
     down: Real
 
 
+@public
 @jax.tree_util.register_pytree_node_class
 class Level(_Shares):
     """The farm as seen from the servers that hold k jobs. All but k are shares of all servers.
@@ -94,7 +102,7 @@ def example_level() -> Level:
 
 def is_built_in(policy: Any, *formulas: str) -> bool:
     """Whether none of these methods is a user's."""
-    return all(getattr(type(policy), x).__module__.startswith("mfjax.") for x in formulas)
+    return all(is_ours(getattr(type(policy), x)) for x in formulas)
 
 
 def lengths_read(policy: Any, formula: str) -> int | None:
@@ -141,3 +149,39 @@ def _lengths_read(structure: Any, shapes: tuple, formula: str) -> int | None:
 
     jax.eval_shape(evaluate)
     return max(read, default=None)
+
+
+def levels_of(state: Tails) -> Level:
+    """The farm as seen from each queue length 0, ..., K - 1."""
+    working, failed = state.from_zero()
+    return Level(working[..., :-1], failed[..., :-1], *state, down=failed[..., :1])
+
+
+def all_of(share: Real, d: Real) -> Array:
+    """The chance that all of d samples fall in a set of servers: `share ** d`."""
+    return share * power(share, d - 1)
+
+
+def any_of(share: Real, d: Real) -> Array:
+    """The chance that any of d samples falls in a set of servers: `1 - (1 - share) ** d`.
+
+    It keeps its relative accuracy for a small share.
+    """
+    if many_derivatives.value:
+        return share * divided_power(1, 1 - share, d)
+    return share * geometric_sum(1 - share, d)
+
+
+def best_of(no_better: Real, worse: Real, d: Real) -> Array:
+    """How often a server is the best of d samples, relative to being picked at random.
+
+        (no_better^d - worse^d) / (no_better - worse)
+
+    It is smooth where the two shares meet.
+
+    Args:
+        no_better: The share of servers that rank as this one does, or behind it.
+        worse: The share of servers that rank behind it.
+        d: The number of samples.
+    """
+    return divided_power(no_better, worse, d)

@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
+from mfjax.core.moments import LightTraffic, Moments, loss_probability, mean_response_time
 from mfjax.core.runtime.tracing import Real
-from mfjax.core.runtime.undefined import unknown_square
-from mfjax.core.tails import LightTraffic, Moments, PhaseTails, State
+from mfjax.core.tails import PhaseTails, State
 from mfjax.farm.job_chain import job_chain, light_traffic_of, move_rates, traffic_of
-from mfjax.farm.little import little
+from mfjax.farm.level import Level
 from mfjax.farm.moves import ALL_LOST, Flows, Server, total_flow
+from mfjax.farm.repair import Repair
+from mfjax.farm.routing import Routing
 
 Pool = Callable[[Real], Real]
 
@@ -46,25 +49,13 @@ def with_flows(
     )
 
 
-def mean_moments(moments: Moments, mean: Callable[..., Real], arrivals: Real) -> Moments:
-    """Over the segments of a period, which have these rates of `arrivals`."""
-    means = jax.tree.map(mean, moments)
-    if moments.turned_away is None:
-        return means
-    return means._replace(turned_away=mean(moments.turned_away, arrivals))
-
-
 def of_farm(rates: Rates, pool: Pool, can_lose_jobs: bool) -> dict[str, Real]:
     """`pool` averages a value for each class over all servers."""
     *first, last = of_classes(rates, pool).items()
-    served, dropped, light = _departures(rates.moments, pool)
-    measures = dict([*first, ("flow_gap", rates.arrivals - served), last])
+    pooled = _pooled(rates.moments, pool)
+    measures = dict([*first, ("flow_gap", rates.arrivals - pooled.served), last])
     if can_lose_jobs:
-        turned_away = rates.moments.turned_away
-        turned_away = 0 if turned_away is None else turned_away
-        if_admitted = little(dropped, served + dropped, little(light.dropped, light.admitted, 0))
-        measures["loss_probability"] = turned_away + (1 - turned_away) * if_admitted
-        measures["loss_probability"] += unknown_square(rates.arrivals)
+        measures["loss_probability"] = loss_probability(pooled, rates.arrivals)
     return measures
 
 
@@ -75,23 +66,64 @@ def lost_flow(arrival_rate: Real, measures: Mapping[str, Real]) -> Real:
 
 def of_classes(rates: Rates, pool: Pool = lambda values: values) -> dict[str, Real]:
     """The measures that each class has too."""
-    moments, (served, dropped, light) = rates.moments, _departures(rates.moments, pool)
-    jobs = pool(moments.jobs)
-    # The limit of light traffic is right only to first order in the arrival rate.
-    time_if_empty = little(light.time, light.admitted, 0) + unknown_square(rates.arrivals)
+    moments, pooled = rates.moments, _pooled(rates.moments, pool)
     return {
-        "mean_queue": jobs,
-        "queue_variance": pool(moments.jobs_squared) - jobs**2,
+        "mean_queue": pooled.jobs,
+        "queue_variance": pool(moments.jobs_squared) - pooled.jobs**2,
         "availability": 1 - pool(moments.down),
         "failure_frequency": pool(rates.failures),
-        "throughput": served,
-        "mean_response_time": little(jobs, served + dropped, time_if_empty),
+        "throughput": pooled.served,
+        "mean_response_time": mean_response_time(pooled, rates.arrivals),
     }
 
 
-def _departures(moments: Moments, pool: Pool) -> tuple[Real, Real, LightTraffic]:
-    """The jobs that are served, those that are dropped, and what stands in if there are none."""
+def _pooled(moments: Moments, pool: Pool) -> Moments:
+    """Average over the classes of servers those moments that tell what becomes of jobs."""
     served = pool(moments.served)
-    dropped = jnp.zeros_like(served) if moments.dropped is None else pool(moments.dropped)
     assert moments.light_traffic is not None
-    return served, dropped, LightTraffic(*map(pool, moments.light_traffic))
+    return moments._replace(
+        jobs=pool(moments.jobs),
+        served=served,
+        dropped=jnp.zeros_like(served) if moments.dropped is None else pool(moments.dropped),
+        light_traffic=LightTraffic(*map(pool, moments.light_traffic)),
+    )
+
+
+def light_traffic(
+    rates: tuple[Real, Real, Real],
+    routing: Routing,
+    repair: Repair,
+    pool: Callable[[Real], Real],
+    throughput: Real,
+) -> LightTraffic:
+    """The mean response time of a farm with no options, to first order in the throughput.
+
+    Little's law is 0/0 in an empty farm; this is its limit, with the right slope.
+
+    Args:
+        rates: Of service, failure and repair, for each class.
+        routing: The farm's policy.
+        repair: Likewise.
+        pool: The average over all servers of a value for each class.
+        throughput: Of the whole farm.
+    """
+    service_rate, failure_rate, repair_rate = rates
+    zero = jnp.zeros((), jnp.result_type(throughput))
+    slope = jax.jacfwd(lambda r: repair.repairs(r, r))(zero)
+    # What follows is multiplied by the throughput, so its own derivatives vanish with that.
+    routing, frozen = lax.stop_gradient((routing, repair))
+    curvature = jax.jacfwd(jax.jacfwd(lambda r: frozen.repairs(r, r)))(zero)
+    to_working, to_failed = routing.intensities(Level(zero, zero, zero, zero, zero))
+
+    service_time, repair_time = 1 / service_rate, 1 / (repair_rate * slope)
+    outage = service_time * failure_rate * repair_time
+    alone = service_time + outage
+    # How often a job joins a lone job, and how long it then waits in addition.
+    joins = to_working * service_time + to_failed * outage
+    slower_repairs = -curvature / (2 * slope) * outage**2
+    waiting = joins * alone + to_failed * outage * repair_time + slower_repairs
+    by_class = alone + throughput * waiting
+    # Classes that hold a job for longer turn more jobs away to the others.
+    avoided = alone - joins
+    admitted = 1 + throughput * (pool(avoided) - avoided)
+    return LightTraffic(admitted, admitted * by_class, 0 * admitted)

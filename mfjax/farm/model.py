@@ -15,31 +15,32 @@ from jax import Array
 from mfjax.core.errors import InputError, spelt, warn_of_accuracy
 from mfjax.core.fluctuations import Fluctuations
 from mfjax.core.model import PopulationModel, scalar_measures
+from mfjax.core.moments import Moments, mean_moments
 from mfjax.core.parameters import built_in, check_scalars, option, options_of, parameter
-from mfjax.core.queue_lengths import QueueDistribution
 from mfjax.core.runtime.programs import program
 from mfjax.core.runtime.tracing import Real, concrete_value, epsilon, float_type
 from mfjax.core.shapes import Shape
-from mfjax.core.tails import Moments, PhaseTails, State, Tails, levels_of
+from mfjax.core.tails import (
+    DEFAULT_LEVELS,
+    PhaseTails,
+    QueueDistribution,
+    State,
+    Tails,
+    checked_buffer,
+)
 from mfjax.farm import jacobian, measures
-from mfjax.farm.level import ENDLESS, Level, is_built_in, lengths_read
-from mfjax.farm.little import light_traffic
+from mfjax.farm.level import ENDLESS, Level, is_built_in, lengths_read, levels_of
+from mfjax.farm.measures import light_traffic
 from mfjax.farm.moves import Flows, Rates, Server, field_of, flows_of, server_with
-from mfjax.farm.options import MODULES, SWITCHES, Options, checked_buffer
+from mfjax.farm.options import MODULES, SWITCHES, Options, ServiceSpeed
 from mfjax.farm.repair import OwnRepairman, Repair, busy_availability
 from mfjax.farm.response_time import ResponseTimes
 from mfjax.farm.routing import Routing, ShortestQueue
-from mfjax.farm.service import ServiceSpeed
 from mfjax.farm.transitions import transitions_of
-
-DEFAULT_LEVELS = 128
-"""The depth of the state if nothing tells a better one."""
 
 MAX_DEPTH = 500_000
 """The most levels that are summed."""
 
-MAX_LEVELS = 2**22
-"""The most that a state may be asked to hold."""
 
 _POINTS_TRIED = 256
 
@@ -152,6 +153,11 @@ class Farm(PopulationModel):
     def _lengths_read(self) -> int | None:
         read = lengths_read(self.routing, "intensities"), lengths_read(self.repair, "speed_at")
         return max((length for length in read if length is not None), default=None)
+
+    @property
+    def longest_queue(self) -> int | None:
+        """The most jobs that a server can hold; None if there is no limit."""
+        return self.server_options.buffer
 
     def holds_all(self, levels: int) -> bool:
         """Whether no queue can be longer than `levels`."""
@@ -401,7 +407,7 @@ class Farm(PopulationModel):
         if "idle_failure_rate" in options_of(self):
             idle = jnp.maximum(1 - moments.down - moments.busy, 0)
             rates["idle_failure_rate"] = mean(self.idle_failure_rate, idle)
-        return rates, measures.mean_moments(moments, mean, self.arrival_rate)
+        return rates, mean_moments(moments, mean, self.arrival_rate)
 
     def _rates(self, moments: Moments) -> measures.Rates:
         failures = self.failure_rate * moments.busy

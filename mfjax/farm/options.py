@@ -1,41 +1,70 @@
 """The ways in which real servers differ from the paper's, and which of them go together."""
 
+import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from mfjax.cluster.bursts import Modulation
-from mfjax.core.errors import InputError, check_count, check_names, in_python
-from mfjax.core.runtime.tracing import Real, concrete_value
-from mfjax.core.shapes import EXPONENTIAL, Law, Shape
+from mfjax.core.errors import InputError, check_names, in_python
+from mfjax.core.parameters import Parametrised
+from mfjax.core.public import public
+from mfjax.core.runtime.tracing import Real, concrete_value, float_type
+from mfjax.core.shapes import ANY_SHAPE, EXPONENTIAL, Law, Shape
+from mfjax.farm.level import ENDLESS
 from mfjax.farm.repair import Repair
 from mfjax.farm.routing import Routing
-from mfjax.farm.service import ServiceSpeed
+
+_LENGTHS_TRIED = 256
 
 MAX_SERVER_PHASES = 128
 """The most phases of service, times one more than those of repair."""
 
+
+@public
+class ServiceSpeed(Parametrised):
+    """How fast a server works, by the jobs that it holds. Fields are parameters.
+
+    Example:
+        ```python
+        class Batching(mf.ServiceSpeed):
+            gain: float = mf.parameter(minimum=0)
+
+            def factor(self, length):
+                return 1 + self.gain * (1 - 1 / length)
+        ```
+    """
+
+    @abc.abstractmethod
+    def factor(self, length: Array) -> Real:
+        """What `service_rate` is multiplied by, for lengths of 1 or more. It must be above 0."""
+
+    def is_positive(self) -> Array:
+        """Whether the factor is valid in short queues, and in an endless one."""
+        lengths = jnp.append(jnp.arange(1, _LENGTHS_TRIED), ENDLESS).astype(float_type(self))
+        factors = jnp.asarray(self.factor(lengths))
+        return ((factors > 0) & (factors < jnp.inf)).all()
+
+    def _example_calls(self) -> list[Callable[[], Any]]:
+        return [self.is_positive]
+
+
 MODULES: dict[str, tuple[type, str]] = {
     "routing": (Routing, "a policy, as mf.ShortestQueue(d1=2)"),
     "repair": (Repair, "a policy, as mf.OwnRepairman()"),
-    "service_shape": (Shape, "a shape, as mf.Hyperexponential(scv=4) or mf.Erlang(2)"),
-    "repair_shape": (Shape, "a shape, as mf.Hyperexponential(scv=4) or mf.Erlang(2)"),
+    "service_shape": (Shape, ANY_SHAPE),
+    "repair_shape": (Shape, ANY_SHAPE),
     "service_speed": (ServiceSpeed, "an instance of your own subclass of mf.ServiceSpeed"),
-    "bursts": (Modulation, "mf.Bursts(factor, share, spell), or a mf.ModulatedRate"),
-    "failure_bursts": (Modulation, "mf.Bursts(factor, share, spell), or a mf.ModulatedRate"),
 }
-"""The fields of a farm or a cluster that hold modules: the kind of each, and what to pass."""
+"""The fields of a farm that hold modules: the kind of each, and what to pass."""
 
 SWITCHES = {
     "service_scv": "Give it service_shape=mf.Hyperexponential(scv=4) first.",
     "repair_scv": "Give it repair_shape=mf.Hyperexponential(scv=4) first.",
     "idle_failure_rate": "Give it idle_failure_rate=0 first.",
     "buffer": "It is a setting: solve one model for each size.",
-} | {
-    f"{prefix}burst_{name}": f"Give it {prefix}bursts=mf.Bursts(factor, share, spell) first."
-    for prefix in ("", "failure_")
-    for name in ("factor", "share", "spell")
 }
 """What to do about names that a farm may lack as parameters."""
 
@@ -109,11 +138,3 @@ class Options(NamedTuple):
         shapes = self.service_shape, self.repair_shape
         services, repairs = (1 if x is None else np.shape(x.phases()[0])[-1] for x in shapes)
         return services, repairs
-
-
-def checked_buffer(buffer: Any) -> int:
-    try:
-        return check_count("buffer", buffer)
-    except InputError as error:
-        remark = f"It counts the job in service{in_python('; None is no limit')}."
-        raise InputError.of("buffer", error.value, f"{error.complaint} {remark}") from None

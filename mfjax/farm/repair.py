@@ -10,14 +10,15 @@ from jax import Array
 
 from mfjax.core.errors import InputError
 from mfjax.core.parameters import Parametrised, built_in, parameter
+from mfjax.core.public import public
 from mfjax.core.runtime.jaxprs import reads_argument
 from mfjax.core.runtime.tracing import Real, epsilon
-from mfjax.farm.level import Level, example_level, is_built_in
-from mfjax.farm.sampling import any_of, best_of
+from mfjax.farm.level import Level, any_of, best_of, example_level, is_built_in
 from mfjax.numerics.roots import falling_root
 from mfjax.numerics.special.elementary import floor_of
 
 
+@public
 class Repair(Parametrised):
     """A repair policy: a formula for the mean field, and a rule for the simulator."""
 
@@ -123,6 +124,7 @@ def busy_availability(repair: Repair, odds: Array) -> Array:
     return 1 - falling_root(surplus, odds / (1 + odds), 1)
 
 
+@public
 class OwnRepairman(Repair):
     """Every server has a repairman of its own, who works at rate β (R.1).
 
@@ -144,6 +146,7 @@ class OwnRepairman(Repair):
         return jnp.asarray(0)
 
 
+@public
 class SuperRepairman(Repair):
     """One repairman at rate Nβ samples d2 servers and takes the longest failed queue (R.2).
 
@@ -168,6 +171,7 @@ class SuperRepairman(Repair):
         return jnp.argmax((jobs + 1) * failed)
 
 
+@public
 class RepairCrew(Repair):
     """γN small repairmen at rate β, and a large one at rate (1 - γ)Nβ for the rest (R.3).
 
@@ -215,6 +219,7 @@ class RepairCrew(Repair):
         return jnp.where(coins[0] * self.attempts < 1, by_small, by_large)
 
 
+@public
 class Technicians(Repair):
     """γN technicians at rate β, spread evenly over the failed servers, and nobody else.
 

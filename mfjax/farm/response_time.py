@@ -14,7 +14,7 @@ from mfjax.core.errors import InputError, spelt
 from mfjax.core.fluctuations import Fluctuations
 from mfjax.core.runtime.batching import largest_in_batch
 from mfjax.core.runtime.programs import program
-from mfjax.core.runtime.tracing import Real, concrete_value, epsilon, exact_products
+from mfjax.core.runtime.tracing import Real, concrete_value, epsilon, exact_products, least_tail
 from mfjax.core.tails import State
 from mfjax.farm.job_chain import (
     JobChain,
@@ -152,7 +152,7 @@ def _quantiles(times: ResponseTimes, probabilities: Array, may_cut: bool) -> Arr
 
     def quantile(probability: Array) -> Array:
         chance = 1 - probability
-        valid = (probability > 0) & (chance >= laplace.least_tail(chance))
+        valid = (probability > 0) & (chance >= least_tail(chance))
         guess = jnp.where(valid, -jnp.log(chance), jnp.nan) * place / chain.service_rate
         t = laplace.quantile(_transform(chain, may_cut), chance, guess)
         return t * jnp.where(_is_deep_enough(times, t, chance), 1, jnp.nan)

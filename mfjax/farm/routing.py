@@ -10,14 +10,15 @@ from jax import Array
 
 from mfjax.core.errors import InputError
 from mfjax.core.parameters import Parametrised, built_in, parameter
+from mfjax.core.public import is_ours, public
 from mfjax.core.runtime.tracing import Real, epsilon, float_type
-from mfjax.farm.level import Level, example_level, is_built_in, lengths_read
-from mfjax.farm.sampling import all_of, best_of
+from mfjax.farm.level import Level, all_of, best_of, example_level, is_built_in, lengths_read
 from mfjax.numerics.special.elementary import floor_of
 
 _LENGTHS_TRIED = 32  # in the check of a policy that reads them, beyond those that it looks at
 
 
+@public
 class Routing(Parametrised):
     """A routing policy: a formula for the mean field, and a rule for the simulator.
 
@@ -61,7 +62,7 @@ class Routing(Parametrised):
 
     def places_every_job(self) -> Real:
         """Whether the formulas of a user's policy add up, on one made-up farm."""
-        if type(self).__module__ == __name__:
+        if is_ours(type(self)):
             return True
         if (reach := lengths_read(self, "intensities")) is not None:
             falling = jnp.linspace(1, 0, reach + _LENGTHS_TRIED, endpoint=False)
@@ -111,6 +112,7 @@ class Routing(Parametrised):
         return [call for name, call in calls.items() if not is_built_in(self, name)]
 
 
+@public
 class ShortestQueue(Routing):
     """Join the shortest of d1 sampled queues, with ties broken at random (A.1).
 
@@ -129,6 +131,7 @@ class ShortestQueue(Routing):
         return jnp.argmin(jobs)
 
 
+@public
 class PreferWorking(Routing):
     """Join the shortest of d1 sampled queues; a working server wins a tie (A.2).
 
@@ -149,6 +152,7 @@ class PreferWorking(Routing):
         return jnp.argmin(2 * jobs + failed)
 
 
+@public
 class AvoidFailed(Routing):
     """Any working server beats any failed one; then the shortest queue wins.
 
@@ -166,6 +170,7 @@ class AvoidFailed(Routing):
         return jnp.argmin(jobs + failed * (jobs.max() + 1))
 
 
+@public
 class HealthChecked(Routing):
     """Sample d1 of the working servers, and join the shortest queue.
 

@@ -17,7 +17,7 @@ from mfjax.fitting.arrivals import ArrivalFit, fit_arrivals, fit_rates
 from mfjax.fitting.failures import fit_failures
 from mfjax.fitting.replays import Compared, compare_failures, compare_jobs, disagreement
 from mfjax.fitting.result import Fit
-from mfjax.fitting.service import ServiceFit, fit_service
+from mfjax.fitting.sizes import ServiceFit, fit_service
 from mfjax.fitting.waits import fit_without_waits
 from mfjax.io.cells import naming
 from mfjax.logs.history import Options, read_history

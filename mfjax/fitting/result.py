@@ -13,6 +13,7 @@ from mfjax.core.display import Printable, Table, entry_name, show
 from mfjax.core.errors import InputError, check_count
 from mfjax.core.periodic import Periodic
 from mfjax.core.precision import in_float64
+from mfjax.core.public import public
 from mfjax.core.result import with_unit
 from mfjax.core.runtime.tracing import as_floats, float_type
 from mfjax.core.scenario import Scenario
@@ -21,13 +22,14 @@ from mfjax.fitting import bootstrap
 from mfjax.fitting.arrivals import BLOCKS, ArrivalFit
 from mfjax.fitting.failures import FailureFit, statistics
 from mfjax.fitting.replays import Compared, shown
-from mfjax.fitting.service import ServiceFit
+from mfjax.fitting.sizes import ServiceFit
 from mfjax.io.fits import DRAWS, StoredFit
 from mfjax.logs.rows import Account
 
 _PERCENTILES = 50, 90, 95, 99  # of the number down
 
 
+@public
 @dataclasses.dataclass(frozen=True, repr=False)
 class Fit(Printable):
     """A cluster that was fitted to logs. Print it for the report; `mf.plot.fit` draws it.

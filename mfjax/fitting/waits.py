@@ -16,7 +16,7 @@ from mfjax.core.errors import AccuracyWarning, spelt
 from mfjax.core.units import written_time
 from mfjax.fitting.estimates import Estimate
 from mfjax.fitting.replays import is_replayable
-from mfjax.fitting.service import ServiceFit, fit_service
+from mfjax.fitting.sizes import ServiceFit, fit_service
 from mfjax.logs.jobs import Jobs
 from mfjax.verbs.simulate import simulate
 

@@ -20,8 +20,7 @@ from mfjax.core.periodic import Periodic
 from mfjax.core.runtime.tracing import concrete_value
 from mfjax.farm import repair, routing
 from mfjax.farm.fleet import Fleet
-from mfjax.farm.paper import PrintedSupermarket
-from mfjax.farm.supermarket import Supermarket
+from mfjax.farm.supermarket import PrintedSupermarket, Supermarket
 from mfjax.io.cells import naming
 from mfjax.io.headers import parameter_named
 from mfjax.io.numbers import DECIMAL

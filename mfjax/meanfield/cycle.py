@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.core.display import Table, show
 from mfjax.core.model import Model
+from mfjax.core.public import public
 from mfjax.core.result import Equilibrium, Path, measure_tables, with_unit
 from mfjax.core.runtime.programs import program
 from mfjax.core.runtime.tracing import PyTree, Real, Signature, epsilon, ones_if_invalid, taken
@@ -80,6 +81,7 @@ class Cycle(NamedTuple):
     code: Array
 
 
+@public
 class PeriodicEquilibrium(Equilibrium):
     """The cycle of a `Periodic`. Its measures, its state and its tails are averages over a period.
 

@@ -25,10 +25,9 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.core.fluctuations import Cumulants, first_order, row_by_row, second_order
 from mfjax.core.model import PopulationModel
-from mfjax.core.runtime.tracing import PyTree
+from mfjax.core.runtime.tracing import PyTree, many_derivatives
 from mfjax.meanfield.conserved import flat_field
 from mfjax.numerics.linear.lyapunov import on_every_axis, solve_on_every_axis, symmetric
-from mfjax.numerics.special.divided_power import many_derivatives
 
 Weights = Callable[[PyTree, int], Array | None]
 """For a state and a term, 1 or 2: how far the fluctuations of each entry count, from 0 to 1."""

@@ -14,12 +14,11 @@ from jax.flatten_util import ravel_pytree
 from mfjax.core.errors import InputError
 from mfjax.core.fluctuations import Cumulants, Fluctuations, SecondTerm, in_layout
 from mfjax.core.model import PopulationModel
-from mfjax.core.runtime.tracing import PyTree, Real
+from mfjax.core.runtime.tracing import PyTree, Real, many_derivatives
 from mfjax.core.status import Code, first_failure, first_of
 from mfjax.meanfield import kinks
 from mfjax.meanfield.expansion import FIRST_TERM, SECOND_TERM, Expansion, Weights
 from mfjax.meanfield.newton import System
-from mfjax.numerics.special.divided_power import many_derivatives
 
 MAX_SECOND_SIZE = 128
 """The most entries of a state that the 1/N² term takes. Its time is quartic in them."""

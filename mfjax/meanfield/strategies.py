@@ -23,9 +23,8 @@ from mfjax.core.runtime.tracing import PyTree, Real, concrete_tree, concrete_val
 from mfjax.core.status import Code, Status, first_of
 from mfjax.meanfield import fixed_point
 from mfjax.meanfield.checks import Checks
-from mfjax.meanfield.depths import Depths
 from mfjax.meanfield.line import Line
-from mfjax.meanfield.plan import Plan
+from mfjax.meanfield.plan import Depths, Plan
 from mfjax.meanfield.refined import Window
 from mfjax.meanfield.starts import like_start, start_of, state_size
 
@@ -172,7 +171,7 @@ class PathRun(NamedTuple):
 
 
 class States(Generic[M]):
-    """Tells what a state is. Its models are those of `Method.system`.
+    """Tells what a state is. Its models have constant parameters.
 
     Attributes:
         valid_states: What `is_valid` asks, in words.
@@ -196,7 +195,7 @@ class States(Generic[M]):
         return NEGLIGIBLE_SHARE * smallest.clip(epsilon(start) ** 2, 1)
 
     def fastest_rate(self, model: M) -> float | None:
-        """About that of the fastest mode, if concrete values alone can tell."""
+        """Estimate the rate of the fastest mode of a `Method.system`, if its values can tell."""
         return None
 
 
@@ -338,7 +337,7 @@ class Method:
             self.clock.start_in(model, initial),
             self.truncation.checked_levels(levels),
         )
-        state = self.states.converted(self.system(model), initial, levels)
+        state = self.states.converted(self.clock.mean(model), initial, levels)
         if initial is not None and concrete_value(_is_valid(self.states, state)) == np.False_:
             raise InputError.of(
                 "initial",

@@ -10,7 +10,7 @@ from mfjax.core import units
 from mfjax.fitting.arrivals import ArrivalFit
 from mfjax.fitting.failures import ServersDown
 from mfjax.fitting.result import Fit
-from mfjax.fitting.service import ServiceFit
+from mfjax.fitting.sizes import ServiceFit
 
 _MOST_POINTS = 500
 _WIDE_SIZES = 30  # the largest over the median, from which the axis is logarithmic

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from mfjax.farm.paper import paper_model
+from mfjax.farm.supermarket import paper_model
 from mfjax.report.labels import Quantity
 from mfjax.report.plot import mark_missing
 from mfjax.verbs.paper import SERVERS, Example

@@ -24,6 +24,7 @@ from mfjax.core.errors import (
 from mfjax.core.model import Model
 from mfjax.core.parameters import checked_range
 from mfjax.core.precision import in_float64
+from mfjax.core.public import public
 from mfjax.core.quantities import checked_names, quantity
 from mfjax.core.result import with_unit
 from mfjax.core.runtime.batching import where_needed
@@ -50,6 +51,7 @@ _MOST_FOLDS = 16  # and as many other changes of stability
 _USUAL_LEVELS = 128
 
 
+@public
 class Branch(Printable, Module):
     """Equilibria in the order met. Each measure is an attribute, with a value for each.
 

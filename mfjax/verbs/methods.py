@@ -24,8 +24,7 @@ from mfjax.farm.model import Farm
 from mfjax.farm.solvers import farm_cycle, truncation
 from mfjax.farm.solvers import finder as farm
 from mfjax.farm.solvers.finite import FarmChecks, FarmSeries
-from mfjax.farm.solvers.measures import FarmMeasures
-from mfjax.farm.solvers.states import FarmStates
+from mfjax.farm.solvers.states import FarmMeasures, FarmStates
 from mfjax.meanfield.checks import PopulationChecks
 from mfjax.meanfield.finder import OdeFinder
 from mfjax.meanfield.integrator import DEFAULT, Choices, Integrator
@@ -55,7 +54,7 @@ METHODS: dict[type, Method] = {
         truncation=cluster.ClusterTruncation(),
         stability=cluster.ClusterStability(),
         batching=cluster.ClusterBatching(),
-        dynamics=Cluster.of_one_slot,
+        dynamics=Cluster.mean_field,
     ),
     # Failures in one class can swamp another.
     Fleet: dataclasses.replace(

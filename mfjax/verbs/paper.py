@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfjax.core.runtime.threads import cores, in_this_precision
+from mfjax.core.runtime.batching import cores, in_this_precision
 from mfjax.core.status import Code
-from mfjax.farm.paper import paper_model
+from mfjax.farm.supermarket import paper_model
 from mfjax.verbs.equilibrium import equilibrium
 from mfjax.verbs.simulate import simulate
 

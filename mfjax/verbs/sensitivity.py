@@ -15,6 +15,7 @@ from mfjax.core.display import Printable, Table, entry_name
 from mfjax.core.errors import InputError
 from mfjax.core.model import Model
 from mfjax.core.precision import in_float64
+from mfjax.core.public import public
 from mfjax.core.quantities import are_response_times, checked_names, quantities, servers_up_named
 from mfjax.core.result import measure_tables
 from mfjax.core.runtime.modules import Module
@@ -32,6 +33,7 @@ _FEW_ENTRIES = 24  # of the parameters; beyond that a solve for each outweighs t
 _IN_STEPS = "{} moves in whole steps, so its gradients are 0 and tell nothing. Sweep it instead."
 
 
+@public
 class Sensitivities(Printable, Module):
     """The derivatives of the measures at equilibrium.
 

@@ -10,6 +10,7 @@ from mfjax.core.display import Printable, Table
 from mfjax.core.errors import InputError, SolveError, check_count, import_extra
 from mfjax.core.model import Model
 from mfjax.core.parameters import checked_range
+from mfjax.core.public import public
 from mfjax.core.runtime.undefined import not_traceable
 from mfjax.core.status import Code
 from mfjax.verbs.methods import on_host
@@ -20,6 +21,7 @@ _MOST_SAMPLES = 2**22  # SALib then holds some gigabytes
 Indices = dict[str, dict[str, float]]
 
 
+@public
 @dataclasses.dataclass(frozen=True, repr=False)
 class Sobol(Printable):
     """Shares of each measure's variance, as `index[measure][parameter]`.

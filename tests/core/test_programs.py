@@ -10,7 +10,7 @@ import pytest
 from mfjax.core.runtime import program_store
 from mfjax.core.runtime.program_store import ProgramStore
 from mfjax.core.runtime.programs import keep_in, program, remembered
-from mfjax.design.cost import Cost
+from mfjax.design.formulation import Cost
 
 traced = []
 

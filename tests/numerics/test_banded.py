@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from support import close, slow
 
+from mfjax.core.markov import occupation_times
 from mfjax.numerics.linear import blocks
 from mfjax.numerics.linear.banded import Bordered, inverse_of_banded
 
@@ -42,7 +43,5 @@ def test_a_vanishing_diagonal_is_pivoted():
 
 def test_occupation_times_keep_their_digits_beside_fast_rates():
     fast, leaving = 1e12, 1e-3
-    times = jax.jit(blocks.occupation_times)(
-        np.array([[0, fast], [fast, 0]]), np.array([leaving, 0])
-    )
+    times = jax.jit(occupation_times)(np.array([[0, fast], [fast, 0]]), np.array([leaving, 0]))
     close(times, [[1 / leaving, 1 / leaving], [1 / leaving, 1 / leaving + 1 / fast]], 1e-15)

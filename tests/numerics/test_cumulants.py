@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from support import close
 
+from mfjax.core.runtime.tracing import many_derivatives
 from mfjax.numerics.linear.lyapunov import solve_on_every_axis, symmetric
-from mfjax.numerics.special.divided_power import divided_power, many_derivatives
+from mfjax.numerics.special.divided_power import divided_power
 
 
 @pytest.mark.parametrize("rank", [1, 2, 3])

@@ -13,12 +13,18 @@ from mfjax.cluster.simulation.arrivals import Arrivals, Recorded, environment_of
 from mfjax.cluster.simulation.events import Rates, Rules, Totals
 from mfjax.cluster.simulation.replication import FIRST_ROOM, Replication, check_memory, stack_of
 from mfjax.core.errors import InputError, check_count, spelt
-from mfjax.core.runtime.threads import cores
-from mfjax.core.tails import LightTraffic, Moments, PhaseTails, State
-from mfjax.farm.simulation.attempts import laws_of, shape_of
-from mfjax.farm.simulation.census import placed
-from mfjax.farm.simulation.servers import rarest_visits
-from mfjax.meanfield.simulation.process import Collapses, Sample, TimeScales
+from mfjax.core.moments import LightTraffic, Moments
+from mfjax.core.runtime.batching import cores
+from mfjax.core.shapes import Law
+from mfjax.core.tails import PhaseTails, State
+from mfjax.meanfield.simulation.process import (
+    Collapses,
+    Sample,
+    TimeScales,
+    rarest_visits,
+    whole_samples,
+)
+from mfjax.meanfield.simulation.rounding import placed
 from mfjax.meanfield.simulation.timed import UNSEEN
 
 _TICKS = 2**20  # in a service time
@@ -43,14 +49,16 @@ class ClusterProcess:
     ) -> None:
         self._size, self._slots = servers, check_count("slots", model.slot_count)
         check_memory(len(keys) * servers * 2 * (self._slots + FIRST_ROOM), model)
-        farm, self._model, self.work, self.events = model.of_one_slot(), model, 0, 0
-        self._service_time, self._buffer = float(1 / farm.service_rate), farm.buffer or 2**32
-        shape, self.job_unit = shape_of(farm), self._service_time / _TICKS
-        self._law, self._levels, self._now = laws_of(farm)[0], 0, 0.0
-        jobs, _, conditions = shape.decoded(placed(start, np.array([servers]), self._law))
-        can_fail = model.mtbf is not None or conditions.any()
+        self._model, self.work, self.events = model, 0, 0
+        self._service_time = float(model.service_time if model.has_traffic else model.mttr)
+        self._buffer, self.job_unit = model.longest_queue or 2**32, self._service_time / _TICKS
+        self._law, self._levels, self._now = _law_of(model), 0, 0.0
+        # A server's code counts through its jobs, the phase of its service, and up or down.
+        rest, conditions = np.divmod(placed(start, np.array([servers]), self._law), 2)
+        jobs = rest // len(self._law.initial)
+        can_fail = model.mtbf is not None or bool(conditions.any())
         has = (x is not None for x in (model.timeout, model.lead_time))
-        self._rules = Rules(model.balancer, shape.d1, can_fail, *has)
+        self._rules = Rules(model.balancer, _draws(model), can_fail, *has)
         self._phase_shares = np.asarray(model.phase_shares(), float)
         self._environments = [*map(environment_of, (model.bursts, model.failure_bursts))]
         self._runs = []
@@ -87,10 +95,10 @@ class ClusterProcess:
         """A job keeps the size with which it came."""
         if any(model.slot_count != self._slots for model in models):
             raise InputError(f"slots cannot change in a simulation. Use {spelt('equilibrium')}.")
-        farms, own = [model.of_one_slot() for model in models], (self._model, self._law)
-        draws = max([self._rules.most_draws, *(shape_of(farm).d1 for farm in farms)])
+        own = self._model, self._law
+        draws = max([self._rules.most_draws, *map(_draws, models)])
         self._rules = self._rules._replace(most_draws=draws)
-        choices = [(model, laws_of(farm)[0]) for model, farm in zip(models, farms, strict=True)]
+        choices = [(model, _law_of(model)) for model in models]
 
         def switch(index: int | None) -> None:
             self._model, self._law = own if index is None else choices[index]
@@ -210,6 +218,16 @@ class ClusterProcess:
         services = rarest_visits(self._law) * self._traffic + 0 * down
         rates = np.stack([services, failure_rate(model) * self._size * (1 - down)], axis=1)
         return Sample(state, moments, rates, totals.times.reshape(len(down), 3, -1))
+
+
+def _law_of(model: Cluster) -> Law:
+    return Law(*(np.asarray(x, float) for x in model.service_law()))
+
+
+def _draws(model: Cluster) -> int:
+    """Count the servers that the balancer draws for a job."""
+    has_draws = model.has_traffic and model.d1 is not None
+    return whole_samples("d1", float(model.d1)) if has_draws else 1
 
 
 def _collapse(model: Cluster) -> float:

@@ -1,11 +1,13 @@
-"""Batching a loop of unknown length, so that one slow point does not delay the others.
+"""Solving many points at once: in the lanes of a batch, and on several threads.
 
-Under `vmap` a loop runs until its slowest lane is done.
+Under `vmap` a loop runs until its slowest lane is done, and both branches of a condition are
+taken. The functions here keep one slow point from delaying the others.
 """
 
+import os
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -162,3 +164,19 @@ def added_where_needed(
         return lax.switch(branch, [lambda sums, *_: (sums, nothing), added], sums, *row)
 
     return lax.scan(step, zeros, (is_needed, rows))
+
+
+def cores() -> int:
+    """The processors that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_this_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, for a new thread, which does not inherit JAX's precision."""
+    x64 = jax.config.read("jax_enable_x64")
+
+    def wrapped(*args: Any) -> Any:
+        with jax.enable_x64(x64):
+            return function(*args)
+
+    return wrapped

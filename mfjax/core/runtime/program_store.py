@@ -88,7 +88,7 @@ def _checksum(path: Path, content: bytes) -> bytes:
 
 
 def _source() -> bytes:
-    digest, root = hashlib.sha256(), Path(mfjax.__file__).parent
+    digest, root = hashlib.sha256(), Path(__file__).parents[2]  # the whole package
     for path in sorted(root.rglob("*.py")):
         digest.update(path.name.encode() + path.read_bytes())
     return digest.digest()

@@ -134,3 +134,12 @@ class Signature(NamedTuple):
         shapes = [shape for shape, _ in self.leaves]
         parts = jax.lax.split(flat, [math.prod(shape) for shape in shapes])
         return self.structure.unflatten(map(jnp.reshape, parts, shapes))
+
+
+def least_tail(like: PyTree) -> float:
+    """The least chance whose quantile can be told, in the precision of `like`."""
+    return 10.0 ** round(0.7 * math.log10(epsilon(like))) / 2
+
+
+many_derivatives: Any = jax.make_user_context(False)
+"""Trace under `many_derivatives(True)` what is to be differentiated three times or more."""

@@ -3,20 +3,23 @@
 import jax
 import numpy as np
 
-from mfjax.core.errors import InputError, spelt
+from mfjax.core.errors import InputError
 from mfjax.core.runtime.tracing import float_type
 from mfjax.core.shapes import Law
 from mfjax.farm.level import ENDLESS
 from mfjax.farm.model import Farm
 from mfjax.farm.simulation.steps import NOTHING, Attempts, Phases, Shape
+from mfjax.meanfield.simulation.process import whole_samples
 
-_MOST_SAMPLES = 1000  # each is compiled apart, and takes a random word in every step
 _LENGTHS_TRIED = 2**16  # for the top speed of service
 _MOST_SPEEDUP = 1000  # of a long queue over a lone job; attempts come at the top speed
 
 
 def shape_of(model: Farm) -> Shape:
-    widths = _whole("d1", float(model.routing.d1)), _whole("d2", float(model.repair.samples))
+    widths = (
+        whole_samples("d1", float(model.routing.d1)),
+        whole_samples("d2", float(model.repair.samples)),
+    )
     return Shape(*widths, *model.server_options.phase_counts())
 
 
@@ -92,21 +95,3 @@ def _top_speed(model: Farm) -> float:
             "or give the farm a `buffer`.",
         )
     return factors.max()
-
-
-def _whole(name: str, value: float) -> int:
-    if value != round(value):
-        raise InputError.of(
-            name,
-            f"{value:g}",
-            "cannot be simulated: only a whole number of servers can be sampled. Use "
-            f"{int(value)} or {int(value) + 1}.",
-        )
-    if value > _MOST_SAMPLES:
-        raise InputError.of(
-            name,
-            f"{value:g}",
-            f"is more than can be simulated: pass {_MOST_SAMPLES:,} at most. For so many, use "
-            f"{spelt('equilibrium')}.",
-        )
-    return round(value)

@@ -3,27 +3,13 @@
 import jax
 import numpy as np
 
-from mfjax.core.shapes import Law
-from mfjax.core.tails import Moments, PhaseTails, State, Tails
+from mfjax.core.moments import Moments
+from mfjax.core.tails import PhaseTails, State, Tails
 from mfjax.farm.model import Farm
 from mfjax.farm.simulation.attempts import laws_of, speed_factors
 from mfjax.farm.simulation.steps import Shape
-from mfjax.meanfield.simulation.rounding import whole_counts
 
 _light_traffic = jax.jit(lambda model: model.moments(model.initial_state(2)).light_traffic)
-
-
-def placed(start: State, sizes: np.ndarray, service: Law) -> np.ndarray:
-    """The code of each server, for a farm as near to `start` as whole servers come."""
-    working, failed, empty_failed = (np.asarray(x, float) for x in start.by_phase())
-    tails = np.concat([working[..., None, :, :], failed], axis=-3)
-    idle = 1 - tails[..., 0].sum((-2, -1)) - empty_failed.sum(-1)
-    empty = np.concat([idle[..., None], empty_failed], axis=-1)[..., None] * service.initial
-    shares = np.maximum(np.concat([empty[..., None], -np.diff(tails, append=0)], axis=-1), 0)
-    shares = shares.swapaxes(-1, -3).reshape(len(sizes), -1)
-    codes = np.arange(shares.shape[1], dtype=np.int32)
-    counts = (whole_counts(row / row.sum(), size) for row, size in zip(shares, sizes, strict=True))
-    return np.concat([np.repeat(codes, count) for count in counts])
 
 
 class Census:

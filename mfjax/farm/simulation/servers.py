@@ -15,18 +15,18 @@ import numpy as np
 from jax import Array
 
 from mfjax.core.errors import InputError, spelt
-from mfjax.core.runtime.threads import cores
-from mfjax.core.shapes import Law
-from mfjax.core.tails import Moments, State
+from mfjax.core.moments import Moments
+from mfjax.core.runtime.batching import cores
+from mfjax.core.tails import State
 from mfjax.farm.fleet import SHARE_TOLERANCE
 from mfjax.farm.model import Farm
 from mfjax.farm.simulation.attempts import attempts_of, laws_of, shape_of
-from mfjax.farm.simulation.census import Census, placed
+from mfjax.farm.simulation.census import Census
 from mfjax.farm.simulation.jobs import JobTimer
 from mfjax.farm.simulation.steps import Attempts, Pool, Servers
 from mfjax.farm.simulation.tally import MOST_STEPS, Lane, Tally, advance
-from mfjax.meanfield.simulation.process import Sample, TimeScales
-from mfjax.meanfield.simulation.rounding import whole_counts
+from mfjax.meanfield.simulation.process import Sample, TimeScales, rarest_visits
+from mfjax.meanfield.simulation.rounding import placed, whole_counts
 from mfjax.meanfield.simulation.timed import UNSEEN
 
 _GROUP = 4  # replications in one call on a CPU
@@ -238,12 +238,6 @@ def _kernel(model: Farm, attempts: Attempts) -> Callable:
 def _pool(is_down: np.ndarray) -> Pool:
     order = np.argsort(is_down, kind="stable")
     return Pool(order.astype(np.uint32), np.argsort(order).astype(np.uint32))
-
-
-def rarest_visits(law: Law) -> float:
-    """To a phase, in one service or repair; 1 at most."""
-    visits = law.initial @ np.linalg.inv(-law.generator) * -law.generator.diagonal()
-    return float(visits[visits > np.finfo(float).eps].min(initial=1).round(12))
 
 
 @jax.jit

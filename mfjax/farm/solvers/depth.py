@@ -12,13 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.core.errors import InputError
 from mfjax.core.result import Equilibrium
 from mfjax.core.runtime.programs import program
 from mfjax.core.runtime.tracing import Real, concrete_value, epsilon, taken
-from mfjax.core.tails import State
+from mfjax.core.tails import DEFAULT_LEVELS, State
 from mfjax.farm import jacobian
-from mfjax.farm.model import DEFAULT_LEVELS, Farm
+from mfjax.farm.model import Farm
 from mfjax.farm.solvers import recursion
 from mfjax.meanfield.plan import Plan
 from mfjax.numerics.special.elementary import ratio
@@ -101,20 +100,6 @@ def _failed_queue_reaches_cut(model: Farm, state: State) -> Array:
     return jnp.prod(arrivals / (arrivals + repairs), -1)
 
 
-def resized(state: State, levels: int, is_empty: bool = False) -> State:
-    """The same farm with `levels` levels. Only empty ones can be dropped."""
-    if levels < state.levels and not (is_empty or fits(state, levels)):
-        raise InputError.of(
-            "levels", str(levels), f"is too few for initial. Pass {state.levels} or more."
-        )
-
-    def sized(tail: Real) -> Array:
-        widths = [(0, 0)] * (tail.ndim - 1) + [(0, max(levels - state.levels, 0))]
-        return jnp.pad(tail[..., :levels], widths)
-
-    return state._replace(working=sized(state.working), failed=sized(state.failed))
-
-
 def lengthened(result: Equilibrium) -> Equilibrium:
     """With tails as deep as the recursion summed them for the measures, if that can be seen."""
     reached = concrete_value(result.depth)
@@ -133,11 +118,3 @@ def lengthened(result: Equilibrium) -> Equilibrium:
 
 
 _tails = program(recursion.tails, static_argnums=1)
-
-
-def fits(state: State, levels: int) -> bool:
-    """Whether the farm is seen to be empty beyond `levels`."""
-    if levels >= state.levels:
-        return True
-    beyond = concrete_value(jnp.add(*state.from_zero())[..., levels + 1 :])
-    return beyond is not None and bool((beyond <= epsilon(state)).all())

@@ -15,14 +15,14 @@ from mfjax.core.result import Equilibrium
 from mfjax.core.runtime.programs import program
 from mfjax.core.runtime.tracing import Real, concrete_tree, exact_products, is_concrete, select
 from mfjax.core.status import Code, first_failure, first_of
+from mfjax.core.tails import DEFAULT_LEVELS, resized
 from mfjax.farm.measures import lost_flow
-from mfjax.farm.model import DEFAULT_LEVELS, Farm, compiled_capacity
+from mfjax.farm.model import Farm, compiled_capacity
 from mfjax.farm.solvers import depth, recursion
 from mfjax.farm.solvers.finder import by_levels
 from mfjax.farm.solvers.saturation import saturation
 from mfjax.farm.solvers.truncation import FarmTruncation
-from mfjax.meanfield.depths import Depths, ask_for_levels
-from mfjax.meanfield.plan import Plan
+from mfjax.meanfield.plan import Depths, Plan, ask_for_levels
 from mfjax.meanfield.shooting import Shooting, result_of
 from mfjax.meanfield.strategies import Method, Stability
 
@@ -118,7 +118,7 @@ def _solve(
     farm, load = lax.stop_gradient(model.model), None
     start, is_described = farm.initial_state(levels), farm.is_described
     before, is_near = first_of(), is_described and farm.has_one_attractor()
-    start = start if initial is None else depth.resized(initial, levels)
+    start = start if initial is None else resized(initial, levels)
     if is_described:
         found, load = _with_load(model)
         farm = lax.stop_gradient(found.equivalent)

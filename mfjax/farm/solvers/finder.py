@@ -13,7 +13,7 @@ from mfjax.core.result import Equilibrium
 from mfjax.core.runtime.programs import program
 from mfjax.core.runtime.tracing import Real, as_floats, concrete_tree, exact_products, float_type
 from mfjax.core.status import Code
-from mfjax.core.tails import State, Tails
+from mfjax.core.tails import State, Tails, resized
 from mfjax.farm.model import Farm
 from mfjax.farm.solvers import depth, finite, losses, newton, recursion, reduction
 from mfjax.farm.solvers.guess import guess
@@ -126,7 +126,7 @@ def _is_integrated(model: Farm, plan: Plan) -> bool:
 def _ode_start(model: Farm, levels: int, initial: State | None) -> State:
     """With one attractor any start will do. From the empty farm, a long tail takes many steps."""
     if initial is not None:
-        return depth.resized(initial, levels)
+        return resized(initial, levels)
     frozen, is_free = lax.stop_gradient(model), model.is_described and model.has_one_attractor()
     return guess(frozen, levels) if is_free else frozen.initial_state(levels)
 

@@ -10,11 +10,11 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
+from mfjax.core.markov import occupation_times
 from mfjax.core.shapes import Law
 from mfjax.core.tails import PhaseTails, State
 from mfjax.farm.model import Farm
 from mfjax.farm.repair import Repair
-from mfjax.numerics.linear.blocks import occupation_times
 from mfjax.numerics.roots import falling_root
 from mfjax.numerics.special.elementary import floor_of, power
 

@@ -16,11 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mfjax.core.moments import LightTraffic, Moments
 from mfjax.core.parameters import options_of
 from mfjax.core.runtime.batching import StoppingRule, in_blocks
 from mfjax.core.runtime.tracing import PyTree, Real, epsilon, exact_products
 from mfjax.core.status import Code, first_of
-from mfjax.core.tails import LightTraffic, Moments, PhaseTails, State, Tails
+from mfjax.core.tails import PhaseTails, State, Tails
 from mfjax.farm.model import Farm
 from mfjax.farm.solvers import recursion
 from mfjax.farm.solvers.guess import share_down

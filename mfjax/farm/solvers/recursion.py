@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mfjax.core.moments import Moments
 from mfjax.core.runtime.batching import StoppingRule, in_blocks, until_done
 from mfjax.core.runtime.programs import program
 from mfjax.core.runtime.tracing import PyTree, Real, epsilon, exact_products, select, taken
 from mfjax.core.status import Code, first_failure, first_of
-from mfjax.core.tails import Moments, Tails
+from mfjax.core.tails import Tails
 from mfjax.farm.level import Level, is_built_in
 from mfjax.farm.model import MAX_DEPTH, Farm
 from mfjax.farm.repair import ignores_share_down

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mfjax.core.errors import InputError, check_count, spelt
+from mfjax.core.errors import InputError, spelt
 from mfjax.core.result import Path
 from mfjax.core.runtime.tracing import concrete_tree, concrete_value, epsilon, is_concrete
 from mfjax.core.status import Code, first_of
-from mfjax.core.tails import State
+from mfjax.core.tails import DEFAULT_LEVELS, MAX_LEVELS, State, fits, resized
 from mfjax.farm.fleet import Fleet
-from mfjax.farm.model import DEFAULT_LEVELS, MAX_DEPTH, MAX_LEVELS, Farm
+from mfjax.farm.model import MAX_DEPTH, Farm
 from mfjax.farm.solvers import depth, finite, recursion
 from mfjax.farm.solvers.backlog import backlog_of
 from mfjax.farm.solvers.depth import is_dense, jacobian_entries, level_size
-from mfjax.meanfield.depths import Depths, ask_for_levels
-from mfjax.meanfield.plan import Plan, with_retries
+from mfjax.meanfield.plan import Depths, Plan, ask_for_levels, with_retries
+from mfjax.meanfield.queue_states import QueueTruncation
 from mfjax.meanfield.refined_path import MAX_PATH_SIZE
-from mfjax.meanfield.strategies import CutOff, Method, PathRun, Truncation
+from mfjax.meanfield.strategies import CutOff, Method, PathRun
 
 _DEPTHS = 32, 128, 1024, 8192, 65_536, 262_144
 _COSTLY_DEPTHS = 16, 32, 64, 128, 256, 512, 768, 1024, 2048, 4096  # where solves outlast compiling
@@ -39,10 +39,7 @@ _MAX_INTEGRATED_LEVELS = 8192  # of a path, and of an equilibrium that is found 
 _FIRST_DENSE_LEVELS = 32  # of a path whose steps each take dense matrices
 
 
-class FarmTruncation(Truncation[Farm]):
-    def checked_levels(self, levels: Any) -> int | None:
-        return None if levels is None else check_count("levels", levels, 2, MAX_LEVELS)
-
+class FarmTruncation(QueueTruncation[Farm]):
     def depths(self, method: Method, model: Farm, plan: Plan, given: int | None) -> Depths:
         if recursion.sums_whole_tail(model, plan):  # only response times can ask for more
             return Depths(_DEPTHS[1:], DEFAULT_LEVELS, 0, None)
@@ -144,9 +141,9 @@ class FarmCutOff(CutOff[Farm]):
     def deep_enough_plan(self, model: Farm, plan: Plan, start: State) -> Plan:
         if model.has_one_attractor() or plan.levels is None:
             return plan
-        ladder = [x for x in (plan.levels, *plan.retries) if depth.fits(start, x)]
+        ladder = [x for x in (plan.levels, *plan.retries) if fits(start, x)]
         first, *retries = ladder or [start.levels]
-        initial = depth.resized(start, first)
+        initial = resized(start, first)
         return dataclasses.replace(plan, levels=first, retries=(*retries,), initial=initial)
 
     def deep_enough_path(self, model: Farm, run: PathRun, start: State) -> Path:
@@ -154,7 +151,7 @@ class FarmCutOff(CutOff[Farm]):
         depths = _path_depths(model, run, start)
         most, levels = depths.ladder[-1], depths.to_try()[0]
         while True:
-            path = run.integrate(depth.resized(start, levels, run.starts_as_usual))
+            path = run.integrate(resized(start, levels, run.starts_as_usual))
             if concrete_value(path.code) != Code.TOO_FEW_LEVELS:
                 return path
             needed, refusal = levels + 1.0, ""
@@ -192,10 +189,10 @@ def _path_depths(model: Farm, run: PathRun, start: State) -> Depths:
         # With options, the servers that are failed and empty take a part of one more level.
         most = max(MAX_PATH_SIZE[run.terms] // level_size(model) - (not model.is_plain), 2)
         firsts = (min(x, most) for x in _COSTLY_DEPTHS if x >= _FIRST_DENSE_LEVELS // run.terms)
-        enough = (x for x in firsts if run.starts_as_usual or depth.fits(start, x))
+        enough = (x for x in firsts if run.starts_as_usual or fits(start, x))
         first, growth = next(enough, start.levels), 2
     elif run.is_stiff and model.jacobian_structure() is None:
-        is_short = run.can_retry and depth.fits(start, _FIRST_DENSE_LEVELS)
+        is_short = run.can_retry and fits(start, _FIRST_DENSE_LEVELS)
         first, most = _FIRST_DENSE_LEVELS if is_short else first, _MAX_DENSE_LEVELS
     ladder = [min(first * growth**i, max(most, first)) for i in range(10)]
     return Depths(ladder, first, first, model.server_options.buffer)

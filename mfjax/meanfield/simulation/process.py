@@ -3,7 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
+from mfjax.core.errors import InputError, spelt
 from mfjax.core.runtime.tracing import PyTree
+from mfjax.core.shapes import Law
+
+_MOST_SAMPLES = 1000  # each is compiled apart, and takes a random word in every step
 
 
 class Sample(NamedTuple):
@@ -98,3 +104,28 @@ class Switchable(Process, Protocol):
 
     def switch_among(self, models: list) -> Callable[[int | None], None]:
         """A function that has it go on as one of `models`; or, given None, as its own."""
+
+
+def rarest_visits(law: Law) -> float:
+    """To a phase, in one service or repair; 1 at most."""
+    visits = law.initial @ np.linalg.inv(-law.generator) * -law.generator.diagonal()
+    return float(visits[visits > np.finfo(float).eps].min(initial=1).round(12))
+
+
+def whole_samples(name: str, value: float) -> int:
+    """Return the number of servers that a rule samples, if it can be simulated."""
+    if value != round(value):
+        raise InputError.of(
+            name,
+            f"{value:g}",
+            "cannot be simulated: only a whole number of servers can be sampled. Use "
+            f"{int(value)} or {int(value) + 1}.",
+        )
+    if value > _MOST_SAMPLES:
+        raise InputError.of(
+            name,
+            f"{value:g}",
+            f"is more than can be simulated: pass {_MOST_SAMPLES:,} at most. For so many, use "
+            f"{spelt('equilibrium')}.",
+        )
+    return round(value)

@@ -11,6 +11,7 @@ from mfjax.core import units
 from mfjax.core.display import Table, show
 from mfjax.core.errors import InputError, spelt, warn_of_accuracy
 from mfjax.core.parameters import Domain, as_parameter
+from mfjax.core.public import public
 from mfjax.core.quantities import PERCENTILES, response_time_named
 from mfjax.core.result import NO_WAITS, Path, Result, checked_probability, with_unit
 from mfjax.core.runtime.tracing import Real
@@ -68,6 +69,7 @@ class HalfWidths(dict):
         return widths
 
 
+@public
 class Simulation(Result):
     """Long-run averages of a finite system. Its measures are attributes.
 
@@ -167,6 +169,7 @@ class Simulation(Result):
         ]
 
 
+@public
 class SimulatedPath(Path):
     """A finite system over time, averaged over its replications.
 

@@ -4,6 +4,8 @@ import numpy as np
 from scipy import linalg, optimize
 
 from mfjax.core.errors import InputError
+from mfjax.core.shapes import Law
+from mfjax.core.tails import State
 
 _TYPED_SHARES = 0.05  # of an object: 0.333 stands for a third
 _SECONDS = 10  # for one integer program; those of real models take milliseconds
@@ -90,3 +92,16 @@ def _nearest(
         options={"time_limit": _SECONDS, "mip_rel_gap": 0},
     )
     return None if found.x is None else base + found.x[:count].round()
+
+
+def placed(start: State, sizes: np.ndarray, service: Law) -> np.ndarray:
+    """The code of each server, for a farm as near to `start` as whole servers come."""
+    working, failed, empty_failed = (np.asarray(x, float) for x in start.by_phase())
+    tails = np.concat([working[..., None, :, :], failed], axis=-3)
+    idle = 1 - tails[..., 0].sum((-2, -1)) - empty_failed.sum(-1)
+    empty = np.concat([idle[..., None], empty_failed], axis=-1)[..., None] * service.initial
+    shares = np.maximum(np.concat([empty[..., None], -np.diff(tails, append=0)], axis=-1), 0)
+    shares = shares.swapaxes(-1, -3).reshape(len(sizes), -1)
+    codes = np.arange(shares.shape[1], dtype=np.int32)
+    counts = (whole_counts(row / row.sum(), size) for row, size in zip(shares, sizes, strict=True))
+    return np.concat([np.repeat(codes, count) for count in counts])

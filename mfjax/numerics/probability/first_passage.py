@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mfjax.core.markov import occupation_times
 from mfjax.core.runtime.tracing import epsilon
-from mfjax.numerics.linear import blocks
 from mfjax.numerics.probability.birth_death import log_exprel
 from mfjax.numerics.probability.modulated import Environment, Steps
 from mfjax.numerics.special.elementary import floor_of
@@ -31,7 +31,7 @@ def log_first_passage(points: Array, steps: Steps, environment: Environment) -> 
         # A rise that is rarer than this only takes longer, in proportion.
         rarer = jnp.maximum(0.8 * math.log(epsilon(down)) - log_up.max(), 0)
         up = jnp.exp(log_up + rarer)
-        stays = blocks.occupation_times(environment.switches + down[:, None] * arrivals, up)
+        stays = occupation_times(environment.switches + down[:, None] * arrivals, up)
         times = stays @ (jnp.exp(-log_unit) + down * times)
         mean = law @ times + floor_of(times)
         log_unit += rarer + jnp.log(mean)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mfjax.core.markov import occupation_times
 from mfjax.core.runtime.tracing import Real, epsilon
-from mfjax.numerics.linear import blocks
 from mfjax.numerics.probability.birth_death import log_exprel
 from mfjax.numerics.special.elementary import log
 
@@ -32,7 +32,7 @@ class Environment(NamedTuple):
         """The factors are scaled to a mean of 1."""
         shares = jnp.ones_like(factors)
         if len(factors) > 1:  # from the times between two visits to the first state
-            times = blocks.occupation_times(switches[1:, 1:], switches[1:, 0])
+            times = occupation_times(switches[1:, 1:], switches[1:, 0])
             shares = jnp.append(shares[0], switches[0, 1:] @ times)
         shares /= shares.sum()
         return cls(factors / (shares @ factors), switches, shares)
@@ -47,14 +47,14 @@ class Environment(NamedTuple):
 
     def variance_over(self, time: Real) -> Array:
         """Of the factor's mean over a past whose weight falls by e in that time."""
-        times = blocks.occupation_times(self.switches * time, jnp.ones_like(self.shares))
+        times = occupation_times(self.switches * time, jnp.ones_like(self.shares))
         return jnp.maximum((self.shares * self.factors) @ times @ self.factors - 1, 0)
 
     def memory(self) -> Array:
         """The longest mean time from any state to the likeliest."""
         is_other = jnp.arange(len(self.shares)) != self.shares.argmax()
         exits = jnp.where(is_other, (self.switches * ~is_other).sum(1), 1)
-        times = blocks.occupation_times(self.switches * is_other * is_other[:, None], exits)
+        times = occupation_times(self.switches * is_other * is_other[:, None], exits)
         return (times.sum(1) * is_other).max()
 
 
@@ -128,7 +128,7 @@ class Rates(NamedTuple):
             ends, inflow = discounts + up * lost, inflow + start
             if len(self.switches) > 1:
                 rates = self.switches[..., None] + up[:, None] * returns
-                times = blocks.occupation_times(rates, down + ends)
+                times = occupation_times(rates, down + ends)
             else:  # XLA's own complex division takes twice as long
                 scaled = (down + ends) * (unit := 1 / (1 + down))
                 times = (scaled.conj() * (unit / (scaled.real**2 + scaled.imag**2)))[None]

@@ -9,7 +9,6 @@ with y = b + t (a - b) and m = i + j:
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +16,8 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from mfjax.core.runtime.tracing import Real, epsilon
+from mfjax.core.runtime.tracing import Real, epsilon, many_derivatives
 from mfjax.numerics.special.elementary import floor_of, geometric_sum, power, ratio
-
-many_derivatives: Any = jax.make_user_context(False)
-"""Trace under `many_derivatives(True)` what is to be differentiated three times or more."""
 
 _NODES = 64  # in log y, over which the integrand varies by up to exp(46 d)
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from mfjax.core.runtime.tracing import PyTree, Real, epsilon, select
+from mfjax.core.runtime.tracing import Real, epsilon, select
 
 _AVERAGED = 16  # partial sums, in Euler's acceleration
 _LEAST_TERMS = 16  # before those
@@ -52,11 +52,6 @@ def tail(transform: Transform, t: Array) -> Array:
     value = series.at(later, transform.at(series.nodes)[0])
     value = jnp.where(is_early, 1 - (1 - value) * t / near_zero, value)
     return value + lax.stop_gradient(jnp.clip(value, 0, 1) - value)
-
-
-def least_tail(like: PyTree) -> float:
-    """The least chance whose quantile can be told, in the precision of `like`."""
-    return 10.0 ** round(0.7 * math.log10(epsilon(like))) / 2
 
 
 class _Bracket(NamedTuple):

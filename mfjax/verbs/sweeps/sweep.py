@@ -23,11 +23,10 @@ from mfjax.core.status import Code, Status
 from mfjax.meanfield.plan import Plan
 from mfjax.verbs.equilibrium import solve
 from mfjax.verbs.methods import make_plan, method_for, on_host
-from mfjax.verbs.sweeps.dask import on_cluster
 from mfjax.verbs.sweeps.devices import USUAL_MEMORY, devices_of, memory_of
 from mfjax.verbs.sweeps.job import Job, Outputs, Results
 from mfjax.verbs.sweeps.points import Piece, make_points
-from mfjax.verbs.sweeps.running import on_threads
+from mfjax.verbs.sweeps.running import on_cluster, on_threads
 from mfjax.verbs.sweeps.schema import Schema, make_schema
 from mfjax.verbs.sweeps.store import Store
 
