@@ -50,7 +50,8 @@ class Backlogs(NamedTuple):
         a staircase of the tail, on which its numerical inverse oscillates. So each is spread out
         as a gamma law, with the variance of a triangle that reaches to those neighbours.
         """
-        skipped = jnp.maximum(jnp.asarray(jnp.gradient(self.places)) - 1, 0)
+        padded = jnp.pad(self.places, 1, mode="edge")
+        skipped = jnp.maximum((padded[2:] - padded[:-2]) / 2 - 1, 0)
         scales = (skipped**2 / 6 / jnp.maximum(self.places, 1))[:, None]
         converges = scales * log_z.real < 1
         spread = -jnp.log1p(-scales * log_z * converges) / jnp.where(scales > 0, scales, 1)

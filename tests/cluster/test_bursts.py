@@ -104,8 +104,9 @@ def test_the_tail_of_a_long_backlog_is_that_of_the_fluid_queue():
     calm, capacity = 4e5 / 1.05, 6.4e5
     rise, fall = 2 * calm - capacity, capacity - calm
     decay = capacity / 1800 * (1 / rise - 0.05 / 0.95 / fall)
-    waits = np.linspace(300, 1500, 25)
-    wanted = 0.05 * (2 + rise / fall) / 1.05 * np.exp(-decay * waits)
-    tails = mf.equilibrium(pool.replace(bursts=bursts)).wait_tail(waits)
-    close(tails, wanted, 0.06)
-    close(np.diff(np.log(tails)), -50 * decay, 0.08)
+    waiting = 0.05 * (2 + rise / fall) / 1.05
+    eq, chances = mf.equilibrium(pool.replace(bursts=bursts)), np.array([0.05, 0.01, 0.002])
+    close(eq.wait_quantile(1 - chances), np.log(waiting / chances) / decay, 0.05)
+    # It falls smoothly, and not in the steps of the bins that hold the backlog.
+    falls = -np.diff(np.log(eq.wait_tail(np.linspace(300, 1500, 25))))
+    close(falls[1:], falls[:-1], 0.05)

@@ -35,7 +35,7 @@ def agrees_with_differences(function, inputs, rtol, step):
     inputs = jax.tree.map(lambda x: jnp.asarray(x, float), inputs)
     values = np.asarray(ravel_pytree(function(inputs))[0])
     random = np.random.default_rng(0)
-    weights = random.uniform(1, 2, len(values)) / np.where(values == 0, 1, abs(values))
+    weights = random.uniform(1, 2, len(values)) / np.where(abs(values) < 1e-9, 1, abs(values))
 
     def total(inputs):
         return weights @ ravel_pytree(function(inputs))[0]
