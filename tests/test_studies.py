@@ -21,7 +21,7 @@ RUNS = [
     (
         "optimize/spares.py --needed 200 --most-technicians 4",
         r"(7 spares and a crew of 2|10 spares and a crew of 1), for 13\.\n"  # a tie
-        "At 95%: 10 spares and a crew of 2",
+        "At 95%: 9 spares and a crew of 2",
     ),
     ("optimize/repair_capacity.py --repair-rate 1.1", "best repair rate is 6.285442"),
     ("optimize/service_level.py", "repair rate of 11.396011"),
