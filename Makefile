@@ -5,11 +5,13 @@ BIN := $(VENV)/bin
 OLDEST := .venv-oldest
 PYTEST := pytest -n 2 --dist loadgroup
 
-.PHONY: run test test-slow test-all test-oldest lint docs benchmark
+.PHONY: install run test test-slow test-all test-gpu test-oldest lint docs benchmark
 
 run: $(VENV)/.core
 	$(BIN)/mfjax solve --model IV
 	$(BIN)/python optimize/repair_capacity.py
+
+install: $(VENV)/.dev
 
 test: $(VENV)/.dev
 	$(BIN)/$(PYTEST) -m "not slow"
@@ -23,6 +25,11 @@ test-slow: $(VENV)/.dev
 
 test-all: $(VENV)/.dev
 	$(BIN)/$(PYTEST)
+
+# Without a GPU these are skipped, unless JAX_NUM_CPU_DEVICES=2 makes a virtual device. The workers
+# share the card, so none may take its memory in advance.
+test-gpu: $(VENV)/.dev
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/pytest -n auto --maxprocesses 8 tests/devices
 
 # Every test, with each dependency at its lower bound. pip cannot resolve that way; uv can.
 test-oldest: $(OLDEST)/.test

@@ -25,6 +25,7 @@ Section = Literal[
     "finite",
     "simulator",
     "commands",
+    "gpu",
 ]
 
 

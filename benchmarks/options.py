@@ -5,12 +5,12 @@ import numpy as np
 
 import mfjax as mf
 from benchmarks import peers
+from benchmarks.farms import BUFFER, IDLE_FAILURES, WITH_OPTIONS
 from benchmarks.gradients import columns
 from benchmarks.measure import NAMES, agree, timed, workload
 from mfjax.core.display import Table
 
 POINTS, PEER_POINTS = 2**19, 2**13
-BUFFER, CREW, IDLE_FAILURES = 6, 0.35, 1
 
 
 def with_buffer(x, p):
@@ -33,23 +33,21 @@ def with_health_checks(x, p):
     return ca.vertcat(jobs, failures - beta * (1 - (1 - down) ** d2))
 
 
-CHECKED = {"routing": mf.HealthChecked(), "on_failure": "drop", "idle_failure_rate": IDLE_FAILURES}
-CASES = {  # the options; the peer's equations, the size of its state, and the part that is jobs
-    "a buffer of 6": ({"buffer": BUFFER}, with_buffer, 2 * BUFFER, None),
-    "health checks": (CHECKED, with_health_checks, 13, 12),
-    "technicians": ({"repair": mf.Technicians(CREW)}, with_technicians, 40, None),
+PEERS = {  # the peer's equations, the size of its state, and the part that is jobs
+    "a buffer of 6": (with_buffer, 2 * BUFFER, None),
+    "health checks": (with_health_checks, 13, 12),
+    "technicians": (with_technicians, 40, None),
 }
 
 
 def run():
     points, rows = workload(POINTS), []
     table = np.column_stack(list(points.values()))[:PEER_POINTS]
-    for name, (options, *equations) in CASES.items():
-        model = mf.paper_model("IV", **options)
+    for name, model in WITH_OPTIONS.items():
         varied = {key: x for key, x in points.items() if key in model.parameters}
         asked = {"measures": ["mean_queue"], "gradients": [*varied], "progress": False}
         data, first, ours = timed(lambda: mf.sweep(model, points=varied, **asked))  # noqa: B023
-        peer = peers.casadi_solver(PEER_POINTS, *equations)
+        peer = peers.casadi_solver(PEER_POINTS, *PEERS[name])
         theirs, _, seconds = timed(lambda: peer(table))  # noqa: B023
         found = columns(data)[:PEER_POINTS]
         theirs = theirs[:, [0, *(1 + NAMES.index(key) for key in varied)]]

@@ -5,13 +5,13 @@ import jax
 import numpy as np
 
 import mfjax as mf
+from benchmarks.farms import HYPEREXPONENTIAL, SCV
 from benchmarks.gradients import columns
 from benchmarks.measure import agree, timed, workload
 from mfjax.core.display import Table
 from mfjax.core.runtime.batching import cores
 
-SCV, PEER_LEVELS, POINTS = 4, 24, 2**14
-HYPEREXPONENTIAL = mf.Hyperexponential(SCV)
+PEER_LEVELS, POINTS = 24, 2**14
 FLEET = mf.Fleet(5, [6, 12], [3, 1], 5, share=[0.4, 0.6])
 
 

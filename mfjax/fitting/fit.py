@@ -12,6 +12,7 @@ from mfjax.core.errors import InputError, check_count, check_names, spelt, warn_
 from mfjax.core.parameters import Domain, as_parameter
 from mfjax.core.periodic import Periodic
 from mfjax.core.precision import in_float64
+from mfjax.core.runtime.placement import on_the_cpu
 from mfjax.core.runtime.undefined import not_traceable
 from mfjax.fitting.arrivals import ArrivalFit, fit_arrivals, fit_rates
 from mfjax.fitting.failures import fit_failures
@@ -33,6 +34,7 @@ _BY_HAND = (
 
 
 @not_traceable
+@on_the_cpu
 @in_float64
 def fit(
     *,

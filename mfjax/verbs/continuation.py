@@ -29,6 +29,7 @@ from mfjax.core.quantities import checked_names, quantity
 from mfjax.core.result import with_unit
 from mfjax.core.runtime.batching import where_needed
 from mfjax.core.runtime.modules import Module
+from mfjax.core.runtime.placement import on_the_cpu
 from mfjax.core.runtime.programs import program
 from mfjax.core.runtime.tracing import (
     PyTree,
@@ -125,6 +126,7 @@ class Branch(Printable, Module):
         return [*self.status.remarks(), Table(["point", self.name, "from there on"], rows)]
 
 
+@on_the_cpu
 @in_float64
 def continuation(
     model: Model,
@@ -167,7 +169,11 @@ def continuation(
             def measures(self, x):
                 return {"level": x[0]}
 
-        mf.continuation(Cubic(0), "push", (-1, 1)).folds
+        print(mf.continuation(Cubic(0), "push", (-1, 1)).folds.round(4))
+        ```
+
+        ```text
+        [ 0.3849 -0.3849]
         ```
     """
     model = prepared(prepared(model).with_parameters([name]))

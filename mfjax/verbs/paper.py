@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mfjax.core.runtime.batching import cores, in_this_precision
+from mfjax.core.runtime.batching import cores
+from mfjax.core.runtime.placement import with_these_settings
 from mfjax.core.status import Code
 from mfjax.farm.supermarket import paper_model
 from mfjax.verbs.equilibrium import equilibrium
@@ -61,7 +62,7 @@ def tables(report: Callable[[float], None] = lambda _: None) -> dict[Example, pd
     curves = sorted({curve for example in EXAMPLES for curve in example.curves})
     rows: dict[Curve, list[dict]] = {}
 
-    @in_this_precision
+    @with_these_settings
     def solve(curve: Curve) -> None:
         rows[curve] = _solve(curve)
         report(len(rows) / len(curves))

@@ -24,6 +24,7 @@ from mfjax.core.errors import (
 from mfjax.core.model import Model, known_load
 from mfjax.core.parameters import Domain, as_parameter
 from mfjax.core.result import Result, as_time
+from mfjax.core.runtime.placement import on_the_cpu
 from mfjax.core.runtime.tracing import PyTree, Real
 from mfjax.core.runtime.undefined import not_traceable
 from mfjax.core.status import Code, Status
@@ -58,6 +59,7 @@ _MOST_REPLICATIONS = 10**6
 
 
 @not_traceable
+@on_the_cpu
 def simulate(
     model: Model,
     *,
@@ -107,7 +109,11 @@ def simulate(
     Example:
         ```python
         run = mf.simulate(mf.paper_model("IV"), servers=20, key=jax.random.key(0))
-        run.mean_queue, run.half_width["mean_queue"]
+        print(f"{run.mean_queue:.1f}", run.half_width["mean_queue"] < 0.05)
+        ```
+
+        ```text
+        1.1 True
         ```
     """
     model, replay = on_host(model), None

@@ -150,3 +150,12 @@ def test_queues_may_outgrow_the_room_of_a_compiled_call():
         path = mf.simulate(model, servers=2, times=[400, 2000], replications=8)
     assert path.mean_queue.dtype == np.float32
     assert (abs(path.mean_queue - [800, 4000]) < 4 * np.sqrt(4 * path.times / 16)).all()
+
+
+def test_a_setting_that_hides_the_cpu_is_named(monkeypatch):
+    def no_such_backend(backend):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "local_devices", no_such_backend)
+    with pytest.raises(mf.InputError, match=r"JAX_PLATFORMS=.* `simulate` runs\. Set .*,cpu"):
+        mf.simulate(mf.paper_model(), servers=10)

@@ -15,6 +15,7 @@ from mfjax.cluster.simulation.replication import FIRST_ROOM, Replication, check_
 from mfjax.core.errors import InputError, check_count, spelt
 from mfjax.core.moments import LightTraffic, Moments
 from mfjax.core.runtime.batching import cores
+from mfjax.core.runtime.placement import with_these_settings
 from mfjax.core.shapes import Law
 from mfjax.core.tails import PhaseTails, State
 from mfjax.meanfield.simulation.process import (
@@ -173,6 +174,7 @@ class ClusterProcess:
             np.float64(1 / (model.lead_time or _INSTANT * (model.mttr or 1))),
         )
 
+        @with_these_settings
         def run(one: Replication) -> Totals:
             with jax.enable_x64(True):
                 return one.run(self._rules, rates, model, self._law, end, len(self._runs), restarts)

@@ -7,7 +7,7 @@ taken. The functions here keep one slow point from delaying the others.
 import os
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -169,14 +169,3 @@ def added_where_needed(
 def cores() -> int:
     """The processors that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def in_this_precision(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, for a new thread, which does not inherit JAX's precision."""
-    x64 = jax.config.read("jax_enable_x64")
-
-    def wrapped(*args: Any) -> Any:
-        with jax.enable_x64(x64):
-            return function(*args)
-
-    return wrapped

@@ -17,6 +17,7 @@ from jax import Array
 from mfjax.core.errors import InputError, spelt
 from mfjax.core.moments import Moments
 from mfjax.core.runtime.batching import cores
+from mfjax.core.runtime.placement import with_these_settings
 from mfjax.core.tails import State
 from mfjax.farm.fleet import SHARE_TOLERANCE
 from mfjax.farm.model import Farm
@@ -62,8 +63,7 @@ class ServerProcess:
         # Each replication has its own generators, so the grouping changes no path.
         self._randoms = [*map(np.random.default_rng, np.asarray(jax.random.key_data(keys)))]
         seeds = np.concat([random.bit_generator.random_raw(1) for random in self._randoms])
-        most = _GROUP if jax.default_backend() == "cpu" else len(keys)
-        width = max(size for size in range(1, most + 1) if len(keys) % size == 0)
+        width = max(size for size in range(1, _GROUP + 1) if len(keys) % size == 0)
         self._kernel = _kernel(model, attempts)
 
         is_down = shape.decoded(codes)[2] > 0
@@ -172,9 +172,10 @@ class ServerProcess:
     def _run(self, steps: list[int]) -> list[_Totals]:
         self.work += sum(steps)
         parts = np.reshape(steps, (len(self._groups), -1))
+        run = with_these_settings(partial(_Group.run, kernel=self._kernel))
         # One thread until the steps are compiled, or each would compile them.
         with ThreadPoolExecutor(cores() if self.events else 1) as pool:
-            return list(pool.map(partial(_Group.run, kernel=self._kernel), self._groups, parts))
+            return list(pool.map(run, self._groups, parts))
 
     def _rates(self, moments: Moments) -> np.ndarray:
         """Of services, of the failures of busy servers, and of repairs. Arrivals are no rarer."""

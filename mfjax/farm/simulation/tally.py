@@ -57,14 +57,12 @@ def advance(
 
     Call it with JAX's 64-bit types on. The model keeps its own precision.
     """
-    run = partial(_run, shape, cells)
-    # A CPU is quickest with one replication in its cache at a time; other devices want all.
-    return lax.platform_dependent(
-        (model, attempts, stride),
-        lanes,
-        cpu=one_kernel(lambda shared, lanes: lax.map(partial(run, *shared), lanes)),
-        default=lambda shared, lanes: jax.vmap(partial(run, *shared))(lanes),
-    )
+
+    def in_turn(shared: tuple, lanes: Lane) -> tuple[Servers, Tally]:
+        """A CPU is quickest with one replication in its cache at a time."""
+        return lax.map(partial(_run, shape, cells, *shared), lanes)
+
+    return one_kernel(in_turn)((model, attempts, stride), lanes)
 
 
 def _run(

@@ -1,14 +1,19 @@
-"""Compiling a function of one row for a chunk of rows, on one device or sharded over many."""
+"""The devices of a sweep: which they are, whose turn it is on each, and the program for each.
 
+Every device runs a program of its own, on whole chunks of rows. Nothing is sharded, so whatever
+runs on one device runs on several, callbacks to the host included.
+"""
+
+import collections
+import contextlib
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mfjax.core.display import compiling
 from mfjax.core.errors import InputError
@@ -21,16 +26,34 @@ from mfjax.verbs.methods import method_for
 USUAL_MEMORY = 8 * 2**30
 """The bytes that an accelerator is taken to have, if it does not tell."""
 
+# The chunks that each device is solving, over all sweeps and threads of this process.
+_chunks_on: collections.Counter = collections.Counter()
+_a_chunk_ended = threading.Condition()
+
+# Devices share one trace, and compile side by side. Threads on one device share its program.
+_tracing = threading.Lock()
+_compiling_for: dict[Any, threading.Lock] = {}
+
+
+def is_accelerator(device: Any) -> bool:
+    """Tell whether a device is anything but a CPU."""
+    return device.platform != "cpu"
+
 
 def memory_of(device: Any) -> int | None:
     """The bytes of an accelerator, or None for a CPU."""
-    if device.platform == "cpu":
+    if not is_accelerator(device):
         return None
     return (device.memory_stats() or {}).get("bytes_limit", USUAL_MEMORY)
 
 
 def devices_of(device: Any) -> tuple[Any, ...]:
-    """The devices meant by None (all of the default kind), a kind, a device or a list."""
+    """List the devices that are meant by a kind such as "gpu", a device, a list, or None.
+
+    None means `jax.default_device` if that is set, and otherwise all of JAX's default kind.
+    """
+    if device is None:
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
     if isinstance(device, jax.Device):
         return (device,)
     if isinstance(device, list | tuple) and device:
@@ -46,15 +69,56 @@ def devices_of(device: Any) -> tuple[Any, ...]:
         ) from None
 
 
-@trace_cache(maxsize=32)
-@compiling()
-def compiled(
-    at: Callable[..., PyTree], signature: Signature, devices: tuple, lanes: int
-) -> Callable:
-    """A function of (model, plan, rows) that applies `at` to each row.
+@contextlib.contextmanager
+def turn_on_one_of(devices: tuple[Any, ...]) -> Iterator[Any]:
+    """Yield the least busy device that can take another chunk, and wait until there is one.
 
-    `signature` is that of all three for one device, which takes `lanes` of its rows at a time.
+    A chunk is sized for the whole memory of an accelerator, so that takes one at a time. A CPU
+    takes a chunk from every thread, since each chunk keeps only one core busy.
     """
+
+    def with_room() -> list[Any]:
+        return [device for device in devices if not (is_accelerator(device) and _chunks_on[device])]
+
+    with _a_chunk_ended:
+        device = min(_a_chunk_ended.wait_for(with_room), key=lambda device: _chunks_on[device])
+        _chunks_on[device] += 1
+    try:
+        yield device
+    finally:
+        with _a_chunk_ended:
+            _chunks_on[device] -= 1
+            _a_chunk_ended.notify_all()
+
+
+def program_for(
+    device: Any, at: Callable[..., PyTree], signature: Signature, lanes: int
+) -> Callable:
+    """Compile, once, a function of (model, plan, rows) that calls `at` with each of the rows.
+
+    Args:
+        device: Where it runs.
+        at: A function of (model, plan, row).
+        signature: The structure and shapes of the model, the plan and a chunk of rows.
+        lanes: The number of rows that are solved side by side.
+    """
+    with _compiling_for.setdefault(device, threading.Lock()):
+        return _compiled(device, at, signature, lanes)
+
+
+@trace_cache(maxsize=64)
+@compiling()
+def _compiled(device: Any, at: Callable[..., PyTree], signature: Signature, lanes: int) -> Callable:
+    on_device = jax.device_put(0, device).sharding  # its constructor differs between releases
+    with _tracing:
+        function = jax.jit(_for_each_row(at, lanes), in_shardings=on_device)
+        lowered = function.lower(*signature.abstract())
+    return lowered.compile(xla.compiler_options(device))
+
+
+@trace_cache(maxsize=64)
+def _for_each_row(at: Callable[..., PyTree], lanes: int) -> Callable[..., PyTree]:
+    """Return one and the same function for every device, so that JAX traces it only once."""
 
     def for_each(model: PyTree, plan: PyTree, rows: PyTree) -> PyTree:
         def one(row: PyTree) -> PyTree:
@@ -70,27 +134,4 @@ def compiled(
         in_batches = functools.partial(lax.map, one, batch_size=lanes)
         return in_order_of(effort.astype(jnp.uint8), in_batches, rows)
 
-    *shared, split = signature.abstract()
-    on_first = jax.device_put(0, devices[0]).sharding  # its constructor differs between releases
-    function = jax.jit(for_each, in_shardings=on_first)
-    if len(devices) > 1:
-        # diffrax's implicit solvers cannot be traced under `shard_map`, so one shard is
-        # lowered first, and each device calls that.
-        shard = jax.export.export(jax.jit(for_each), platforms=[_platform(devices[0])])(
-            *shared, split
-        )
-        mesh = Mesh(np.array(devices), "rows")
-        whole, by_row = PartitionSpec(), PartitionSpec("rows")
-        specs = whole, whole, by_row
-        function = jax.jit(
-            jax.shard_map(shard.call, mesh=mesh, in_specs=specs, out_specs=by_row, check_vma=False),
-            in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
-        )
-        split = jax.tree.map(lambda x: x.update(shape=(len(x) * len(devices), *x.shape[1:])), split)
-    return function.lower(*shared, split).compile(xla.compiler_options(devices[0]))
-
-
-def _platform(device: Any) -> str:
-    if device.platform != "gpu":
-        return device.platform
-    return "rocm" if "rocm" in device.client.platform_version.lower() else "cuda"
+    return for_each

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import threading
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +20,7 @@ from mfjax.meanfield.plan import Plan
 from mfjax.meanfield.strategies import Workload
 from mfjax.verbs.equilibrium import solve
 from mfjax.verbs.methods import method_for
-from mfjax.verbs.sweeps.devices import compiled, devices_of, memory_of
+from mfjax.verbs.sweeps.devices import devices_of, memory_of, program_for, turn_on_one_of
 
 Rows = dict[str, np.ndarray]
 
@@ -30,7 +29,6 @@ _RECURSION_CHUNK = 512 * LANES  # some twenty milliseconds, beside which a call 
 _MATRIX_CHUNK, _LARGEST_MATRIX_CHUNK = 8, 4096
 _TRANSFORM_ENTRIES = 256  # for each level, in the transform of a response time
 _JACOBIAN_COPIES = 64  # in one solve with its gradients, with as much again to spare
-_compiling = threading.Lock()
 
 
 class Results(NamedTuple):
@@ -124,20 +122,22 @@ class Job:
         return results
 
     def _solve(self, rows: Rows, plan: Plan) -> Results:
-        devices, dtype = devices_of(self.device), jax.dtypes.canonicalize_dtype(float)
-        memory = memory_of(devices[0])
-        each = self.chunk(plan, memory)
+        with turn_on_one_of(devices_of(self.device)) as device:
+            return self._solve_on(device, rows, plan)
+
+    def _solve_on(self, device: Any, rows: Rows, plan: Plan) -> Results:
+        dtype, memory = jax.dtypes.canonicalize_dtype(float), memory_of(device)
+        chunk = self.chunk(plan, memory)
         model, plan = as_floats((self.model, plan), dtype)
         workload = self.workload(plan)
         # A CPU gains little from a batch of large matrices, and can hang on several.
         batched = memory is not None or workload.matrix_entries <= xla.SMALL_MATRIX_ENTRIES
-        lanes = each if batched else workload.lanes
+        lanes = chunk if batched else workload.lanes
         exclusive = memory is None and workload.factors_batches
-        empty = {name: np.empty((each, *x.shape[1:]), dtype) for name, x in rows.items()}
-        with _compiling:
-            kernel = compiled(self.outputs, Signature.of((model, plan, empty)), devices, lanes)
+        empty = {name: np.empty((chunk, *x.shape[1:]), dtype) for name, x in rows.items()}
+        kernel = program_for(device, self.outputs, Signature.of((model, plan, empty)), lanes)
 
-        size, chunk = len(next(iter(rows.values()))), each * len(devices)
+        size = len(next(iter(rows.values())))
         parts = []
         for start in range(0, size, chunk):
             part = {k: _filled(x[start : start + chunk], chunk, dtype) for k, x in rows.items()}

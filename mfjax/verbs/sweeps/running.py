@@ -11,6 +11,7 @@ from typing import Any
 from mfjax.core.errors import InputError, SolveError, import_extra
 from mfjax.core.runtime.batching import cores
 from mfjax.core.runtime.tracing import PyTree
+from mfjax.verbs.sweeps.devices import devices_of
 from mfjax.verbs.sweeps.job import Job
 from mfjax.verbs.sweeps.points import Piece, Points
 
@@ -21,12 +22,15 @@ Deliver = Callable[[Piece, PyTree], None]
 
 
 def on_threads(job: Job, points: Points, pieces: Iterable[Piece], deliver: Deliver) -> None:
-    """Solve and deliver on a thread for each core. XLA and NumPy both let go of the GIL."""
-    pieces = iter(pieces)
-    with ThreadPoolExecutor(cores()) as pool:
+    """Solve and deliver on a thread for each core. XLA and NumPy both let go of the GIL.
+
+    The threads take turns on an accelerator; meanwhile the others make rows and store results.
+    """
+    pieces, threads = iter(pieces), max(cores(), len(devices_of(job.device)))
+    with ThreadPoolExecutor(threads) as pool:
         running: set[Any] = set()
         while True:
-            for piece in itertools.islice(pieces, 2 * cores() - len(running)):
+            for piece in itertools.islice(pieces, 2 * threads - len(running)):
                 running.add(pool.submit(lambda p: deliver(p, job(points.rows(p))), piece))
             if not running:
                 return

@@ -1,5 +1,6 @@
 """`sweep`: the equilibria of many designs, as a labelled dataset."""
 
+import dataclasses
 import functools
 import os
 import threading
@@ -69,7 +70,8 @@ def sweep(
         levels: As for `equilibrium`; by default each point goes as deep as it needs.
         dtype: "float32" or "float64", to solve in and to store. By default the points are solved
             in float64, and stored in the precision that JAX is set to.
-        device: "cpu", "gpu", a JAX device or a list. By default all of JAX's default kind.
+        device: "cpu", "gpu", a JAX device or a list. By default `jax.default_device` if that is
+            set, and otherwise all of JAX's default kind.
         client: A Dask client or a scheduler's address, to solve on a cluster.
         store: The path of a Zarr store to stream into. A sweep that was killed resumes.
         overwrite: Whether to start the store afresh.
@@ -81,9 +83,14 @@ def sweep(
 
     Example:
         ```python
-        grid = {"arrival_rate": np.linspace(1, 8, 50), "d1": [1, 2, 3]}
+        grid = {"arrival_rate": [1, 3, 5, 7, 9], "d1": [1, 2, 3]}
         data = mf.sweep(mf.paper_model("IV"), grid, measures=["mean_queue"], gradients=True)
-        data["d_mean_queue"].sel(parameter="d1", d1=2)
+        slope = data["d_mean_queue"].sel(parameter="d1", d1=2, arrival_rate=5)
+        print(f"{slope:.4f}; {data['ok'].sum():d} of {data['ok'].size} points are stable")
+        ```
+
+        ```text
+        -0.3025; 12 of 15 points are stable
         ```
     """
     stored_type = _stored_type(dtype, model)
@@ -101,16 +108,19 @@ def sweep(
         names, examples = _measures(
             signature, None if measures is None else distinct_names(measures)
         )
+    if client is None:  # Otherwise each worker looks up its own devices.
+        device = devices_of(device)
     job = Job(
         model, jax.device_get(plan), Outputs(names, slopes), x64, stored_type, device, where.size
     )
     schema = make_schema(job, described, where, examples)
     sent = client is not None or store is not None
     if client is None:
-        devices = devices_of(device)
-        rows = job.chunk(plan, memory_of(devices[0])) * len(devices)
-    else:  # whose devices cannot be seen from here
+        rows = job.chunk(plan, memory_of(device[0]))
+        local_job = job
+    else:  # The workers' devices cannot be seen from here, and this machine may lack their kind.
         rows = job.chunk(plan, None if device in (None, "cpu") else USUAL_MEMORY)
+        local_job = dataclasses.replace(job, device=None)
     shape = where.piece_shape(rows * (_CHUNKS_IN_A_SENT_PIECE if sent else 1))
 
     pieces: Iterable[Piece]
@@ -118,7 +128,7 @@ def sweep(
         arrays, pieces, left = _allocated(schema), where.pieces(shape), where.size
     else:
         disk = Store(Path(store), schema, shape, overwrite)
-        arrays, pieces = disk.arrays, list(disk.unfinished(job))
+        arrays, pieces = disk.arrays, list(disk.unfinished(local_job))
         left = sum(np.prod([part.stop - part.start for part in piece]) for piece in pieces)
 
     with progress_bar(f"{where.size:,} points", progress) as report:

@@ -6,6 +6,7 @@ import threading
 
 import pytest
 import xarray as xr
+import zarr
 from support import BIG, GRID, sweep
 
 import mfjax as mf
@@ -70,3 +71,25 @@ def test_workers_without_this_mfjax_are_refused_and_none_are_waited_for():
         client.run(uninstalled)
         with pytest.raises(mf.InputError, match=r"worker at tcp://127.* has no mfjax"):
             sweep(GRID, client=client)
+
+
+@pytest.mark.slow
+def test_a_head_node_without_a_gpu_resumes_a_store_on_workers_with_one(tmp_path):
+    from distributed import Client, LocalCluster
+
+    def let_the_cpu_pass_for_a_gpu():
+        import jax
+
+        from mfjax.verbs.sweeps import job
+
+        job.devices_of = lambda device: tuple(jax.devices("cpu"))
+
+    path = tmp_path / "sweep.zarr"
+    with LocalCluster(n_workers=1, **CLUSTER_OPTIONS) as cluster, Client(cluster) as client:
+        client.run(let_the_cpu_pass_for_a_gpu)
+        whole = sweep(BIG, client=client, device="gpu", store=path).load()
+        stored = zarr.open_group(path, mode="r+")
+        stored["status"][-1] = schema.PENDING
+        stored["mean_queue"][-1] = 0
+        resumed = sweep(BIG, client=client, device="gpu", store=path)
+        xr.testing.assert_identical(resumed.load(), whole)

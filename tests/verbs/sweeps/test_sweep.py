@@ -3,11 +3,13 @@
 import os
 import subprocess
 import sys
+import threading
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
-from support import GRID, SWEEP_OPTIONS, close, lone_queue, slow, sweep, two_classes
+from support import GRID, ROOT, close, lone_queue, sweep, two_classes
 
 import mfjax as mf
 from mfjax.verbs.methods import make_plan
@@ -42,25 +44,45 @@ def test_float32():
     xr.testing.assert_allclose(rough, fine, rtol=2e-5)
 
 
-@pytest.mark.parametrize(("method", "size"), [slow("levels", 40_001), slow("ode", 19)])
-@pytest.mark.optimised
-def test_two_devices_give_the_answer_of_one(tmp_path, method, size):
-    script = f"""
-import jax, numpy as np, mfjax as mf
-assert len(jax.devices()) == 2
-points = {{"arrival_rate": np.linspace(0, 7, {size}), "d1": 2}}
-data = mf.sweep(mf.paper_model("I"), points=points, method={method!r}, **{SWEEP_OPTIONS})
-mf.save(data, {str(tmp_path / "two.nc")!r})
-"""
-    settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}
-    subprocess.run([sys.executable, "-c", script], env=os.environ | settings, check=True)
-    one = sweep(points={"arrival_rate": np.linspace(0, 7, size), "d1": 2})
-    xr.testing.assert_allclose(
-        xr.load_dataset(tmp_path / "two.nc"),
-        one,
-        rtol=1e-13 if method == "levels" else 1e-9,
-        atol=1e-15,
-    )
+@pytest.mark.slow
+@pytest.mark.parametrize("tests", ["test_several_devices.py", "test_pinned_verbs.py"])
+def test_on_two_virtual_devices(tests):
+    """JAX fixes its devices when it starts, so these need a process of their own."""
+    command = [sys.executable, "-m", "pytest", "-q", f"tests/devices/{tests}"]
+    settings = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    run = subprocess.run(command, cwd=ROOT, env=settings, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout
+    assert "skipped" not in run.stdout
+
+
+class Card:
+    """It stands in for a GPU, of which a sweep asks only the kind and the memory."""
+
+    platform = "gpu"
+
+    def memory_stats(self):
+        return {"bytes_limit": 2**34}
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_an_accelerator_solves_one_chunk_at_a_time(monkeypatch, count):
+    cards, solving, at_once = [Card() for _ in range(count)], [], []
+    solve_on, all_are_busy = Job._solve_on, threading.Barrier(count, timeout=60)
+
+    def on_the_cpu_instead(job, card, rows, plan):
+        solving.append(card)
+        all_are_busy.wait()
+        results = solve_on(job, jax.devices("cpu")[0], rows, plan)
+        at_once.append(solving.count(card))
+        solving.remove(card)
+        return results
+
+    monkeypatch.setattr(Job, "_solve_on", on_the_cpu_instead)
+    monkeypatch.setattr("mfjax.verbs.sweeps.running.cores", lambda: 8)
+    rates = np.linspace(0, 5, 8 * 2**16)
+    data = sweep(points={"arrival_rate": rates, "d1": 1}, device=cards)
+    assert at_once == [1] * 8
+    close(data["mean_queue"], lone_queue(rates, 9, 2, 5), 1e-10)
 
 
 def test_accelerators_get_batches_by_their_memory():
