@@ -29,14 +29,17 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _private_cache(tmp_path_factory):
-    """Commands keep compiled code, and must not do so in the home folder. Workers share it."""
-    base = tmp_path_factory.getbasetemp()
+def _kept_programs(pytestconfig):
+    """Keep compiled code between runs in an ignored folder, and not in the home folder.
+
+    Workers share it, and so do the commands that tests start.
+    """
+    folder = pytestconfig.rootpath / ".jax_cache"
+    folder.mkdir(mode=0o700, exist_ok=True)
     with pytest.MonkeyPatch.context() as patch:
-        folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-        patch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
-        jax.config.update("jax_compilation_cache_dir", folder)
+        patch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder))
+        jax.config.update("jax_compilation_cache_dir", str(folder))
         yield
 
 

@@ -60,6 +60,12 @@ def web_servers(**changes):
 WEB = mf.Cluster(200, "30d", "4h", traffic="12000/s", service_time="12ms")
 
 
+def pods(servers, slots, load, balancer="shortest", **more):
+    """A cluster that never fails. All have the same parameters, and so share their programs."""
+    options = {"slots": slots, "slowdown": 0, "balancer": balancer} | more
+    return mf.Cluster(servers, traffic=load * servers * slots, service_time=1, **options)
+
+
 def cluster_of(row):
     """That of a row of slots.csv or of bursts.csv."""
     scv, given = (

@@ -3,8 +3,6 @@
 import inspect
 import re
 import shutil
-import subprocess
-import sys
 import textwrap
 from pathlib import Path
 
@@ -82,17 +80,29 @@ def check_the_papers_figures():
 @pytest.mark.parametrize("name", [n for n in mf.__all__ if "```" in (getattr(mf, n).__doc__ or "")])
 @pytest.mark.slow
 def test_docstring(name, cli, capsys):
-    run_blocks(inspect.getdoc(getattr(mf, name)), cli, capsys)
+    text = inspect.getdoc(getattr(mf, name))
+    assert "```text" in text, "An example must show what it prints."
+    run_blocks(text, cli, capsys)
 
 
-@pytest.mark.slow
-def test_the_site_builds_with_every_name_and_its_mathematics(tmp_path):
+def test_the_reference_has_every_name():
+    listed = re.findall(r"::: mfjax\.(\w+)", (ROOT / "docs/reference.md").read_text())
+    assert {*listed} == {*mf.__all__}
+
+
+def test_the_mathematics_is_rendered():
+    """`make docs` builds the site. This gives one page the same extensions and the same hook."""
     pytest.importorskip("mkdocs", reason="`make test-oldest` leaves the manual's tools out")
-    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
-    subprocess.run(command, cwd=ROOT, check=True)
-    page = (tmp_path / "models" / "index.html").read_text(encoding="utf-8")
+    import markdown
+    from mkdocs.config import load_config
+
+    config = load_config(str(ROOT / "mkdocs.yml"))
+    page = markdown.markdown(
+        (ROOT / "docs/models.md").read_text(encoding="utf-8"),
+        extensions=config.markdown_extensions,
+        extension_configs=config.mdx_configs,
+    )
+    assert 'class="arithmatex"' in page
+    page = config.hooks["docs/mathml.py"].on_page_content(page)
     assert "<mfrac>" in page
     assert 'class="arithmatex"' not in page
-    assert set(re.findall(r"::: mfjax\.(\w+)", (ROOT / "docs/reference.md").read_text())) == {
-        *mf.__all__
-    }

@@ -66,7 +66,14 @@ class Bursts(Modulation):
 
     Example:
         ```python
-        mf.Cluster(10, traffic="96/s", service_time="1s", slots=16, bursts=mf.Bursts(2, 0.1, "3s"))
+        steady = mf.Cluster(10, traffic="96/s", service_time="1s", slots=16)
+        for cluster in steady, steady.replace(bursts=mf.Bursts(2, 0.1, "3s")):
+            print(f"{mf.equilibrium(cluster).wait_probability:.3f}")
+        ```
+
+        ```text
+        0.000
+        0.109
         ```
     """
 
@@ -106,7 +113,13 @@ class ModulatedRate(Modulation):
 
     Example:
         ```python
-        mf.ModulatedRate([0, 1, 6], [[-1, 1, 0], [0.5, -0.6, 0.1], [0, 2, -2]])
+        waves = mf.ModulatedRate([0, 1, 6], [[-1, 1, 0], [0.5, -0.6, 0.1], [0, 2, -2]])
+        cluster = mf.Cluster(100, mtbf=500, mttr=2, technicians=1, failure_bursts=waves)
+        print(f"{mf.equilibrium(cluster).mean_servers_down:.3f}")
+        ```
+
+        ```text
+        0.751
         ```
     """
 

@@ -105,7 +105,11 @@ class Cluster(PopulationModel):
     Example:
         ```python
         web = mf.Cluster(servers=200, traffic="12000/s", service_time="12ms", mtbf="30d", mttr="4h")
-        mf.equilibrium(web).response_time_quantile(0.99)
+        print(f"{mf.equilibrium(web).response_time_quantile(0.99):.3f} s")
+        ```
+
+        ```text
+        0.081 s
         ```
     """
 

@@ -41,6 +41,12 @@ class Model(Parametrised):
 
             def measures(self, state):
                 return {"level": state[0]}
+
+        print(f"{mf.equilibrium(Tank(inflow=3)).level:.3f}")
+        ```
+
+        ```text
+        1.500
         ```
     """
 

@@ -77,7 +77,11 @@ class Periodic(Model):
         ```python
         day = mf.Periodic(mf.paper_model("IV"), 24, arrival_rate=[3, 7.5, 5], repair_rate=[4, 6])
         eq = mf.equilibrium(day)
-        eq.mean_queue, eq.path.mean_queue.max(), eq.by_slot["availability"]
+        print(f"{eq.mean_queue:.2f} on average, {eq.path.mean_queue.max():.2f} at most")
+        ```
+
+        ```text
+        1.98 on average, 4.79 at most
         ```
     """
 

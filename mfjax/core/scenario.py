@@ -57,7 +57,11 @@ def survive(share: float | str, within: Scenario | None = None) -> Scenario:
     Example:
         ```python
         pods = mf.Cluster(7, traffic="60/s", service_time="50ms")
-        assert mf.survive("1/3")(pods).servers == 4
+        print(int(mf.survive("1/3")(pods).servers))
+        ```
+
+        ```text
+        4
         ```
     """
     lost_share = _as_share(share)

@@ -136,7 +136,13 @@ class PhaseType(Shape):
 
     Example:
         ```python
-        mf.PhaseType(initial=[1, 0], generator=[[-3, 1], [0, -0.5]])
+        shape = mf.PhaseType(initial=[1, 0], generator=[[-3, 1], [0, -0.5]])
+        farm = mf.paper_model("I", d1=1, failure_rate=0, service_shape=shape)
+        print(f"{mf.equilibrium(farm).mean_queue:.4f}")
+        ```
+
+        ```text
+        1.7130
         ```
     """
 

@@ -106,7 +106,11 @@ def optimize(
             vary={"repair_rate": (1, 40)},
             subject_to=[mf.at_least("availability", 0.95)],
         )
-        best.model.repair_rate, best.shadow_prices
+        print(f"{best.model.repair_rate:.3f}, at a shadow price of {best.shadow_prices[0]:.1f}")
+        ```
+
+        ```text
+        11.396, at a shadow price of 222.1
         ```
     """
     model = on_host(model, vary)

@@ -79,7 +79,11 @@ def trade_off(
             minimize="repair_rate",
             vary={"repair_rate": (1, 40)},
         )
-        curve.objective
+        print(curve.objective.round(2))
+        ```
+
+        ```text
+        [ 5.85 11.4  28.06]
         ```
     """
     if not isinstance(over, Constraint) or np.ndim(over.limit) != 1 or not len(over.limit):

@@ -47,7 +47,11 @@ class Fleet(Farm):
     Example:
         ```python
         fleet = mf.Fleet(5, service_rate=[6, 12], failure_rate=2, repair_rate=5, share=[0.4, 0.6])
-        mf.equilibrium(fleet).class_mean_queue
+        print(np.round(mf.equilibrium(fleet).class_mean_queue, 3))
+        ```
+
+        ```text
+        [2.239 1.313]
         ```
     """
 

@@ -34,6 +34,13 @@ class ServiceSpeed(Parametrised):
 
             def factor(self, length):
                 return 1 + self.gain * (1 - 1 / length)
+
+        farm = mf.paper_model("I", d1=1, failure_rate=0, service_speed=Batching(gain=1))
+        print(f"{mf.equilibrium(farm).mean_queue:.4f}")
+        ```
+
+        ```text
+        0.7050
         ```
     """
 

@@ -51,7 +51,13 @@ class Supermarket(Farm):
     Example:
         ```python
         model = mf.Supermarket(5, 9, 2, 5, mf.PreferWorking(d1=2), mf.SuperRepairman(d2=2))
-        model.replace(repair_rate=6, d1=2.5).parameters
+        print(*model.parameters)
+        print(f"{mf.equilibrium(model).mean_queue:.4f}")
+        ```
+
+        ```text
+        arrival_rate service_rate failure_rate repair_rate d1 d2
+        1.0737
         ```
 
     Reference:
@@ -101,7 +107,12 @@ def paper_model(name: str = "IV", *, as_printed: bool = False, **parameters: Any
 
     Example:
         ```python
-        mf.paper_model("IV", arrival_rate=4, d1=3)
+        model = mf.paper_model("IV", arrival_rate=4, d1=3)
+        print(model.routing, model.repair)
+        ```
+
+        ```text
+        PreferWorking(d1=3) SuperRepairman(d2=2)
         ```
     """
     check_names([name], _POLICIES, "model")

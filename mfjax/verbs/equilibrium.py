@@ -62,8 +62,12 @@ def equilibrium(
     Example:
         ```python
         model = mf.paper_model("IV")
-        mf.equilibrium(model).mean_queue
-        jax.grad(lambda m: mf.equilibrium(m).mean_queue)(model).parameters["d1"]
+        gradient = jax.grad(lambda m: mf.equilibrium(m).mean_queue)(model)
+        print(f"{mf.equilibrium(model).mean_queue:.4f}, with a slope in d1 of {gradient.d1:.4f}")
+        ```
+
+        ```text
+        1.0737, with a slope in d1 of -0.3025
         ```
     """
     model = prepared(model)

@@ -162,7 +162,13 @@ def sensitivities(
     Example:
         ```python
         s = mf.sensitivities(mf.paper_model("IV"))
-        s.gradient["mean_queue"]["repair_rate"], s.elasticity["availability"]["d2"]
+        print(f"{s.gradient['mean_queue']['repair_rate']:.4f}")
+        print(f"{s.elasticity['availability']['d2']:.4f}")
+        ```
+
+        ```text
+        -0.0926
+        0.1257
         ```
     """
     if order not in (1, 2):

@@ -87,7 +87,14 @@ def sobol(
 
     Example:
         ```python
-        mf.sobol(mf.paper_model("IV"), {"arrival_rate": (3, 5), "repair_rate": (4, 8)})
+        ranges = {"arrival_rate": (3, 5), "repair_rate": (4, 8)}
+        print(mf.sobol(mf.paper_model("IV"), ranges, measures=["mean_queue"]))
+        ```
+
+        ```text
+        mean_queue    first order    +/-  total    +/-
+        arrival_rate        0.930  0.035  0.939  0.030
+        repair_rate         0.061  0.012  0.070  0.004
         ```
     """
     sampler, estimator = (import_extra(f"SALib.{x}.sobol", "sobol") for x in ("sample", "analyze"))

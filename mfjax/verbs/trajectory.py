@@ -104,7 +104,12 @@ def trajectory(
         ```python
         times = jnp.linspace(0, 24, 97)
         daily = {"arrival_rate": lambda t: 4 + 2 * jnp.sin(2 * jnp.pi * t / 24)}
-        mf.trajectory(mf.paper_model("IV"), times, schedule=daily).mean_queue
+        path = mf.trajectory(mf.paper_model("IV"), times, schedule=daily)
+        print(f"{path.mean_queue.max():.3f} at time {times[path.mean_queue.argmax()]}")
+        ```
+
+        ```text
+        1.647 at time 6.75
         ```
     """
     model = prepared(model)

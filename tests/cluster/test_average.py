@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from support import WEB, close, differences, erlang_c, web_servers, within
+from support import WEB, close, differences, erlang_c, pods, web_servers, within
 
 import mfjax as mf
 
@@ -47,7 +47,7 @@ def test_against_a_published_simulation():
 @pytest.mark.slow
 def test_random_routing_is_a_mixture_of_lone_queues():
     """With no wait for a technician the number down is binomial, and a queue is M/M/1."""
-    cluster = mf.Cluster(60, 1e12, 1e11, 60, traffic=30, service_time=1, d1=1)
+    cluster = SMALL.replace(servers=60, mtbf=1e12, mttr=1e11, technicians=60, d1=1)
     working = np.arange(31, 61)
     chances, spare = stats.binom.pmf(working, 60, 10 / 11), 1 - 30 / working
     eq = mf.equilibrium(cluster)
@@ -57,7 +57,8 @@ def test_random_routing_is_a_mixture_of_lone_queues():
 
 @pytest.mark.slow
 def test_the_notes():
-    tight = mf.Cluster(400, 50, 1.5, 13, traffic=370.5e5, service_time=1e-5)
+    tight = SMALL.replace(servers=400, mtbf=50, mttr=1.5, technicians=13)
+    tight = tight.replace(traffic=370.5e5, service_time=1e-5)
     with pytest.warns(mf.AccuracyWarning, match=r"overloaded for 4.58% of the time.*late"):
         eq = mf.equilibrium(tight)
     assert eq.ok
@@ -85,7 +86,7 @@ def test_a_farm_of_the_paper_says_when_its_failed_servers_make_the_answer():
 @pytest.mark.slow
 def test_ten_servers_that_never_fail():
     """Gast, Bortolussi and Tribastone simulated 2.8003; their series in 1/N gives 2.7513."""
-    cluster = mf.Cluster(10, traffic=9, service_time=1)
+    cluster = pods(10, 1, 0.9)
     eq = mf.equilibrium(cluster, throw=False)
     close([eq.mean_queue, eq.availability, eq.servers_down_quantile(0.99)], [2.8003, 1, 0], 0.01)
     assert mf.equilibrium(cluster.replace(traffic=10), throw=False).status.name == "unstable"
@@ -147,9 +148,8 @@ def test_a_sweep_with_one_table_and_its_percentiles_together_is_each_point_alone
 @pytest.mark.slow
 @pytest.mark.parametrize(("least", "most", "wanted"), [(0, 40, None), (1, 5.5, 5)])
 def test_the_most_traffic_in_whole_numbers_is_the_last_that_meets_the_limit(least, most, wanted):
-    pods = mf.Cluster(4, slots=8, balancer="shared_queue", traffic=1, service_time=1)
     best = mf.optimize(
-        pods,
+        pods(4, 8, 1 / 32, "shared_queue"),
         maximize="traffic",
         vary={"traffic": (least, most)},
         integer=["traffic"],

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from support import close, cluster_of, modulated_law, rows, servers_down_law, slow
+from support import close, cluster_of, modulated_law, pods, rows, servers_down_law, slow
 
 import mfjax as mf
 
@@ -28,8 +28,7 @@ def test_a_shared_queue_is_the_exact_chain(buffer):
         admitted = (law @ factors)[:-1]
         return admitted @ (counts[:-1] - 5).clip(0) / 6 / admitted.sum()
 
-    given = {"slots": 2, "balancer": "shared_queue", "buffer": buffer, "bursts": THREE}
-    cluster = mf.Cluster(3, traffic=3, service_time=1, **given)
+    cluster = pods(3, 2, 0.5, "shared_queue", buffer=buffer, bursts=THREE)
     if buffer:
         return close(mf.equilibrium(cluster).mean_wait, wait(cluster), 1e-7)
     value, slopes = jax.value_and_grad(lambda x: mf.equilibrium(x).mean_wait)(cluster)
@@ -100,7 +99,7 @@ def test_files_and_flags(cli):
 def test_the_tail_of_a_long_backlog_is_that_of_the_fluid_queue():
     """It is exponential (Anick, Mitra and Sondhi, 1982). The backlog is some 100 million jobs."""
     bursts = mf.Bursts(2, 0.05, 1800)
-    pool = mf.Cluster(100, slots=32, balancer="shared_queue", traffic=4e5, service_time=0.005)
+    pool = pods(100, 32, 0, "shared_queue").replace(traffic=4e5, service_time=0.005)
     calm, capacity = 4e5 / 1.05, 6.4e5
     rise, fall = 2 * calm - capacity, capacity - calm
     decay = capacity / 1800 * (1 / rise - 0.05 / 0.95 / fall)

@@ -4,19 +4,13 @@ import jax
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
-from support import close, cluster_of, differences, erlang_c, rows, slow
+from support import close, cluster_of, differences, erlang_c, pods, rows, slow
 
 import mfjax as mf
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfjax.AccuracyWarning")
 
 VARIED = mf.Hyperexponential(3)
-
-
-def pods(servers, slots, load, balancer="shortest", **more):
-    """All have the same parameters, and so share their programs."""
-    options = {"slots": slots, "slowdown": 0, "balancer": balancer} | more
-    return mf.Cluster(servers, traffic=load * servers * slots, service_time=1, **options)
 
 
 def reference_case(row):

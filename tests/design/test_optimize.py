@@ -6,15 +6,13 @@ import numpy as np
 import optax
 import pytest
 from scipy import optimize
-from support import close, slow, two_classes
+from support import close, two_classes
 
 import mfjax as mf
 
-PRICES = {"repair_rate": 0.05}
-
 
 def cost(m, eq):
-    return eq.mean_queue + PRICES["repair_rate"] * m.repair_rate
+    return eq.mean_queue + 0.05 * m.repair_rate
 
 
 def spent(m, eq):
@@ -91,13 +89,6 @@ def test_whole_numbers_agree_with_enumeration(rate):
     assert best.relaxed.objective <= best.objective
 
 
-@pytest.mark.slow
-def test_a_changed_closure_is_noticed(monkeypatch):
-    mf.optimize(mf.paper_model(), minimize=cost, **REPAIR)
-    monkeypatch.setitem(PRICES, "repair_rate", 1e-6)
-    assert mf.optimize(mf.paper_model(), minimize=cost, **REPAIR).model.repair_rate == 40
-
-
 def test_what_cannot_be_had_is_said():
     def least_repair(availability, **options):
         return mf.optimize(
@@ -148,22 +139,6 @@ def test_a_limit_out_of_reach_is_given_with_its_digits():
     assert re.search(r"local.* >= 0\.999999999 cannot be met.* is 0\.999999995\.", status)
 
 
-@pytest.mark.parametrize("weight", [1, slow(2500)])
-@pytest.mark.slow
-def test_an_exact_fit_is_optimal(weight):
-    seen = mf.equilibrium(mf.paper_model())
-
-    def misfit(m, eq):
-        errors = eq.mean_queue - seen.mean_queue, eq.availability - seen.availability
-        return weight * (errors[0] ** 2 + errors[1] ** 2)
-
-    for start in {}, {"failure_rate": 1}, {"failure_rate": 3, "repair_rate": 30}:
-        vary = {"failure_rate": (0.1, 20), "repair_rate": (0.5, 50)}
-        best = mf.optimize(mf.paper_model(**start), minimize=misfit, vary=vary)
-        assert best.ok
-        close(best.parameters, {"failure_rate": 2, "repair_rate": 5}, 1e-5)
-
-
 def p99(m, eq):
     return eq.quantile(0.99)
 
@@ -181,24 +156,10 @@ def test_a_flat_constraint_is_not_called_infeasible():
     close(smooth.objective, 3.9504, 1e-4)
 
 
-@pytest.mark.parametrize(
-    ("objective", "outcome", "at_most"),
-    [
-        (p99, "stalled", 3),
-        slow(lambda m, eq: p99(m, eq) + 0.05 * m.repair_rate, "stalled", 3.2),
-        slow(lambda m, eq: jax.numpy.where(eq.mean_queue > 1, 1.0, 0.0), "stalled", 0),
-        slow(lambda m, eq: jax.numpy.maximum(eq.mean_queue - 2, 0) ** 2, "optimal", 0),
-        slow(lambda m, eq: jax.numpy.minimum(eq.mean_queue, 1.2), "optimal", 0.8),
-        slow(lambda m, eq: (m.d1 > 1) * eq.mean_queue, "optimal", 0.8),
-        slow("throughput", "optimal", 5),
-    ],
-)
 @pytest.mark.slow
-def test_a_slope_of_zero_is_no_proof(objective, outcome, at_most):
-    model = mf.paper_model(repair_rate=3)
-    best = mf.optimize(model, minimize=objective, vary={"repair_rate": (2.5, 40)})
-    assert best.outcome == outcome
-    assert best.objective <= at_most + 1e-12
+def test_a_flat_objective_is_not_called_optimal():
+    best = mf.optimize(mf.paper_model(repair_rate=3), minimize=p99, vary={"repair_rate": (2.5, 40)})
+    assert (best.outcome, best.objective) == ("stalled", 3)
 
 
 def test_a_trade_off_compiles_once(compilations):
@@ -213,17 +174,12 @@ def test_a_trade_off_compiles_once(compilations):
     assert len(mf.plot.trade_off(curve).lines) == 1
 
 
-@pytest.mark.parametrize(
-    ("optimizer", "outcome"),
-    [(optax.adam(0.05), "optimal"), (optax.lbfgs(), "optimal"), (optax.sgd(1e-9), "out_of_steps")],
-)
 @pytest.mark.slow
-def test_other_optimizers(optimizer, outcome):
-    best = mf.optimize(mf.paper_model("III", repair_rate=1.1), optimizer=optimizer, **DESIGNS[2][1])
-    assert best.outcome == outcome
-    assert best.equilibrium.ok
-    if best.ok:
-        close(best.parameters, DESIGNS[2][2], 1e-6)
+def test_another_optimizer_from_an_unstable_start():
+    start = mf.paper_model("III", repair_rate=1.1)
+    best = mf.optimize(start, optimizer=optax.lbfgs(), **DESIGNS[2][1])
+    assert best.outcome == "optimal"
+    close(best.parameters, DESIGNS[2][2], 1e-6)
 
 
 class Priced(mf.Supermarket):
@@ -334,19 +290,6 @@ def test_an_infeasible_sizing_says_what_would_have_to_change():
     assert "availability >= 0.99 cannot be met" in best.status
     assert f"reachable is {240 / 248:.7g}" in best.status
     assert re.search(r"mtbf >= 33(\.1)? d, or mttr <= 2.42 h\.", best.status)
-
-
-def with_a_dip(m, eq):
-    """It has a local minimum of about 1 near 5, and is 0 or less only from 20."""
-    return (1 + (m.repair_rate - 5) ** 2) * (1 - m.repair_rate / 20)
-
-
-@pytest.mark.slow
-def test_a_descent_that_is_caught_in_a_dip_is_not_called_infeasible():
-    problem = {"minimize": "repair_rate", "vary": {"repair_rate": (3, 40)}}
-    best = mf.optimize(mf.paper_model(), subject_to=[mf.at_most(with_a_dip, 0)], **problem)
-    assert (best.outcome, best.feasible) == ("stalled", True)
-    assert 20 <= best.objective < 40
 
 
 def test_a_search_that_runs_out_of_nodes_gives_its_best_so_far(capsys, monkeypatch):

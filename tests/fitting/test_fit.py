@@ -44,14 +44,22 @@ def test_slow_waves_give_the_variance_of_their_factor():
     close(model.failure_scv, factors.var() / factors.mean() ** 2, 0.1)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_waves_of_a_day_are_not_taken_for_brief_high_ones(seed):
-    """Their rates are as correlated as in exponential spells of half a day."""
-    random = np.random.default_rng(seed)
-    log = outages(random, 120, 80, 0.5, 365, np.where(random.random(365) < 0.05, 8, 1))
-    ends = log["end"].fillna(np.inf).to_numpy()
-    waves = fit_failures(Outages(log["start"].to_numpy(), ends, (0, 365), 120), 120, True).bursts
-    assert 0.5 / 4 < waves.spell < 0.5 * 4  # a year holds only some 18
+def test_waves_of_a_day_are_not_taken_for_brief_high_ones():
+    """Their rates are as correlated as in exponential spells of half a day.
+
+    A year holds only some 18 waves, so one year's fit may be far off. Over 24 years, the median must
+    be near the truth, and four years in five within a factor of two.
+    """
+    fits = []
+    for random in map(np.random.default_rng, range(24)):
+        log = outages(random, 120, 80, 0.5, 365, np.where(random.random(365) < 0.05, 8, 1))
+        ends = log["end"].fillna(np.inf).to_numpy()
+        history = Outages(log["start"].to_numpy(), ends, (0, 365), 120)
+        waves = fit_failures(history, 120, True).bursts
+        fits.append([waves.spell, waves.factor, waves.share])
+    truth = np.array([0.5, 8, 0.05])
+    close(np.median(fits, axis=0), truth, 0.2)
+    assert ((abs(np.log2(fits / truth)) < 1).mean(axis=0) > 0.8).all()
 
 
 def log_with_long_outages_in_waves(seed):

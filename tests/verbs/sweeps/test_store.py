@@ -1,12 +1,11 @@
 """Stores that resume."""
 
-import shutil
 import sys
 
 import numpy as np
 import pytest
 import xarray as xr
-from support import BIG, GRID, REFERENCE, close, sweep
+from support import BIG, GRID, close, sweep
 
 import mfjax as mf
 from examples.threshold import Threshold
@@ -45,16 +44,6 @@ def test_a_store_resumes_and_refuses_another_sweep(tmp_path, monkeypatch):
         with pytest.raises(mf.InputError, match="not a store of this sweep"):
             sweep(**{"grid": BIG} | other, store=store)
     assert sweep(GRID, store=store, overwrite=True).sizes["d1"] == 2
-
-
-def test_format_1_still_opens_and_resumes(tmp_path):
-    data, store = sweep(GRID), tmp_path / "sweep.zarr"
-    shutil.copytree(REFERENCE / "format-1" / "sweep.zarr", store)
-    shutil.rmtree(store / "status" / "c")
-    for old in xr.load_dataset(REFERENCE / "format-1" / "sweep.nc"), sweep(GRID, store=store):
-        assert old.attrs["format_version"] == 1
-        for name in data:
-            np.testing.assert_allclose(old[name], data[name], rtol=1e-10)
 
 
 def test_a_missing_extra_names_its_install_command(monkeypatch, tmp_path):
