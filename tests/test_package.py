@@ -114,3 +114,23 @@ def test_install_from_a_wheel_and_from_git_with_no_extras(tmp_path):
         assert "6.285442" in run(python, source / "optimize" / "repair_capacity.py")
     untouched = "import jax, mfjax as mf; mf.sweep, mf.optimize; print(jax.config.jax_enable_x64)"
     assert run(python, "-c", untouched) == "False\n"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("transformation", ["grad", "jit"])
+def test_the_first_use_may_come_under_a_transformation(transformation):
+    """Modules load on first use, and must not take the trace of that moment for the outermost."""
+    script = f"""
+import jax, mfjax as mf
+
+def queue(arrival_rate):
+    model = mf.paper_model("I", arrival_rate=arrival_rate, d1=1, failure_rate=0)
+    return mf.equilibrium(model, throw=False).mean_queue
+
+print(jax.{transformation}(queue)(6.0), queue(8.9991))
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    transformed, direct = map(float, run.stdout.split())
+    assert transformed == pytest.approx({"grad": 9 / 3**2, "jit": 6 / 3}[transformation], rel=1e-4)
+    assert direct == pytest.approx(9999, rel=1e-6)  # which only float64 can give

@@ -14,7 +14,8 @@ try:
 except ImportError:  # where JAX 0.8 has it
     from jax.core import get_opaque_trace_state
 
-with jax.ensure_compile_time_eval():  # the import itself may come under a transformation
+# Modules load on first use, so this import may itself come under a transformation.
+with jax.core.eval_context():
     _OUTERMOST = get_opaque_trace_state()
 
 PyTree: TypeAlias = Any
