@@ -1,4 +1,4 @@
-"""The sweeps of docs/performance.md, and one of a user's own model, on a GPU and on the CPU.
+"""The sweeps of docs/performance.md, and one of a user's own model, on one GPU and on the CPU.
 
 Without a GPU, set JAX_NUM_CPU_DEVICES=2: a second virtual device then stands in for one. That
 shows that the benchmark runs, and nothing about speed.
@@ -16,11 +16,13 @@ from benchmarks.farms import HYPEREXPONENTIAL, WITH_OPTIONS
 from benchmarks.measure import agree, timed, workload
 from examples.epidemic import Epidemic
 from mfjax.core.display import Table
+from mfjax.core.runtime.batching import cores
 
-TOLERANCES = {"float32": 1e-3, "float64": 1e-7}
+# Two devices round differently, and so an integrator may take other steps on each.
+TOLERANCES = {"float32": 2e-3, "float64": 1e-6}
 
 
-class Job(NamedTuple):
+class Case(NamedTuple):
     """A sweep of one measure, and by default of its gradient in every parameter."""
 
     model: mf.Model
@@ -48,10 +50,10 @@ class Job(NamedTuple):
 
 def of_farm(model, size, dtype="float64"):
     points = {name: x for name, x in workload(size).items() if name in model.parameters}
-    return Job(model, points, dtype=dtype)
+    return Case(model, points, dtype=dtype)
 
 
-def jobs():
+def cases():
     """Yield each sweep with its name."""
     for dtype in "float64", "float32":
         yield f"Model IV, {dtype}", of_farm(mf.paper_model("IV"), 2**22, dtype)
@@ -62,17 +64,17 @@ def jobs():
         yield f"Model {name}, hyperexponential", of_farm(model, 2**14)
     for name, cluster in SWEPT.items():
         points = {"traffic": np.linspace(0.7, 1, 2048) * cluster.traffic}
-        yield f"p99 of {name}", Job(cluster, points, "p99", gradients=False)
+        yield f"p99 of {name}", Case(cluster, points, "p99", gradients=False)
     points = {"contact": np.linspace(2, 6, 2**12)}
-    yield "examples/epidemic.py", Job(Epidemic(3, 1, 0.5, 0), points, "infected")
+    yield "examples/epidemic.py", Case(Epidemic(3, 1, 0.5, 0), points, "infected")
 
 
-def compared(name, job, accelerator, cpu):
+def compared(name, case, accelerator, cpu):
     """Time one sweep on both devices, and stop the run if they disagree."""
-    ours, first, on_accelerator = timed(partial(job.solve_on, accelerator), 3)
-    theirs, _, on_cpu = timed(partial(job.solve_on, cpu), 3)
-    error = agree(name, job.columns(ours), job.columns(theirs), TOLERANCES[job.dtype])
-    size = ours["status"].size
+    found, first, on_accelerator = timed(partial(case.solve_on, accelerator), 3)
+    wanted, _, on_cpu = timed(partial(case.solve_on, cpu), 3)
+    error = agree(name, case.columns(found), case.columns(wanted), TOLERANCES[case.dtype])
+    size = found["status"].size
     rates = size / on_accelerator, size / on_cpu
     return [name, f"{size:,}", *rates, on_cpu / on_accelerator, first - on_accelerator, error]
 
@@ -83,6 +85,6 @@ def run():
         yield "There is no GPU. Set JAX_NUM_CPU_DEVICES=2 to run against a virtual device."
         return
     kind = "a virtual device" if accelerator.platform == "cpu" else accelerator.device_kind
-    headings = ["sweep", "points", f"a second on {kind}", "on the CPU", "ratio", "compile s"]
-    rows = [compared(name, job, accelerator, cpu) for name, job in jobs()]
-    yield Table([*headings, "error"], rows, 3)
+    yield f"Points a second on {kind}, and on {cores()} cores of the CPU."
+    rows = [compared(name, case, accelerator, cpu) for name, case in cases()]
+    yield Table(["sweep", "points", "GPU", "CPU", "ratio", "compile s", "error"], rows, 3)

@@ -1,4 +1,4 @@
-"""The strategies of a cluster: the chain of its servers down, and the queues averaged over it."""
+"""Solving a cluster: first the chain of its servers down, then its queues averaged over that."""
 
 import dataclasses
 from collections import OrderedDict

@@ -1,4 +1,4 @@
-"""The `Spread` of jobs whose sizes have a shape.
+"""How a balancer spreads jobs over servers, when the jobs' sizes are not exponential.
 
 Given the rate of arrivals at each length, a server is a Markov chain that is solved from the
 shortest queue up. Those rates follow from the tails. The two are found in turn, and after each

@@ -1,4 +1,4 @@
-"""The strategies of a periodic cluster."""
+"""How the verbs solve a periodic cluster: its row of strategies, built on `cycle.py`."""
 
 import dataclasses
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""What the jobs of a cluster meet: their means, and the laws of their waits and response times.
+"""What the jobs of a cluster meet on arrival, from which `response_time.py` gets their times.
 
 A job that finds the slots full waits for a number of departures, its *place*. Times are in units
 of the time that a job takes alone.

@@ -1,4 +1,4 @@
-"""A line through the parameters of a model."""
+"""A straight path from one set of values of a model's parameters to another."""
 
 from typing import NamedTuple
 

@@ -11,7 +11,7 @@ from mfjax.verbs.sweeps.job import Job
 
 pytestmark = pytest.mark.skipif(
     jax.local_device_count() < 2,
-    reason="There is one device. Set JAX_NUM_CPU_DEVICES=2 to run against virtual devices.",
+    reason="There is one device. For two, set JAX_PLATFORMS=cpu JAX_NUM_CPU_DEVICES=2.",
 )
 
 CHUNK = 8

@@ -44,11 +44,12 @@ def test_slow_waves_give_the_variance_of_their_factor():
     close(model.failure_scv, factors.var() / factors.mean() ** 2, 0.1)
 
 
+@pytest.mark.slow
 def test_waves_of_a_day_are_not_taken_for_brief_high_ones():
     """Their rates are as correlated as in exponential spells of half a day.
 
-    A year holds only some 18 waves, so one year's fit may be far off. Over 24 years, the median must
-    be near the truth, and four years in five within a factor of two.
+    A year holds only some 18 waves, so one year's fit may be far off. Over 24 years, the median
+    must be near the truth, and four years in five within a factor of two.
     """
     fits = []
     for random in map(np.random.default_rng, range(24)):

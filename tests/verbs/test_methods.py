@@ -3,6 +3,7 @@
 import itertools
 import pickle
 
+import jax
 import numpy as np
 import pytest
 from kinds import KINDS
@@ -106,3 +107,21 @@ def test_table(kind, verb):
     close(value, wanted, 0.02 if verb is simulate else 1e-6)
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
     assert "<t" in result._repr_html_() or verb is sweep
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if "periodic cluster" not in kind])
+def test_a_batch_lowers_for_cuda(kind):
+    """It needs no GPU, and shows that every operation of the solve has a form for one.
+
+    A periodic cluster holds one of diffrax's checks, a callback that lowers only on the real card.
+    """
+    model, measure, name, _ = KINDS[kind]
+
+    def solve(value):
+        return mf.equilibrium(model.assign({name: value}), throw=False).measures[measure]
+
+    batch = np.full(4, model.parameters[name], float)
+    text = jax.jit(jax.vmap(solve)).trace(batch).lower(lowering_platforms=("cuda",)).as_text()
+    assert "lapack_" not in text
+    assert "xla_cpu" not in text

@@ -16,15 +16,15 @@ from mfjax.core.runtime.tracing import Function, is_outermost
 
 
 def on_the_cpu(function: Function) -> Function:
-    """Make a direct call run on the CPU. Under a transformation, the caller's program decides."""
+    """Make a direct call run on the CPU. Under `jit` or `vmap` it runs where its caller does."""
 
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> Any:
         if not is_outermost():
             return function(*args, **options)
         cpu = _first_cpu(function.__name__)
-        args = tuple(_released(argument, cpu) for argument in args)
-        options = {name: _released(value, cpu) for name, value in options.items()}
+        args = tuple(_brought_to_host(argument, cpu) for argument in args)
+        options = {name: _brought_to_host(value, cpu) for name, value in options.items()}
         with jax.default_device(cpu):
             return function(*args, **options)
 
@@ -54,8 +54,8 @@ def _first_cpu(verb: str) -> Any:
         ) from None
 
 
-def _released(argument: Any, cpu: Any) -> Any:
-    """Copy to the host any arrays on another device, since they would draw the work there."""
+def _brought_to_host(argument: Any, cpu: Any) -> Any:
+    """Copy a model, a result or an array from another device, where it would draw the work."""
 
     def is_elsewhere(leaf: Any) -> bool:
         return isinstance(leaf, jax.Array) and leaf.devices() != {cpu}

@@ -23,7 +23,7 @@ from mfjax.core.runtime.tracing import PyTree, Signature
 from mfjax.core.runtime.user_code import trace_cache
 from mfjax.verbs.methods import method_for
 
-USUAL_MEMORY = 8 * 2**30
+ASSUMED_MEMORY = 8 * 2**30
 """The bytes that an accelerator is taken to have, if it does not tell."""
 
 # The chunks that each device is solving, over all sweeps and threads of this process.
@@ -31,8 +31,8 @@ _chunks_on: collections.Counter = collections.Counter()
 _a_chunk_ended = threading.Condition()
 
 # Devices share one trace, and compile side by side. Threads on one device share its program.
-_tracing = threading.Lock()
-_compiling_for: dict[Any, threading.Lock] = {}
+_tracing_lock = threading.Lock()
+_compiling_locks: dict[Any, threading.Lock] = {}
 
 
 def is_accelerator(device: Any) -> bool:
@@ -41,40 +41,47 @@ def is_accelerator(device: Any) -> bool:
 
 
 def memory_of(device: Any) -> int | None:
-    """The bytes of an accelerator, or None for a CPU."""
+    """Return the bytes that JAX may use on an accelerator, or None for a CPU."""
     if not is_accelerator(device):
         return None
-    return (device.memory_stats() or {}).get("bytes_limit", USUAL_MEMORY)
+    return (device.memory_stats() or {}).get("bytes_limit", ASSUMED_MEMORY)
 
 
 def devices_of(device: Any) -> tuple[Any, ...]:
     """List the devices that are meant by a kind such as "gpu", a device, a list, or None.
 
-    None means `jax.default_device` if that is set, and otherwise all of JAX's default kind.
+    None means `jax.default_device` if that is set, and otherwise all of JAX's default backend.
     """
     if device is None:
         device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if isinstance(device, jax.Device):
-        return (device,)
-    if isinstance(device, list | tuple) and device:
-        return tuple(device)
-    try:
-        return tuple(jax.local_devices(backend=device))
-    except (RuntimeError, TypeError):
+    if device is None or isinstance(device, str):
+        return _devices_of_kind(device)
+    devices = tuple(device) if isinstance(device, list | tuple) else (device,)
+    if not devices or not all(hasattr(one, "platform") for one in devices):
         raise InputError.of(
-            "device",
-            repr(device),
-            f"is not available; JAX sees only {jax.default_backend()!r}. For an NVIDIA GPU, run "
-            'in a checkout of mfjax: pip install ".[cuda]"',
-        ) from None
+            "device", repr(device), 'is not valid: pass "cpu", "gpu", or some of jax.devices().'
+        )
+    return devices
+
+
+def _devices_of_kind(kind: str | None) -> tuple[Any, ...]:
+    try:
+        return tuple(jax.local_devices(backend=kind))
+    except RuntimeError as error:
+        if is_accelerator(jax.devices()[0]):
+            remedy = 'Pass "cpu", "gpu", or for one card a device such as jax.devices()[0].'
+        else:
+            remedy = 'For an NVIDIA GPU, run in a checkout of mfjax: pip install ".[cuda]"'
+        problem = f"is not available; JAX runs on {jax.default_backend()!r}. {remedy}"
+        raise InputError.of("device", repr(kind), problem) from error
 
 
 @contextlib.contextmanager
-def turn_on_one_of(devices: tuple[Any, ...]) -> Iterator[Any]:
+def borrow_one_of(devices: tuple[Any, ...]) -> Iterator[Any]:
     """Yield the least busy device that can take another chunk, and wait until there is one.
 
-    A chunk is sized for the whole memory of an accelerator, so that takes one at a time. A CPU
-    takes a chunk from every thread, since each chunk keeps only one core busy.
+    An accelerator takes one chunk at a time, because a chunk may need all of its memory. A CPU
+    takes a chunk from every thread, because each chunk keeps only one core busy.
     """
 
     def with_room() -> list[Any]:
@@ -92,38 +99,40 @@ def turn_on_one_of(devices: tuple[Any, ...]) -> Iterator[Any]:
 
 
 def program_for(
-    device: Any, at: Callable[..., PyTree], signature: Signature, lanes: int
+    device: Any, solve_row: Callable[..., PyTree], signature: Signature, lanes: int
 ) -> Callable:
-    """Compile, once, a function of (model, plan, rows) that calls `at` with each of the rows.
+    """Compile, once, a function of (model, plan, rows) that applies `solve_row` to each row.
 
     Args:
         device: Where it runs.
-        at: A function of (model, plan, row).
+        solve_row: A function of (model, plan, row).
         signature: The structure and shapes of the model, the plan and a chunk of rows.
         lanes: The number of rows that are solved side by side.
     """
-    with _compiling_for.setdefault(device, threading.Lock()):
-        return _compiled(device, at, signature, lanes)
+    with _compiling_locks.setdefault(device, threading.Lock()):
+        return _compiled(device, solve_row, signature, lanes)
 
 
 @trace_cache(maxsize=64)
 @compiling()
-def _compiled(device: Any, at: Callable[..., PyTree], signature: Signature, lanes: int) -> Callable:
+def _compiled(
+    device: Any, solve_row: Callable[..., PyTree], signature: Signature, lanes: int
+) -> Callable:
     on_device = jax.device_put(0, device).sharding  # its constructor differs between releases
-    with _tracing:
-        function = jax.jit(_for_each_row(at, lanes), in_shardings=on_device)
+    with _tracing_lock:
+        function = jax.jit(_for_each_row(solve_row, lanes), in_shardings=on_device)
         lowered = function.lower(*signature.abstract())
     return lowered.compile(xla.compiler_options(device))
 
 
 @trace_cache(maxsize=64)
-def _for_each_row(at: Callable[..., PyTree], lanes: int) -> Callable[..., PyTree]:
+def _for_each_row(solve_row: Callable[..., PyTree], lanes: int) -> Callable[..., PyTree]:
     """Return one and the same function for every device, so that JAX traces it only once."""
 
     def for_each(model: PyTree, plan: PyTree, rows: PyTree) -> PyTree:
         def one(row: PyTree) -> PyTree:
             with xla.large_batch(True):
-                return at(model, plan, row)
+                return solve_row(model, plan, row)
 
         size = len(jax.tree.leaves(rows)[0])
         if lanes == 1:

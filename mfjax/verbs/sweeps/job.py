@@ -1,4 +1,9 @@
-"""Solving rows of parameters in chunks of one size, so that one compilation serves all."""
+"""Solving rows of parameters in chunks of one size, so that one compilation serves all.
+
+A sweep is cut into *pieces*, each of which goes to one thread or worker and is stored as a whole.
+A piece is solved in *chunks*, which are the rows of one call of the compiled program. Within a
+chunk, the rows that are solved side by side under `vmap` are a *batch*, and each is a *lane* of it.
+"""
 
 import contextlib
 import dataclasses
@@ -20,15 +25,22 @@ from mfjax.meanfield.plan import Plan
 from mfjax.meanfield.strategies import Workload
 from mfjax.verbs.equilibrium import solve
 from mfjax.verbs.methods import method_for
-from mfjax.verbs.sweeps.devices import devices_of, memory_of, program_for, turn_on_one_of
+from mfjax.verbs.sweeps.devices import (
+    borrow_one_of,
+    devices_of,
+    is_accelerator,
+    memory_of,
+    program_for,
+)
 
 Rows = dict[str, np.ndarray]
 
 _RECURSION_CHUNK = 512 * LANES  # some twenty milliseconds, beside which a call costs little
-# For solvers that hold Jacobians: the batches in a call on a CPU, and the most rows on a GPU.
-_MATRIX_CHUNK, _LARGEST_MATRIX_CHUNK = 8, 4096
+# These two are for solvers that hold Jacobians.
+_BATCHES_IN_A_CPU_CHUNK = 8
+_MOST_ROWS_IN_A_GPU_CHUNK = 4096
 _TRANSFORM_ENTRIES = 256  # for each level, in the transform of a response time
-_JACOBIAN_COPIES = 64  # in one solve with its gradients, with as much again to spare
+_JACOBIAN_COPIES = 64  # twice as many as one solve with its gradients holds
 
 
 class Results(NamedTuple):
@@ -91,10 +103,11 @@ class Job:
         if not entries:
             return _RECURSION_CHUNK
         if memory is None:
-            return _MATRIX_CHUNK * lanes
-        each = _JACOBIAN_COPIES * entries * (8 if self.x64 else 4)
-        rows = min(memory // each, _LARGEST_MATRIX_CHUNK, 2 * self.size - 1)
-        return 2 ** (max(rows, 1).bit_length() - 1)  # few sizes, since each compiles anew
+            return _BATCHES_IN_A_CPU_CHUNK * lanes
+        # Each size compiles anew, so sizes are powers of two: at most the first to hold all rows.
+        bytes_of_a_row = _JACOBIAN_COPIES * entries * (8 if self.x64 else 4)
+        rows = min(memory // bytes_of_a_row, _MOST_ROWS_IN_A_GPU_CHUNK, 2 * self.size - 1)
+        return 2 ** (max(rows, 1).bit_length() - 1)
 
     def __call__(self, rows: Rows) -> Results:
         """The outputs for each row, on axis 0."""
@@ -122,27 +135,28 @@ class Job:
         return results
 
     def _solve(self, rows: Rows, plan: Plan) -> Results:
-        with turn_on_one_of(devices_of(self.device)) as device:
+        with borrow_one_of(devices_of(self.device)) as device:
             return self._solve_on(device, rows, plan)
 
     def _solve_on(self, device: Any, rows: Rows, plan: Plan) -> Results:
-        dtype, memory = jax.dtypes.canonicalize_dtype(float), memory_of(device)
-        chunk = self.chunk(plan, memory)
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        chunk = self.chunk(plan, memory_of(device))
         model, plan = as_floats((self.model, plan), dtype)
         workload = self.workload(plan)
-        # A CPU gains little from a batch of large matrices, and can hang on several.
-        batched = memory is not None or workload.matrix_entries <= xla.SMALL_MATRIX_ENTRIES
-        lanes = chunk if batched else workload.lanes
-        exclusive = memory is None and workload.factors_batches
+        # A CPU gains little from a batch of large matrices.
+        is_one_batch = is_accelerator(device) or workload.matrix_entries <= xla.SMALL_MATRIX_ENTRIES
+        lanes = chunk if is_one_batch else workload.lanes
+        # A CPU can hang if several threads factor batches of matrices at once.
+        exclusive = not is_accelerator(device) and workload.factors_batches
         empty = {name: np.empty((chunk, *x.shape[1:]), dtype) for name, x in rows.items()}
-        kernel = program_for(device, self.outputs, Signature.of((model, plan, empty)), lanes)
+        program = program_for(device, self.outputs, Signature.of((model, plan, empty)), lanes)
 
         size = len(next(iter(rows.values())))
         parts = []
         for start in range(0, size, chunk):
             part = {k: _filled(x[start : start + chunk], chunk, dtype) for k, x in rows.items()}
             with xla.BATCHED_FACTORISATION if exclusive else contextlib.nullcontext():
-                solved = jax.block_until_ready(kernel(model, plan, part))
+                solved = jax.block_until_ready(program(model, plan, part))
             parts.append(jax.tree.map(lambda x, count=size - start: np.asarray(x)[:count], solved))
         return parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concat(x), *parts)
 

@@ -11,10 +11,11 @@ from typing import Any
 from mfjax.core.errors import InputError, SolveError, import_extra
 from mfjax.core.runtime.batching import cores
 from mfjax.core.runtime.tracing import PyTree
-from mfjax.verbs.sweeps.devices import devices_of
+from mfjax.verbs.sweeps.devices import devices_of, is_accelerator
 from mfjax.verbs.sweeps.job import Job
 from mfjax.verbs.sweeps.points import Piece, Points
 
+_THREADS_FOR_AN_ACCELERATOR = 4  # while one has it, the others make rows and store results
 _CONNECT_SECONDS = 10
 _PATIENCE_SECONDS = 2  # between looks at whether any worker is there
 
@@ -22,13 +23,16 @@ Deliver = Callable[[Piece, PyTree], None]
 
 
 def on_threads(job: Job, points: Points, pieces: Iterable[Piece], deliver: Deliver) -> None:
-    """Solve and deliver on a thread for each core. XLA and NumPy both let go of the GIL.
+    """Solve and deliver on several threads. XLA and NumPy both let go of the GIL."""
+    devices = devices_of(job.device)
+    if is_accelerator(devices[0]):
+        threads = _THREADS_FOR_AN_ACCELERATOR * len(devices)
+    else:
+        threads = max(cores(), len(devices))
 
-    The threads take turns on an accelerator; meanwhile the others make rows and store results.
-    """
-    pieces, threads = iter(pieces), max(cores(), len(devices_of(job.device)))
-    with ThreadPoolExecutor(threads) as pool:
-        running: set[Any] = set()
+    pieces, pool = iter(pieces), ThreadPoolExecutor(threads)
+    running: set[Any] = set()
+    try:
         while True:
             for piece in itertools.islice(pieces, 2 * threads - len(running)):
                 running.add(pool.submit(lambda p: deliver(p, job(points.rows(p))), piece))
@@ -37,6 +41,8 @@ def on_threads(job: Job, points: Points, pieces: Iterable[Piece], deliver: Deliv
             done, running = wait(running, return_when=FIRST_COMPLETED)
             for future in done:
                 future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)  # after an error or Ctrl-C, start no more pieces
 
 
 def on_cluster(

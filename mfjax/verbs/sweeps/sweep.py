@@ -24,7 +24,7 @@ from mfjax.core.status import Code, Status
 from mfjax.meanfield.plan import Plan
 from mfjax.verbs.equilibrium import solve
 from mfjax.verbs.methods import make_plan, method_for, on_host
-from mfjax.verbs.sweeps.devices import USUAL_MEMORY, devices_of, memory_of
+from mfjax.verbs.sweeps.devices import ASSUMED_MEMORY, devices_of, memory_of
 from mfjax.verbs.sweeps.job import Job, Outputs, Results
 from mfjax.verbs.sweeps.points import Piece, make_points
 from mfjax.verbs.sweeps.running import on_cluster, on_threads
@@ -71,7 +71,7 @@ def sweep(
         dtype: "float32" or "float64", to solve in and to store. By default the points are solved
             in float64, and stored in the precision that JAX is set to.
         device: "cpu", "gpu", a JAX device or a list. By default `jax.default_device` if that is
-            set, and otherwise all of JAX's default kind.
+            set, and otherwise all of JAX's default backend.
         client: A Dask client or a scheduler's address, to solve on a cluster.
         store: The path of a Zarr store to stream into. A sweep that was killed resumes.
         overwrite: Whether to start the store afresh.
@@ -119,7 +119,7 @@ def sweep(
         rows = job.chunk(plan, memory_of(device[0]))
         local_job = job
     else:  # The workers' devices cannot be seen from here, and this machine may lack their kind.
-        rows = job.chunk(plan, None if device in (None, "cpu") else USUAL_MEMORY)
+        rows = job.chunk(plan, None if device in (None, "cpu") else ASSUMED_MEMORY)
         local_job = dataclasses.replace(job, device=None)
     shape = where.piece_shape(rows * (_CHUNKS_IN_A_SENT_PIECE if sent else 1))
 

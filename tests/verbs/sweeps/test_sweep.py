@@ -45,7 +45,7 @@ def test_float32():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("tests", ["test_several_devices.py", "test_pinned_verbs.py"])
+@pytest.mark.parametrize("tests", ["test_several_devices.py", "test_verbs_on_the_cpu.py"])
 def test_on_two_virtual_devices(tests):
     """JAX fixes its devices when it starts, so these need a process of their own."""
     command = [sys.executable, "-m", "pytest", "-q", f"tests/devices/{tests}"]
@@ -78,7 +78,6 @@ def test_an_accelerator_solves_one_chunk_at_a_time(monkeypatch, count):
         return results
 
     monkeypatch.setattr(Job, "_solve_on", on_the_cpu_instead)
-    monkeypatch.setattr("mfjax.verbs.sweeps.running.cores", lambda: 8)
     rates = np.linspace(0, 5, 8 * 2**16)
     data = sweep(points={"arrival_rate": rates, "d1": 1}, device=cards)
     assert at_once == [1] * 8
@@ -124,6 +123,7 @@ assert mf.sweep({model}, {{"arrival_rate": np.linspace(1, 5, 200)}}, {options})[
         ({"grid": None, "points": {"d1": [1, 2], "arrival_rate": [1, 2, 3]}}, "differ in length"),
         ({"measures": ["mean_que"]}, "Did you mean 'mean_queue'"),
         ({"gradients": ["d2"]}, "Unknown parameter 'd2'"),
+        ({"device": [0, 1]}, r"device=\[0, 1\] is not valid"),
         ({"device": "tpu"}, "device='tpu' is not available"),
         (
             {"grid": dict.fromkeys(["d1", "arrival_rate", "repair_rate"], np.ones(10**4))},

@@ -39,6 +39,7 @@ def test_simulating_a_users_model():
     within(mf.simulate(Machines(1, 3), servers=20), "up", 0.75)
 
 
+@pytest.mark.filterwarnings("ignore::mfjax.AccuracyWarning")
 def test_fitting_with_its_replay():
     fit = mf.fit(servers=400, incidents=ROOT / "examples" / "logs" / "synthetic_incidents.csv")
     assert fit.replayed["servers_down_p99"].replay > 0
