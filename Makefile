@@ -26,10 +26,9 @@ test-slow: $(VENV)/.dev
 test-all: $(VENV)/.dev
 	$(BIN)/$(PYTEST)
 
-# Without a GPU these are skipped, unless JAX_NUM_CPU_DEVICES=2 makes a virtual device. The workers
-# share the card, so none may take its memory in advance.
+# Without a GPU these are skipped, unless JAX_NUM_CPU_DEVICES=2 makes a virtual device.
 test-gpu: $(VENV)/.dev
-	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/pytest -rs -n auto --maxprocesses 8 tests/devices
+	$(BIN)/pytest -rs -n auto --maxprocesses 8 tests/devices
 
 # Every test, with each dependency at its lower bound. pip cannot resolve that way; uv can.
 test-oldest: $(OLDEST)/.test

@@ -5,6 +5,8 @@ import os
 
 # With a worker on each core, OpenBLAS's waiting threads would slow all of them severalfold.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Workers share any GPU, so none may take its memory in advance.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax
 import matplotlib

@@ -81,8 +81,9 @@ def check_the_papers_figures():
 @pytest.mark.slow
 def test_docstring(name, cli, capsys):
     text = inspect.getdoc(getattr(mf, name))
-    assert "```text" in text, "An example must show what it prints."
-    run_blocks(text, cli, capsys)
+    example = textwrap.dedent(re.search(r"^ *```python.*```", text, re.MULTILINE | re.DOTALL)[0])
+    assert "```text" in example, "An example must show what it prints."
+    run_blocks(example, cli, capsys)
 
 
 def test_the_reference_has_every_name():

@@ -106,6 +106,6 @@ def test_the_tail_of_a_long_backlog_is_that_of_the_fluid_queue():
     waiting = 0.05 * (2 + rise / fall) / 1.05
     eq, chances = mf.equilibrium(pool.replace(bursts=bursts)), np.array([0.05, 0.01, 0.002])
     close(eq.wait_quantile(1 - chances), np.log(waiting / chances) / decay, 0.05)
-    # It falls smoothly, and not in the steps of the bins that hold the backlog.
-    falls = -np.diff(np.log(eq.wait_tail(np.linspace(300, 1500, 25))))
-    close(falls[1:], falls[:-1], 0.05)
+    # It falls at about that rate throughout, not in the steps of the bins that hold the backlog.
+    rates = -np.diff(np.log(eq.wait_tail(np.linspace(300, 1500, 25)))) / 50
+    close(rates, decay, 0.15)

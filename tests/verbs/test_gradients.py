@@ -151,7 +151,7 @@ CASES = {
     "shifts": slow(
         at_rest, mf.Periodic(mf.Cluster(100.3, 90, 2), 24, technicians=[0.6, 4.4]), 1e-4
     ),
-    "traffic": slow(at_rest, mf.Periodic(POOL, 20, traffic=[6, 12]), 1e-3),
+    "traffic": slow(at_rest, mf.Periodic(POOL, 20, traffic=[5, 12]), 1e-3),
     "folds": slow(lambda x: mf.continuation(x, "push", (-1, 1)).folds, Cubic(0.1, 1), 1e-5),
 }
 
