@@ -65,7 +65,11 @@ def _narrowed(result: Any) -> Any:
         # This is no pytree, but it may hold some, as a `Design` holds its equilibrium.
         parts = {name: x for name, x in vars(result).items() if dataclasses.is_dataclass(x)}
         return dataclasses.replace(cast(Any, result), **{k: _narrowed(x) for k, x in parts.items()})
-    return _converted(result, np.float32, lambda x: isinstance(x, jax.Array) and x.dtype == "f8")
+    return _converted(result, np.float32, _is_jax_float64)
+
+
+def _is_jax_float64(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.dtype == np.float64
 
 
 def _converted(tree: PyTree, dtype: type, is_chosen: Callable[[Any], bool]) -> PyTree:

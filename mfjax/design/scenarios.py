@@ -94,15 +94,15 @@ class Batch:
             group = groups.setdefault(Signature.of(found), [])
             now = {k: x for k, x in found.parameters.items() if k in values}
             changed = [k for k, x in now.items() if not np.array_equal(x, values[k])]
-            is_in_rows = isinstance(apply, Scenario) and AS_GIVEN in group
-            lost_shares.append(apply.lost_share if is_in_rows else 0)  # type: ignore[attr-defined]
-            if isinstance(apply, Scenario) and is_in_rows:
+            if isinstance(apply, Scenario) and AS_GIVEN in group:
+                lost_shares.append(apply.lost_share)
                 scales = {k: x for k, x in apply.factors.items() if k in values}
                 if apply.lost_share:
                     scales.setdefault("servers", 1)
                 fixed = [k for k in now if k in apply.changes or (k in changed and k not in scales)]
                 rows.append((scales | dict.fromkeys(fixed, 0), {k: now[k] for k in fixed}, (0, 0)))
             else:
+                lost_shares.append(0)  # calling the scenario takes any loss
                 which = [*groups].index(Signature.of(found)), len(group)
                 rows.append((dict.fromkeys(changed, 1), {}, which))
                 is_data = isinstance(apply, Scenario)

@@ -15,7 +15,8 @@ from mfjax.cluster.simulation.arrivals import environment_of
 from mfjax.fitting.arrivals import BLOCKS, ArrivalFit
 from mfjax.fitting.bursts import Tree, lengthening
 
-_POWERS_ON_EACH_SIDE = 100  # of 1: the exponents that are tried on the factors of bursts
+# The factors of bursts are raised to trial powers: 1, and this many on each side of it.
+_POWERS_ON_EACH_SIDE = 100
 _WIDEST = 2  # a logarithm of a factor
 
 

@@ -96,7 +96,7 @@ def with_retries(attempt: Callable[[Plan], T], plan: Plan) -> tuple[T, Plan]:
 
 
 class Depths(NamedTuple):
-    """What a kind of model supplies to that policy.
+    """A kind of model offers these depths, among which `to_try` chooses.
 
     Attributes:
         ladder: The depths that may be chosen, in order.

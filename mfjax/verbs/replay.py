@@ -27,7 +27,9 @@ _PIECE = 2**22  # events in all replications, between two reports of progress
 _USUAL_EVENTS = 2**23  # in all replications together
 _RELAXATIONS = 10  # of the servers down, before the first job comes
 _MARGIN = 0.05  # of the incidents' window, by which the jobs may lie outside it
-_STANDARD_ERRORS, _SAME_FLEET = 2, 0.05  # within either, a log's failures fit the model's mtbf
+# A log fits the model if their mtbfs differ by no more than the larger of these.
+_STANDARD_ERRORS = 2
+_RELATIVE_DIFFERENCE = 0.05
 _MOST_FAILURES = 10**7  # to which a log is scaled
 _ALIKE = 7  # the ratio within which plain numbers are seen to be in a log's seconds
 
@@ -222,7 +224,7 @@ def _check_log_is_of(cluster: Cluster, outages: Outages) -> None:
         reason = f"it names {outages.servers:,}"
     elif cluster.mtbf is not None:
         logged_mtbf = outages.estimates(cluster.servers, has_window=True)["mtbf"]
-        by_chance = max(_STANDARD_ERRORS / math.sqrt(len(outages.starts)), _SAME_FLEET)
+        by_chance = max(_STANDARD_ERRORS / math.sqrt(len(outages.starts)), _RELATIVE_DIFFERENCE)
         if abs(cluster.mtbf / logged_mtbf - 1) > by_chance:
             reason = (
                 f"that would make the mtbf {written_time(logged_mtbf)}, where the model has "

@@ -8,7 +8,7 @@ import jax
 
 from mfjax.core.runtime.jaxprs import equations
 from mfjax.core.runtime.tracing import PyTree
-from mfjax.core.runtime.user_code import Fingerprinted
+from mfjax.core.runtime.user_code import digest_of_program
 
 
 class _Program:
@@ -16,10 +16,11 @@ class _Program:
 
     def __init__(self, function: Callable[..., PyTree], *args: PyTree) -> None:
         self.function = function
-        traced = jax.make_jaxpr(function)(*args)
+        traced, outputs = jax.make_jaxpr(function, return_shape=True)(*args)
         callbacks = (equation.params.get("callback") for equation in equations(traced))
         self.identity = (
-            Fingerprinted.on_examples(function, *args).fingerprint,
+            digest_of_program(traced),
+            jax.tree.structure(outputs),
             tuple(filter(None, callbacks)),
         )
 

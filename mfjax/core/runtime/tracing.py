@@ -138,7 +138,11 @@ class Signature(NamedTuple):
 
 
 def least_tail(like: PyTree) -> float:
-    """The least chance whose quantile can be told, in the precision of `like`."""
+    """Return the least chance whose quantile can be told, in the precision of `like`.
+
+    A tail is found to a fixed number of decimals. A chance may use up 70% of those, and the rest
+    place its quantile. The result is halved, so that the power of ten passes despite rounding.
+    """
     return 10.0 ** round(0.7 * math.log10(epsilon(like))) / 2
 
 

@@ -39,12 +39,18 @@ def fingerprint(calls_on: CallsOn, *examples: PyTree) -> bytes:
         *examples: Pytrees of which only the shapes and types count.
     """
     program, other_results = _trace(calls_on, *examples)
-    return _digest_of_program(program) + _digest_of_value(other_results)
+    return digest_of_program(program) + _digest_of_value(other_results)
 
 
 def reads_outside_arrays(calls_on: CallsOn, *examples: PyTree) -> bool:
-    """Tell whether the calls read an array that they do not make themselves, such as a global."""
-    (first, _), (second, _) = _trace(calls_on, *examples), _trace(calls_on, *examples)
+    """Tell whether the calls read an array that they do not make themselves, such as a global.
+
+    Such an array is the same object in two traces, where one that the calls make is new each time.
+    """
+    first, _ = _trace(calls_on, *examples)
+    if not first.consts:
+        return False
+    second, _ = _trace(calls_on, *examples)
     return any(one is other for one in first.consts for other in second.consts)
 
 
@@ -112,7 +118,7 @@ class Fingerprinted:
         return self.function(*args)
 
 
-def _digest_of_program(program: Any) -> bytes:
+def digest_of_program(program: Any) -> bytes:
     """Hash a jaxpr and its constants. JAX's printed form would leave those out, and is slow."""
     jaxpr = getattr(program, "jaxpr", program)
     if jaxpr not in _known_digests:  # that of a jitted function is the same object at each call
@@ -141,7 +147,7 @@ def _digest_of_equations(jaxpr: Any) -> bytes:
 def _digest_of_value(value: Any) -> bytes:
     """Hash a constant of a program, or an option of one of its equations."""
     if hasattr(value, "eqns"):
-        return _digest_of_program(value)
+        return digest_of_program(value)
     if isinstance(value, jax.core.Tracer):  # a program cannot outlive the trace that it belongs to
         return repr(id(value)).encode()
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):

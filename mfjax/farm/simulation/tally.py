@@ -59,7 +59,7 @@ def advance(
     """
 
     def in_turn(shared: tuple, lanes: Lane) -> tuple[Servers, Tally]:
-        """A CPU is quickest with one replication in its cache at a time."""
+        """Run the replications one by one, so that each stays in the CPU's cache."""
         return lax.map(partial(_run, shape, cells, *shared), lanes)
 
     return one_kernel(in_turn)((model, attempts, stride), lanes)
