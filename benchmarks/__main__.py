@@ -13,6 +13,7 @@ from mfjax.core.runtime.xla import quick_compilation
 
 Section = Literal[
     "gradients",
+    "own_models",
     "options",
     "servers",
     "clusters",

@@ -28,12 +28,24 @@ def casadi_solver(size, equations=None, entries=2 * LEVELS, of_jobs=None):
     """The mean queue is the sum of the first `of_jobs` entries of the state; by default, of all."""
     import casadi as ca
 
-    x, p, point = ca.SX.sym("x", entries), ca.SX.sym("p", 6), ca.MX.sym("point", 6)
-    rates = equations(x, p) if equations else drift(x, p, ca.vertcat, ca.fmax)
-    field = ca.Function("field", [x, p], [rates])
+    return casadi_roots(
+        equations or (lambda x, p: drift(x, p, ca.vertcat, ca.fmax)),
+        lambda x: ca.sum1(x[:of_jobs]),
+        np.zeros(entries),
+        6,
+        size,
+    )
+
+
+def casadi_roots(equations, measure, guess, parameters, size):
+    """Return a function from `size` rows of parameters to a root's measure and its gradient."""
+    import casadi as ca
+
+    x, p, point = ca.SX.sym("x", len(guess)), ca.SX.sym("p", parameters), ca.MX.sym("q", parameters)
+    field = ca.Function("field", [x, p], [equations(x, p)])
     root = ca.rootfinder("root", "fast_newton", field, {"abstol": 1e-10})
-    queue = ca.sum1(root(np.zeros(entries), point)[:of_jobs])
-    both = ca.Function("both", [point], [ca.vertcat(queue, ca.gradient(queue, point))])
+    value = measure(root(guess, point))
+    both = ca.Function("both", [point], [ca.vertcat(value, ca.gradient(value, point))])
     mapped = both.map(size, "thread", cores())
     return lambda rows: mapped(rows.T).full().T
 
@@ -50,22 +62,28 @@ def scipy_solver(rows):
     return np.array([[queue(p), *optimize.approx_fprime(p, queue, 1e-7)] for p in rows])
 
 
-@jax.jit
-@jax.vmap
-def diffrax_solver(p):
-    def queue(p):
-        return diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, x, p: drift(x, p, lambda *x: jnp.concat(x), jnp.maximum)),
+def diffrax_roots(equations, measure, start):
+    """Return a function from rows of parameters to a measure at rest and its gradient."""
+
+    def at_rest(p):
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, x, p: equations(x, p)),
             diffrax.Tsit5(),
             t0=0,
             t1=jnp.inf,
             dt0=None,
-            y0=jnp.zeros(2 * LEVELS),
+            y0=start,
             args=p,
             stepsize_controller=diffrax.PIDController(rtol=1e-12, atol=1e-13),
             event=diffrax.Event(diffrax.steady_state_event(rtol=0, atol=1e-10)),
             adjoint=diffrax.ImplicitAdjoint(),
             max_steps=100_000,
-        ).ys.sum()
+        )
+        return measure(solution.ys[0])
 
-    return jnp.append(*jax.value_and_grad(queue)(p))
+    return jax.jit(jax.vmap(lambda p: jnp.append(*jax.value_and_grad(at_rest)(p))))
+
+
+diffrax_solver = diffrax_roots(
+    lambda x, p: drift(x, p, lambda *x: jnp.concat(x), jnp.maximum), jnp.sum, np.zeros(2 * LEVELS)
+)

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from mfjax.core.errors import InputError, has_unit
 from mfjax.core.fluctuations import Fluctuations
 from mfjax.core.parameters import Domain, Parametrised, as_parameter
-from mfjax.core.public import public
+from mfjax.core.public import is_ours, public
 from mfjax.core.runtime.tracing import PyTree, Real, as_floats, float_type
 
 FLOAT32_SPARE = 5e-4
@@ -122,7 +122,7 @@ class Model(Parametrised):
     def jacobian_solver(self, state: PyTree, shift: Real = 0) -> Callable[[PyTree], PyTree] | None:
         """A linear function that solves (J - shift) y = b, for the Jacobian J at `state`.
 
-        With None, J is formed and factored whole. So it is too if anything is conserved.
+        With None, mfjax finds the band and the border of J itself, and uses those.
         """
         return None
 
@@ -168,6 +168,8 @@ class Model(Parametrised):
         start = functools.cache(lambda: as_state(self.initial_state(), self))
 
         def linear_solve() -> PyTree:
+            if is_ours(type(self).jacobian_solver):  # which reads only the vector field
+                return None
             solve = self.jacobian_solver(start())
             return None if solve is None else solve(start())
 

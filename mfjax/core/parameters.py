@@ -243,7 +243,9 @@ class Parametrised(Module):
         return _show(getattr(self, name), self.dimension_of(name))
 
     def _convert(self, name: str, value: Any) -> Any:
-        if isinstance(value, Parametrised):
+        own_fields = _own_fields(type(self))
+        takes_a_number = own_fields[name] == "float" if name in own_fields else name in PARAMETERS
+        if isinstance(value, Parametrised) and not takes_a_number:
             try:
                 Parametrised.__check_init__(value)
             except InputError as error:  # which names a parameter, here known by its flat name
@@ -252,7 +254,7 @@ class Parametrised(Module):
                 flat = _prefixes(type(self)).get(name, "") + error.parameter
                 raise InputError.of(flat, error.value, error.complaint) from None
             return value
-        spelling = _own_fields(type(self)).get(name, "float")
+        spelling = own_fields.get(name, "float")
         if _FUNCTION.fullmatch(spelling) or (spelling != "float" and is_pytree(value)):
             return PytreeField.of(name, value, as_parameter)
         if units.is_percentage(value) and _metadata(type(self))[name].get("domain", _ANY).is_share:

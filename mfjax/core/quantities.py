@@ -101,6 +101,11 @@ def highest_percentile(names: Iterable[Any]) -> float | None:
     return max((float(match[2]) / 100 for match in matches if match), default=None)
 
 
+def is_queue_tail(name: Any) -> bool:
+    """Tell whether a name is one such as "P(Q>=5)"."""
+    return bool(_QUEUE_TAIL.fullmatch(str(name)))
+
+
 def are_response_times(names: Iterable[Any]) -> list[bool]:
     return [bool(_TIME_TAIL.fullmatch(str(x)) or PERCENTILE.fullmatch(str(x))) for x in names]
 

@@ -61,6 +61,7 @@ class Code(enum.IntEnum):
     COLLAPSED = 26
     BRANCH_LOST = 27
     NEEDS_FLOAT64 = 28
+    DISCONTINUOUS = 29
 
 
 def message_of(code: Code) -> str:
@@ -159,6 +160,12 @@ def message_of(code: Code) -> str:
             "A total that is conserved at the start and at rest changes on the way between them. "
             "So where the state rests depends on its path, and has no implicit derivatives. Use "
             "`trajectory` with a late time."
+        ),
+        Code.DISCONTINUOUS: (
+            "The drift is discontinuous where the state has come to, and the state slides along "
+            "that jump. Smooth the switch: for `x > 0`, use a weight such as `x / (x + 1e-6)`. Or "
+            "follow the path in small fixed steps, by `trajectory` with `solver=diffrax.Euler()`, "
+            "`stepsize_controller=diffrax.ConstantStepSize()` and `dt0`."
         ),
         Code.OUT_OF_STEPS: (
             "The integrator ran out of steps, or the state diverged. If rates are far apart pass "

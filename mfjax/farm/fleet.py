@@ -1,6 +1,6 @@
 """A farm of several classes of servers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +15,7 @@ from mfjax.core.parameters import Domain, built_in, parameter
 from mfjax.core.public import public
 from mfjax.core.runtime.tracing import Real, concrete_value
 from mfjax.core.tails import State, Tails
-from mfjax.farm import measures
+from mfjax.farm import jacobian, measures
 from mfjax.farm.model import Farm, compiled_capacity
 
 BY_CLASS = "share", "service_rate", "failure_rate", "repair_rate", "idle_failure_rate"
@@ -127,6 +127,14 @@ class Fleet(Farm):
         between = tuple(range(shares.ndim - 1, state.working.ndim - 2))
         shares = jnp.expand_dims(shares, between)[..., None]
         return jax.tree.map(lambda tail: (shares * tail).sum(-2), state)
+
+    def _flat_solver(self, state: State, shift: Real) -> Callable[[Array], Array]:
+        classes = len(self.share)
+        phases = (state.working.size + state.failed.size) // (classes * state.levels)
+        if not (self.is_described and jacobian.is_quicker_by_class(classes, phases, state.levels)):
+            return super()._flat_solver(state, shift)
+        by_class = {name: x for name, x in self.parameters.items() if name in BY_CLASS}
+        return jacobian.solver_by_class(self, by_class, state, shift)
 
     def summarise(self, moments: Moments) -> Mapping[str, Real]:
         by_class = measures.of_classes(self._rates(moments))

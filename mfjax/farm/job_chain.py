@@ -14,11 +14,13 @@ from jax import Array, lax
 from mfjax.core.markov import occupation_times
 from mfjax.core.moments import LightTraffic
 from mfjax.core.runtime.tracing import Real, epsilon
+from mfjax.core.runtime.xla import read_at
 from mfjax.core.tails import PhaseTails
 from mfjax.farm.moves import ALL_LOST, Server, occupancy
 from mfjax.numerics.linear.blocks import applied, contract
 
 _LIGHT_LENGTHS = 2  # what a job meets to first order in the arrival rate
+_MOST_LEVELS_KEPT = 32  # beyond these, reverse mode computes a step again to save memory
 
 
 class Traffic(NamedTuple):
@@ -239,23 +241,27 @@ def _power_series(coefficients: Array, x: Array) -> Array:
 
 
 def _over_lengths(chain: JobChain, reward: Array, completes: Array, grows: Array) -> Array:
-    """The value at place n and length k needs those at (n, k + 1) and (n - 1, k - 1).
+    """Sum the values of the jobs that join, if rates depend on the length of the queue.
 
-    So all states with one value of 2n - k are found at once, from those with one less.
+    The value at place n and length k needs those at (n, k + 1) and (n - 1, k - 1). So the places
+    are taken from the front backwards, and for each place the lengths from the longest down.
     """
-    lengths = jnp.arange(1, chain.levels + 1)[:, None]
+    by_length = [jnp.moveaxis(x, -2, 0) for x in (reward, completes, grows)]
 
-    @jax.checkpoint
-    def advance(before: Array, front: Array) -> tuple[Array, Array]:
-        widths = [(0, 0)] * before.ndim
-        longer = jnp.pad(before[:, :, 1:], [*widths[:2], (0, 1), (0, 0)])
-        shorter = jnp.pad(_of_next_job(chain, before)[:, :-1], [(0, 0), (1, 0), (0, 0)])
-        values = reward + applied(grows, longer) + completes * shorter
-        values = jnp.where(front + lengths >= 2, values, 0)  # at n = 0 the job has left
-        # A job joins at n = k.
-        joins = jnp.maximum(front - 1, 0)
-        admitted = jnp.where(front > 0, chain.admitted[:, :, joins, None], 0)
-        return values, (admitted * values[:, :, joins]).sum(0)
+    def at_length(longer: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        reward, completes, grows, after_completion = row
+        values = reward + applied(grows, longer) + completes * after_completion
+        return values, values
 
-    fronts = jnp.arange(2 - chain.levels, chain.levels + 1)
-    return lax.scan(advance, jnp.zeros_like(reward), fronts)[1].sum(0)
+    def at_place(after_completion: Array, place: Array) -> tuple[Array, Array]:
+        """Take [length, class, s] for the place before, and give it for this place."""
+        rows = (*by_length, after_completion)
+        _, values = lax.scan(at_length, jnp.zeros_like(by_length[0][0]), rows, reverse=True)
+        shorter = _of_next_job(chain, jnp.moveaxis(values[:-1], 0, 1))
+        on_joining = read_at(values, place)  # a job joins at n = k
+        return jnp.pad(shorter, ((1, 0), (0, 0), (0, 0))), on_joining
+
+    step = at_place if chain.levels <= _MOST_LEVELS_KEPT else jax.checkpoint(at_place)
+    has_left = jnp.zeros_like(by_length[0][:, 0])
+    _, on_joining = lax.scan(step, has_left, jnp.arange(chain.levels, dtype=jnp.int32))
+    return (jnp.moveaxis(chain.admitted, -1, 0)[..., None] * on_joining).sum((0, 1))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from mfjax.core.errors import InputError, spelt, warn_of_accuracy
 from mfjax.core.fluctuations import Fluctuations
@@ -28,7 +29,7 @@ from mfjax.core.tails import (
     Tails,
     checked_buffer,
 )
-from mfjax.farm import jacobian, measures
+from mfjax.farm import measures
 from mfjax.farm.level import ENDLESS, Level, is_built_in, lengths_read, levels_of
 from mfjax.farm.measures import light_traffic
 from mfjax.farm.moves import Flows, Rates, Server, field_of, flows_of, server_with
@@ -37,6 +38,7 @@ from mfjax.farm.repair import OwnRepairman, Repair, busy_availability
 from mfjax.farm.response_time import ResponseTimes
 from mfjax.farm.routing import Routing, ShortestQueue
 from mfjax.farm.transitions import transitions_of
+from mfjax.meanfield.flat import general_solver, jacobian_structure
 
 MAX_DEPTH = 500_000
 """The most levels that are summed."""
@@ -329,27 +331,22 @@ class Farm(PopulationModel):
     def conserved_directions(self, state: State) -> Real:
         return np.zeros((0, sum(part.size for part in state)))
 
-    def jacobian_structure(self) -> jacobian.Structure | None:
-        """None if the equations are a subclass's own, and may reach any level."""
-        if not self.is_described:
-            return None
-        services, _ = self.server_options.phase_counts()
-        by_length = self.server_options.service_speed is not None or not self.repair.is_even
-        reads_length = lengths_read(self.repair, "speed_at") is not None
-        return jacobian.Structure(
-            head_levels=1 + (self._lengths_read() or 0),
-            is_cumulative=reads_length or (by_length and services > 1),
-        )
+    def is_banded(self) -> bool:
+        """Tell whether the time of a solve with the Jacobian is linear in the depth."""
+        if self.is_described:
+            return True
+        state = jax.eval_shape(lambda farm: farm.initial_state(DEFAULT_LEVELS), self)
+        return self.holds_all(DEFAULT_LEVELS) or jacobian_structure(self, state) is not None
 
     def jacobian_solver(self, state: State, shift: Real = 0) -> Callable[[State], State] | None:
-        if (structure := self.jacobian_structure()) is None:
-            return None
-        return jacobian.solver(self.vector_field, self.routing_view, state, shift, structure)
+        solve, unravel = self._flat_solver(state, shift), ravel_pytree(state)[1]
+        return lambda right: unravel(solve(ravel_pytree(right)[0]))
+
+    def _flat_solver(self, state: State, shift: Real) -> Callable[[Array], Array]:
+        return general_solver(self, state, shift)
 
     def has_jacobian_solver(self, state: State) -> bool:
-        if self._overrides("jacobian_solver"):
-            return super().has_jacobian_solver(state)
-        return self.jacobian_structure() is not None
+        return not self._overrides("jacobian_solver") or super().has_jacobian_solver(state)
 
     def cut_off_loss(self, state: State) -> tuple[Real, Real] | None:
         if self.holds_all(state.levels):

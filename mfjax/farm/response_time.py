@@ -32,7 +32,10 @@ from mfjax.numerics.special import laplace
 MAX_LENGTHS = 2048
 """The longest queue in a chain that needs the length. Its time is square in that."""
 
-_TRACED_LENGTHS = 16, 40  # what such a chain is cut to under `jit`, if that loses nothing
+# Under `jit` such a chain is cut to one of these, if that loses nothing. Each cut makes the program
+# longer, so a chain has only the two longest that are below its own depth.
+_TRACED_LENGTHS = 6, 9, 16, 40
+_FEWEST_LENGTHS = 16  # of a chain whose values can be seen
 _FIRST_TRY, _GROWTH = 256, 2  # of its lengths, if they can be seen to matter further than that
 
 
@@ -99,7 +102,7 @@ class ResponseTimes(NamedTuple):
             return function(self.cut(most), arguments, True)
         if np.isnan(np.asarray(concrete_value(self.cut_off))):  # the farm has no equilibrium
             return self.cut_off * arguments
-        lengths = _TRACED_LENGTHS[0]
+        lengths = _FEWEST_LENGTHS
         while lengths < min(int(needed), _FIRST_TRY if self.chain.needs_length else most):
             lengths *= _GROWTH
         while True:
@@ -128,10 +131,10 @@ def _too_short(levels: int, most: int) -> str:
 
 
 @program
-def _needed_levels(chain: JobChain) -> Array:
-    """Beyond these, too few jobs join to matter."""
-    beyond = lax.cumsum(abs(chain.admitted).sum((0, 1)), reverse=True)
-    return (beyond > epsilon(beyond) ** 0.9).sum(dtype=jnp.int32)
+def _needed_levels(chain: JobChain, chance: Real = 0) -> Array:
+    """Count the levels beyond which too few jobs join to matter, beside any known `chance`."""
+    beyond, eps = lax.cumsum(abs(chain.admitted).sum((0, 1)), reverse=True), epsilon(chain)
+    return (beyond > jnp.fmax(eps**0.9, eps**0.55 * chance)).sum(dtype=jnp.int32)
 
 
 @partial(program, static_argnums=2)
@@ -154,7 +157,7 @@ def _quantiles(times: ResponseTimes, probabilities: Array, may_cut: bool) -> Arr
         chance = 1 - probability
         valid = (probability > 0) & (chance >= least_tail(chance))
         guess = jnp.where(valid, -jnp.log(chance), jnp.nan) * place / chain.service_rate
-        t = laplace.quantile(_transform(chain, may_cut), chance, guess)
+        t = laplace.quantile(_transform(chain, may_cut, chance), chance, guess)
         return t * jnp.where(_is_deep_enough(times, t, chance), 1, jnp.nan)
 
     return _each(quantile, probabilities)
@@ -166,7 +169,7 @@ def _each(function: Callable[[Array], Array], values: Array) -> Array:
     return lax.map(function, values.ravel()).reshape(values.shape)
 
 
-def _transform(chain: JobChain, may_cut: bool) -> laplace.Transform:
+def _transform(chain: JobChain, may_cut: bool, chance: Real = 0) -> laplace.Transform:
     def whole(chain: JobChain, discounts: Array) -> tuple[Array, Array]:
         values, converges = discounted(chain, discounts)
         return values.sum(0), converges
@@ -175,10 +178,11 @@ def _transform(chain: JobChain, may_cut: bool) -> laplace.Transform:
         # Nothing is kept for the way back, or the branches that are not taken would cost too.
         return jax.checkpoint(lambda chain, discounts: whole(chain.cut(levels), discounts))
 
-    cuts = [n for n in _TRACED_LENGTHS if n < chain.levels and may_cut and chain.needs_length]
+    cuts = [n for n in _TRACED_LENGTHS if n < chain.levels and may_cut and chain.needs_length][-2:]
     at = Partial(whole, chain)
     if cuts:
-        index = (_needed_levels(lax.stop_gradient(chain)) > jnp.array(cuts)).sum(dtype=jnp.int32)
+        needed = _needed_levels(*lax.stop_gradient((chain, chance)))
+        index = (needed > jnp.array(cuts)).sum(dtype=jnp.int32)
         branches = [of_first(levels) for levels in (*cuts, chain.levels)]
         at = Partial(lambda i, *xs: lax.switch(i, branches, *xs), largest_in_batch(index), chain)
     return laplace.Transform(at, chain.stages, 1 / chain.fastest_rate)

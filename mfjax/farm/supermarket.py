@@ -8,7 +8,6 @@ from mfjax.core.errors import check_names
 from mfjax.core.public import public
 from mfjax.core.runtime.tracing import Real
 from mfjax.core.tails import Tails
-from mfjax.farm.jacobian import Structure
 from mfjax.farm.level import best_of, levels_of
 from mfjax.farm.model import EQUATIONS, Farm
 from mfjax.farm.repair import OwnRepairman, SuperRepairman
@@ -89,11 +88,6 @@ class PrintedSupermarket(Supermarket):
     def has_one_attractor(self) -> bool:
         is_printed = not self._overrides(*EQUATIONS, base=PrintedSupermarket)
         return is_printed and self._has_only_built_in_parts()
-
-    def jacobian_structure(self) -> Structure | None:
-        if self._overrides(*EQUATIONS, base=PrintedSupermarket):
-            return None
-        return Structure(head_levels=1, is_cumulative=False)
 
 
 def paper_model(name: str = "IV", *, as_printed: bool = False, **parameters: Any) -> Supermarket:

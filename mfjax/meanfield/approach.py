@@ -1,31 +1,40 @@
-"""Integrating a model until it is near enough to a root for Newton's method to take over."""
+"""Integrating a model until it is near enough to a root for Newton's method to take over.
+
+Explicit steps come first, since they take no linear solves. If the model is stiff they stall, and
+implicit steps go on from there. Either ends when the state has hardly moved for the last fifth of
+the time. A slow mode can hide from that test, but then Newton's root is far away and is rejected.
+"""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from mfjax.core.runtime.tracing import Real, epsilon
 from mfjax.core.status import Code, first_of
+from mfjax.meanfield.flat import shifted_solver
 from mfjax.meanfield.integrator import Choices
-from mfjax.meanfield.newton import System, shifted_solver
+from mfjax.meanfield.newton import System
 
+_MOST_EXPLICIT_STEPS = 1000  # they cost as much as the implicit steps of a typical stiff model
 _MOST_CHOSEN_STEPS = 10**6
 _ABOVE_NOISE = 30  # tolerances
 _FIRST_STEP = 0.1  # in units of the fastest rate
+_HEAD_START = 40  # in the same units; it counts as elapsed, so that a few steps are never enough
 _SEED_SHARE = 1e-3  # of a seed or a deviation, which the absolute tolerance stays below
-_PROGRESS = 0.01  # after a rejected root, the distance left must be this share of that covered
+_PROGRESS = 0.01  # after a rejected root, the last movement must be this share of all since then
 
 
 class Accuracy(NamedTuple):
+    """The tolerances of the steps, and how many tolerances an integration may end from a root."""
+
     rtol: float
     atol: Real
     max_steps: int
     margin: float = 1
 
     def near(self, x: Array) -> Array:
-        """For each entry, the distance from a root at which Newton's method takes over."""
+        """Return, for each entry, the distance from a root at which Newton's method takes over."""
         relative = jnp.maximum(
             max(1e-3, epsilon(x) ** 0.3), (self.margin > 1) * self.margin * self.rtol
         )
@@ -57,86 +66,145 @@ def of_shares(start: Array) -> Accuracy:
     return Accuracy(max(1e-5, 100 * eps), max(1e-9, 10 * eps), 20_000 + 20 * len(start))
 
 
-class Departure(NamedTuple):
-    """Where an integration begins.
+class Arrival(NamedTuple):
+    """Where an integration ended, the time since the model's start, and a status.
 
     Attributes:
-        state: The flat state.
-        rejected: Whether a root was found from there, and turned down.
-        unstable: Whether that was for being unstable.
-        root: That root.
+        rate: A typical one at the start. Steps and times follow it, so no unit of time matters.
     """
 
     state: Array
-    rejected: Real
-    unstable: Real
+    elapsed: Array
+    code: Array
+    rate: Array
+
+
+class Rejection(NamedTuple):
+    """Whether a root was found and turned down, whether for being unstable, and that root."""
+
+    has_happened: Real
+    was_unstable: Real
     root: Array
 
 
-class Arrival(NamedTuple):
-    """Where an integration ended, after what time, and with what status."""
+def not_yet_left(system: System) -> Arrival:
+    """Return the start, as the end of an integration that has not arrived."""
+    rate = system.typical_rate(system.start)
+    return Arrival(system.start, _HEAD_START / rate, jnp.int8(Code.NOT_SETTLED), rate)
 
-    state: Array
-    time: Array
-    code: Array
+
+def approach_explicitly(system: System, accuracy: Accuracy, should_solve: Real) -> Arrival:
+    """Follow the model's own field by Tsit5, for a limited number of steps."""
+    import diffrax  # here, so that `mfjax solve` does not wait for what it rarely needs
+
+    from mfjax.numerics.ode.controllers import UntilStill
+
+    def tolerance(y: Array) -> Array:
+        """At its limit of stability the method leaves noise of about its own tolerance."""
+        return accuracy.near(y) + _ABOVE_NOISE * accuracy.atol
+
+    departure, bound = not_yet_left(system), _bound(system.start)
+    steps = diffrax.PIDController(accuracy.rtol, accuracy.atol)
+    steps = Choices().controller(steps, _FIRST_STEP / departure.rate)
+    controller = UntilStill(steps, tolerance, departure.elapsed, bound)
+    state, time, found = _integrate(
+        system, departure, diffrax.Tsit5(), controller, None, _MOST_EXPLICIT_STEPS, should_solve
+    )
+    has_arrived = (found.result == diffrax.RESULTS.event_occurred) & (abs(state) < bound).all()
+    code = first_of((~has_arrived, Code.NOT_SETTLED))
+    return Arrival(state, departure.elapsed + time, code, departure.rate)
 
 
 def approach(
-    system: System, departure: Departure, accuracy: Accuracy, choices: Choices, should_solve: Real
+    system: System,
+    departure: Arrival,
+    rejection: Rejection,
+    accuracy: Accuracy,
+    choices: Choices,
+    should_solve: Real,
 ) -> Arrival:
-    """Follow the model's own field until Newton's step is short. A small drift says little."""
-    import diffrax  # here, so that `mfjax solve` does not wait for what it rarely needs
+    """Go on from an earlier arrival, by implicit steps or by those that the caller chose."""
+    import diffrax
 
-    from mfjax.numerics.ode.controllers import RelativeTo
+    from mfjax.numerics.ode.controllers import RelativeTo, UntilStill
 
-    start, (rtol, atol) = system.start, choices.tolerances(*accuracy[:2])
-    eps, scale, rate = epsilon(start), _scale(start), _fastest_rate(system)
-    huge = 1e6 * float(jnp.finfo(start.dtype).max) ** 0.1  # its powers do not overflow
+    (rtol, atol), eps = choices.tolerances(*accuracy[:2]), epsilon(system.start)
+    rate, bound = departure.rate, _bound(system.start)
 
     def has_escaped(t: Real, y: Array, args: None, **_: Any) -> Array:
-        return ~(should_solve & ((abs(y) < huge * scale) & jnp.isfinite(system.own(y))).all())
+        return ~((abs(y) < bound) & jnp.isfinite(system.own(y))).all()
 
-    def is_near(t: Real, y: Array, args: None, **_: Any) -> Array:
-        step, covered = abs(system.inverse(y)(system.own(y))), abs(y - departure.state).max()
-        moved_on = (step <= _PROGRESS * covered + 4 * eps * abs(y)).all()
-        return (step <= accuracy.near(y)).all() & (moved_on | ~departure.rejected)
+    def tolerance(y: Array) -> Array:
+        since_rejection = _PROGRESS * abs(y - departure.state).max() + 4 * eps * abs(y)
+        return jnp.minimum(
+            accuracy.near(y), jnp.where(rejection.has_happened, since_rejection, jnp.inf)
+        )
 
     def solver_at(t: Real, y: Array, args: None, shift: Real) -> Any:
         return shifted_solver(system.model, system.unravel(y), shift)
 
     # An implicit method damps a growing deviation that is below its tolerance. So beside an
     # unstable root, errors are held to `rtol` of the distance from it.
-    deviation = abs(departure.state - departure.root).max()
-    finest = jnp.where(departure.unstable, jnp.minimum(atol, _SEED_SHARE * deviation), atol)
-    centre = jnp.where(departure.unstable, departure.root, 0)
-    controller = RelativeTo(diffrax.PIDController(rtol, finest), centre)
+    deviation = abs(departure.state - rejection.root).max()
+    finest = jnp.where(rejection.was_unstable, jnp.minimum(atol, _SEED_SHARE * deviation), atol)
+    centre = jnp.where(rejection.was_unstable, rejection.root, 0)
+    steps = RelativeTo(diffrax.PIDController(rtol, finest), centre)
+    steps = choices.controller(steps, _FIRST_STEP / rate)
+
+    is_there = (departure.code == Code.OK) & ~rejection.has_happened
+    state, time, found = _integrate(
+        system,
+        departure,
+        choices.method(diffrax.Kvaerno3(), solver_at, rtol, atol),
+        UntilStill(steps, tolerance, departure.elapsed, bound),
+        diffrax.Event(has_escaped),
+        accuracy.max_steps,
+        should_solve & ~is_there,
+    )
+    code = first_of(
+        (~should_solve | has_escaped(time, state, None), Code.DIVERGED),
+        (is_there | (found.result == diffrax.RESULTS.event_occurred), Code.OK),
+        ((abs(system.own(state)) <= rate * atol).all(), Code.DEGENERATE),
+        (True, Code.NOT_SETTLED),
+    )
+    return Arrival(state, departure.elapsed + time, code, rate)
+
+
+def _integrate(
+    system: System,
+    departure: Arrival,
+    solver: Any,
+    controller: Any,
+    event: Any,
+    max_steps: int,
+    should_solve: Real,
+) -> tuple[Array, Array, Any]:
+    """Return the last state, the time that it took, and diffrax's solution."""
+    import diffrax
+
+    # The end is late enough for a steady drift to escape.
+    late = 1e3 * _bound(system.start) / _scale(system.start) / departure.rate
     found: Any = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, args: system.own(y)),
-        choices.method(diffrax.Kvaerno3(), solver_at, rtol, atol),
-        t0=0 * rate,
-        t1=1e3 * huge / rate,  # late enough for a steady drift to escape
+        solver,
+        t0=0 * late,
+        t1=jnp.where(should_solve, late, 0),
         dt0=None,
         y0=departure.state,
-        stepsize_controller=choices.controller(controller, _FIRST_STEP / rate),
-        event=diffrax.Event((has_escaped, is_near)),
+        stepsize_controller=controller,
+        event=event,
         adjoint=diffrax.ForwardMode(),
-        max_steps=accuracy.max_steps,
+        max_steps=max_steps,
         throw=False,
     )
-    (escaped, arrived), (state,), (time,) = found.event_mask, found.ys, found.ts
-    is_still = (abs(system.own(state)) <= rate * atol).all()
-    cases = (escaped, Code.DIVERGED), (arrived, Code.OK), (is_still, Code.DEGENERATE)
-    return Arrival(state, time, first_of(*cases, (True, Code.NOT_SETTLED)))
+    state = jnp.where(should_solve, found.ys[0], departure.state)
+    return state, jnp.where(should_solve, found.ts[0], 0), found
 
 
 def _scale(start: Array) -> Array:
     return jnp.where(start.any(), abs(start).max(), 1)
 
 
-def _fastest_rate(system: System) -> Array:
-    """The first step and the last time follow this, so that no unit of time matters."""
-    start, scale = system.start, _scale(system.start)
-    direction = scale * jnp.cos(jnp.arange(start.size, dtype=start.dtype))
-    value, slope = jax.jvp(system.own, (start,), (direction,))
-    rate = (abs(value) + abs(slope)).max() / scale
-    return jnp.where((rate > 0) & (rate < jnp.inf), rate, 1)
+def _bound(start: Array) -> Array:
+    """Return the size at which a state has diverged. Its low powers do not overflow."""
+    return 1e6 * float(jnp.finfo(start.dtype).max) ** 0.1 * _scale(start)

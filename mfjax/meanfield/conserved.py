@@ -1,7 +1,8 @@
-"""Finding the quantities that a vector field conserves, such as a total population.
+"""Finding all that a vector field conserves at one set of parameters, by dense matrices.
 
 Unless the model declares them they are inferred from samples, and so are only conjectures: each
-later state that is added as a sample can refute one.
+later state that is added as a sample can refute one. The usual case, a total with constant
+weights, has a quicker way in `totals`.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from mfjax.core.errors import InputError
 from mfjax.core.model import Model
 from mfjax.core.runtime.tracing import PyTree, epsilon
+from mfjax.meanfield.flat import flat_field
 
 Field = Callable[[Array], Array]
 
@@ -99,12 +101,6 @@ def motions_between(model: Model, start: PyTree, root: Array) -> Array:
     """Return columns that span the motions of a model, in states near `start` and at `root`."""
     field, origin = flat_field(model, start), ravel_pytree(start)[0]
     return jnp.hstack([_motions_around(field, origin), _motions_at(field, root, origin)])
-
-
-def flat_field(model: Model, like: PyTree) -> Field:
-    """The vector field on flat arrays."""
-    unravel = ravel_pytree(like)[1]
-    return jax.jit(lambda x: ravel_pytree(model.vector_field(unravel(x)))[0].astype(x.dtype))
 
 
 def _motions_at(field: Field, point: Array, start: Array) -> Array:

@@ -21,8 +21,9 @@ from mfjax.core.runtime.tracing import PyTree, Real, Signature, epsilon, ones_if
 from mfjax.core.runtime.undefined import without_derivatives
 from mfjax.core.status import Code, Status, first_of
 from mfjax.meanfield.conserved import Conservation, common_laws, motions_of_all
+from mfjax.meanfield.flat import shifted_solver
 from mfjax.meanfield.leaks import Dynamics, find_leaks
-from mfjax.meanfield.newton import System, flat_solver
+from mfjax.meanfield.newton import System
 from mfjax.meanfield.strategies import Method
 from mfjax.numerics.linear.dense import inverse_of, shifted
 from mfjax.numerics.linear.lyapunov import is_stable
@@ -164,7 +165,7 @@ class _System(PeriodicSystem):
         shares = shares.astype(x.dtype)
         segment = self.segment.unravel(shares @ args)
         if segment.laws is None and segment.model.has_jacobian_solver(self.state.unravel(x)):
-            solve: Any = flat_solver(segment.model, self.state.unravel(x), shift / segment.period)
+            solve = shifted_solver(segment.model, self.state.unravel(x), shift / segment.period)
             return lambda right: solve(right / segment.period)
         jacobian = jax.jacfwd(lambda x: shares @ jax.vmap(self.rates, (0, None))(args, x)[0])(x)
         return inverse_of(shifted(jacobian, shift))

@@ -26,7 +26,7 @@ from jax.flatten_util import ravel_pytree
 from mfjax.core.fluctuations import Cumulants, first_order, row_by_row, second_order
 from mfjax.core.model import PopulationModel
 from mfjax.core.runtime.tracing import PyTree, many_derivatives
-from mfjax.meanfield.conserved import flat_field
+from mfjax.meanfield.flat import flat_field
 from mfjax.numerics.linear.lyapunov import on_every_axis, solve_on_every_axis, symmetric
 
 Weights = Callable[[PyTree, int], Array | None]

@@ -10,33 +10,60 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.core.model import Model, PopulationModel
 from mfjax.core.result import Equilibrium
-from mfjax.core.runtime.programs import program
-from mfjax.core.runtime.tracing import PyTree, Real, epsilon, exact_products
+from mfjax.core.runtime.programs import program, remembered
+from mfjax.core.runtime.tracing import PyTree, Real, Signature, epsilon, exact_products
 from mfjax.core.status import Code, first_failure, first_of, has_answer
 from mfjax.meanfield import fixed_point
 from mfjax.meanfield.conserved import Conservation, common_laws
+from mfjax.meanfield.flat import jacobian_structure
 from mfjax.meanfield.line import Line
 from mfjax.meanfield.newton import System
 from mfjax.meanfield.plan import Plan
 from mfjax.meanfield.refined import refine
-from mfjax.meanfield.starts import compiled_start, start_of
-from mfjax.meanfield.strategies import Finder, Method
+from mfjax.meanfield.starts import compiled_start, start_of, state_size
+from mfjax.meanfield.strategies import Batching, Finder, Method, Workload
+from mfjax.meanfield.verdict import decay_at, slowest_rate
 from mfjax.numerics.arclength import Linearised
 from mfjax.numerics.linear.lyapunov import is_stable
 
-_MOST_DENSE = 300  # entries of a state whose stability is tested whole, if it has a solver
+_MOST_DENSE = 300  # entries of a state whose stability is tested whole, if it conserves nothing
 
 
 class OdeFinder(Finder[Model]):
     """Follows the model's equations from its start."""
 
     def solve(self, method: Method, model: Model, plan: Plan) -> Equilibrium:
+        problem = self.rest_problem(model, plan)
+        state, code = fixed_point.rest_point(problem, plan.known)
+        return result_at(method, model, problem.start, state, code, plan.servers, plan.terms)
+
+    def is_integrated(self, model: Model, plan: Plan) -> bool:
+        return True
+
+    def rest_problem(self, model: Model, plan: Plan) -> fixed_point.RestProblem:
         start = compiled_start(model) if plan.initial is None else plan.initial
-        state, code = fixed_point.rest_point(model, start, plan.integrator)
-        return result_at(method, model, start, state, code, plan.servers, plan.terms)
+        return fixed_point.RestProblem(model, start, plan.integrator)
 
     def curve(self, method: Method, model: Model, line: Line, plan: Plan) -> "RestPoints":
         return RestPoints.of(method, model, line, plan, plan.initial)
+
+
+class OdeBatching(Batching[Model]):
+    """Solves the points of a sweep in lanes."""
+
+    def workload(self, model: Model, plan: Plan) -> Workload:
+        size, entries = _sizes(Signature.of(model))
+        if plan.servers is not None:
+            return Workload(size ** (1 + plan.terms), state_entries=size**plan.terms)
+        return Workload(entries, state_entries=size)
+
+
+@remembered
+def _sizes(signature: Signature) -> tuple[int, int]:
+    """Count the entries of a model's state, and those that are stored of its Jacobian."""
+    model = signature.abstract()
+    size, structure = state_size(model), jacobian_structure(model, jax.eval_shape(start_of, model))
+    return size, size**2 if structure is None else structure.entries
 
 
 @partial(program, static_argnums=(0, 6))
@@ -119,12 +146,12 @@ class RestPoints:
         value, slope = jax.jvp(lambda t: self.system(t).field(x), (point[-1],), (1 + 0 * x[0],))
 
         def attracts() -> Array:
+            is_large = self.laws is None and len(x) > _MOST_DENSE
+            if is_large:
+                return ~decay_at(system, x, slowest_rate(system, x), True).has_grown
             return is_stable(jax.jacfwd(system.field)(x))
 
-        has_solver = self.laws is None and system.model.has_jacobian_solver(system.unravel(x))
-        is_judged = not system.model.has_one_attractor() and (
-            len(x) <= _MOST_DENSE or not has_solver
-        )
+        is_judged = not system.model.has_one_attractor()
         return Linearised(value, slope, system.inverse(x), attracts if is_judged else None)
 
     def _leaks(self, point: Array) -> Real:

@@ -1,207 +1,295 @@
-"""The equilibrium of any model: integrate until it is near, then polish it by Newton.
+"""The equilibrium of any model: integrate until it is near, then polish it by Newton's method.
 
 What Newton's method finds is only a candidate. If the state would not stay there, or if it was
 sought under a conservation law that has turned out false, the integration goes on.
+
+Each candidate is first treated by the structure of the Jacobian, with only the totals that the
+model always conserves. If that leaves a doubt, it is treated again by dense matrices, with every
+law that can be inferred at these parameters.
 """
 
-import math
-from collections.abc import Callable
+import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from mfjax.core.model import Model, known_load
 from mfjax.core.runtime.programs import program
-from mfjax.core.runtime.tracing import PyTree, Real, epsilon, exact_products
+from mfjax.core.runtime.rare import only_where
+from mfjax.core.runtime.tracing import PyTree, Real, epsilon, exact_products, is_concrete, select
 from mfjax.core.runtime.undefined import without_derivatives
 from mfjax.core.status import Code, first_failure, first_of
-from mfjax.meanfield.approach import ROUGH, Accuracy, Departure, approach, faithful, of_shares
-from mfjax.meanfield.conserved import Conservation, laws_from, motions_between
-from mfjax.meanfield.integrator import Choices, Integrator
+from mfjax.meanfield import verdict
+from mfjax.meanfield.approach import (
+    ROUGH,
+    Accuracy,
+    Arrival,
+    Rejection,
+    approach,
+    approach_explicitly,
+    faithful,
+    not_yet_left,
+    of_shares,
+)
+from mfjax.meanfield.conserved import motions_between
+from mfjax.meanfield.discontinuity import is_at_a_jump
+from mfjax.meanfield.integrator import Integrator
 from mfjax.meanfield.leaks import Dynamics, find_leaks
 from mfjax.meanfield.newton import System, polish
+from mfjax.meanfield.totals import constant_weights, declares_no_laws
 from mfjax.numerics.derivatives import implicit_root
-from mfjax.numerics.linear.lyapunov import is_stable
+from mfjax.numerics.lanes import in_lanes
+from mfjax.numerics.linear.dense import MOST_DENSE
+from mfjax.numerics.linear.stability import random_vector
 
-_MOST_DENSE = 512  # entries of a state whose Jacobian is judged whole, if it has a solver
-_INVERSE_ITERATIONS = 30
-_MOST_CANDIDATES = 8  # each is an unstable point on the way, or a law that did not hold
+_MOST_DENSE_WITHOUT_LAWS = 512  # entries; dense matrices then serve only the test of stability
+_MOST_CANDIDATES = 8  # each is an unstable point, a slow mode, or a law that did not hold
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class RestProblem:
+    """A model whose equilibrium is the state that it reaches from a start.
+
+    Attributes:
+        is_farm: The state of a farm has no seeds, and its `load` tells only if long queues drain.
+    """
+
+    model: Model
+    start: PyTree
+    integrator: Integrator
+    is_farm: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def is_overloaded(self) -> Array:
+        """Tell whether the model's `load` shows that it has no equilibrium."""
+        is_telling = self.model.has_one_attractor() or not self.is_farm
+        load = known_load(self.model) if is_telling else None
+        return ~jnp.asarray(True if load is None else load < 1)
+
+    def can_be_dense(self) -> bool:
+        """Tell whether the dense methods could settle a doubt, in a bearable time."""
+        size = sum(leaf.size for leaf in jax.tree.leaves(self.start))
+        if declares_no_laws(self.model, self.start):
+            return size <= _MOST_DENSE_WITHOUT_LAWS and not self.model.has_one_attractor()
+        return size <= MOST_DENSE or self.model.conserved_directions(self.start) is not None
+
+
+class Root(NamedTuple):
+    """A flat state at rest, without derivatives.
+
+    Attributes:
+        is_doubted: Whether only the dense methods can judge it. None if it is known not to be so.
+        damping: That of its least damped mode, as `stability.Decay` measures it.
+    """
+
+    state: Real
+    code: Real
+    is_doubted: Real = None
+    damping: Real = None
+
+
+def rest_point(problem: RestProblem, root: Root | None = None) -> tuple[PyTree, Array]:
+    """Return where the state comes to rest, and a status. A known `root` saves the search."""
+    model, start = problem.model, problem.start
+    if root is None:
+        root = _root_of(lax.stop_gradient(problem))
+    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((model, start))):
+        return _unravelled(start, root.state), root.code
+    return _with_derivatives(problem, root.state, root.is_doubted), root.code
+
+
+def _root_of(problem: RestProblem) -> Root:
+    """Search for the root. If values can be seen, dense methods are compiled only when needed."""
+    if is_concrete(problem):
+        root = search(problem, False)
+        if not root.is_doubted:
+            return Root(root.state, root.code)
+    return search(problem, True)
+
+
+@program
+def _unravelled(like: PyTree, flat: Array) -> PyTree:
+    return ravel_pytree(like)[1](flat)
+
+
+# The search.
 
 
 class _Candidate(NamedTuple):
     """The outcome of one integration and one polish."""
 
-    state: Array  # where the integration stopped
-    elapsed: Array  # in all integrations so far
-    laws: Conservation | None
-    root: Array
-    code: Array
+    arrival: Arrival
+    root: Root
     goes_on: Array
     number: Array
 
 
-def rest_point(
-    model: Model, start: PyTree, integrator: Integrator, is_farm: bool = False
-) -> tuple[PyTree, Array]:
-    """Where the state comes to rest from `start`, and a status.
+@partial(program, static_argnums=1)
+@exact_products
+def search(problem: RestProblem, settles_doubts: bool) -> Root:
+    """Find the root that the start leads to. Unless it `settles_doubts`, it stops at the first."""
+    size = sum(leaf.size for leaf in jax.tree.leaves(problem.start))
+    return in_lanes(partial(_search, settles_doubts=settles_doubts), size)(problem)
 
-    The state of a farm has no seeds, and its `load` tells only whether long queues drain.
+
+def _search(problem: RestProblem, settles_doubts: bool) -> Root:
+    model, choices = problem.model, problem.integrator.choices
+    system, is_unique = System(model, problem.start, None), model.has_one_attractor()
+    accuracy = ROUGH if is_unique else (of_shares if problem.is_farm else faithful)(system.start)
+    accuracy = accuracy.with_choices(choices, system.start)
+    should_solve = ~problem.is_overloaded() & model.valid()
+
+    def next_candidate(last: _Candidate) -> _Candidate:
+        rejection = Rejection(
+            last.number > 0, last.root.code == Code.UNSTABLE_POINT, last.root.state
+        )
+        arrival = approach(system, last.arrival, rejection, accuracy, choices, should_solve)
+        root = _settled(problem, arrival, accuracy, settles_doubts)
+        is_final = (root.code == Code.OK) | (root.code == Code.NOT_CONSERVED)
+        is_final |= (root.state == arrival.state).all() | (arrival.code != Code.OK)
+        if not settles_doubts:
+            is_final |= root.is_doubted
+        root = root._replace(code=first_failure(arrival.code, root.code))
+        return _Candidate(arrival, root, ~is_final, last.number + 1)
+
+    if is_unique or choices.given():  # rough implicit steps are few, so explicit ones save nothing
+        arrival = not_yet_left(system)
+    else:
+        arrival = approach_explicitly(system, accuracy, should_solve)
+    no_root = Root(
+        system.start, jnp.int8(Code.OK), jnp.array(False), jnp.zeros_like(arrival.elapsed)
+    )
+    first = _Candidate(arrival, no_root, jnp.array(True), jnp.int32(0))
+    last = lax.while_loop(
+        lambda c: c.goes_on & (c.number < _MOST_CANDIDATES), next_candidate, first
+    )
+    has_stalled = (last.root.code == Code.NOT_SETTLED) | (last.root.code == Code.DEGENERATE)
+    stalled = model, system.unravel(last.arrival.state), abs(system.start).max()
+    code = first_of(
+        (problem.is_overloaded(), Code.UNSTABLE),
+        (only_where(has_stalled, is_at_a_jump, *stalled), Code.DISCONTINUOUS),
+        (is_unique & (last.root.code != Code.OK), Code.NOT_SETTLED),
+        (True, last.root.code),
+    )
+    return last.root._replace(code=code)
+
+
+def _settled(
+    problem: RestProblem, arrival: Arrival, accuracy: Accuracy, settles_doubts: bool
+) -> Root:
+    """Polish the state that an integration reached, and judge the root."""
+    model, start = problem.model, problem.start
+    system = System.with_constant_totals(model, start, arrival.state)
+    polished = polish(system, arrival.state)
+    if model.has_one_attractor() and declares_no_laws(model, start):  # there is nothing to doubt
+        has_arrived = polished.converged & verdict.is_near(system, polished.root, arrival, accuracy)
+        code, damping = first_of((~has_arrived, Code.NOT_SETTLED)), jnp.ones_like(arrival.elapsed)
+        return Root(polished.root, code, jnp.array(False), damping)
+
+    code, is_doubted, damping = verdict.quick_verdict(system, polished, arrival, accuracy)
+    is_doubted &= problem.can_be_dense() & (arrival.code == Code.OK)
+    if not (settles_doubts and problem.can_be_dense()):
+        return Root(polished.root, code, is_doubted, damping)
+
+    def densely() -> tuple[Array, Array]:
+        system = System.with_inferred_laws(model, start, arrival.state)
+        polished = polish(system, arrival.state)
+        return polished.root, verdict.dense_verdict(system, polished, arrival, accuracy)
+
+    root, code = select(is_doubted, only_where(is_doubted, densely), (polished.root, code))
+    return Root(root, code, is_doubted, damping)
+
+
+# Starting from a neighbour's root.
+
+
+class Continued(NamedTuple):
+    """A root that Newton's method found from a guess, with no integration.
+
+    Attributes:
+        is_regular: Whether the steps contracted towards it, and the model's own field vanishes.
+        traits: [trait, entry]: what should change only a little between points whose paths are
+            alike. They are the start, the drift there, and the inverse Jacobian on a fixed vector.
     """
-    # Compiled apart, so that values and derivatives share the costly part.
-    root, code = _search(*lax.stop_gradient((model, start, integrator)), is_farm)
-    is_traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((model, start)))
-    return (_with_derivatives if is_traced else _unravelled)(model, start, root), code
+
+    state: Real
+    is_regular: Real
+    traits: Real
 
 
-def is_cut_short(model: Model, start: PyTree, state: PyTree) -> Real:
-    """Whether the model's cut-off loses a share that matters, in the time it takes to relax."""
-    if (cut_off := model.cut_off_loss(state)) is None:
-        return False
-    (loss, held), root = cut_off, ravel_pytree(state)[0]
-    relaxation = abs(System.at(model, start, root).inverse(root)(root)).sum() / abs(root).sum()
-    return loss * relaxation > epsilon(root) ** 0.5 * held
+@exact_products
+def continued_from(problem: RestProblem, guess: Array) -> Continued:
+    """Look for a root beside a guess. Nothing here shows that the start leads to that root."""
+    system = System.with_constant_totals(problem.model, problem.start, guess)
+    probe = random_vector(guess)
+    if (weights := constant_weights(problem.model, problem.start)) is not None:
+        # If it changed a total, the response would depend on where that total is anchored.
+        probe -= np.linalg.pinv(weights) @ weights @ probe
+    root, converged, contracted, response = polish(system, guess, jnp.asarray(probe))
+    is_root = converged & verdict.vanishes(system, root, verdict.flows_at(system, root))
+    is_allowed = problem.model.valid() & ~problem.is_overloaded()
+    if problem.model.has_one_attractor():  # the start then has no bearing on the root
+        traits: Any = [response]
+    else:
+        traits = [system.start, system.own(system.start), response]
+    return Continued(root, is_root & contracted & is_allowed, jnp.stack(traits))
 
 
-@program
-def _unravelled(model: Model, start: PyTree, root: Array) -> PyTree:
-    return ravel_pytree(start)[1](root)
+# Derivatives.
 
 
 @program
 @exact_products
-def _with_derivatives(model: Model, start: PyTree, root: Array) -> PyTree:
-    system = System.at(model, start, root)
+def _with_derivatives(problem: RestProblem, root: Array, is_doubted: Array | None) -> PyTree:
+    model, start = problem.model, problem.start
+    if is_doubted is None or declares_no_laws(model, start) or not problem.can_be_dense():
+        return _by_structure(model, start, root)
+    # At a doubted root the derivatives by structure may be NaN, which must not reach the inputs.
+    shielded = select(is_doubted, lax.stop_gradient(problem), problem)
+    by_structure = _by_structure(shielded.model, shielded.start, root)
+    return select(is_doubted, only_where(is_doubted, _densely, model, start, root), by_structure)
+
+
+def _by_structure(model: Model, start: PyTree, root: Array) -> PyTree:
+    """Attach derivatives to a root. Constant totals hold at any parameters, so none is a leak."""
+    system = System.with_constant_totals(model, start, root)
+    inverse = System(*lax.stop_gradient((model, start, system.laws))).inverse(root)
+    return system.unravel(implicit_root(system.field, root, inverse, is_checked=True))
+
+
+def _densely(model: Model, start: PyTree, root: Array) -> PyTree:
+    system = System.with_inferred_laws(model, start, root)
     frozen_model, frozen_start, laws = lax.stop_gradient((model, start, system.laws))
     inverse = System(frozen_model, frozen_start, laws).inverse(root)
     state = system.unravel(implicit_root(system.field, root, inverse))
-    if laws is None:
-        return state
 
     def dynamics_of(model: Model) -> Dynamics:
-        varied: Any = System.at(model, frozen_start, root)
+        varied: Any = System.with_inferred_laws(model, frozen_start, root)
         return Dynamics(varied.laws, motions_between(model, frozen_start, root), varied.own(root))
 
     return without_derivatives(state, model, where=find_leaks(model, dynamics_of))
 
 
-@partial(program, static_argnums=3)
-@exact_products
-def _search(
-    model: Model, start: PyTree, integrator: Integrator, is_farm: bool
-) -> tuple[Array, Array]:
-    flat, choices, is_unique = ravel_pytree(start)[0], integrator.choices, model.has_one_attractor()
-    load = known_load(model) if is_unique or not is_farm else None
-    stable = jnp.asarray(True if load is None else load < 1)
-    accuracy = ROUGH if is_unique else (of_shares if is_farm else faithful)(flat)
-    search = _only_root if is_unique else _first_stable_root
-    root, code = search(
-        model, start, accuracy.with_choices(choices, flat), choices, stable & model.valid()
-    )
-    return root, first_failure(first_of((~stable, Code.UNSTABLE)), code)
+def is_cut_short(model: Model, start: PyTree, state: PyTree) -> Real:
+    """Tell whether the model's cut-off loses a share that matters, within its relaxation time."""
+    if (cut_off := model.cut_off_loss(state)) is None:
+        return False
+    (loss, held), root = cut_off, ravel_pytree(state)[0]
 
+    def relaxation_time(system: System) -> Array:
+        return abs(system.inverse(root)(root)).sum() / abs(root).sum()
 
-def _only_root(
-    model: Model, start: PyTree, accuracy: Accuracy, choices: Choices, should_solve: Array
-) -> tuple[Array, Array]:
-    system = System(model, start, laws_from(model, start)(None))
-    departure = Departure(system.start, jnp.array(False), False, system.start)
-    state, _, code = approach(system, departure, accuracy, choices, should_solve)
-    root, converged = polish(system, state)
-    return root, first_of(((code != Code.OK) | ~converged, Code.NOT_SETTLED))
+    def with_inferred_laws() -> Array:
+        return relaxation_time(System.with_inferred_laws(model, start, root))
 
-
-def _first_stable_root(
-    model: Model, start: PyTree, accuracy: Accuracy, choices: Choices, should_solve: Array
-) -> tuple[Array, Array]:
-    laws_at, origin = laws_from(model, start), ravel_pytree(start)[0]
-
-    def search(last: _Candidate) -> _Candidate:
-        unstable = last.code == Code.UNSTABLE_POINT
-        departure = Departure(last.state, last.number > 0, unstable, last.root)
-        before = System(model, start, last.laws)
-        state, time, code = approach(before, departure, accuracy, choices, should_solve)
-        system = System(model, start, laws_at(state))
-        root, converged = polish(system, state)
-        verdict = _judge(system, state, root, converged, last.elapsed + time, accuracy)
-        final = (verdict == Code.OK) | (verdict == Code.NOT_CONSERVED) | (root == state).all()
-        return _Candidate(
-            state=state,
-            elapsed=last.elapsed + time,
-            laws=system.laws,
-            root=root,
-            code=first_failure(code, verdict),
-            goes_on=should_solve & (code == Code.OK) & ~final,
-            number=last.number + 1,
-        )
-
-    first = _Candidate(
-        state=origin,
-        elapsed=jnp.zeros((), origin.dtype),
-        laws=laws_at(None),
-        root=origin,
-        code=jnp.int8(Code.OK),
-        goes_on=jnp.array(True),
-        number=jnp.int32(0),
-    )
-    last = lax.while_loop(lambda c: c.goes_on & (c.number < _MOST_CANDIDATES), search, first)
-    return last.root, last.code
-
-
-def _judge(
-    system: System, state: Array, root: Array, converged: Array, elapsed: Array, accuracy: Accuracy
-) -> Array:
-    """Whether `root` is where the model's own field leads from `state`, and rests."""
-    start, laws, eps = system.start, system.laws, epsilon(root)
-    sizes = abs(root) + system.floor(root)
-    is_near = (abs(root - state) <= 10 * accuracy.near(sizes)).all()
-    if (
-        len(root) > _MOST_DENSE
-        and laws is None
-        and system.model.has_jacobian_solver(system.unravel(root))
-    ):
-        grows = _slowest_mode_grows(system.inverse(root), sizes)
-        return first_of((~(converged & is_near), Code.NOT_SETTLED), (grows, Code.UNSTABLE_POINT))
-
-    # Beside a line of equilibria the Jacobian is regular, and collapses as the line is reached.
-    # The integration may have come to within rounding, so a point above that is looked at too.
-    above_rounding = root + eps**0.6 * jnp.maximum(abs(root).max(), abs(start).max())
-    jacobians = jax.vmap(jax.jacfwd(system.field))(jnp.stack([state, above_rounding, root]))
-    determinants, is_attracting = _factored(jacobians)
-    # It has collapsed if it lost a quarter of the digits.
-    regular = determinants[2] > jnp.fmax(*determinants[:2]) + math.log(eps) / 4
-
-    # The flows that cancel in each entry. Their rounding is all that a true law may lose.
-    own = jacobians[2] if laws is None else jacobians[2] - jax.jacfwd(laws.correction)(root)
-    flows = jnp.where(jnp.isfinite(own), abs(own), 0) @ sizes
-    rounding = eps**0.6 * (abs(start) + abs(state)) + 10 * eps * elapsed * flows
-    leaked = laws is not None and (abs(laws.excess(state - start)) > laws.bound(rounding)).any()
-    vanishes = (abs(system.own(root)) <= eps**0.45 * flows).all()
-    return first_of(
-        (leaked, Code.NOT_CONSERVED),
-        (~(converged & regular), Code.DEGENERATE),
-        (~(vanishes & is_near), Code.NOT_SETTLED),
-        (~is_attracting, Code.UNSTABLE_POINT),
-    )
-
-
-@jax.custom_batching.sequential_vmap
-def _factored(jacobians: Array) -> tuple[list[Array], Array]:
-    """The logarithms of their determinants, and whether the last is stable.
-
-    One by one, even under `vmap`: jaxlib can hang on batches. See `xla.BATCHED_FACTORISATION`.
-    """
-    return [jnp.linalg.slogdet(jacobian)[1] for jacobian in jacobians], is_stable(jacobians[-1])
-
-
-def _slowest_mode_grows(solve: Callable[[Array], Array], guess: Array) -> Array:
-    """By inverse iteration, which needs no dense Jacobian. That mode is the one that folds."""
-
-    def iterate(_: int, mode: Array) -> Array:
-        return (image := solve(mode)) / jnp.linalg.norm(image)
-
-    mode = lax.fori_loop(0, _INVERSE_ITERATIONS, iterate, guess)
-    return mode @ iterate(0, mode) > 0.99
+    system = System.with_constant_totals(model, start, root)
+    time = relaxation_time(system)
+    if not declares_no_laws(model, start) and root.size <= MOST_DENSE:
+        is_singular = (loss > 0) & ~(time * system.typical_rate(root) < epsilon(root) ** -0.75)
+        time = jnp.where(is_singular, only_where(is_singular, with_inferred_laws), time)
+    return loss * time > epsilon(root) ** 0.5 * held

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.core.model import PopulationModel
 from mfjax.core.runtime.tracing import PyTree, epsilon
-from mfjax.meanfield.conserved import flat_field
+from mfjax.meanfield.flat import flat_field
 
 NEAR, AT = 2.0, 0.25
 """Distances from a kink, in standard deviations of the fluctuations."""

@@ -1,6 +1,5 @@
 """Newton's method on a model's vector field, with any conserved totals held."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,11 +9,16 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.core.model import Model
 from mfjax.core.runtime.tracing import PyTree, Real, epsilon
-from mfjax.meanfield.conserved import Conservation, flat_field, laws_from
-from mfjax.numerics.linear.dense import inverse_of, shifted
+from mfjax.meanfield.conserved import Conservation, laws_from
+from mfjax.meanfield.flat import flat_field, general_solver, shifted_solver
+from mfjax.meanfield.totals import Totals, constant_weights
+from mfjax.numerics.linear.blocks import applied
+from mfjax.numerics.linear.dense import LinearMap, checked_solution, inverse_of, inverse_of_update
 
 _USUAL_STEPS = 12  # from three digits, quadratic convergence takes three
 _MAX_STEPS = 64  # entries below the integrator's tolerance may have to be found one by one
+
+_CONTRACTION = 0.5  # each step over the last, within the region that belongs to one root
 
 
 class System:
@@ -26,70 +30,134 @@ class System:
         laws: What is conserved, or None if nothing is known to be.
     """
 
-    def __init__(self, model: Model, start: PyTree, laws: Conservation | None) -> None:
+    def __init__(self, model: Model, start: PyTree, laws: Conservation | Totals | None) -> None:
         self.model, self.own, self.laws = model, flat_field(model, start), laws
         self.start, self.unravel = ravel_pytree(start)
 
     @classmethod
-    def at(cls, model: Model, start: PyTree, root: Array) -> "System":
-        """With the laws that hold from `start` to `root`."""
+    def with_constant_totals(cls, model: Model, start: PyTree, near: Array) -> "System":
+        """Hold the totals that the model conserves at any parameters, in states `near` this one."""
+        system = cls(model, start, None)
+        if (weights := constant_weights(model, start)) is not None:
+            sizes = abs(near) + system.floor(near) + jnp.finfo(near.dtype).tiny
+            system.laws = Totals.anchored(weights, sizes, system.typical_rate(near))
+        return system
+
+    @classmethod
+    def with_inferred_laws(cls, model: Model, start: PyTree, root: Array) -> "System":
+        """Hold all that is conserved from `start` to `root` at these parameters. This is dense."""
         return cls(model, start, laws_from(model, start)(root))
 
     def field(self, x: Array) -> Array:
-        """Zero where the model is at rest with the totals of its start."""
-        return (
-            self.own(x) if self.laws is None else self.own(x) + self.laws.correction(x - self.start)
+        """Return a drift that is zero where the model is at rest with the totals of its start."""
+        if self.laws is None:
+            return self.own(x)
+        return self.own(x) + self.laws.correction(x - self.start)
+
+    def jacobian(self, x: Array) -> LinearMap:
+        """Return the product with the Jacobian of `field`."""
+        return lambda change: jax.jvp(self.field, (x,), (change,))[1]
+
+    def inverse(self, x: Array) -> LinearMap:
+        """Return a function that solves with the Jacobian of `field`, and can be transposed."""
+        laws = self.laws
+        if laws is None:
+            return shifted_solver(self.model, self.unravel(x))
+        if isinstance(laws, Conservation):
+            return inverse_of(jax.jacfwd(self.field)(x))
+        # The correction adds -rate anchorsᵀ weights to the Jacobian. Its diagonal part makes the
+        # band regular, and the rest has a low rank.
+        return inverse_of_update(
+            general_solver(self.model, self.unravel(x), laws.rate * laws.anchors.sum(0)),
+            spread=lambda values: -laws.rate * laws.at_anchors(values),
+            gather=lambda change: applied(laws.weights - laws.anchors, change),
+            like=laws.weights[:, 0],
         )
 
-    def inverse(self, x: Array) -> Callable[[Array], Array]:
-        """Solve with the Jacobian of `field`, by the model's own means if it has any."""
-        solve = flat_solver(self.model, self.unravel(x)) if self.laws is None else None
-        return solve or inverse_of(jax.jacfwd(self.field)(x))
+    def checked_inverse(self, x: Array) -> LinearMap:
+        """Return `inverse` with a check of each result, and a dense solve where that fails."""
+        inverse = self.inverse(x)
+        if isinstance(self.laws, Conservation):
+            return inverse
+        return lambda right: checked_solution(self.jacobian(x), right, inverse(right))
 
     def floor(self, x: Array) -> Array:
-        """The size below which an entry of a root is held to an absolute tolerance."""
+        """Return the size below which an entry of a root is held to an absolute tolerance."""
         return epsilon(x) ** 0.4 * jnp.maximum(abs(x).max(), abs(self.start).max())
 
+    def typical_rate(self, x: Array) -> Array:
+        """Estimate the fastest rate at which states beside x change; 1 if they do not."""
+        scale = jnp.where(x.any(), abs(x).max(), 1)
+        direction = scale * jnp.cos(jnp.arange(x.size, dtype=x.dtype))
+        value, slope = jax.jvp(self.own, (x,), (direction,))
+        rate = (abs(value) + abs(slope)).max() / scale
+        return jnp.where((rate > 0) & (rate < jnp.inf), rate, 1)
 
-def flat_solver(model: Model, state: PyTree, shift: Real = 0) -> Callable[[Array], Array] | None:
-    """The model's `jacobian_solver`, on flat arrays."""
-    if (solve := model.jacobian_solver(state, shift)) is None:
-        return None
-    return lambda right: ravel_pytree(solve(ravel_pytree(state)[1](right)))[0]
 
+class Polished(NamedTuple):
+    """The outcome of Newton's method.
 
-def shifted_solver(model: Model, state: PyTree, shift: Real) -> Callable[[Array], Array]:
-    """Solves (J - shift) y = b on flat arrays, by the model's own means if it has any."""
-    if (solve := flat_solver(model, state, shift)) is not None:
-        return solve
-    x = ravel_pytree(state)[0]
-    jacobian = jax.jacfwd(flat_field(model, state))(x)
-    return inverse_of(shifted(jacobian, shift))
+    Attributes:
+        contracted: Whether each step was at most half of the one before. The start then lay in
+            the region around this one root (P. Deuflhard, Newton Methods for Nonlinear Problems).
+        response: The inverse of the last Jacobian, applied to the `probe` if there was one.
+    """
+
+    root: Array
+    converged: Array
+    contracted: Array
+    response: Array | None
 
 
 class _Iterate(NamedTuple):
     x: Array
-    step: Array
-    steps: Array
+    step: Array  # the largest entry of the last step, relative to that entry of x
+    expected_step: Array  # the same for the next, if the steps shrink no faster than they have
+    length: Array  # of the last step: its largest entry
+    contracted: Real
+    response: Array | None
+    steps: Real
 
 
-def polish(system: System, start: Array) -> tuple[Array, Array]:
-    """The root to rounding, by Newton's method; and whether that converged."""
-    eps, floor = epsilon(start), system.floor(start)
+def polish(system: System, start: Array, probe: Array | None = None) -> Polished:
+    """Find the root to rounding, by Newton's method.
 
-    def within(tolerance: float, last: _Iterate) -> Array:
-        return (abs(last.step) <= tolerance * (abs(last.x) + floor)).all()
+    With a `probe` this is a quick attempt from a guess. It does not check its linear solves, and
+    gives up as soon as the steps do not contract.
+    """
+    eps, floor, is_attempt = epsilon(start), system.floor(start), probe is not None
+
+    def largest(step: Array, sizes: Real) -> Array:
+        shares = jnp.where(step == 0, 0, abs(step) / sizes)
+        return jnp.where(jnp.isnan(shares), jnp.inf, shares).max()  # `max` can drop a NaN
 
     def improve(last: _Iterate) -> _Iterate:
-        step = system.inverse(last.x)(system.field(last.x))
-        return _Iterate(last.x - step, step, last.steps + 1)
+        inverse = system.inverse(last.x) if is_attempt else system.checked_inverse(last.x)
+        change = inverse(system.field(last.x))
+        x = last.x - change
+        step, length = largest(change, abs(x) + floor), largest(change, 1)
+        shrinkage = jnp.where(last.steps > 0, jnp.fmin(step / last.step, 1), 1)
+        contracts = (length <= _CONTRACTION * last.length) | (length <= floor)
+        return _Iterate(
+            x=x,
+            step=step,
+            expected_step=step * shrinkage,
+            length=length,
+            contracted=last.contracted & contracts,
+            response=None if probe is None else inverse(probe),
+            steps=last.steps + 1,
+        )
+
+    def is_settled(last: _Iterate) -> Array:
+        return (last.expected_step <= eps**0.75) | (last.step <= eps**0.45)
 
     def unfinished(last: _Iterate) -> Array:
         # It aims at three quarters of the digits. Stiff rates may leave half, which is accepted.
-        settled = within(eps**0.45, last) | ~jnp.isfinite(last.x).all()
-        done = within(eps**0.75, last) | settled & (last.steps >= _USUAL_STEPS)
-        return ~done & (last.steps < _MAX_STEPS)
+        done = (last.expected_step <= eps**0.75) | is_settled(last) & (last.steps >= _USUAL_STEPS)
+        is_lost = ~jnp.isfinite(last.x).all() | (is_attempt & ~last.contracted)
+        return ~done & ~is_lost & (last.steps < _MAX_STEPS)
 
-    first = _Iterate(start, jnp.full_like(start, jnp.nan), jnp.int32(0))
+    endless = jnp.full((), jnp.inf, start.dtype)
+    first = _Iterate(start, endless, endless, endless, jnp.array(True), probe, jnp.int32(0))
     last = lax.while_loop(unfinished, improve, first)
-    return last.x, within(eps**0.45, last)
+    return Polished(last.x, is_settled(last), last.contracted, last.response)

@@ -73,7 +73,7 @@ def fluctuations_of(
     """The arguments are those of `refine`."""
     whole = Expansion(model, state, weights)
     with many_derivatives(window is not None):  # so that both terms share their derivatives
-        jacobian = jax.jacfwd(System.at(model, start, whole.x).field)(whole.x)
+        jacobian = jax.jacfwd(System.with_inferred_laws(model, start, whole.x).field)(whole.x)
         first = whole.at_rest(jacobian, Cumulants.zeros(whole.x, 1), FIRST_TERM)
     second = None
     if window is not None:

@@ -17,8 +17,8 @@ from mfjax.core.result import summary
 from mfjax.core.runtime.tracing import PyTree, Real, epsilon, taken
 from mfjax.core.status import Code, first_failure, first_of
 from mfjax.meanfield import kinks
-from mfjax.meanfield.conserved import flat_field
 from mfjax.meanfield.expansion import Expansion
+from mfjax.meanfield.flat import flat_field
 from mfjax.meanfield.refined import mean_state
 from mfjax.meanfield.strategies import Method
 from mfjax.numerics.linear.dense import inverse_of, shifted

@@ -61,6 +61,14 @@ class Finder(abc.ABC, Generic[M]):
     def solve(self, method: "Method", model: M, plan: Plan) -> Equilibrium:
         """The equilibrium as a pure function: one depth, and no errors."""
 
+    def is_integrated(self, model: M, plan: Plan) -> bool:
+        """Tell whether `solve` follows a `rest_problem`. It then takes a `Root` as `plan.known`."""
+        return False
+
+    def rest_problem(self, model: M, plan: Plan) -> fixed_point.RestProblem:
+        """Return the model with the start from which it is integrated, if it is."""
+        raise NotImplementedError
+
     def error(self, model: M) -> float:
         """The relative error of the measures and their gradients, if it is more than rounding."""
         return 0
@@ -129,11 +137,13 @@ class Workload(NamedTuple):
         matrix_entries: The size of the Jacobians that it holds; 0 for a loop over scalars.
         factors_batches: Whether it factors a batch of matrices in one call.
         lanes: How many solves a CPU is quickest to take at once.
+        state_entries: If solves are to run `in_lanes`, the size by which that makes its blocks.
     """
 
     matrix_entries: int
     factors_batches: bool = False
     lanes: int = 1
+    state_entries: int | None = None
 
 
 class Batching(Generic[M]):
@@ -141,6 +151,10 @@ class Batching(Generic[M]):
 
     def planned(self, model: M, plan: Plan, varied: Collection[str]) -> Plan:
         """For points that differ, or are differentiated, only in these parameters."""
+        return plan
+
+    def for_response_times(self, model: M, plan: Plan) -> Plan:
+        """Return the plan for a sweep that reads the state only for its response times."""
         return plan
 
     def workload(self, model: M, plan: Plan) -> Workload:

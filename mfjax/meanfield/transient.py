@@ -17,10 +17,12 @@ from mfjax.core.model import Model
 from mfjax.core.result import Path, summary
 from mfjax.core.runtime.closures import Closure
 from mfjax.core.runtime.programs import program
+from mfjax.core.runtime.rare import only_where
 from mfjax.core.runtime.tracing import PyTree, Real, epsilon, exact_products, ones_if_invalid
 from mfjax.core.status import Code, Status, first_failure, first_of
+from mfjax.meanfield.discontinuity import is_at_a_jump
+from mfjax.meanfield.flat import shifted_solver
 from mfjax.meanfield.integrator import Integrator
-from mfjax.meanfield.newton import shifted_solver
 from mfjax.meanfield.refined_path import Expanded, centre_of, equations_of, observed
 from mfjax.meanfield.schedule import applied
 from mfjax.meanfield.strategies import Method
@@ -76,6 +78,9 @@ def integrate(
         scheduled, is_valid = applied(model, changes, t)
         return method.clock.at(scheduled, t), is_valid
 
+    last_state = centre_of(ravel_pytree(start)[1](at_end[:_LOST]))
+    scale = abs(ravel_pytree(centre_of(start))[0]).max()
+    stalled = lax.stop_gradient((model_at(end.astype(times.dtype))[0], last_state, scale))
     models, valid_at_times = lax.map(model_at, times)
     centres, deviations, last, trust = centre_of(states), None, None, first_of()
     if servers is None:
@@ -92,6 +97,7 @@ def integrate(
     code = first_of(
         (~(valid & valid_at_times.all() & jnp.isnan(invalid_at)), Code.INVALID),
         (_overflows(method, start, lost), Code.TOO_FEW_LEVELS),
+        (only_where(~finished, is_at_a_jump, *stalled), Code.DISCONTINUOUS),
         (~finished, Code.OUT_OF_STEPS),
         (cut_short, Code.TOO_FEW_LEVELS),
         (~hold, Code.INHERITED_MEASURES),

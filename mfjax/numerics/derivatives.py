@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from mfjax.core.runtime.tracing import PyTree, Real, taken
 from mfjax.core.runtime.xla import batchable_kernel
+from mfjax.numerics.linear.dense import checked_solution
 
 Function = Callable[[PyTree], PyTree]
 
@@ -86,13 +87,16 @@ def in_first_argument(function: Callable[[PyTree, PyTree], PyTree]) -> Callable:
     return with_derivative(function, lambda *args: in_first_argument(with_jacobian)(*args))
 
 
-def implicit_root(residual: Function, root: PyTree, solve: Function) -> PyTree:
+def implicit_root(
+    residual: Function, root: PyTree, solve: Function, is_checked: bool = False
+) -> PyTree:
     """`root`, with the derivatives that `residual(root) = 0` implies.
 
     Args:
         residual: Derivatives reach what it closes over.
         root: Found by any means.
         solve: Applies the inverse of the residual's Jacobian at the root. It is linear.
+        is_checked: Whether each solve goes through `checked_solution`. The root must be flat.
     """
 
     def refined(solve: Function, apply: Function, right: PyTree) -> PyTree:
@@ -100,7 +104,8 @@ def implicit_root(residual: Function, root: PyTree, solve: Function) -> PyTree:
         def improve(_: int, x: PyTree) -> PyTree:
             return jax.tree.map(jnp.add, x, solve(jax.tree.map(jnp.subtract, right, apply(x))))
 
-        return lax.fori_loop(0, _REFINEMENTS, improve, jax.tree.map(jnp.zeros_like, right))
+        x = lax.fori_loop(0, _REFINEMENTS, improve, jax.tree.map(jnp.zeros_like, right))
+        return checked_solution(apply, right, x) if is_checked else x
 
     def transposed(right: PyTree) -> PyTree:
         return jax.linear_transpose(solve, root)(right)[0]

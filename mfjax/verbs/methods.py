@@ -26,7 +26,7 @@ from mfjax.farm.solvers import finder as farm
 from mfjax.farm.solvers.finite import FarmChecks, FarmSeries
 from mfjax.farm.solvers.states import FarmMeasures, FarmStates
 from mfjax.meanfield.checks import PopulationChecks
-from mfjax.meanfield.finder import OdeFinder
+from mfjax.meanfield.finder import OdeBatching, OdeFinder
 from mfjax.meanfield.integrator import DEFAULT, Choices, Integrator
 from mfjax.meanfield.plan import Plan
 from mfjax.meanfield.shooting import periodic
@@ -61,8 +61,8 @@ METHODS: dict[type, Method] = {
         _FARM, stability=farm.FarmStability(is_exact=False), cut_off=truncation.FleetCutOff()
     ),
     Farm: _FARM,
-    PopulationModel: Method(OdeFinder(), PopulationChecks()),
-    Model: Method(OdeFinder()),
+    PopulationModel: Method(OdeFinder(), PopulationChecks(), batching=OdeBatching()),
+    Model: Method(OdeFinder(), batching=OdeBatching()),
 }
 
 

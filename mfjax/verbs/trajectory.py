@@ -186,8 +186,12 @@ def trajectory(
 
     is_stiff = _looks_stiff(model, times, max_steps) if stiff is None else bool(stiff)
     path = attempt(is_stiff)
-    if stiff is None and not is_stiff and concrete_value(path.code) == Code.OUT_OF_STEPS:
-        path = attempt(True)
+    has_stalled = concrete_value(path.code) in (Code.OUT_OF_STEPS, Code.DISCONTINUOUS)
+    if stiff is None and not is_stiff and has_stalled:
+        # Implicit steps may pass what only looked like a jump. If not, the first status says more.
+        again = attempt(True)
+        is_no_better = path.code == Code.DISCONTINUOUS and again.code == Code.OUT_OF_STEPS
+        path = path if is_no_better else again
     if (stiff or stiff is None) and concrete_value(path.code) == Code.OUT_OF_STEPS:
         path = dataclasses.replace(path, _explanation=_OUT_OF_IMPLICIT_STEPS)
     if changes is not None:

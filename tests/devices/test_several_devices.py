@@ -21,14 +21,14 @@ TWO_DEVICES = jax.local_devices()[:2]
 @pytest.fixture
 def devices_used(monkeypatch):
     """Make chunks small, and collect the device that each is solved on."""
-    used, solve_on = set(), Job._solve_on
+    used, solve_on = set(), Job._for_each_on
 
-    def recorded(job, device, rows, plan):
+    def recorded(job, device, *work):
         used.add(device)
-        return solve_on(job, device, rows, plan)
+        return solve_on(job, device, *work)
 
     monkeypatch.setattr(Job, "chunk", lambda *_: CHUNK)
-    monkeypatch.setattr(Job, "_solve_on", recorded)
+    monkeypatch.setattr(Job, "_for_each_on", recorded)
     return used
 
 

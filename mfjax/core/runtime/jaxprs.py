@@ -11,7 +11,18 @@ from jax.extend.core import Literal
 from mfjax.core.runtime.tracing import PyTree, Real
 
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
-_CALLS = {"jit", "custom_jvp_call", "custom_vjp_call"}
+_CALLS = {"jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call"}
+
+ELEMENTWISE = frozenset(
+    """
+    abs add add_any and atan atan2 bitcast_convert_type ceil clamp complex conj convert_element_type
+    copy cos cosh div eq erf exp exp2 expm1 floor ge gt imag integer_pow is_finite le log log1p
+    logistic lt max min mul ne neg not or pow real rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient sub tan tanh
+    xor
+    """.split()  # noqa: SIM905
+)
+"""The common primitives that work entry by entry, on operands that broadcast to one shape."""
 
 
 def equations(jaxpr: Any, skip: Callable[[Any], bool] = lambda _: False) -> Iterator[Any]:
@@ -25,6 +36,50 @@ def equations(jaxpr: Any, skip: Callable[[Any], bool] = lambda _: False) -> Iter
 
 def _programs_in(equation: Any) -> list[Any]:
     return [x for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns")]
+
+
+def interpret(
+    program: Any,
+    inputs: Sequence[Any],
+    apply: Callable[[Any, list[Any]], Sequence[Any]],
+    from_constant: Callable[[Any], Any] = lambda constant: constant,
+) -> list[Any]:
+    """Run a traced program with one's own rule for each equation, and return its outputs.
+
+    Calls of other functions are followed, so custom rules for derivatives are lost. Of code that
+    depends on the platform, the default is followed. A loop or a condition is one equation.
+
+    Args:
+        program: A jaxpr, with or without constants.
+        inputs: One value for each input. Values may be of any kind that `apply` understands.
+        apply: From an equation and the values of its operands to those of its results.
+        from_constant: Makes such a value of a literal or a constant.
+    """
+    jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    values = dict(zip(jaxpr.constvars, map(from_constant, constants), strict=True))
+    values.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(variables: Sequence[Any]) -> list[Any]:
+        return [from_constant(v.val) if isinstance(v, Literal) else values[v] for v in variables]
+
+    for equation in jaxpr.eqns:
+        operands = read(equation.invars)
+        platforms = equation.params.get("branches_platforms") or ()
+        if equation.primitive.name in _CALLS:
+            results: Any = interpret(_programs_in(equation)[0], operands, apply, from_constant)
+        elif None in platforms:
+            branch = equation.params["branches"][platforms.index(None)]
+            results = interpret(branch, operands[1:], apply, from_constant)
+        else:
+            results = apply(equation, operands)
+        values.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def evaluate(equation: Any, operands: Sequence[Any]) -> list[Array]:
+    """Apply the primitive of an equation as JAX would, and return a list of its results."""
+    results = equation.primitive.bind(*operands, **equation.params)
+    return list(results) if equation.primitive.multiple_results else [results]
 
 
 def reads_argument(function: Callable[[Array], PyTree]) -> bool:
@@ -44,31 +99,15 @@ def with_ties(function: Callable[[PyTree], PyTree], tolerance: Real) -> Callable
     reach into the bodies of `lax.cond` and of loops, and the result is not for differentiating.
     """
 
+    def apply(equation: Any, operands: list[Array]) -> list[Array]:
+        return evaluate(equation, _snapped(equation, operands, tolerance))
+
     def tied(argument: PyTree) -> PyTree:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
-        outputs = _evaluate(traced, jax.tree.leaves(argument), tolerance)
+        outputs = interpret(traced, jax.tree.leaves(argument), apply)
         return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, outputs))
 
     return tied
-
-
-def _evaluate(traced: Any, inputs: Sequence[Array], tolerance: Real) -> list[Array]:
-    program = traced.jaxpr
-    values = dict(zip(program.constvars, traced.consts, strict=True))
-    values.update(zip(program.invars, inputs, strict=True))
-
-    def read(variables: Sequence[Any]) -> list[Array]:
-        return [v.val if isinstance(v, Literal) else values[v] for v in variables]
-
-    for equation in program.eqns:
-        primitive, operands = equation.primitive, read(equation.invars)
-        if primitive.name in _CALLS:
-            results = _evaluate(_programs_in(equation)[0], operands, tolerance)
-        else:
-            result = primitive.bind(*_snapped(equation, operands, tolerance), **equation.params)
-            results = result if primitive.multiple_results else [result]
-        values.update(zip(equation.outvars, results, strict=True))
-    return read(program.outvars)
 
 
 def _snapped(equation: Any, operands: list[Array], tolerance: Real) -> list[Array]:

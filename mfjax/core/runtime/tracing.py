@@ -124,7 +124,8 @@ class Signature(NamedTuple):
     @classmethod
     def of(cls, tree: PyTree) -> "Signature":
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        arrays = (leaf if hasattr(leaf, "dtype") else jax.typeof(leaf) for leaf in leaves)
+        return cls(structure, tuple((array.shape, array.dtype) for array in arrays))
 
     def abstract(self) -> PyTree:
         """The pytree with a shape and a type for each leaf, as `jax.eval_shape` takes it."""

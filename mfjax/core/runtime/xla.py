@@ -81,8 +81,9 @@ def one_kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     small operation does. XLA makes such routines itself of the smallest loops, and marks them
     with these attributes. A function that is not plain arithmetic is left as it is.
     """
+    function = jax.jit(function)
     if not TUNING:
-        return jax.jit(function)
+        return function
 
     @jax.jit
     def using_all(*args: PyTree) -> tuple[Array, PyTree]:
@@ -94,10 +95,13 @@ def one_kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             return using_all(*args)
         return set_xla_metadata(using_all(*args), xla_cpu_small_call="true", inlineable="false")
 
+    def unmarked(*args: PyTree) -> tuple[Array, PyTree]:
+        return jnp.array(False), function(*args)
+
     def kernel(*args: PyTree) -> PyTree:
         # XLA aborts if such a routine ignores an argument, or if its only result is an array so
         # large that threads would share it. One more result, which is kept in use, prevents both.
-        never, outputs = lax.platform_dependent(*args, cpu=marked, default=using_all)
+        never, outputs = lax.platform_dependent(*args, cpu=marked, default=unmarked)
         return jax.tree.map(lambda x: jnp.where(never, jnp.zeros_like(x), x), outputs)
 
     return kernel

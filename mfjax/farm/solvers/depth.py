@@ -29,7 +29,7 @@ _LOG_LEAST_SPARE = -16  # no stable farm with more spare capacity bunches as dee
 
 def is_dense(model: Farm, plan: Plan) -> bool:
     """Whether the plan forms the whole Jacobian."""
-    return plan.servers is not None or model.jacobian_structure() is None
+    return plan.servers is not None or not model.is_banded()
 
 
 def level_size(model: Farm) -> int:

@@ -88,7 +88,7 @@ class CycleTruncation(FarmTruncation):
 
 def _ladder(farm: Farm) -> list[int]:
     most = max(_MOST_ENTRIES // depth.level_size(farm), _DEPTHS[1])
-    return [min(x, DEFAULT_LEVELS if farm.jacobian_structure() is None else most) for x in _DEPTHS]
+    return [min(x, most if farm.is_banded() else DEFAULT_LEVELS) for x in _DEPTHS]
 
 
 def _needed_depth(model: Periodic) -> int:

@@ -27,6 +27,8 @@ from mfjax.numerics.linear import blocks
 # A CPU solves this many points at once, or as many as have this many entries in their blocks.
 _MOST_LANES, _BATCH_ENTRIES = 32, 2**15
 _REDUCTION_LANES = 256  # its arrays are scalars, of which this many outweigh the cost of a call
+_SHORT_DEPTH = 16  # enough for the percentiles of most farms with two samples or more
+_TRANSFORM_SIZE = 128  # the entries of one level in the transform of a response time
 _LONG_REPAIR = 1000  # service times
 _DISTINCT = 1e-3  # a share of the servers, by which two equilibria differ
 
@@ -45,11 +47,17 @@ class FarmFinder(Finder[Farm]):
             state, moments, code = losses.rest_point(model, plan.levels)
             return Equilibrium.of(model, state, method.measures.at_rest(model, moments), code)
         if _is_integrated(model, plan):
-            start = _ode_start(model, plan.levels, plan.initial)
-            state, code = fixed_point.rest_point(model, start, plan.integrator, is_farm=True)
+            state, code = fixed_point.rest_point(self.rest_problem(model, plan), plan.known)
         else:
             state, code = (reduction.rest_point if plan.is_trial else by_levels)(model, plan.levels)
         return result_at(method, model, state, state, code, plan.servers, plan.terms)
+
+    def is_integrated(self, model: Farm, plan: Plan) -> bool:
+        return _is_integrated(model, plan)
+
+    def rest_problem(self, model: Farm, plan: Plan) -> fixed_point.RestProblem:
+        start = _ode_start(model, plan.levels, plan.initial)
+        return fixed_point.RestProblem(model, start, plan.integrator, is_farm=True)
 
     def completed(self, result: Equilibrium, plan: Plan) -> Equilibrium:
         model: Any = result.model
@@ -107,7 +115,8 @@ def _second(model: Farm, state: State, plan: Plan) -> str:
         return np.array(model.pool_tails(Tails(*state.from_zero())))
 
     for word, start in starts.items():
-        other, code = fixed_point.rest_point(model, start, plan.integrator, is_farm=True)
+        problem = fixed_point.RestProblem(model, start, plan.integrator, is_farm=True)
+        other, code = fixed_point.rest_point(problem)
         is_whole = model.holds_all(state.levels) or tails(other)[:, -1].sum() < _DISTINCT
         if code == Code.OK and is_whole and abs(tails(other) - tails(state)).max() > _DISTINCT:
             return (
@@ -145,8 +154,17 @@ class FarmBatching(Batching[Farm]):
         is_trial = may_try and (reduction.applies(model) or losses.applies(model))
         return dataclasses.replace(plan, is_trial=is_trial)
 
+    def for_response_times(self, model: Farm, plan: Plan) -> Plan:
+        """Try a short state first, since the time of a percentile can be square in the depth."""
+        if plan.levels_given or not recursion.sums_whole_tail(model, plan):
+            return plan
+        assert plan.levels is not None
+        return dataclasses.replace(plan, levels=_SHORT_DEPTH, retries=(plan.levels, *plan.retries))
+
     def workload(self, model: Farm, plan: Plan) -> Workload:
         assert plan.levels is not None
+        if recursion.sums_whole_tail(model, plan) and plan.levels == _SHORT_DEPTH:
+            return Workload(_SHORT_DEPTH**2, state_entries=_TRANSFORM_SIZE)
         if recursion.sums_whole_tail(model, plan) or (plan.is_trial and losses.applies(model)):
             return Workload(0)
         entries = depth.jacobian_entries(model, plan, plan.levels)
@@ -154,9 +172,12 @@ class FarmBatching(Batching[Farm]):
             entries += (
                 depth.level_size(model) * min(plan.levels, finite.second_levels(model))
             ) ** 3
+        if _is_integrated(model, plan):
+            size = depth.level_size(model) * plan.levels
+            return Workload(entries, state_entries=size if plan.servers is None else entries)
         if depth.is_dense(model, plan) or depth.level_size(model) > blocks.SMALL:
             return Workload(entries, factors_batches=np.ndim(model.service_rate) > 0)
-        lanes = 1 if _is_integrated(model, plan) else min(_BATCH_ENTRIES // entries, _MOST_LANES)
+        lanes = min(_BATCH_ENTRIES // entries, _MOST_LANES)
         return Workload(entries, lanes=_REDUCTION_LANES if plan.is_trial else max(lanes, 1))
 
     def effort(self, parameters: Mapping[str, Real]) -> Real:

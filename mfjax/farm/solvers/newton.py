@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from mfjax.core.runtime.programs import program
 from mfjax.core.runtime.tracing import Real, epsilon, exact_products, select
@@ -19,6 +20,7 @@ from mfjax.core.status import Code, first_of
 from mfjax.core.tails import PhaseTails, State
 from mfjax.farm.model import Farm
 from mfjax.farm.solvers.guess import guess
+from mfjax.meanfield.flat import flat_field, shifted_solver
 from mfjax.numerics.derivatives import implicit_root
 from mfjax.numerics.linear.blocks import batch_last
 
@@ -92,9 +94,9 @@ def search(model: Farm, levels: int) -> tuple[State, Array, Array]:
 
 @exact_products
 def _with_derivatives(model: Farm, root: State) -> State:
-    solve = lax.stop_gradient(model).jacobian_solver(root)
-    assert solve is not None
-    return implicit_root(lambda state: model.vector_field(state), root, solve)
+    flat, unravel = ravel_pytree(root)
+    solve = shifted_solver(lax.stop_gradient(model), root)
+    return unravel(implicit_root(flat_field(model, root), flat, solve, is_checked=True))
 
 
 def _step(model: Farm, last: _Iterate) -> _Iterate:

@@ -79,13 +79,14 @@ class FarmTruncation(QueueTruncation[Farm]):
 
 def usual_ladder(model: Farm, plan: Plan) -> list[int]:
     size = level_size(model)
-    if is_dense(model, plan) or not model.is_described:
+    if is_dense(model, plan):
         most = min(_MAX_DENSE_SIZE // size, _MAX_DENSE_LEVELS)
         skips_first = size < _MANY_ENTRIES and plan.terms == 1
         return [min(x, most) for x in _COSTLY_DEPTHS[skips_first:]]
     first, *others = _DEPTHS if size < _MANY_ENTRIES else _COSTLY_DEPTHS
     most = _MAX_ENTRIES * (1 if size < _MANY_ENTRIES else 4)
-    others = [x for x in others if model.has_one_attractor() or x <= _MAX_INTEGRATED_LEVELS]
+    if not (model.is_described and model.has_one_attractor()):
+        others = [x for x in others if x <= _MAX_INTEGRATED_LEVELS]
     return [first, *(x for x in others if jacobian_entries(model, plan, x) <= most)]
 
 
@@ -191,7 +192,7 @@ def _path_depths(model: Farm, run: PathRun, start: State) -> Depths:
         firsts = (min(x, most) for x in _COSTLY_DEPTHS if x >= _FIRST_DENSE_LEVELS // run.terms)
         enough = (x for x in firsts if run.starts_as_usual or fits(start, x))
         first, growth = next(enough, start.levels), 2
-    elif run.is_stiff and model.jacobian_structure() is None:
+    elif run.is_stiff and not model.is_banded():
         is_short = run.can_retry and fits(start, _FIRST_DENSE_LEVELS)
         first, most = _FIRST_DENSE_LEVELS if is_short else first, _MAX_DENSE_LEVELS
     ladder = [min(first * growth**i, max(most, first)) for i in range(10)]

@@ -1,187 +1,163 @@
-"""Solving with a linear map whose blocks lie in a band, but for a few dense columns.
+"""Solving a block tridiagonal system with a border, in a time that is linear in its size.
 
-The unknowns are a head, and a body of levels. The rows of a level reach the level below, one or
-two above, and the head. The rows of the head reach it and the first one or two levels. Time and
-memory are linear in the number of levels.
+The unknowns are a *body* of levels, each of which meets only the levels next to it, and a *border*
+of a few that may meet all:
+
+    [ A  B ] [ body   ]   [ f ]
+    [ C  D ] [ border ] = [ g ]
+
+A is factored by block elimination, and the border follows from the Schur complement D - C A⁻¹ B
+(G. Golub and C. Van Loan, Matrix Computations, 4th edition, section 4.5). No rows of A are
+exchanged, so callers check what they get.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from mfjax.core.runtime.tracing import exact_products
-from mfjax.core.runtime.xla import one_kernel, read_at
-from mfjax.numerics.linear.blocks import applied, batch_last, inverse, pivoted_inverse, product
+from mfjax.core.runtime.xla import one_kernel
+from mfjax.numerics.lanes import scan_of_short_steps
+from mfjax.numerics.linear.blocks import product
+from mfjax.numerics.linear.dense import DenseFactors, factor_dense, solve_dense, unpivoted_inverse
+
+PADDING = -1
+"""Among the numbers of a level's unknowns, a place that holds none. All levels have one width."""
 
 
 class Bordered(NamedTuple):
-    """A vector. Any axes in front are those of systems that do not touch each other."""
+    """A vector, as its body [level, entry] and its border [entry]."""
 
-    head: Array  # [..., entry]
-    body: Array  # [..., entry, level]
-
-
-LinearMap = Callable[[Bordered], Bordered]
+    body: Array
+    border: Array
 
 
-def inverse_of_banded(apply: LinearMap, like: Bordered, reach: int) -> LinearMap:
-    """Factor a linear map once. The solver can be transposed, and takes the map for constant.
+class BandedMatrix(NamedTuple):
+    """The blocks of the matrix.
 
-    Args:
-        apply: The map.
-        like: A vector of its shape, with at least `reach` levels.
-        reach: How many levels above its own a row reaches.
+    Attributes:
+        below: [level, row, column]: how each level reads the one before it.
+        diagonal: The same for the level itself.
+        above: The same for the level after it.
+        right_border: B, as [level, row, border column].
+        bottom_border: C, as [border row, level, column].
+        corner: D.
     """
-    factor, solve, transposed = _factor, _substitute, _substitute_transposed
-    for _ in like.head.shape[:-1]:
-        factor, solve, transposed = (jax.vmap(f) for f in (factor, solve, transposed))
-    factors = factor(lax.stop_gradient(_columns(apply, like, colours=reach + 2)))
-    return partial(
-        lax.custom_linear_solve,
-        lambda x: x,  # which only a derivative in the matrix would use
-        solve=lambda _, right: solve(factors, right),
-        transpose_solve=lambda _, right: transposed(factors, right),
-    )
+
+    below: Array
+    diagonal: Array
+    above: Array
+    right_border: Array
+    bottom_border: Array
+    corner: Array
 
 
-class _Columns(NamedTuple):
-    """Levels of one colour are so far apart that one product gives the columns of all."""
+class _Levels(NamedTuple):
+    """The factors of A. Eliminating the later levels leaves, for each level k:
 
-    head_by_head: Array  # [row, column]
-    head_by_colour: Array  # [colour, row, column]
-    body_by_head: Array  # [level, row, column]
-    body_by_colour: Array  # [level, colour, row, column]
-
-
-def _columns(apply: LinearMap, like: Bordered, colours: int) -> _Columns:
-    (*systems, heads), (size, levels) = like.head.shape, like.body.shape[-2:]
-    seeds = jnp.arange(heads + colours * size)
-    colour_and_entry = np.arange(levels) % colours * size + np.arange(size)[:, None]
-
-    def column(seed: Array) -> Bordered:
-        chosen = Bordered(jnp.arange(heads) == seed, heads + colour_and_entry == seed)
-        return apply(jax.tree.map(lambda x, y: x + jnp.zeros_like(y), chosen, like))
-
-    head, body = jax.vmap(column)(seeds)
-    head, body = jnp.moveaxis(head, 0, -1), jnp.moveaxis(body, (0, -1), (-1, -3))
-    head_by_colour = head[..., heads:].reshape(*systems, heads, colours, size)
-    body_by_colour = body[..., heads:].reshape(*systems, levels, size, colours, size)
-    return _Columns(
-        head[..., :heads],
-        head_by_colour.swapaxes(-2, -3),
-        body[..., :heads],
-        body_by_colour.swapaxes(-2, -3),
-    )
-
-
-class _Elimination(NamedTuple):
-    """A level is `by_lower` times the one below, `by_head` times the head, and an offset."""
-
-    by_lower: Array
-    by_head: Array
-
-
-class _Level(NamedTuple):
-    """The offset is `inverse` times its right side, less `uppers` times the offsets above."""
-
-    elimination: _Elimination
-    inverse: Array
-    uppers: list[Array]
-
-
-class _Factors(NamedTuple):
-    levels: _Level
-    head_inverse: Array
-    head_uppers: list[Array]
-
-
-def _eliminated(uppers: list[Array], above: list[_Elimination]) -> tuple[list[Array], Array]:
-    """Put the levels above in terms of those below them, from the top down.
-
-    That changes the upper blocks, and adds to the columns of the head.
+    x[k] = offset[k] - from_below[k] x[k - 1],  offset[k] = pivot[k] (f[k] - above[k] offset[k + 1])
     """
-    uppers = list(uppers)
-    for i in reversed(range(1, len(uppers))):
-        uppers[i - 1] += product(uppers[i], above[i].by_lower)
-    parts = [product(block, level.by_head) for block, level in zip(uppers, above, strict=True)]
-    return uppers, sum(parts[1:], parts[0])
+
+    pivot: Array
+    above: Array
+    from_below: Array
 
 
-@batch_last
+class BandedFactors(NamedTuple):
+    """The factors of A; A⁻¹ B; C; and the factors of the Schur complement, if there is a border."""
+
+    levels: _Levels
+    response_to_border: Array
+    bottom_border: Array
+    schur_complement: DenseFactors | None
+
+
+def factor_banded(matrix: BandedMatrix) -> BandedFactors:
+    """Factor a matrix once, for `solve_banded` and its transpose."""
+    levels = _eliminate(matrix.below, matrix.diagonal, matrix.above)
+    if not len(matrix.corner):
+        return BandedFactors(levels, matrix.right_border, matrix.bottom_border, None)
+    response = _substitute(levels, matrix.right_border)
+    complement = matrix.corner - jnp.einsum("rle,lec->rc", matrix.bottom_border, response)
+    return BandedFactors(levels, response, matrix.bottom_border, factor_dense(complement))
+
+
+def solve_banded(factors: BandedFactors, right: Bordered) -> Bordered:
+    """Solve a system whose matrix was given to `factor_banded`."""
+    body = _substitute(factors.levels, right.body[..., None])[..., 0]
+    if factors.schur_complement is None:
+        return Bordered(body, right.border)
+    border = right.border - jnp.einsum("rle,le->r", factors.bottom_border, body)
+    border = solve_dense(factors.schur_complement, border)
+    return Bordered(body - jnp.einsum("ler,r->le", factors.response_to_border, border), border)
+
+
+def solve_banded_transposed(factors: BandedFactors, right: Bordered) -> Bordered:
+    """Solve with the transpose of a matrix that was given to `factor_banded`."""
+    body, border = right
+    if factors.schur_complement is not None:
+        border -= jnp.einsum("ler,le->r", factors.response_to_border, body)
+        border = solve_dense(factors.schur_complement, border, transposed=True)
+        body -= jnp.einsum("rle,r->le", factors.bottom_border, border)
+    return Bordered(_substitute_transposed(factors.levels, body[..., None])[..., 0], border)
+
+
 @one_kernel
-@exact_products
-def _factor(columns: _Columns) -> _Factors:
-    """From the last level down. That way a queue's pivots need no exchange of rows."""
-    count, colours = columns.body_by_colour.shape[:2]
-    batch = jnp.broadcast_shapes(columns.head_by_head.shape[2:], columns.body_by_head.shape[3:])
+def _eliminate(below: Array, diagonal: Array, above: Array) -> _Levels:
+    """Eliminate from the last level to the first.
 
-    def eliminate(above: list[_Elimination], row: tuple[Array, ...]) -> tuple[list, _Level]:
-        colour, by_colour, by_head = row
-        lower, diagonal, *uppers = (
-            read_at(by_colour, (colour + offset) % colours) for offset in range(colours)
-        )
-        uppers, more_by_head = _eliminated(uppers, above)
-        pivot = inverse(diagonal + product(uppers[0], above[0].by_lower))
-        this = _Elimination(-product(pivot, lower), -product(pivot, by_head + more_by_head))
-        return [this, *above[:-1]], _Level(this, pivot, uppers)
+    In a queue, what goes up a level comes down again. So in this order a pivot is the rate of
+    going down, and is never small.
+    """
 
-    def zeros(rows: Array, axis: int) -> Array:
-        return jnp.zeros((*rows.shape[axis : axis + 2], *batch), rows.dtype)
+    def step(next_from_below: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        below, diagonal, above = row
+        pivot = unpivoted_inverse(diagonal - product(above, next_from_below))
+        from_below = product(pivot, below)
+        return from_below, (pivot, from_below)
 
-    nothing = _Elimination(zeros(columns.body_by_colour, 2), zeros(columns.body_by_head, 1))
-    colour_below = (jnp.arange(count, dtype=jnp.int32) + colours - 1) % colours
-    rows = colour_below, columns.body_by_colour, columns.body_by_head
-    first, levels = lax.scan(eliminate, [nothing] * (colours - 2), rows, reverse=True)
-    uppers, more_by_head = _eliminated(list(columns.head_by_colour[: colours - 2]), first)
-    return _Factors(levels, pivoted_inverse(columns.head_by_head + more_by_head), uppers)
+    rows = below, diagonal, above
+    _, (pivots, from_below) = scan_of_short_steps(
+        step, jnp.zeros_like(below[0]), rows, reverse=True
+    )
+    return _Levels(pivots, above, from_below)
 
 
-@exact_products
-def _solve(factors: _Factors, right: Bordered) -> Bordered:
-    def reduced(inverse: Array, uppers: list[Array], right: Array, above: list[Array]) -> Array:
-        return applied(inverse, right - sum(map(applied, uppers, above)))
+@one_kernel
+def _substitute(levels: _Levels, right: Array) -> Array:
+    """Solve A x = right, for columns [level, entry, column]."""
 
-    def down(above: list[Array], row: tuple[_Level, Array]) -> tuple[list[Array], Array]:
-        level, right = row
-        offset = reduced(level.inverse, level.uppers, right, above)
-        return [offset, *above[:-1]], offset
+    def downwards(next_offset: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        pivot, above, value = row
+        offset = product(pivot, value - product(above, next_offset))
+        return offset, offset
 
-    def up(below: Array, row: tuple[_Elimination, Array]) -> tuple[Array, Array]:
-        level, offset = row
-        entries = applied(level.by_lower, below) + applied(level.by_head, head) + offset
+    def upwards(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        from_below, offset = row
+        entries = offset - product(from_below, previous)
         return entries, entries
 
-    rights = right.body.swapaxes(0, 1)
-    nothing = jnp.zeros_like(rights[0])
-    start = [nothing] * len(factors.head_uppers)
-    first, offsets = lax.scan(down, start, (factors.levels, rights), reverse=True)
-    head = reduced(factors.head_inverse, factors.head_uppers, right.head, first)
-    _, body = lax.scan(up, nothing, (factors.levels.elimination, offsets))
-    return Bordered(head, body.swapaxes(0, 1))
-
-
-def _for_each_system(factors: _Factors, right: Bordered) -> Bordered:
-    batch = jnp.broadcast_shapes(
-        factors.head_inverse.shape[2:], right.head.shape[1:], right.body.shape[2:]
+    nothing = jnp.zeros_like(right[0])
+    _, offsets = scan_of_short_steps(
+        downwards, nothing, (levels.pivot, levels.above, right), reverse=True
     )
-    head = jnp.broadcast_to(right.head, (len(right.head), *batch))
-    return Bordered(head, jnp.broadcast_to(right.body, (*right.body.shape[:2], *batch)))
+    return scan_of_short_steps(upwards, nothing, (levels.from_below, offsets))[1]
 
 
-@batch_last
 @one_kernel
-def _substitute(factors: _Factors, right: Bordered) -> Bordered:
-    return _solve(factors, _for_each_system(factors, right))
+def _substitute_transposed(levels: _Levels, right: Array) -> Array:
+    """Solve Aᵀ x = right, by the transposes of the two passes of `_substitute` in reverse."""
 
+    def downwards(passed_down: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        from_below, value = row
+        offset = value - passed_down
+        return product(from_below.T, offset), offset
 
-@batch_last
-@one_kernel
-def _substitute_transposed(factors: _Factors, right: Bordered) -> Bordered:
-    right = _for_each_system(factors, right)
-    # In JAX 0.8 `linear_transpose` fails on a scan. The solve that this adds is dead code.
-    return jax.vjp(partial(_solve, factors), right)[1](right)[0]
+    def upwards(passed_up: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        pivot, above, offset = row
+        entries = product(pivot.T, offset - passed_up)
+        return product(above.T, entries), entries
+
+    nothing = jnp.zeros_like(right[0])
+    _, offsets = scan_of_short_steps(downwards, nothing, (levels.from_below, right), reverse=True)
+    return scan_of_short_steps(upwards, nothing, (levels.pivot, levels.above, offsets))[1]

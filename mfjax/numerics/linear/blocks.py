@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from mfjax.core.runtime.tracing import PyTree, Real
-from mfjax.core.runtime.xla import read_at
 
 SMALL = 8
 """Up to this size, operations on a block are written out entry by entry."""
@@ -48,27 +47,6 @@ def inverse(matrix: Array) -> Array:
         others = jnp.where(columns == i, 0, matrix) - matrix[:, i, None] * pivot_row
         matrix = jnp.where(rows == i, pivot_row, others)
     return matrix
-
-
-def pivoted_inverse(matrix: Array) -> Array:
-    """`inverse` for a block whose diagonal may vanish."""
-    size = len(matrix)
-    if size > SMALL:
-        return inverse(matrix)
-    rows, columns = (lax.broadcasted_iota(jnp.int32, matrix.shape, axis) for axis in (0, 1))
-    scales = _total(list(abs(matrix).swapaxes(0, 1)))[:, None]
-
-    def eliminate(i: Array, table: Array) -> Array:
-        sizes = jnp.where(rows[:, 0] >= i, abs(read_at(table.swapaxes(0, 1), i)), -1)
-        is_pivot = rows[:, :1] == lax.argmax(sizes, 0, jnp.int32)
-        pivot_row = _total(list(jnp.where(is_pivot, table, 0)))
-        pivot_row /= read_at(pivot_row, i)
-        table = jnp.where(is_pivot, read_at(table, i), table)
-        column = read_at(table.swapaxes(0, 1), i)[:, None]
-        return jnp.where(rows[:, :1] == i, pivot_row, table - column * pivot_row)
-
-    table = jnp.concat([matrix, rows == columns], axis=1) / scales
-    return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, table)[:, size:]
 
 
 def occupation(inflows: list[Real], rates: list[list[Real]], exits: list[Real]) -> list[Real]:

@@ -1,8 +1,11 @@
-"""Step-size controllers: one that stops at given times, and one that repeats earlier steps."""
+"""Step-size controllers that stop at given times, repeat earlier steps, or watch for a rest."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import diffrax
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -120,3 +123,40 @@ class RelativeTo(diffrax.AbstractStepSizeController):
         rounding = 4 * jnp.finfo(y0.dtype).eps * abs(self.centre) / self.controller.rtol
         sizes = (jnp.minimum(abs(y), abs(y - self.centre) + rounding) for y in (y0, y1))
         return self.controller.adapt_step_size(t0, t1, *sizes, *rest)
+
+
+class UntilStill(diffrax.AbstractStepSizeController):
+    """A controller that ends the solve, with `event_occurred`, once the state keeps still.
+
+    The state is still when it has stayed within a tolerance of one point for the last fifth of the
+    time. A diffrax `Event` could not tell that, since it has no memory.
+
+    Attributes:
+        tolerance: From a state to the distance that each entry may move.
+        elapsed: The time that had passed before this solve began.
+        bound: The solve also ends if an entry exceeds this.
+    """
+
+    controller: Any
+    tolerance: Callable[[Array], Array] = eqx.field(static=True)
+    elapsed: Real
+    bound: Real
+
+    def wrap(self, direction: Real) -> Self:
+        return dataclasses.replace(self, controller=self.controller.wrap(direction))
+
+    def init(self, terms: Any, t0: Real, t1: Real, y0: Array, *rest: Any) -> tuple:
+        end, state = self.controller.init(terms, t0, t1, y0, *rest)
+        return end, (t0, y0, state)
+
+    def adapt_step_size(self, t0: Real, t1: Real, y0: Array, y1: Array, *rest: Any) -> tuple:
+        *rest, (since, centre, state) = rest  # type: ignore[assignment]
+        is_kept, *step, state, result = self.controller.adapt_step_size(
+            t0, t1, y0, y1, *rest, state
+        )
+        has_moved = is_kept & ~(abs(y1 - centre) <= self.tolerance(y1)).all()
+        since, centre = jnp.where(has_moved, t1, since), jnp.where(has_moved, y1, centre)
+        is_still = t1 - since >= (self.elapsed + t1) / 5
+        ends = is_kept & (is_still | ~(abs(y1) < self.bound).all())
+        result = diffrax.RESULTS.where(ends, diffrax.RESULTS.event_occurred, result)
+        return is_kept, *step, (since, centre, state), result

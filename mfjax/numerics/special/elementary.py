@@ -19,6 +19,8 @@ _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _ONE_BITS = 1023 << 52
 _WHOLE = 2.0**52  # added to this, a small whole number fills the lowest bits
 _UNDERFLOW, _OVERFLOW = -709.0, 710.0  # at which the bits of 2^n are those of zero and infinity
+_LEAST_NORMAL = math.log(np.finfo(np.float64).tiny)
+_VAST = 1e300
 _SERIES_REACH = 0.34  # just under log(2) / 2, up to which 13 terms of exp(y) - 1 are exact
 
 
@@ -53,6 +55,37 @@ def log1p(x: Array) -> Array:
 @jax.jit
 def expm1(x: Array) -> Array:
     return _exp(x, _SERIES_REACH) - (abs(x) >= _SERIES_REACH)
+
+
+@jax.jit
+def vectorised_log(x: Array) -> Array:
+    """Compute `jnp.log` of any float64 by plain arithmetic, which a CPU does for a vector at once.
+
+    It has no derivatives.
+    """
+    return _log_by_series(x, at_zero=-np.inf, at_infinity=np.inf)
+
+
+@jax.jit
+def vectorised_exp(y: Array) -> Array:
+    """Compute `jnp.exp` of any float64. XLA's own takes ten times as long where it underflows."""
+    underflows = y < _LEAST_NORMAL
+    return jnp.where(underflows, 0, jnp.exp(jnp.where(underflows, 0, y)))
+
+
+@jax.jit
+def vectorised_power(x: Array, exponent: Array) -> Array:
+    """Compute `x ** exponent` by way of `vectorised_log`, three times as fast as XLA does.
+
+    The relative error is about one rounding, times the size of the result's logarithm.
+    """
+    # With finite stand-ins for infinite factors, their product is right where the other is 0.
+    log = _log_by_series(abs(x), at_zero=-_VAST, at_infinity=_VAST)
+    size = vectorised_exp(jnp.clip(exponent, -_VAST, _VAST) * log)
+    # A negative number has only whole powers.
+    is_whole, is_even = jnp.floor(exponent) == exponent, 2 * jnp.floor(exponent / 2) == exponent
+    sign = jnp.where(is_even, 1, jnp.where(is_whole, -1, np.nan))
+    return size * jnp.where(x < 0, sign, 1)
 
 
 @jax.jit
@@ -148,21 +181,27 @@ def _at_least_floor(x: Real) -> Array:
 @jax.custom_jvp
 @jax.jit
 def _log(x: Array) -> Array:
-    """The logarithm of a normal, positive number, to two units in the last place.
+    return _log_by_series(x) if _by_series(x) else jnp.log(x)
+
+
+def _log_by_series(x: Array, at_zero: float | None = None, at_infinity: Real = None) -> Array:
+    """The logarithm, to two units in the last place. Without those two, x must be positive.
 
     XLA's float64 `log` calls the C library once for each element, which also stops the
     loop around it from being vectorised. This one is plain arithmetic: x = 2^e m with
     m near 1, and log m = 2 artanh((m - 1) / (m + 1)) by its series.
     """
-    if not _by_series(x):
-        return jnp.log(x)
     biased = (_bits(x) + (_ONE_BITS - _ROOT_HALF_BITS)) >> 52  # e + 1023
     m = _from_bits(_bits(x) - (biased << 52) + _ONE_BITS)
     z = (m - 1) / (m + 1)
     series = z * _polynomial(z * z, [2 / n for n in range(1, 20, 2)])
     e = _from_bits(biased | _bits(_WHOLE)) - (_WHOLE + 1023)
     log = e * math.log(2) + series
-    return xla.computed_once(log, x)  # which also carries a NaN through
+    if at_zero is None:
+        return xla.computed_once(log, x)  # which also carries a NaN through
+    log = jnp.where(x == np.inf, at_infinity, log)
+    log = jnp.where(x > 0, log, jnp.where(x == 0, at_zero, np.nan))
+    return xla.computed_once(log, m)
 
 
 _log.defjvps(lambda tangent, _, x: tangent * (1 / x))

@@ -7,6 +7,7 @@ Stiffness costs nothing: only the transform near 1/t counts.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,8 @@ _LEAST_TERMS = 16  # before those
 _TILTS = np.append(np.arange(0.0, 40, 5), [60, 100, 160, 250])
 _MAX_STEPS = 100  # enough to cross twelve orders of magnitude, and to bisect
 _MOST_GROWTH = 16  # of the time, in one step of the search for a quantile
+_NEAR = 0.04  # a relative step after which the quantile is within the reach of one series
+_LAST_STEPS = 3
 
 
 class Transform(NamedTuple):
@@ -80,7 +83,8 @@ def quantile(transform: Transform, chance: Array, guess: Array) -> Array:
         low = jnp.where(value > target, last.t, last.low)
         high = jnp.where(value > target, last.high, last.t)
         t = last.t - jnp.log(value / target) * value / slope
-        arrived = abs(t - last.t) <= tolerance * last.t
+        arrived = (abs(t - last.t) <= _NEAR * last.t) & (abs(value / target - 1) <= 5 * _NEAR)
+        arrived |= abs(t - last.t) <= tolerance * last.t
         least = jnp.maximum(low, last.t / _MOST_GROWTH)
         most = jnp.minimum(high, last.t * _MOST_GROWTH)
         t = jnp.where(arrived | (t > least) & (t < most), t, jnp.sqrt(least * most))
@@ -99,10 +103,21 @@ def quantile(transform: Transform, chance: Array, guess: Array) -> Array:
     root = jnp.where(last.moving, jnp.nan, last.t)
     series = _Series.near(root, last.tilt, transform.stages)
     values, _ = transform.at(series.nodes)
+
+    def refined(excess: Callable[[Array], Array], first: Array) -> Array:
+        """Find the last digits on that one series, which takes no more values of the transform."""
+
+        def improve(_: int, t: Array) -> Array:
+            value, slope = jax.jvp(excess, (t,), (jnp.ones_like(t),))
+            better = t - value / slope
+            return jnp.where(abs(better - first) <= _NEAR * first, better, t)
+
+        return lax.fori_loop(0, _LAST_STEPS, improve, first)
+
     return lax.custom_root(
         lambda t: series.at(t, values) - chance,
         root,
-        lambda _, t: t,
+        refined,
         lambda slope, right: right / slope(jnp.ones_like(right)),
     )
 

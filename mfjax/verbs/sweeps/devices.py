@@ -6,14 +6,13 @@ runs on one device runs on several, callbacks to the host included.
 
 import collections
 import contextlib
-import functools
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from mfjax.core.display import compiling
 from mfjax.core.errors import InputError
@@ -21,6 +20,8 @@ from mfjax.core.runtime import xla
 from mfjax.core.runtime.batching import in_order_of
 from mfjax.core.runtime.tracing import PyTree, Signature
 from mfjax.core.runtime.user_code import trace_cache
+from mfjax.meanfield.strategies import Workload
+from mfjax.numerics.lanes import map_in_lanes
 from mfjax.verbs.methods import method_for
 
 ASSUMED_MEMORY = 8 * 2**30
@@ -99,48 +100,56 @@ def borrow_one_of(devices: tuple[Any, ...]) -> Iterator[Any]:
 
 
 def program_for(
-    device: Any, solve_row: Callable[..., PyTree], signature: Signature, lanes: int
+    device: Any, solve_row: Callable[..., PyTree], signature: Signature, workload: Workload
 ) -> Callable:
-    """Compile, once, a function of (model, plan, rows) that applies `solve_row` to each row.
+    """Compile, once, a function of (model, plan, rows, count) that applies `solve_row` to rows.
 
     Args:
         device: Where it runs.
         solve_row: A function of (model, plan, row).
-        signature: The structure and shapes of the model, the plan and a chunk of rows.
-        lanes: The number of rows that are solved side by side.
+        signature: The structure and shapes of the arguments. The rows after `count` are padding.
+        workload: Tells how many rows are solved side by side, and by which means.
     """
     with _compiling_locks.setdefault(device, threading.Lock()):
-        return _compiled(device, solve_row, signature, lanes)
+        return _compiled(device, solve_row, signature, workload)
 
 
 @trace_cache(maxsize=64)
 @compiling()
 def _compiled(
-    device: Any, solve_row: Callable[..., PyTree], signature: Signature, lanes: int
+    device: Any, solve_row: Callable[..., PyTree], signature: Signature, workload: Workload
 ) -> Callable:
     on_device = jax.device_put(0, device).sharding  # its constructor differs between releases
     with _tracing_lock:
-        function = jax.jit(_for_each_row(solve_row, lanes), in_shardings=on_device)
+        function = jax.jit(_for_each_row(solve_row, workload), in_shardings=on_device)
         lowered = function.lower(*signature.abstract())
     return lowered.compile(xla.compiler_options(device))
 
 
 @trace_cache(maxsize=64)
-def _for_each_row(solve_row: Callable[..., PyTree], lanes: int) -> Callable[..., PyTree]:
+def _for_each_row(solve_row: Callable[..., PyTree], workload: Workload) -> Callable[..., PyTree]:
     """Return one and the same function for every device, so that JAX traces it only once."""
 
-    def for_each(model: PyTree, plan: PyTree, rows: PyTree) -> PyTree:
+    def for_each(model: PyTree, plan: PyTree, rows: PyTree, count: Array) -> PyTree:
         def one(row: PyTree) -> PyTree:
             with xla.large_batch(True):
                 return solve_row(model, plan, row)
 
-        size = len(jax.tree.leaves(rows)[0])
-        if lanes == 1:
-            return lax.map(one, rows)
-        if lanes >= size:
+        size, lanes = len(jax.tree.leaves(rows)[0]), workload.lanes
+
+        def in_turn(rows: PyTree) -> PyTree:
+            if workload.state_entries:
+                return map_in_lanes(one, rows, count, workload.state_entries)
+            return lax.map(one, rows, batch_size=None if lanes == 1 else lanes)
+
+        if not workload.state_entries and lanes >= size > 1:
             return jax.vmap(one)(rows)
-        effort = jnp.broadcast_to(method_for(model).batching.effort(model.parameters | rows), size)
-        in_batches = functools.partial(lax.map, one, batch_size=lanes)
-        return in_order_of(effort.astype(jnp.uint8), in_batches, rows)
+        # A batch waits for its slowest point, so points of like effort go together.
+        is_batched = isinstance(rows, dict) and (lanes > 1 or workload.state_entries)
+        effort = method_for(model).batching.effort(model.parameters | rows) if is_batched else 0
+        if not jnp.ndim(effort):
+            return in_turn(rows)
+        padding_last = jnp.where(jnp.arange(size) < count, jnp.minimum(effort, 254), 255)
+        return in_order_of(padding_last.astype(jnp.uint8), in_turn, rows)
 
     return for_each

@@ -56,6 +56,16 @@ class Points:
 
         return {name: (dims(name, x), x) for name, x in (self.labels | self.columns).items()}
 
+    def ranges(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Return the least and the greatest finite value of each parameter, entry by entry."""
+
+        def extremes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            is_finite = np.isfinite(values)
+            least = values.min(0, where=is_finite, initial=np.inf)
+            return least, values.max(0, where=is_finite, initial=-np.inf)
+
+        return {name: extremes(values) for name, values in self.columns.items()}
+
     def piece_shape(self, most: int) -> tuple[int, ...]:
         """The shape of pieces with `most` points at most, as even as they come."""
         shape = []

@@ -2,7 +2,9 @@
 
 import collections
 import contextlib
+import dataclasses
 import itertools
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
@@ -22,14 +24,17 @@ _PATIENCE_SECONDS = 2  # between looks at whether any worker is there
 Deliver = Callable[[Piece, PyTree], None]
 
 
+def threads_for(devices: tuple[Any, ...]) -> int:
+    """Return the number of threads that keeps these devices busy."""
+    if is_accelerator(devices[0]):
+        return _THREADS_FOR_AN_ACCELERATOR * len(devices)
+    return max(cores(), len(devices))
+
+
 def on_threads(job: Job, points: Points, pieces: Iterable[Piece], deliver: Deliver) -> None:
     """Solve and deliver on several threads. XLA and NumPy both let go of the GIL."""
-    devices = devices_of(job.device)
-    if is_accelerator(devices[0]):
-        threads = _THREADS_FOR_AN_ACCELERATOR * len(devices)
-    else:
-        threads = max(cores(), len(devices))
-
+    threads, cancelled = threads_for(devices_of(job.device)), threading.Event()
+    job = dataclasses.replace(job, cancelled=cancelled)
     pieces, pool = iter(pieces), ThreadPoolExecutor(threads)
     running: set[Any] = set()
     try:
@@ -42,7 +47,8 @@ def on_threads(job: Job, points: Points, pieces: Iterable[Piece], deliver: Deliv
             for future in done:
                 future.result()
     finally:
-        pool.shutdown(cancel_futures=True)  # after an error or Ctrl-C, start no more pieces
+        cancelled.set()  # after an error or Ctrl-C, start no more pieces or chunks
+        pool.shutdown(cancel_futures=True)
 
 
 def on_cluster(

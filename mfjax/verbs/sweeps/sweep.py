@@ -16,7 +16,7 @@ from mfjax.core.display import progress_bar
 from mfjax.core.errors import InputError, check_names, spelt
 from mfjax.core.model import Model
 from mfjax.core.precision import should_widen, widened
-from mfjax.core.quantities import distinct_names, quantity
+from mfjax.core.quantities import are_response_times, distinct_names, is_queue_tail, quantity
 from mfjax.core.runtime.tracing import Signature, as_floats, float_type
 from mfjax.core.runtime.undefined import not_traceable
 from mfjax.core.runtime.user_code import trace_cache
@@ -25,13 +25,15 @@ from mfjax.meanfield.plan import Plan
 from mfjax.verbs.equilibrium import solve
 from mfjax.verbs.methods import make_plan, method_for, on_host
 from mfjax.verbs.sweeps.devices import ASSUMED_MEMORY, devices_of, memory_of
-from mfjax.verbs.sweeps.job import Job, Outputs, Results
+from mfjax.verbs.sweeps.job import Job
 from mfjax.verbs.sweeps.points import Piece, make_points
-from mfjax.verbs.sweeps.running import on_cluster, on_threads
+from mfjax.verbs.sweeps.rows import Outputs, Results
+from mfjax.verbs.sweeps.running import on_cluster, on_threads, threads_for
 from mfjax.verbs.sweeps.schema import Schema, make_schema
 from mfjax.verbs.sweeps.store import Store
 
 _CHUNKS_IN_A_SENT_PIECE = 4  # one that crosses a network or goes to disk has a cost of its own
+_ASSUMED_WORKERS = 16
 
 
 @not_traceable
@@ -64,7 +66,8 @@ def sweep(
         measures: Names of measures; also "P(Q>=5)", "P(T>0.5)" or "p99". By default all
             scalar measures.
         gradients: Whether to add derivatives in all parameters, or a list of some.
-        method: As for `equilibrium`.
+        method: As for `equilibrium`. With "ode" every point is integrated. Otherwise most points
+            of a model of your own start from the roots of their neighbours, where those agree.
         servers: As for `equilibrium`.
         terms: As for `equilibrium`.
         levels: As for `equilibrium`; by default each point goes as deep as it needs.
@@ -108,20 +111,19 @@ def sweep(
         names, examples = _measures(
             signature, None if measures is None else distinct_names(measures)
         )
+        if any(are_response_times(names)) and not any(map(is_queue_tail, names)):
+            plan = method_for(model).batching.for_response_times(model, plan)
     if client is None:  # Otherwise each worker looks up its own devices.
         device = devices_of(device)
-    job = Job(
-        model, jax.device_get(plan), Outputs(names, slopes), x64, stored_type, device, where.size
-    )
+    uses_neighbours = method != "ode" and method_for(model).finder.is_integrated(model, plan)
+    ranges = where.ranges() if uses_neighbours else None
+    outputs = Outputs(names, slopes)
+    job = Job(model, jax.device_get(plan), outputs, x64, stored_type, device, where.size, ranges)
     schema = make_schema(job, described, where, examples)
-    sent = client is not None or store is not None
-    if client is None:
-        rows = job.chunk(plan, memory_of(device[0]))
-        local_job = job
-    else:  # The workers' devices cannot be seen from here, and this machine may lack their kind.
-        rows = job.chunk(plan, None if device in (None, "cpu") else ASSUMED_MEMORY)
-        local_job = dataclasses.replace(job, device=None)
-    shape = where.piece_shape(rows * (_CHUNKS_IN_A_SENT_PIECE if sent else 1))
+    with jax.enable_x64(x64):
+        shape = where.piece_shape(_rows_in_a_piece(job, client, is_stored=store is not None))
+    # This machine may lack the kind of device that the workers have.
+    local_job = job if client is None else dataclasses.replace(job, device=None)
 
     pieces: Iterable[Piece]
     if store is None:
@@ -151,6 +153,17 @@ def sweep(
         return disk.finish()
     data = {n: ((*where.dims, *v.dims), arrays[n], v.attrs) for n, v in schema.variables.items()}
     return xr.Dataset(data, schema.coordinates, schema.attrs)
+
+
+def _rows_in_a_piece(job: Job, client: Any, is_stored: bool) -> int:
+    if client is None:
+        workers, memory = threads_for(job.device), memory_of(job.device[0])
+    else:  # The workers and their devices cannot be seen from here.
+        workers, memory = _ASSUMED_WORKERS, None if job.device in (None, "cpu") else ASSUMED_MEMORY
+    if job.ranges is not None:
+        return job.rows_among_neighbours(workers)
+    is_sent = client is not None or is_stored
+    return job.chunk(job.plan, memory) * (_CHUNKS_IN_A_SENT_PIECE if is_sent else 1)
 
 
 def _stored_type(dtype: Any, model: Model) -> np.dtype:

@@ -13,7 +13,8 @@ from support import GRID, ROOT, close, lone_queue, sweep, two_classes
 
 import mfjax as mf
 from mfjax.verbs.methods import make_plan
-from mfjax.verbs.sweeps.job import Job, Outputs
+from mfjax.verbs.sweeps.job import Job
+from mfjax.verbs.sweeps.rows import Outputs
 
 MODEL = mf.paper_model("I")
 
@@ -67,17 +68,17 @@ class Card:
 @pytest.mark.parametrize("count", [1, 2])
 def test_an_accelerator_solves_one_chunk_at_a_time(monkeypatch, count):
     cards, solving, at_once = [Card() for _ in range(count)], [], []
-    solve_on, all_are_busy = Job._solve_on, threading.Barrier(count, timeout=60)
+    solve_on, all_are_busy = Job._for_each_on, threading.Barrier(count, timeout=60)
 
-    def on_the_cpu_instead(job, card, rows, plan):
+    def on_the_cpu_instead(job, card, *work):
         solving.append(card)
         all_are_busy.wait()
-        results = solve_on(job, jax.devices("cpu")[0], rows, plan)
+        results = solve_on(job, jax.devices("cpu")[0], *work)
         at_once.append(solving.count(card))
         solving.remove(card)
         return results
 
-    monkeypatch.setattr(Job, "_solve_on", on_the_cpu_instead)
+    monkeypatch.setattr(Job, "_for_each_on", on_the_cpu_instead)
     rates = np.linspace(0, 5, 8 * 2**16)
     data = sweep(points={"arrival_rate": rates, "d1": 1}, device=cards)
     assert at_once == [1] * 8
@@ -87,11 +88,11 @@ def test_an_accelerator_solves_one_chunk_at_a_time(monkeypatch, count):
 def test_accelerators_get_batches_by_their_memory():
     def chunk(model, method, memory, size=10**6, levels=None):
         plan = make_plan(model, method, levels, None, values_vary=True)
-        return Job(model, plan, Outputs(("mean_queue",), ()), True, float, None, size).chunk(
+        return Job(model, plan, Outputs(("mean_queue",), ()), True, float, None, size, None).chunk(
             plan, memory
         )
 
-    assert chunk(MODEL, "ode", None) == 8
+    assert chunk(MODEL, "ode", None) == 512
     assert chunk(MODEL, "ode", 2**34) == chunk(two_classes(), "auto", 2**34) == 4096
     assert chunk(MODEL, "ode", 2**34, size=100) == 128
     assert [chunk(MODEL, "ode", 2**n, levels=512) for n in (19, 25, 27)] == [1, 32, 128]
