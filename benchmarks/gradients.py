@@ -21,10 +21,10 @@ def batched(size):
     return lambda: function(points)
 
 
-def swept(points, **options):
+def swept(points, measure="mean_queue", **options):
     varied = {name: x for name, x in points.items() if name not in ("service_rate", "failure_rate")}
     return mf.sweep(
-        MODEL, points=varied, measures=["mean_queue"], gradients=True, progress=False, **options
+        MODEL, points=varied, measures=[measure], gradients=True, progress=False, **options
     )
 
 
@@ -66,6 +66,8 @@ def run(plot=None):
     if plot:
         _draw({name: 1e6 / row[1] for name, row in results.items()}, plot)
 
+    yield Table(["the p99 with its gradient", "value"], list(_percentile(peer)), 3)
+
     base = timed(lambda: swept(points))[2]
     hard = {name: x.copy() for name, x in points.items()}
     for name, value in {"arrival_rate": 6.425, "repair_rate": 5, "d1": 1, "d2": 1}.items():
@@ -93,6 +95,22 @@ def run(plot=None):
             ],
             3,
         )
+
+
+def _percentile(casadi_microseconds):
+    """Time a sweep of the p99. Its check is single solves, which cut the chain of a job later."""
+    points = workload(2**14)
+    data, first, later = timed(lambda: swept(points, measure="p99"), 3)
+    alone = jax.value_and_grad(
+        lambda p: mf.equilibrium(MODEL.replace(**p)).response_time_quantile(0.99)
+    )
+    solved = [alone({name: x[i] for name, x in points.items()}) for i in range(32)]
+    wanted = np.array([[value, *map(slopes.get, NAMES)] for value, slopes in solved])
+    found = np.column_stack([data["p99"], data["d_p99"]])[:32]
+    yield "µs a point", later / 2**14 * 1e6
+    yield "over CasADi's time for the mean", later / 2**14 * 1e6 / casadi_microseconds
+    yield "compile s", first - later
+    yield "error", agree("the sweep of the p99", found, wanted, 1e-8)
 
 
 def _draw(rates, path):

@@ -22,12 +22,13 @@ _BLOCK_SPEEDUP = 16  # of one product of large blocks, over as many operations o
 
 
 def is_quicker_by_class(classes: int, phases: int, levels: int) -> bool:
-    """Compare a time that is cubic in the classes with one that is square in the depth."""
+    """Compare classes³ × levels with classes × levels², of which the common factors cancel."""
     return classes > 1 and classes**2 * phases > _BLOCK_SPEEDUP * levels
 
 
 def entries(classes: int, phases: int, levels: int) -> int:
     """Estimate the size of the largest array in a solve."""
+    # Class by class, there is a column for each entry of the two tails that routing sees.
     columns = 2 * levels if is_quicker_by_class(classes, phases, levels) else classes * phases
     return classes * phases * levels * columns
 
@@ -51,7 +52,7 @@ def solver_by_class(fleet: Any, by_class: dict[str, Real], state: State, shift: 
     field = _FieldOfOneClass(Signature.of(taken(state, slice(1))))
 
     def factor_one(values: dict[str, Real], own_state: State) -> Any:
-        args = fleet.assign(stacked(values)), pooled
+        args = fleet.assign(stacked(values)), pooled  # a fleet whose lists have one entry
         return factor_jacobian(field, args, ravel_pytree(own_state)[0], shift)
 
     def solve_one(factors: Any, right: State) -> State:

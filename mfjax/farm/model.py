@@ -38,7 +38,7 @@ from mfjax.farm.repair import OwnRepairman, Repair, busy_availability
 from mfjax.farm.response_time import ResponseTimes
 from mfjax.farm.routing import Routing, ShortestQueue
 from mfjax.farm.transitions import transitions_of
-from mfjax.meanfield.flat import general_solver, jacobian_structure
+from mfjax.meanfield.flat import jacobian_structure, solver_by_structure
 
 MAX_DEPTH = 500_000
 """The most levels that are summed."""
@@ -343,7 +343,7 @@ class Farm(PopulationModel):
         return lambda right: unravel(solve(ravel_pytree(right)[0]))
 
     def _flat_solver(self, state: State, shift: Real) -> Callable[[Array], Array]:
-        return general_solver(self, state, shift)
+        return solver_by_structure(self, state, shift)
 
     def has_jacobian_solver(self, state: State) -> bool:
         return not self._overrides("jacobian_solver") or super().has_jacobian_solver(state)

@@ -19,29 +19,32 @@ from mfjax.meanfield.newton import System
 _MOST_EXPLICIT_STEPS = 1000  # they cost as much as the implicit steps of a typical stiff model
 _MOST_CHOSEN_STEPS = 10**6
 _ABOVE_NOISE = 30  # tolerances
-_FIRST_STEP = 0.1  # in units of the fastest rate
+_FIRST_STEP = 0.1  # over the typical rate
 _HEAD_START = 40  # in the same units; it counts as elapsed, so that a few steps are never enough
 _SEED_SHARE = 1e-3  # of a seed or a deviation, which the absolute tolerance stays below
 _PROGRESS = 0.01  # after a rejected root, the last movement must be this share of all since then
 
 
 class Accuracy(NamedTuple):
-    """The tolerances of the steps, and how many tolerances an integration may end from a root."""
+    """The tolerances of an integration's steps.
+
+    Attributes:
+        noise: For a solver that the caller chose, the number of tolerances by which the state may
+            keep moving at rest. The default implicit steps come to rest exactly, and have 0.
+    """
 
     rtol: float
     atol: Real
     max_steps: int
-    margin: float = 1
+    noise: float = 0
 
     def near(self, x: Array) -> Array:
         """Return, for each entry, the distance from a root at which Newton's method takes over."""
-        relative = jnp.maximum(
-            max(1e-3, epsilon(x) ** 0.3), (self.margin > 1) * self.margin * self.rtol
-        )
-        return relative * abs(x) + self.margin * self.atol
+        relative = jnp.maximum(max(1e-3, epsilon(x) ** 0.3), self.noise * self.rtol)
+        return relative * abs(x) + max(self.noise, 1) * self.atol
 
     def with_choices(self, choices: Choices, start: Array) -> "Accuracy":
-        """An explicit solver takes many steps, and comes only as near as its tolerance."""
+        """Return the accuracy of what the caller chose, if anything. That may be explicit."""
         if choices.solver is None and choices.stepsize_controller is None:
             return self
         rtol, atol = choices.tolerances(*faithful(start)[:2])
@@ -53,7 +56,7 @@ ROUGH = Accuracy(rtol=1e-2, atol=1e-4, max_steps=2_000)
 
 
 def faithful(start: Array) -> Accuracy:
-    """For any model. It does not round away a seed, such as the first infection."""
+    """Return the accuracy for any model. It keeps a tiny *seed*, such as the first infection."""
     eps, scale = epsilon(start), _scale(start)
     seed = jnp.where(start == 0, scale, abs(start)).min()
     atol = jnp.minimum(eps**0.7 * scale, _SEED_SHARE * seed)
@@ -61,7 +64,7 @@ def faithful(start: Array) -> Accuracy:
 
 
 def of_shares(start: Array) -> Accuracy:
-    """For a state of shares, which has no seeds. A front may take steps for each entry."""
+    """Return the accuracy for a farm, which has no seeds. A front takes steps at each level."""
     eps = epsilon(start)
     return Accuracy(max(1e-5, 100 * eps), max(1e-9, 10 * eps), 20_000 + 20 * len(start))
 

@@ -1,7 +1,7 @@
 """The equilibrium of any model: integrate until it is near, then polish it by Newton's method.
 
-What Newton's method finds is only a candidate. If the state would not stay there, or if it was
-sought under a conservation law that has turned out false, the integration goes on.
+What Newton's method finds is only a candidate. If the state would not stay there, or if the
+model's own field does not vanish there, the integration goes on.
 
 Each candidate is first treated by the structure of the Jacobian, with only the totals that the
 model always conserves. If that leaves a doubt, it is treated again by dense matrices, with every
@@ -48,6 +48,7 @@ from mfjax.numerics.linear.dense import MOST_DENSE
 from mfjax.numerics.linear.stability import random_vector
 
 _MOST_DENSE_WITHOUT_LAWS = 512  # entries; dense matrices then serve only the test of stability
+_MOST_DENSE_WITH_DECLARED_LAWS = 8192
 _MOST_CANDIDATES = 8  # each is an unstable point, a slow mode, or a law that did not hold
 
 
@@ -57,7 +58,9 @@ class RestProblem:
     """A model whose equilibrium is the state that it reaches from a start.
 
     Attributes:
-        is_farm: The state of a farm has no seeds, and its `load` tells only if long queues drain.
+        is_farm: Whether the model is a farm. No tiny entry of a farm's start decides where it ends,
+            so its steps can be looser. And a farm with a `load` above 1 may still rest at short
+            queues, unless it has one attractor.
     """
 
     model: Model
@@ -67,8 +70,8 @@ class RestProblem:
 
     def is_overloaded(self) -> Array:
         """Tell whether the model's `load` shows that it has no equilibrium."""
-        is_telling = self.model.has_one_attractor() or not self.is_farm
-        load = known_load(self.model) if is_telling else None
+        load_decides = self.model.has_one_attractor() or not self.is_farm
+        load = known_load(self.model) if load_decides else None
         return ~jnp.asarray(True if load is None else load < 1)
 
     def can_be_dense(self) -> bool:
@@ -76,14 +79,16 @@ class RestProblem:
         size = sum(leaf.size for leaf in jax.tree.leaves(self.start))
         if declares_no_laws(self.model, self.start):
             return size <= _MOST_DENSE_WITHOUT_LAWS and not self.model.has_one_attractor()
-        return size <= MOST_DENSE or self.model.conserved_directions(self.start) is not None
+        is_declared = self.model.conserved_directions(self.start) is not None
+        return size <= (_MOST_DENSE_WITH_DECLARED_LAWS if is_declared else MOST_DENSE)
 
 
 class Root(NamedTuple):
     """A flat state at rest, without derivatives.
 
     Attributes:
-        is_doubted: Whether only the dense methods can judge it. None if it is known not to be so.
+        is_doubted: Whether it is left to the dense methods, which then also give its derivatives.
+            None stands for False while tracing, so that those methods are not compiled.
         damping: That of its least damped mode, as `stability.Decay` measures it.
     """
 
@@ -132,7 +137,11 @@ class _Candidate(NamedTuple):
 @partial(program, static_argnums=1)
 @exact_products
 def search(problem: RestProblem, settles_doubts: bool) -> Root:
-    """Find the root that the start leads to. Unless it `settles_doubts`, it stops at the first."""
+    """Find the root that the start leads to.
+
+    If not `settles_doubts`, the program holds no dense methods. A candidate that would need them
+    ends the search, and is returned as `is_doubted` for the caller to solve again.
+    """
     size = sum(leaf.size for leaf in jax.tree.leaves(problem.start))
     return in_lanes(partial(_search, settles_doubts=settles_doubts), size)(problem)
 
@@ -150,6 +159,7 @@ def _search(problem: RestProblem, settles_doubts: bool) -> Root:
         )
         arrival = approach(system, last.arrival, rejection, accuracy, choices, should_solve)
         root = _settled(problem, arrival, accuracy, settles_doubts)
+        # More time cannot undo a total that has changed, nor move a state that is on its root.
         is_final = (root.code == Code.OK) | (root.code == Code.NOT_CONSERVED)
         is_final |= (root.state == arrival.state).all() | (arrival.code != Code.OK)
         if not settles_doubts:
@@ -173,6 +183,7 @@ def _search(problem: RestProblem, settles_doubts: bool) -> Root:
     code = first_of(
         (problem.is_overloaded(), Code.UNSTABLE),
         (only_where(has_stalled, is_at_a_jump, *stalled), Code.DISCONTINUOUS),
+        # Rough steps are no evidence of why a model that should settle did not.
         (is_unique & (last.root.code != Code.OK), Code.NOT_SETTLED),
         (True, last.root.code),
     )
@@ -213,31 +224,36 @@ class Continued(NamedTuple):
 
     Attributes:
         is_regular: Whether the steps contracted towards it, and the model's own field vanishes.
-        traits: [trait, entry]: what should change only a little between points whose paths are
-            alike. They are the start, the drift there, and the inverse Jacobian on a fixed vector.
+        at_start: [2, entry]: the start, and the drift there. It has no rows if the model has one
+            attractor, since the start then has no bearing on the root.
+        responses: [2, entry]: the Jacobian at the root, and its inverse, applied to a fixed vector.
+            They show a change in the fastest modes, and in the slowest.
     """
 
     state: Real
     is_regular: Real
-    traits: Real
+    at_start: Real
+    responses: Real
 
 
 @exact_products
 def continued_from(problem: RestProblem, guess: Array) -> Continued:
     """Look for a root beside a guess. Nothing here shows that the start leads to that root."""
     system = System.with_constant_totals(problem.model, problem.start, guess)
-    probe = random_vector(guess)
+    probe: Real = random_vector(guess)
     if (weights := constant_weights(problem.model, problem.start)) is not None:
-        # If it changed a total, the response would depend on where that total is anchored.
+        # If it changed a total, the response would depend on where that total has its outlet.
         probe -= np.linalg.pinv(weights) @ weights @ probe
     root, converged, contracted, response = polish(system, guess, jnp.asarray(probe))
     is_root = converged & verdict.vanishes(system, root, verdict.flows_at(system, root))
     is_allowed = problem.model.valid() & ~problem.is_overloaded()
-    if problem.model.has_one_attractor():  # the start then has no bearing on the root
-        traits: Any = [response]
-    else:
-        traits = [system.start, system.own(system.start), response]
-    return Continued(root, is_root & contracted & is_allowed, jnp.stack(traits))
+    at_start = jnp.stack([system.start, system.own(system.start)])
+    return Continued(
+        state=root,
+        is_regular=is_root & contracted & is_allowed,
+        at_start=at_start[:0] if problem.model.has_one_attractor() else at_start,
+        responses=jnp.stack([system.jacobian(root)(probe), response]),
+    )
 
 
 # Derivatives.
@@ -282,7 +298,7 @@ def is_cut_short(model: Model, start: PyTree, state: PyTree) -> Real:
     (loss, held), root = cut_off, ravel_pytree(state)[0]
 
     def relaxation_time(system: System) -> Array:
-        return abs(system.inverse(root)(root)).sum() / abs(root).sum()
+        return abs(system.checked_inverse(root)(root)).sum() / abs(root).sum()
 
     def with_inferred_laws() -> Array:
         return relaxation_time(System.with_inferred_laws(model, start, root))
@@ -292,4 +308,4 @@ def is_cut_short(model: Model, start: PyTree, state: PyTree) -> Real:
     if not declares_no_laws(model, start) and root.size <= MOST_DENSE:
         is_singular = (loss > 0) & ~(time * system.typical_rate(root) < epsilon(root) ** -0.75)
         time = jnp.where(is_singular, only_where(is_singular, with_inferred_laws), time)
-    return loss * time > epsilon(root) ** 0.5 * held
+    return (loss > 0) & ~(loss * time <= epsilon(root) ** 0.5 * held)

@@ -1,6 +1,7 @@
 """A model's vector field on one flat array, and linear solves with its Jacobian."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 from jax import Array
@@ -30,7 +31,7 @@ class FlatField:
         return ravel_pytree(rates)[0].astype(x.dtype)
 
 
-def flat_field(model: Model, like: PyTree) -> LinearMap:
+def flat_field(model: Model, like: PyTree) -> Callable[[Array], Array]:
     """Return the vector field of one model, for flat states that stand for a state `like` this."""
     field = FlatField.like(like)
     return jax.jit(lambda x: field(model, x))
@@ -42,7 +43,7 @@ def jacobian_structure(model: Model, state: PyTree) -> Structure | None:
     return structure_of(FlatField.like(state), model, x)
 
 
-def general_solver(model: Model, state: PyTree, shift: Real) -> LinearMap:
+def solver_by_structure(model: Model, state: PyTree, shift: Real) -> LinearMap:
     """Solve (J - shift) y = b on flat arrays, by the structure that is found in the Jacobian J."""
     return inverse_of_jacobian(FlatField.like(state), model, ravel_pytree(state)[0], shift)
 
@@ -50,6 +51,6 @@ def general_solver(model: Model, state: PyTree, shift: Real) -> LinearMap:
 def shifted_solver(model: Model, state: PyTree, shift: Real = 0) -> LinearMap:
     """Solve (J - shift) y = b on flat arrays, by the model's `jacobian_solver` if it has one."""
     if (solve := model.jacobian_solver(state, shift)) is None:
-        return general_solver(model, state, shift)
+        return solver_by_structure(model, state, shift)
     unravel = ravel_pytree(state)[1]
     return lambda right: ravel_pytree(solve(unravel(right)))[0]

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from mfjax.core.model import Model
 from mfjax.core.runtime.tracing import PyTree, Real, epsilon
 from mfjax.meanfield.conserved import Conservation, laws_from
-from mfjax.meanfield.flat import flat_field, general_solver, shifted_solver
+from mfjax.meanfield.flat import flat_field, shifted_solver, solver_by_structure
 from mfjax.meanfield.totals import Totals, constant_weights
 from mfjax.numerics.linear.blocks import applied
 from mfjax.numerics.linear.dense import LinearMap, checked_solution, inverse_of, inverse_of_update
@@ -40,7 +40,7 @@ class System:
         system = cls(model, start, None)
         if (weights := constant_weights(model, start)) is not None:
             sizes = abs(near) + system.floor(near) + jnp.finfo(near.dtype).tiny
-            system.laws = Totals.anchored(weights, sizes, system.typical_rate(near))
+            system.laws = Totals.with_outlets(weights, sizes, system.typical_rate(near))
         return system
 
     @classmethod
@@ -65,12 +65,14 @@ class System:
             return shifted_solver(self.model, self.unravel(x))
         if isinstance(laws, Conservation):
             return inverse_of(jax.jacfwd(self.field)(x))
-        # The correction adds -rate anchorsᵀ weights to the Jacobian. Its diagonal part makes the
-        # band regular, and the rest has a low rank.
+        # With E for the outlets and W for the weights, the Jacobian of `field` is
+        #     J - rate Eᵀ W  =  (J - rate Eᵀ E) - rate Eᵀ (W - E).
+        # The first part is J with a shift at each outlet, which is regular and keeps the band.
+        # The second has a low rank. A model's own solver takes no such shift, so it is not used.
         return inverse_of_update(
-            general_solver(self.model, self.unravel(x), laws.rate * laws.anchors.sum(0)),
-            spread=lambda values: -laws.rate * laws.at_anchors(values),
-            gather=lambda change: applied(laws.weights - laws.anchors, change),
+            solver_by_structure(self.model, self.unravel(x), laws.rate * laws.outlets.sum(0)),
+            spread=lambda values: -laws.rate * laws.at_outlets(values),
+            gather=lambda change: applied(laws.weights - laws.outlets, change),
             like=laws.weights[:, 0],
         )
 
@@ -119,13 +121,18 @@ class _Iterate(NamedTuple):
     steps: Real
 
 
-def polish(system: System, start: Array, probe: Array | None = None) -> Polished:
-    """Find the root to rounding, by Newton's method.
+def polish(system: System, guess: Array, probe: Array | None = None) -> Polished:
+    """Find a root by Newton's method, until the next step would not change most of its digits.
 
-    With a `probe` this is a quick attempt from a guess. It does not check its linear solves, and
-    gives up as soon as the steps do not contract.
+    Args:
+        system: The equations.
+        guess: Where the steps begin.
+        probe: A vector whose `response` is wanted. It also marks a quick attempt from a neighbour's
+            root, which does not check its linear solves, and ends if the steps do not contract.
     """
-    eps, floor, is_attempt = epsilon(start), system.floor(start), probe is not None
+    eps, floor, is_attempt = epsilon(guess), system.floor(guess), probe is not None
+    # It aims at three quarters of the digits. Stiff rates may leave half, which is accepted.
+    aim, acceptable = eps**0.75, eps**0.45
 
     def largest(step: Array, sizes: Real) -> Array:
         shares = jnp.where(step == 0, 0, abs(step) / sizes)
@@ -148,16 +155,15 @@ def polish(system: System, start: Array, probe: Array | None = None) -> Polished
             steps=last.steps + 1,
         )
 
-    def is_settled(last: _Iterate) -> Array:
-        return (last.expected_step <= eps**0.75) | (last.step <= eps**0.45)
+    def is_acceptable(last: _Iterate) -> Array:
+        return (last.expected_step <= aim) | (last.step <= acceptable)
 
     def unfinished(last: _Iterate) -> Array:
-        # It aims at three quarters of the digits. Stiff rates may leave half, which is accepted.
-        done = (last.expected_step <= eps**0.75) | is_settled(last) & (last.steps >= _USUAL_STEPS)
+        done = (last.expected_step <= aim) | is_acceptable(last) & (last.steps >= _USUAL_STEPS)
         is_lost = ~jnp.isfinite(last.x).all() | (is_attempt & ~last.contracted)
         return ~done & ~is_lost & (last.steps < _MAX_STEPS)
 
-    endless = jnp.full((), jnp.inf, start.dtype)
-    first = _Iterate(start, endless, endless, endless, jnp.array(True), probe, jnp.int32(0))
+    endless = jnp.full((), jnp.inf, guess.dtype)
+    first = _Iterate(guess, endless, endless, endless, jnp.array(True), probe, jnp.int32(0))
     last = lax.while_loop(unfinished, improve, first)
-    return Polished(last.x, is_settled(last), last.contracted, last.response)
+    return Polished(last.x, is_acceptable(last), last.contracted, last.response)

@@ -1,8 +1,9 @@
 """Totals that a model conserves at all values of its parameters, as shares that add up to 1 are.
 
 Their weights are constants. So they are found once for each kind of model, from its vector field at
-random states and parameters, and holding them leaves a banded Jacobian banded. Any other law, such
-as one whose weights are parameters, is left to the dense methods of `conserved`.
+random states and parameters, and holding them leaves a banded Jacobian banded. Samples prove
+nothing, so `verdict` checks each total at each root. Any other law, such as one whose weights are
+parameters, is left to the dense methods of `conserved`.
 """
 
 from typing import NamedTuple
@@ -24,21 +25,21 @@ _SPARE_SAMPLES = 16
 
 
 class Totals(NamedTuple):
-    """Conserved totals, each of which is held by a drift in one entry of the state, its anchor.
+    """Conserved totals. Any excess of each is drained through one entry of the state, its outlet.
 
     Attributes:
-        weights: [total, entry]. Each total has the weight 1 at its anchor, and 0 at the others'.
-        anchors: [total, entry]: 1 at the anchor, and otherwise 0.
+        weights: [total, entry]. Each total has the weight 1 at its outlet, and 0 at the others'.
+        outlets: [total, entry]: 1 at the outlet, and otherwise 0.
         rate: At which a total returns to that of the start.
     """
 
     weights: Array
-    anchors: Array
+    outlets: Array
     rate: Real
 
     @classmethod
-    def anchored(cls, weights: np.ndarray, sizes: Array, rate: Real) -> "Totals":
-        """Anchor each total where most of it lies, given the `sizes` of the state's entries.
+    def with_outlets(cls, weights: np.ndarray, sizes: Array, rate: Real) -> "Totals":
+        """Put each total's outlet where most of it lies, given the `sizes` of the entries.
 
         An entry that is nearly empty would hold the others too weakly, and cost digits.
         """
@@ -46,21 +47,21 @@ class Totals(NamedTuple):
 
         def eliminate(weights: Array, is_this: Array) -> tuple[Array, Array]:
             row = (is_this[:, None] * weights).sum(0)
-            anchor = (jnp.arange(len(row)) == jnp.argmax(abs(row) * sizes)).astype(row.dtype)
-            at_anchor = (weights * anchor).sum(1)
-            row /= (is_this * at_anchor).sum()
-            return jnp.where(is_this[:, None], row, weights - at_anchor[:, None] * row), anchor
+            outlet = (jnp.arange(len(row)) == jnp.argmax(abs(row) * sizes)).astype(row.dtype)
+            at_outlet = (weights * outlet).sum(1)
+            row /= (is_this * at_outlet).sum()
+            return jnp.where(is_this[:, None], row, weights - at_outlet[:, None] * row), outlet
 
         first = jnp.asarray(weights, sizes.dtype)
         return cls(*lax.scan(eliminate, first, jnp.eye(len(weights), dtype=bool)), rate)
 
-    def at_anchors(self, values: Array) -> Array:
-        """Return a state that has one value at each anchor, and zeros elsewhere."""
-        return applied(self.anchors.T, values)
+    def at_outlets(self, values: Array) -> Array:
+        """Return a state that has one value at each outlet, and zeros elsewhere."""
+        return applied(self.outlets.T, values)
 
     def excess(self, change: Array) -> Array:
-        """Return what a change of the state adds to each total, placed at its anchor."""
-        return self.at_anchors(applied(self.weights, change))
+        """Return what a change of the state adds to each total, placed at its outlet."""
+        return self.at_outlets(applied(self.weights, change))
 
     def correction(self, change: Array) -> Array:
         """Return a drift that undoes the excess. See `Conservation.correction` for its purpose."""
@@ -68,11 +69,11 @@ class Totals(NamedTuple):
 
     def bound(self, sizes: Array) -> Array:
         """Return the most that errors of these sizes can add to `excess`."""
-        return self.at_anchors(applied(abs(self.weights), sizes))
+        return self.at_outlets(applied(abs(self.weights), sizes))
 
 
 def constant_weights(model: Model, start: PyTree) -> np.ndarray | None:
-    """Return a row of weights for each total that the model always conserves; None if none."""
+    """Return a row of weights for each total that all samples conserve; None if there is none."""
     if declares_no_laws(model, start):
         return None
     return _constant_weights(FlatField.like(start), Signature.of(model))
@@ -115,7 +116,7 @@ def _sampled_rates(field: FlatField, model: Signature, count: int) -> np.ndarray
     # Most states are shares. A few are larger, to reach a leak that begins at some threshold.
     scales = np.resize([1, 1 / size, 1, 0.5, 1, 1 / size, 10, 1000], count)[:, None]
     states = (scales * random.uniform(0, 1, (count, size))).astype(dtype)
-    leaves = [random.uniform(0.5, 2, (count, *shape)).astype(kind) for shape, kind in model.leaves]
+    leaves = [(30 ** random.uniform(-1, 1, (count, *x))).astype(kind) for x, kind in model.leaves]
 
     @exact_products
     def rates_at(sample: tuple[list[Array], Array]) -> Array:

@@ -17,6 +17,7 @@ from mfjax.core.status import Code, first_of
 from mfjax.meanfield.approach import Accuracy, Arrival
 from mfjax.meanfield.flat import shifted_solver
 from mfjax.meanfield.newton import Polished, System
+from mfjax.meanfield.totals import declares_no_laws
 from mfjax.numerics.linear.lyapunov import is_stable
 from mfjax.numerics.linear.stability import Decay, decay_of, random_vector, spectral_radius
 
@@ -91,8 +92,9 @@ def quick_verdict(
     else:
         decay = decay_at(system, root, slowest, has_arrived & ~has_collapsed)
 
+    may_hide_a_law = may_be_singular & (not declares_no_laws(system.model, system.unravel(root)))
     code = first_of(
-        (~converged | has_collapsed, Code.DEGENERATE),
+        (~converged | has_collapsed | may_hide_a_law, Code.DEGENERATE),
         (~has_arrived | breaks_a_law, Code.NOT_SETTLED),
         (decay.has_grown, Code.UNSTABLE_POINT),
     )
@@ -107,7 +109,8 @@ def dense_verdict(
     root, laws, eps = polished.root, system.laws, epsilon(polished.root)
     has_arrived = is_near(system, root, arrival, accuracy)
     if system.model.has_one_attractor():
-        return first_of((~(polished.converged & has_arrived), Code.NOT_SETTLED))
+        is_root = polished.converged & vanishes(system, root, flows_at(system, root))
+        return first_of((~(is_root & has_arrived), Code.NOT_SETTLED))
 
     # The integration may have come to within rounding, so a point above that is looked at too.
     above_rounding = root + eps**0.6 * jnp.maximum(abs(root).max(), abs(system.start).max())

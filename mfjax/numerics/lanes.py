@@ -1,7 +1,7 @@
 """Running one program for many points at once, with the points on the last axis of every array.
 
-The points that run side by side are *lanes*. `jax.vmap` gives the same results as this module, but
-a CPU runs them several times slower, for four reasons:
+The points that run side by side are *lanes*. `jax.vmap` gives the same results as this module, to
+rounding, but a CPU runs them several times slower, for four reasons:
 
 - It puts the points on the first axis, so that the processor's vectors run along a short state.
 - XLA calls the C library for each power and logarithm in float64, one number at a time.
@@ -99,9 +99,10 @@ def map_in_lanes(
 
 
 def scan_of_short_steps(step: Callable, first: PyTree, rows: PyTree, reverse: bool = False) -> Any:
-    """Run a `lax.scan` that in lanes becomes `xla.one_kernel`. Its step must close over no array.
+    """Run a `lax.scan` that in lanes becomes `xla.one_kernel`.
 
-    It is for steps that are less work than XLA's scheduling of their operations.
+    It is for steps that are less work than XLA's scheduling of their operations. The step must not
+    close over an array: XLA can abort the process if a kernel has an input that it never reads.
     """
     with jax.named_scope(_SHORT_STEPS):
         return lax.scan(step, first, rows, reverse=reverse)
@@ -181,7 +182,7 @@ class _Runner:
             return self._while(options, operands)
         if name == "scan":
             return self._scan(equation, operands)
-        if name == "unvmap_any":
+        if name == "unvmap_any":  # by which equinox's loops go on, so idle lanes must not count
             return [_Value((operands[0].array & self.active).any(), False)]
         if name in _OVER_THE_BATCH:
             return [_Value(_OVER_THE_BATCH[name](operands[0].array), False)]
@@ -193,6 +194,8 @@ class _Runner:
 
         if name == "cond":
             return self._cond(options, operands)
+        if name == "only_where":
+            operands = [_Value(self.spread(operands[0]) & self.active, True), *operands[1:]]
         if name == "custom_linear_solve":
             return self._linear_solve(options, operands)
         # These two are equinox's, and come with the loops of diffrax.

@@ -47,9 +47,9 @@ def equilibrium(
             chosen to suit them; under `jit` or `vmap` it is 128, or 64 for a `Fleet` or with
             `servers`, or 32 with two `terms`. The level recursion of a `Supermarket` sums the
             whole tail, and this only sets how much of it is kept.
-        solver: A solver of diffrax, for the way to the equilibrium; by default `Kvaerno3`, with
-            the model's own linear solves. It implies `method="ode"`. Newton's method finds the
-            last digits, and derivatives stay implicit.
+        solver: A solver of diffrax, for the way to the equilibrium; by default `Tsit5`, and then
+            `Kvaerno3` if that is slow. It implies `method="ode"`. Newton's method finds the last
+            digits, and derivatives stay implicit.
         stepsize_controller: Likewise.
         dt0: The first step; for `diffrax.ConstantStepSize`, every step.
         throw: Whether to raise when there is no answer. If not, the result has a `status`,

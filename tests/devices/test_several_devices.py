@@ -20,7 +20,7 @@ TWO_DEVICES = jax.local_devices()[:2]
 
 @pytest.fixture
 def devices_used(monkeypatch):
-    """Make chunks small, and collect the device that each is solved on."""
+    """Make chunks and pieces small, and collect the device that each is solved on."""
     used, solve_on = set(), Job._for_each_on
 
     def recorded(job, device, *work):
@@ -28,6 +28,7 @@ def devices_used(monkeypatch):
         return solve_on(job, device, *work)
 
     monkeypatch.setattr(Job, "chunk", lambda *_: CHUNK)
+    monkeypatch.setattr(Job, "rows_among_neighbours", lambda *_: CHUNK)
     monkeypatch.setattr(Job, "_for_each_on", recorded)
     return used
 

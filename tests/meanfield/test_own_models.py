@@ -105,7 +105,9 @@ class Ring(mf.Model):
 @pytest.mark.optimised
 def test_a_growing_oscillation_is_seen_in_a_state_too_large_for_dense_matrices():
     close(mf.equilibrium(Ring(-0.1)).jobs, 1, 1e-10)
-    assert mf.equilibrium(Ring(0.1), throw=False).status.name == "unstable_point"
+    close(mf.equilibrium(Ring(-1e-4)).jobs, 1, 1e-10)
+    for growth in 0.1, 1e-4:
+        assert mf.equilibrium(Ring(growth), throw=False).status.name == "unstable_point"
 
 
 def test_stability_by_solves_agrees_with_the_eigenvalues():

@@ -28,9 +28,6 @@ jaxlib spreads such a batch over XLA's threads, and blocks one of them to wait f
 With as many batches at once as there are cores, all wait for ever.
 """
 
-SMALL_MATRIX_ENTRIES = 36 if TUNING else 0
-"""A batch of eight solves this small is not spread: it stays under jaxlib's 200,000 operations."""
-
 large_batch: Any = jax.make_user_context(False)
 """Trace under `large_batch(True)` for our `exp` and `log`, which vectorise, but are long."""
 

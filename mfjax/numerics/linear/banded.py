@@ -55,10 +55,11 @@ class BandedMatrix(NamedTuple):
 class _Levels(NamedTuple):
     """The factors of A. Eliminating the later levels leaves, for each level k:
 
-    x[k] = offset[k] - from_below[k] x[k - 1],  offset[k] = pivot[k] (f[k] - above[k] offset[k + 1])
+    offset[k] = inverse[k] (f[k] - above[k] offset[k + 1])
+    x[k] = offset[k] - from_below[k] x[k - 1]
     """
 
-    pivot: Array
+    inverse: Array
     above: Array
     from_below: Array
 
@@ -106,21 +107,21 @@ def solve_banded_transposed(factors: BandedFactors, right: Bordered) -> Bordered
 def _eliminate(below: Array, diagonal: Array, above: Array) -> _Levels:
     """Eliminate from the last level to the first.
 
-    In a queue, what goes up a level comes down again. So in this order a pivot is the rate of
-    going down, and is never small.
+    The levels begin near the state's first entry, which for a queue is usually the shortest length.
+    What goes up a level then comes down again, so a pivot is a rate of going down, and not small.
     """
 
     def step(next_from_below: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         below, diagonal, above = row
-        pivot = unpivoted_inverse(diagonal - product(above, next_from_below))
-        from_below = product(pivot, below)
-        return from_below, (pivot, from_below)
+        inverse = unpivoted_inverse(diagonal - product(above, next_from_below))
+        from_below = product(inverse, below)
+        return from_below, (inverse, from_below)
 
     rows = below, diagonal, above
-    _, (pivots, from_below) = scan_of_short_steps(
+    _, (inverses, from_below) = scan_of_short_steps(
         step, jnp.zeros_like(below[0]), rows, reverse=True
     )
-    return _Levels(pivots, above, from_below)
+    return _Levels(inverses, above, from_below)
 
 
 @one_kernel
@@ -128,8 +129,8 @@ def _substitute(levels: _Levels, right: Array) -> Array:
     """Solve A x = right, for columns [level, entry, column]."""
 
     def downwards(next_offset: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        pivot, above, value = row
-        offset = product(pivot, value - product(above, next_offset))
+        inverse, above, value = row
+        offset = product(inverse, value - product(above, next_offset))
         return offset, offset
 
     def upwards(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -139,7 +140,7 @@ def _substitute(levels: _Levels, right: Array) -> Array:
 
     nothing = jnp.zeros_like(right[0])
     _, offsets = scan_of_short_steps(
-        downwards, nothing, (levels.pivot, levels.above, right), reverse=True
+        downwards, nothing, (levels.inverse, levels.above, right), reverse=True
     )
     return scan_of_short_steps(upwards, nothing, (levels.from_below, offsets))[1]
 
@@ -154,10 +155,10 @@ def _substitute_transposed(levels: _Levels, right: Array) -> Array:
         return product(from_below.T, offset), offset
 
     def upwards(passed_up: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        pivot, above, offset = row
-        entries = product(pivot.T, offset - passed_up)
+        inverse, above, offset = row
+        entries = product(inverse.T, offset - passed_up)
         return product(above.T, entries), entries
 
     nothing = jnp.zeros_like(right[0])
     _, offsets = scan_of_short_steps(downwards, nothing, (levels.from_below, right), reverse=True)
-    return scan_of_short_steps(upwards, nothing, (levels.pivot, levels.above, offsets))[1]
+    return scan_of_short_steps(upwards, nothing, (levels.inverse, levels.above, offsets))[1]

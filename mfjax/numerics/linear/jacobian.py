@@ -137,7 +137,7 @@ def _solve(factors: JacobianFactors, right: Array, transposed: bool) -> Array:
         if factors.structure is None:
             return solve_dense(arrays, right, transposed)
         layout = factors.structure.layout
-        # The equations of the totals, and those of the padding, have 0 on the right.
+        # The equations of the auxiliaries, and those of the padding, have 0 on the right.
         found = (solve_banded_transposed if transposed else solve_banded)(
             arrays, Bordered(_at(right, layout.levels), _at(right, layout.border))
         )
@@ -152,9 +152,9 @@ def _solve(factors: JacobianFactors, right: Array, transposed: bool) -> Array:
 def _banded_matrix(structure: Structure, args: PyTree, x: Array, shift: Array) -> BandedMatrix:
     from mfjax.numerics.linear.sparsity import apply_extended
 
-    (levels, border), (pattern, totals) = structure.layout, structure.sparsity
+    (levels, border), (pattern, auxiliaries) = structure.layout, structure.sparsity
     (count, width), inputs = levels.shape, jax.tree.leaves((args, x))
-    apply = partial(apply_extended, structure.program, totals, inputs)
+    apply = partial(apply_extended, structure.program, auxiliaries, inputs)
 
     # An entry's colour is its place among three levels. Each entry of the border has its own.
     colours = np.empty(pattern.shape[0], np.int32)

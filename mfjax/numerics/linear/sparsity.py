@@ -4,9 +4,9 @@ The program dx -> J dx is linear, so it is made of few kinds of operation. This 
 and notes for every entry of every array which unknowns that entry reads. No parameter's value is
 used, so the pattern holds for all values and for both sides of any `jnp.where`.
 
-If all levels of a model read one total, such as the mean queue, every entry of J is nonzero. So a
-total becomes an unknown of its own, with one more equation that defines it. So does each entry of
-a running sum. The *extended* matrix that results is larger than J, but sparse again.
+If all levels of a model read one sum, such as the mean queue, every entry of J is nonzero. So a
+wide sum becomes an *auxiliary* unknown, with one more equation that defines it. So does each entry
+of a running sum. The *extended* matrix that results is larger than J, but sparse again.
 """
 
 import functools
@@ -22,13 +22,14 @@ from scipy import sparse
 
 from mfjax.core.runtime.jaxprs import ELEMENTWISE, evaluate, interpret
 
-_FEW = 8  # the most entries in one total, and the most terms of a sum that is left as it is
-_MOST_TOTALS = 64
-_MOST_UNKNOWNS = 32  # times the size of the state: room for the totals and for running sums
+_MOST_ENTRIES_OF_A_SUM = 8  # a larger array, such as a sum over classes, belongs in the band
+_FEW_TERMS = 8  # a sum or a running sum of so few is left as it is
+_MOST_SUMS = 64
+_MOST_UNKNOWNS = 32  # times the size of the state: room for running sums
 _MOST_NONZEROS = 2**25  # in the pattern of one array
 
 
-class Total(NamedTuple):
+class Auxiliary(NamedTuple):
     """An array of the program whose entries are unknowns too.
 
     Attributes:
@@ -43,10 +44,10 @@ class Total(NamedTuple):
 
 
 class Sparsity(NamedTuple):
-    """The pattern of the extended matrix. Its unknowns are the state and then the totals."""
+    """The pattern of the extended matrix. Its unknowns are the state and then the auxiliaries."""
 
     pattern: sparse.csr_array
-    totals: tuple[Total, ...]
+    auxiliaries: tuple[Auxiliary, ...]
 
 
 class _TooDenseError(Exception):
@@ -62,14 +63,18 @@ def find_sparsity(program: Any) -> Sparsity | None:
         (output,) = interpret(program, inputs, analysis.apply, _Array.from_constant)
     except _TooDenseError:
         return None
-    return analysis.without_unread_totals(output)
+    return analysis.without_unread_auxiliaries(output)
 
 
-def apply_extended(program: Any, totals: Sequence[Total], inputs: list, vector: Array) -> Array:
+def apply_extended(
+    program: Any, auxiliaries: Sequence[Auxiliary], inputs: list, vector: Array
+) -> Array:
     """Multiply a vector by the extended matrix. `inputs` are all of the program's but dx."""
-    ends = np.cumsum([program.in_avals[-1].size, *(total.size for total in totals)])
+    ends = np.cumsum([program.in_avals[-1].size, *(auxiliary.size for auxiliary in auxiliaries)])
     change, *values = jnp.split(vector, ends[:-1])
-    unknown_at = {total.result: (total, x) for total, x in zip(totals, values, strict=True)}
+    unknown_at = {
+        auxiliary.result: (auxiliary, x) for auxiliary, x in zip(auxiliaries, values, strict=True)
+    }
     definitions, numbers = [], iter(range(2**62))
 
     def apply(equation: Any, operands: list) -> list:
@@ -77,9 +82,9 @@ def apply_extended(program: Any, totals: Sequence[Total], inputs: list, vector: 
         for place, result in enumerate(results):
             if (number, place) not in unknown_at:
                 continue
-            total, unknown = unknown_at[number, place]
+            auxiliary, unknown = unknown_at[number, place]
             unknown = unknown.reshape(result.shape)
-            if total.is_running:
+            if auxiliary.is_running:
                 result = operands[0] + _previous(unknown, equation.params, jnp)
             definitions.append((result - unknown).ravel())
             results[place] = unknown
@@ -160,12 +165,12 @@ class _Array:
 
 
 class _Analysis:
-    """Follows the program, and collects the totals with the rows of their definitions."""
+    """Follows the program, and collects the auxiliaries with the rows of their definitions."""
 
     def __init__(self, size: int) -> None:
-        self.size, self.capacity = size, _MOST_UNKNOWNS * size + _MOST_TOTALS
+        self.size, self.capacity = size, _MOST_UNKNOWNS * size + _MOST_SUMS
         self.unknowns, self.equations = 0, 0
-        self.definitions: dict[Total, sparse.csr_array] = {}
+        self.definitions: dict[Auxiliary, sparse.csr_array] = {}
 
     def new_unknowns(self, shape: tuple) -> _Array:
         count = math.prod(shape)
@@ -180,54 +185,59 @@ class _Analysis:
         self.equations += 1
         if all(x.reads is None for x in operands):
             return [_Array(x, source=(equation, operands, i)) for i, x in enumerate(shapes)]
-        if equation.primitive.name == "cumsum" and shapes[0][equation.params["axis"]] > _FEW:
+        if equation.primitive.name == "cumsum" and shapes[0][equation.params["axis"]] > _FEW_TERMS:
             return [self._running_sum((number, 0), equation.params, operands[0])]
 
         results = []
         for place, reads in enumerate(_reads_of_results(equation, operands)):
             array = _Array(shapes[place], reads)
-            results.append(self._total((number, place), array) if self._is_total(array) else array)
+            results.append(
+                self._wide_sum((number, place), array) if self._is_wide_sum(array) else array
+            )
         return results
 
-    def _is_total(self, array: _Array) -> bool:
-        """Tell whether it is small, and reads more unknowns than a level of any useful band has."""
-        if array.reads is None or not 0 < array.size <= _FEW:
-            return False
-        reads_many = np.diff(array.reads.indptr).max() > max(_FEW, 2 * math.sqrt(self.size))
-        so_far = sum(total.size for total in self.definitions if not total.is_running)
-        return reads_many and so_far + array.size <= _MOST_TOTALS
+    def _is_wide_sum(self, array: _Array) -> bool:
+        """Tell whether an array is small, and reads more unknowns than a few levels hold.
 
-    def _total(self, result: tuple[int, int], array: _Array) -> _Array:
+        A state has more levels than entries in each, so a level holds under the root of its size.
+        """
+        if array.reads is None or not 0 < array.size <= _MOST_ENTRIES_OF_A_SUM:
+            return False
+        reads_many = np.diff(array.reads.indptr).max() > max(_FEW_TERMS, 2 * math.sqrt(self.size))
+        so_far = sum(auxiliary.size for auxiliary in self.definitions if not auxiliary.is_running)
+        return reads_many and so_far + array.size <= _MOST_SUMS
+
+    def _wide_sum(self, result: tuple[int, int], array: _Array) -> _Array:
         unknowns = self.new_unknowns(array.shape)
-        self.definitions[Total(result, array.size, False)] = array.reads + unknowns.reads
+        self.definitions[Auxiliary(result, array.size, False)] = array.reads + unknowns.reads
         return unknowns
 
     def _running_sum(self, result: tuple[int, int], options: dict, terms: _Array) -> _Array:
         sums = self.new_unknowns(terms.shape)
         previous = _taken(sums, _previous(sums.numbers(), options, np))
-        self.definitions[Total(result, sums.size, True)] = terms.reads + previous + sums.reads
+        self.definitions[Auxiliary(result, sums.size, True)] = terms.reads + previous + sums.reads
         return sums
 
-    def without_unread_totals(self, output: _Array) -> Sparsity:
-        """Assemble the pattern. A program may compute totals that its output never uses."""
+    def without_unread_auxiliaries(self, output: _Array) -> Sparsity:
+        """Assemble the pattern. A program may compute auxiliaries that its output never uses."""
         rows = [output.reads]
         if output.reads is None:
             rows = [sparse.csr_array((self.size, self.capacity), dtype=bool)]
         is_kept = np.arange(self.capacity) < self.size
-        is_read, end, totals = np.zeros(self.capacity, bool), self.unknowns, list[Total]()
+        is_read, end, auxiliaries = np.zeros(self.capacity, bool), self.unknowns, list[Auxiliary]()
         is_read[rows[0].indices] = True
-        for total, definition in reversed(self.definitions.items()):
-            columns, end = slice(end - total.size, end), end - total.size
+        for auxiliary, definition in reversed(self.definitions.items()):
+            columns, end = slice(end - auxiliary.size, end), end - auxiliary.size
             if is_read[columns].any():
                 is_kept[columns] = is_read[definition.indices] = True
-                totals.insert(0, total)
+                auxiliaries.insert(0, auxiliary)
                 rows.insert(1, definition)
         pattern = sparse.vstack(rows, format="csr")[:, np.flatnonzero(is_kept)]
-        return Sparsity(sparse.csr_array(pattern), tuple(totals))
+        return Sparsity(sparse.csr_array(pattern), tuple(auxiliaries))
 
 
 def _reads_of_results(equation: Any, operands: list[_Array]) -> list[Any]:
-    """Return what each result of a linear operation reads. An unknown one may read everything."""
+    """Return what each result of a linear operation reads. One with no rule may read everything."""
     name, varying = equation.primitive.name, [x for x in operands if x.reads is not None]
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
     has_fixed_indices = all(x.is_constant for x in _indices_among(equation, operands))
@@ -244,7 +254,7 @@ def _reads_of_results(equation: Any, operands: list[_Array]) -> list[Any]:
         return [_scattered_sum(equation, *operands)]
     if name in ("conv_general_dilated", "cumsum") and len(varying) == 1:
         return [_probed(equation, operands, varying[0])]
-    if name == "while":  # the rows of a total need reverse mode, which such a loop lacks
+    if name == "while":  # the rows of an auxiliary need reverse mode, which such a loop lacks
         raise _TooDenseError
 
     everything = _union([_added_into(1, x.numbers(), x, ()) for x in varying])

@@ -43,9 +43,12 @@ def spectral_radius(apply: LinearMap, like: Array) -> Array:
 
 
 class Decay(NamedTuple):
-    """What the transforms did to the vector. If it neither decayed nor grew, the test is undecided.
+    """What the transforms did to the vector.
 
     Attributes:
+        has_decayed: Whether it fell far enough to show that J is stable.
+        has_grown: Whether it became huge, or was still growing when the test ended. If it neither
+            decayed nor grew, some mode is damped too lightly for this test to be sure of it.
         damping: The logarithm of the factor by which it shrank, for one transform at each shift.
             That is about twice the least damping ratio of an oscillating mode, and over 1 if no
             mode oscillates.
@@ -58,6 +61,7 @@ class Decay(NamedTuple):
 
 class _Round(NamedTuple):
     vector: Array
+    earlier_size: Array  # before the last round
     repeats: Array  # of each transform in the next round
     repeats_so_far: Array
 
@@ -95,7 +99,9 @@ def decay_of(
             return state[0] < _SHIFT_RATIO * jnp.maximum(fastest, slowest)
 
         _, vector = lax.while_loop(is_within_the_rates, at_shift, (slowest / 2, last.vector))
-        return _Round(vector, 2 * last.repeats, last.repeats_so_far + last.repeats)
+        return _Round(
+            vector, _length(last.vector), 2 * last.repeats, last.repeats_so_far + last.repeats
+        )
 
     def is_undecided(last: _Round) -> Array:
         size = _length(last.vector)
@@ -104,11 +110,14 @@ def decay_of(
     should_test &= (slowest > 0) & jnp.isfinite(slowest + fastest)
     first = within_subspace(jnp.asarray(random_vector(like)))
     last = lax.while_loop(
-        is_undecided, one_round, _Round(first, jnp.int32(_FIRST_REPEATS), jnp.int32(0))
+        is_undecided,
+        one_round,
+        _Round(first, _length(first), jnp.int32(_FIRST_REPEATS), jnp.int32(0)),
     )
     size = _length(last.vector)
     damping = -jnp.log(size) / jnp.maximum(last.repeats_so_far, 1).astype(size.dtype)
-    return Decay(should_test & (size <= _DECAYED), ~(size < _GROWN), damping)
+    has_grown = should_test & ~((size < _GROWN) & (size <= last.earlier_size))  # NaN is an overflow
+    return Decay(should_test & (size <= _DECAYED), has_grown, damping)
 
 
 def _length(vector: Array) -> Array:

@@ -11,7 +11,10 @@ _MOST_COMPARISONS = 2**22  # of boxes at once
 
 
 class Space(NamedTuple):
-    """The range of each number that varies in a sweep. Coordinates run from 0 to 1 across it."""
+    """The range of each number that varies in a sweep.
+
+    Coordinates run from 0 to 1 across each range. Across a wide one they follow the logarithm.
+    """
 
     least: np.ndarray
     greatest: np.ndarray

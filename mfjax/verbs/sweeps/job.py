@@ -3,6 +3,7 @@
 A sweep is cut into *pieces*, each of which goes to one thread or worker and is stored as a whole.
 A piece is solved in *chunks*, which are the rows of one call of the compiled program. Within a
 chunk, the rows that are solved side by side under `vmap` are a *batch*, and each is a *lane* of it.
+The batches of `numerics.lanes`, which has its own way to run them, are called *blocks*.
 """
 
 import contextlib
@@ -176,8 +177,8 @@ class Job:
         chunk = self.chunk(plan, memory_of(device))
         model, plan = as_floats((self.model, plan), dtype)
         workload = self.workload(plan)
-        # A CPU gains little from a batch of large matrices.
-        if is_accelerator(device) or workload.matrix_entries <= xla.SMALL_MATRIX_ENTRIES:
+        # A CPU takes a whole chunk as one batch only if the solves hold no matrices.
+        if is_accelerator(device) or not workload.matrix_entries:
             workload = workload._replace(lanes=chunk)
         # A CPU can hang if several threads factor batches of matrices at once.
         exclusive = not is_accelerator(device) and workload.factors_batches

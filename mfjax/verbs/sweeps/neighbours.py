@@ -8,23 +8,25 @@ from an interpolation of the anchors' roots, and the results are accepted if all
 1. Every anchor has a stable equilibrium, and none is much nearer to oscillating than the others.
 2. Newton's method leads from the centre's root to each corner's, so they lie on one branch.
 3. At every point of the cell it contracts, to a root that lies among the anchors' roots. The same
-   goes for the other traits of `fixed_point.Continued`.
+   goes for the start, the drift there, and the responses that `fixed_point.Continued` holds.
 4. The cell is not beside a *dispute*, whose cause could reach in between its anchors. That is a
    cell that fails test 1, or in which Newton's method leads to another root than a corner's own.
-5. If there is a dispute anywhere, the cell's anchors do not oscillate. A path that swings to and
-   fro can end in different basins from starts that are very close together.
+5. If there is a dispute among these points, the cell's anchors do not oscillate. A path that swings
+   to and fro can end in different basins from starts that are very close together.
 
 Any other cell is split and tried again. A large cell may fail tests 2 and 3 merely by being large.
 When cells are too small to pay for their anchors, every failure counts as a dispute, and the points
-that are left are integrated.
+that are left are integrated. A region that lies between anchors, and shows in none of the
+quantities of test 3, is missed.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from mfjax.core.runtime.tracing import taken
 from mfjax.core.status import Code
 from mfjax.meanfield.fixed_point import Continued, Root
 from mfjax.verbs.sweeps.cells import Boxes, Space, split
@@ -69,11 +71,11 @@ def find_roots(values: np.ndarray, space: Space, solvers: Solvers) -> Root:
         search.try_cells(size, is_finest=True)
 
     is_left = np.ones(points, bool)
-    for cells, _ in search.accepted:
-        is_left[cells] = False
+    for accepted in search.accepted:
+        is_left[accepted.cells] = False
     if is_left.all():
         return solvers.integrate(values)
-    roots = Root(search.roots, np.zeros(points, np.int8), np.zeros(points, bool))
+    roots = Root(search.roots, np.full(points, Code.OK, np.int8), np.zeros(points, bool))
     if is_left.any():
         integrated = solvers.integrate(values[:, is_left])
         for whole, part in zip(roots[:3], integrated, strict=False):
@@ -89,16 +91,22 @@ class _Anchors(NamedTuple):
         dispute: Whether they fail in a way that shows a dispute.
         oscillate: Whether any has a mode that is not well damped.
         corner_roots: [cell, corner, entry].
-        least: [cell, 1 + trait, entry]: the lower bound for the root and the traits of a point.
-        greatest: The upper bound.
+        bounds: Those within which test 3 wants the points.
     """
 
     agree: np.ndarray
     dispute: np.ndarray
     oscillate: np.ndarray
     corner_roots: np.ndarray
-    least: np.ndarray
-    greatest: np.ndarray
+    bounds: "_Ranges"
+
+
+class _Accepted(NamedTuple):
+    """Cells of one size that have passed so far, with what may yet reopen them."""
+
+    cells: np.ndarray
+    boxes: Boxes
+    oscillate: np.ndarray
 
 
 class _Search:
@@ -106,7 +114,7 @@ class _Search:
 
     Attributes:
         open: Arrays of the cells that are still to be tried.
-        accepted: Arrays of the others, with their boxes.
+        accepted: The cells that have passed.
         disputed_centres: Those of all disputes so far. A smaller cell's anchors could miss what
             one of them found, so no cell that holds one is accepted.
         roots: [point, entry]. It holds results for the points of the accepted cells.
@@ -120,7 +128,7 @@ class _Search:
             self.coordinates = space.coordinates(values)
         self.extent = Boxes.around(finite[None], self.coordinates)
         self.open = [finite[None]]
-        self.accepted: list[tuple[np.ndarray, Boxes]] = []
+        self.accepted: list[_Accepted] = []
         self.roots: np.ndarray = np.empty(0)
         self.disputed_centres = np.empty((0, len(values)))
 
@@ -128,36 +136,42 @@ class _Search:
         """Split the open cells to `size` points at most, and accept those that pass every test."""
         cells = np.concat([split(some, self.coordinates, size) for some in self.open])
         boxes = self._boxes(cells)
+
+        # Tests 1 and 2. Disputes come first, so that no points are solved in vain.
         anchors = self._anchors(boxes)
-        is_disputed = ~anchors.agree if is_finest else anchors.dispute
-        self.disputed_centres = np.concat([self.disputed_centres, boxes.centres()[is_disputed]])
+        disputes = boxes.chosen(~anchors.agree if is_finest else anchors.dispute)
+        self.open = []
+        self._note(disputes)
+        candidates = anchors.agree & ~self._is_affected(boxes, anchors.oscillate, disputes)
 
-        passes = anchors.agree & ~boxes.touch(boxes.chosen(is_disputed).widened())
-        if len(self.disputed_centres):
-            passes &= ~anchors.oscillate
-            passes &= ~boxes.touch(Boxes(self.disputed_centres, self.disputed_centres))
-        tried = np.flatnonzero(passes)
+        # Test 3.
+        passes, numbers = np.zeros(len(cells), bool), np.flatnonzero(candidates)
         step = max(1, _ENTRIES_AT_ONCE // (cells.shape[1] * self.roots.shape[1]))
-        for start in range(0, len(tried), step):
-            some = tried[start : start + step]
-            of_these = _Anchors(*(x[some] for x in anchors))
-            passes[some] = self._solve_points(cells[some], boxes.chosen(some), of_these)
-            is_disputed[some] = is_finest & ~passes[some]
+        for start in range(0, len(numbers), step):
+            some = numbers[start : start + step]
+            passes[some] = self._solve_points(cells[some], boxes.chosen(some), taken(anchors, some))
+        self.accepted.append(taken(_Accepted(cells, boxes, anchors.oscillate), passes))
+        self.open.append(cells[~passes])
 
-        self.open = [cells[~passes]]
-        self.accepted.append((cells[passes], boxes.chosen(passes)))
-        self._reopen_beside(boxes.chosen(is_disputed))
-        least_to_split = cells.shape[1] + 1 if is_finest else 0
-        self.open = [some for some in self.open if len(some) and some.shape[1] >= least_to_split]
+        self.open = [some for some in self.open if len(some)]
+        if is_finest:
+            self._note(boxes.chosen(candidates & ~passes))
+            # A cell that cannot be split again is given up, and its points are left to integrate.
+            self.open = [some for some in self.open if len(some) and some.shape[1] > size]
 
-    def _reopen_beside(self, disputes: Boxes) -> None:
-        """Take back the accepted cells of any round that lie beside these disputes."""
-        kept = []
-        for cells, boxes in self.accepted:
-            is_beside = boxes.touch(disputes.widened())
-            self.open.append(cells[is_beside])
-            kept.append((cells[~is_beside], boxes.chosen(~is_beside)))
-        self.accepted = kept
+    def _note(self, disputes: Boxes) -> None:
+        """Remember new disputes, and reopen the accepted cells that they affect."""
+        self.disputed_centres = np.concat([self.disputed_centres, disputes.centres()])
+        for i, accepted in enumerate(self.accepted):
+            is_affected = self._is_affected(accepted.boxes, accepted.oscillate, disputes)
+            self.open.append(accepted.cells[is_affected])
+            self.accepted[i] = taken(accepted, ~is_affected)
+
+    def _is_affected(self, boxes: Boxes, oscillate: np.ndarray, disputes: Boxes) -> np.ndarray:
+        """Tell which cells fail tests 4 and 5, or hold the centre of an earlier dispute."""
+        centres = self.disputed_centres
+        is_near = boxes.touch(disputes.widened()) | boxes.touch(Boxes(centres, centres))
+        return is_near | oscillate & (len(centres) > 0)
 
     def _boxes(self, cells: np.ndarray) -> Boxes:
         """Return the cells' boxes. Where another piece of the sweep begins, they reach into it.
@@ -190,56 +204,80 @@ class _Search:
         continued = _by_cell(self.solvers.continue_from(values, from_centre), cells)
         with np.errstate(all="ignore"):  # in cells that have failed already
             is_same = (abs(continued.state - roots) <= _rounding(abs(roots))).all(-1)
-            least, greatest = _ranges(continued)
-            slack = _slack(least, greatest)
-            bounds = least - slack, greatest + slack
+            bounds = _Ranges.over_members(continued).with_slack()
         agree = are_stable & (continued.is_regular & is_same).all(1)
         dispute = ~are_stable | (continued.is_regular & ~is_same).any(1)
-        return _Anchors(agree, dispute, damping.min(1) < _WELL_DAMPED, roots[:, :-1], *bounds)
+        return _Anchors(agree, dispute, damping.min(1) < _WELL_DAMPED, roots[:, :-1], bounds)
 
     def _solve_points(self, cells: np.ndarray, boxes: Boxes, anchors: _Anchors) -> np.ndarray:
         """Solve the points of some cells from their anchors, and tell which cells pass test 3."""
         weights = boxes.corner_weights(self.coordinates.take(cells, axis=1))
         guesses = (weights.swapaxes(1, 2) @ anchors.corner_roots).reshape(cells.size, -1)
-        continued = self.solvers.continue_from(self.values.take(cells.ravel(), axis=1), guesses)
-        self.roots[cells.ravel()] = continued.state
-        continued = _by_cell(continued, len(cells))
-        least, greatest = _ranges(continued)
-        is_among_anchors = ((least >= anchors.least) & (greatest <= anchors.greatest)).all((1, 2))
-        return continued.is_regular.all(1) & is_among_anchors
+        values = self.values.take(cells.ravel(), axis=1)
+        continued = _by_cell(self.solvers.continue_from(values, guesses), len(cells))
+        passes = continued.is_regular.all(1) & anchors.bounds.hold(_Ranges.over_members(continued))
+        # Two cells can share a point, so one that fails must not write to it.
+        self.roots[cells[passes]] = continued.state[passes]
+        return passes
 
 
 def _by_cell(continued: Continued, cells: int) -> Continued:
-    return jax.tree.map(lambda x: x.reshape(cells, -1, *x.shape[1:]), continued)
+    return jax.tree.map(lambda x: x.reshape(cells, len(x) // cells, *x.shape[1:]), continued)
 
 
-def _ranges(continued: Continued) -> tuple[np.ndarray, np.ndarray]:
-    """Return the bounds of the roots and traits in each cell, as [cell, 1 + trait, entry]."""
+class _Range(NamedTuple):
+    """The least and the greatest value of each entry in each cell, as [cell, ..., entry]."""
 
-    def over_members(extreme: np.ufunc, x: Any) -> np.ndarray:
-        """Fold the members in halves. `min` would loop over the few entries, ten times slower."""
-        while (count := x.shape[1]) > 1:
-            x = extreme(x[:, : -(-count // 2)], x[:, count // 2 :])
-        return x[:, 0]
+    least: np.ndarray
+    greatest: np.ndarray
 
-    parts = continued.state[:, :, None], continued.traits
-    least, greatest = (
-        np.concat([over_members(extreme, x) for x in parts], axis=1)
-        for extreme in (np.minimum, np.maximum)
-    )
-    return least, greatest
+    @classmethod
+    def over_members(cls, values: np.ndarray) -> "_Range":
+        """Fold axis 1 in halves. `min` would loop over the few entries, ten times slower."""
+        least = greatest = values
+        while (count := least.shape[1]) > 1:
+            first, second = np.s_[:, : -(-count // 2)], np.s_[:, count // 2 :]
+            least = np.minimum(least[first], least[second])
+            greatest = np.maximum(greatest[first], greatest[second])
+        return cls(least[:, 0], greatest[:, 0])
+
+    def widened(self, of_width: float, of_largest_entry: float) -> "_Range":
+        """Add rounding on each side, and these shares of the range and of the largest entry."""
+        sizes = np.maximum(abs(self.least), abs(self.greatest))
+        slack = _rounding(sizes) + of_width * (self.greatest - self.least)
+        slack += of_largest_entry * sizes.max(-1, keepdims=True)
+        return _Range(self.least - slack, self.greatest + slack)
+
+    def holds(self, other: "_Range") -> np.ndarray:
+        is_inside = (other.least >= self.least) & (other.greatest <= self.greatest)
+        return is_inside.all(tuple(range(1, is_inside.ndim)))
 
 
-def _slack(least: np.ndarray, greatest: np.ndarray) -> np.ndarray:
-    """Return how far a point may lie outside the anchors' range, as [cell, 1 + trait, entry]."""
-    sizes = np.maximum(abs(least), abs(greatest))
-    slack = (greatest - least) / 2  # a smooth function may overshoot that range between anchors
-    # The start and the drift there get none. Where they peak, another basin may form an island.
-    slack[:, 1:-1] = 0
-    # The entries of the last trait rise and fall freely. It is there to show a change of the
-    # slowest mode, which would be large beside all of them.
-    slack[:, -1] += sizes[:, -1].max(-1, keepdims=True) / 4
-    return slack + _rounding(sizes)
+class _Ranges(NamedTuple):
+    """The range of each quantity of `Continued`."""
+
+    state: _Range
+    at_start: _Range
+    responses: _Range
+
+    @classmethod
+    def over_members(cls, continued: Continued) -> "_Ranges":
+        return cls(*(_Range.over_members(getattr(continued, name)) for name in cls._fields))
+
+    def with_slack(self) -> "_Ranges":
+        """Turn the anchors' ranges into bounds for the points between them."""
+        return _Ranges(
+            # A smooth function may overshoot a little between the anchors.
+            state=self.state.widened(of_width=0.5, of_largest_entry=0),
+            # Where the start or its drift has a peak, another basin may form an island.
+            at_start=self.at_start.widened(of_width=0, of_largest_entry=0),
+            # These entries rise and fall freely. A change of mode is large beside all of them.
+            responses=self.responses.widened(of_width=0.5, of_largest_entry=0.25),
+        )
+
+    def hold(self, others: "_Ranges") -> np.ndarray:
+        """Tell for each cell whether the other ranges lie within these."""
+        return np.all(list(map(_Range.holds, self, others)), axis=0)
 
 
 def _rounding(sizes: np.ndarray) -> np.ndarray:

@@ -188,6 +188,31 @@ def test_a_window_of_cycles_between_the_anchors_is_found(seed):
     assert data["ok"][abs(points["tuning"]) > 0.05].all()
 
 
+class Notch(mf.Model):
+    """Its friction turns negative in a narrow notch, which neither the start nor the root shows."""
+
+    tuning: float = 0
+
+    def initial_state(self):
+        return jnp.array([0, 1, 0])
+
+    def vector_field(self, state):
+        x, y, slow = state
+        friction = 2 - 3 * jnp.exp(-(((self.tuning - 0.37) / 0.001) ** 2))
+        return jnp.array([-friction * x - y - x**3, x, 1e-3 * (self.tuning - slow)])
+
+    def measures(self, state):
+        return {"x": state[2]}
+
+
+@pytest.mark.slow
+def test_a_slow_mode_does_not_hide_a_fast_one_that_turns_unstable():
+    data = mf.sweep(Notch(), {"tuning": np.linspace(0, 1, 10_000)})
+    distance = abs(data["tuning"] - 0.37)
+    assert not data["ok"][distance < 6e-4].any()
+    close(data["x"][distance > 1e-3], data["tuning"][distance > 1e-3], 1e-9, 1e-12)
+
+
 class Infection(mf.Model):
     """Two branches cross at a contact rate of 1, and exchange their stability."""
 
