@@ -21,6 +21,7 @@ from .core.shapes import PhaseType as PhaseType
 from .core.shapes import Shape as Shape
 from .core.status import Code as Code
 from .core.status import Status as Status
+from .core.tails import ExtendedTails as ExtendedTails
 from .core.tails import PhaseTails as PhaseTails
 from .core.tails import Tails as Tails
 from .design.formulation import at_least as at_least
@@ -34,6 +35,7 @@ from .farm.level import Level as Level
 from .farm.level import all_of as all_of
 from .farm.level import any_of as any_of
 from .farm.level import best_of as best_of
+from .farm.moves import Move as Move
 from .farm.options import ServiceSpeed as ServiceSpeed
 from .farm.repair import OwnRepairman as OwnRepairman
 from .farm.repair import Repair as Repair
@@ -49,6 +51,8 @@ from .farm.supermarket import Supermarket as Supermarket
 from .farm.supermarket import paper_model as paper_model
 from .fitting.fit import fit as fit
 from .fitting.result import Fit as Fit
+from .fitting.shape import FittedShape as FittedShape
+from .fitting.shape import fit_shape as fit_shape
 from .meanfield.cycle import PeriodicEquilibrium as PeriodicEquilibrium
 from .meanfield.simulation.result import SimulatedPath as SimulatedPath
 from .meanfield.simulation.result import Simulation as Simulation

@@ -70,8 +70,9 @@ def options_in(
         options["idle_failure_rate"] = 0
     if flags.on_failure is not None:
         options["on_failure"] = flags.on_failure.lower()
-    if flags.buffer is not None:
-        options["buffer"] = count_in("buffer", flags.buffer)
+    for name in "buffer", "batch_size", "service_batch":
+        if (count := getattr(flags, name)) is not None:
+            options[name] = count_in(name, count)
     return options
 
 

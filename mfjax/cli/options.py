@@ -66,6 +66,10 @@ class ModelFlags(_ParameterFlags):
     """shortest, the default; distinct, least_connections, round_robin or shared_queue."""
     buffer: Annotated[str | None, _VALUE] = None
     """The most jobs that a server holds, those in service included."""
+    batch_size: Annotated[str | None, _VALUE] = None
+    """How many jobs arrive together and join one server; 1 by default."""
+    service_batch: Annotated[str | None, _VALUE] = None
+    """How many jobs one service takes away; 1 by default."""
     cycle: Words = None
     """NAME=X,Y,...: values that split the period evenly, as technicians=0,3,1."""
     period: Annotated[str | None, _VALUE] = None

@@ -53,12 +53,16 @@ class SecondTerm(NamedTuple):
 
 
 class Fluctuations(NamedTuple):
-    """A random state near `centre`. The mean `shift` and the `covariance` are of it flattened."""
+    """A random state near `centre`. The mean `shift` and the `covariance` are of it flattened.
+
+    Both are those of a system of `servers` objects, and so of order 1/N.
+    """
 
     centre: PyTree
     shift: Array
     covariance: Array
     second: SecondTerm | None = None
+    servers: Real = None
 
     def mean(self, function: Callable[[PyTree], PyTree]) -> PyTree:
         """E[h], to order 1/N; or with a `second` term, to order 1/N²."""

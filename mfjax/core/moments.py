@@ -28,7 +28,8 @@ class LightTraffic(NamedTuple):
 class Moments(NamedTuple):
     """The functions of the state from whose averages all measures follow.
 
-    Those with a default are None in a farm with no options; the last five, in all but a cluster.
+    Those with a default are None in a farm with no options. Only a cluster has those from `waiting`
+    to `failed`, and only a farm whose moves are a user's has the last two.
     """
 
     busy: Real  # w_1
@@ -44,6 +45,8 @@ class Moments(NamedTuple):
     requests: Real = None  # first attempts in a unit of time, if clients time out
     retried: Real = None  # other attempts, likewise
     failed: Real = None  # requests whose last attempt is late, likewise
+    failures: Real = None  # servers that go down in a unit of time
+    in_own_states: dict[str, Real] | None = None  # the share of the servers in each
 
 
 def little(jobs: Real, throughput: Real, when_empty: Real) -> Array:

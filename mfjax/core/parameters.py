@@ -238,6 +238,10 @@ class Parametrised(Module):
     def _normalise(self) -> None:
         """Put the fields in their usual form, before each is converted."""
 
+    def _as_field(self) -> "Parametrised":
+        """Return the form in which a model holds this object, as one of its parts."""
+        return self
+
     def _shown(self, name: str) -> str | None:
         """A field as it is printed, if it is."""
         return _show(getattr(self, name), self.dimension_of(name))
@@ -253,7 +257,7 @@ class Parametrised(Module):
                     raise
                 flat = _prefixes(type(self)).get(name, "") + error.parameter
                 raise InputError.of(flat, error.value, error.complaint) from None
-            return value
+            return value._as_field()
         spelling = own_fields.get(name, "float")
         if _FUNCTION.fullmatch(spelling) or (spelling != "float" and is_pytree(value)):
             return PytreeField.of(name, value, as_parameter)
@@ -334,7 +338,7 @@ def is_off(owner: Parametrised, field: dataclasses.Field) -> bool:
     if not field.metadata.get("option"):
         return False
     value = vars(owner)[field.name]
-    return value is field.default or (isinstance(value, str) and value == field.default)
+    return value is field.default or (type(value) in (str, int) and value == field.default)
 
 
 def _fields(owner: Parametrised) -> list[dataclasses.Field]:

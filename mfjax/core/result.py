@@ -258,6 +258,36 @@ class Equilibrium(Result):
         values, state = Status(code, model).mask((values, state))
         return cls(values, state, model, code, jnp.int32(depth), swamped, fluctuations)
 
+    @property
+    def bias(self) -> Array:
+        """With `servers=N`, the vector V: the mean state is the mean field's plus V / N.
+
+        Its entries are those of the state, flattened as by `jax.flatten_util.ravel_pytree`.
+        """
+        return self._times_servers("bias", "shift")
+
+    @property
+    def covariance(self) -> Array:
+        """With `servers=N`, the matrix W: the covariance of the flattened state is W / N."""
+        return self._times_servers("covariance", "covariance")
+
+    def _times_servers(self, name: str, part: str) -> Array:
+        if name in self.values or self._fluctuations is None:
+            raise AttributeError  # and so on to `__getattr__`, since a measure may have the name
+
+        def of_one(result: Any, _: Array) -> Array:
+            return result._fluctuations.servers * getattr(result._fluctuations, part)
+
+        return self._for_each(of_one, 0.0)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("bias", "covariance") and name not in vars(self).get("values", {}):
+            raise AttributeError(
+                f"Only the series in 1/N has a {name}. Pass `servers=100`, say, to `equilibrium`, "
+                "with a farm or a PopulationModel."
+            )
+        return super().__getattr__(name)
+
     def _of_response_times(self, function: str, argument: Real, *more: Any) -> Array:
         def of_one(result: Self, argument: Array) -> Array:
             if not hasattr(times := result._response_times(), function):

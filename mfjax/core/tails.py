@@ -92,7 +92,54 @@ class PhaseTails(NamedTuple):
         return state
 
 
-State = Tails | PhaseTails
+@public
+class ExtendedTails(NamedTuple):
+    """The state of a farm that has `up_states` of its own.
+
+    Attributes:
+        working: As in `PhaseTails`.
+        failed: As there. Any `down_states` follow the phases of repair, here as in `PhaseTails`.
+        empty_failed: Likewise.
+        up: [..., up state, service phase, k], for k = 1, ..., K.
+        empty_up: [..., up state]: the servers that are in such a state and hold no job.
+    """
+
+    working: Real
+    failed: Real
+    empty_failed: Real
+    up: Real
+    empty_up: Real
+
+    @property
+    def levels(self) -> int:
+        return self.working.shape[-1]
+
+    def from_zero(self) -> tuple[Array, Array]:
+        """Return w_k and r_k for k = 0, ..., K. The servers in up states count as working."""
+        working = self.working + over_phases(self.up, -3)
+        return PhaseTails(working, self.failed, self.empty_failed).from_zero()
+
+    def by_phase(self) -> PhaseTails:
+        """Return the same numbers, with the up states at the end of the failed ones' axis."""
+        others = jnp.concat([self.failed, self.up], axis=-3)
+        empty = jnp.concat([self.empty_failed, self.empty_up], axis=-1)
+        return PhaseTails(self.working, others, empty)
+
+    def from_phases(self, state: PhaseTails) -> "ExtendedTails":
+        """Undo `by_phase`, for a state with the same modes as this one."""
+        working, others, empty = state
+        down = self.empty_failed.shape[-1]
+        failed, up = others[..., :down, :, :], others[..., down:, :, :]
+        return ExtendedTails(working, failed, empty[..., :down], up, empty[..., down:])
+
+
+State = Tails | PhaseTails | ExtendedTails
+
+
+def with_each_tail(function: Callable[[Real], Real], state: State) -> State:
+    """Apply a function to those arrays of a state whose last axis is the length of the queue."""
+    names = {"working", "failed", "up"} & {*state._fields}
+    return state._replace(**{name: function(getattr(state, name)) for name in names})
 
 
 def _from_zero(working: Real, failed: Real, down: Real) -> tuple[Array, Array]:
@@ -125,7 +172,8 @@ def tails_of(masses: Real) -> Array:
 def are_falling(state: State) -> Array:
     """Whether all tails fall to 0 or more, but for what an integrator leaves."""
     working, failed, empty_failed = state.by_phase()
-    shares = masses(jnp.stack(state.from_zero())), masses(working), masses(failed), empty_failed
+    pooled = jnp.stack(state.by_phase().from_zero())
+    shares = masses(pooled), masses(working), masses(failed), empty_failed
     # A state in float64 may come from a result that was rounded to float32.
     slack = max(epsilon(state) ** 0.5, 4 * float(jnp.finfo(jnp.float32).eps))
     return jnp.stack([(x >= -slack).all() for x in shares]).all()
@@ -160,7 +208,7 @@ def resized(state: State, levels: int, is_empty: bool = False) -> State:
         widths = [(0, 0)] * (tail.ndim - 1) + [(0, max(levels - state.levels, 0))]
         return jnp.pad(tail[..., :levels], widths)
 
-    return state._replace(working=sized(state.working), failed=sized(state.failed))
+    return with_each_tail(sized, state)
 
 
 def fits(state: State, levels: int) -> bool:

@@ -128,10 +128,15 @@ class Fleet(Farm):
         shares = jnp.expand_dims(shares, between)[..., None]
         return jax.tree.map(lambda tail: (shares * tail).sum(-2), state)
 
+    def _with_classes_as_columns(self) -> "Fleet":
+        return self.assign({k: x[..., None] for k, x in self.parameters.items() if k in BY_CLASS})
+
     def _flat_solver(self, state: State, shift: Real) -> Callable[[Array], Array]:
         classes = len(self.share)
         phases = (state.working.size + state.failed.size) // (classes * state.levels)
-        if not (self.is_described and jacobian.is_quicker_by_class(classes, phases, state.levels)):
+        # A user's equations or moves may hold values for each class that are not known here.
+        can_split = self.is_described and not self.has_own_moves
+        if not (can_split and jacobian.is_quicker_by_class(classes, phases, state.levels)):
             return super()._flat_solver(state, shift)
         by_class = {name: x for name, x in self.parameters.items() if name in BY_CLASS}
         return jacobian.solver_by_class(self, by_class, state, shift)

@@ -21,7 +21,8 @@ from mfjax.numerics.special.elementary import geometric_sum, power
 ENDLESS = 1e9
 """The length of a queue that grows without bound."""
 
-_LONGEST_READ = 4096  # the levels up to there are solved as one dense block
+LONGEST_READ = 4096
+"""The greatest length that `Level.at` takes."""
 
 
 class _Shares(NamedTuple):
@@ -96,8 +97,14 @@ class Level(_Shares):
 
 def example_level() -> Level:
     """Make up levels on which to trace a policy's formula. They hold any length that it reads."""
-    tail = jnp.zeros(_LONGEST_READ + 1)
+    tail = jnp.zeros(LONGEST_READ + 1)
     return Level.of(tail, tail)
+
+
+def made_up_level(lengths: int, dtype: Any) -> Level:
+    """Make up a farm that has working and failed servers at every length, to test formulas on."""
+    falling = jnp.linspace(1, 0, lengths, endpoint=False, dtype=dtype)
+    return Level.of(0.8 * falling**2, 0.2 * falling)
 
 
 def is_built_in(policy: Any, *formulas: str) -> bool:
@@ -129,7 +136,7 @@ def _lengths_read(structure: Any, shapes: tuple, formula: str) -> int | None:
         def at(self, length: int) -> Level:
             try:
                 read.append(
-                    check_count("Level.at: length", operator.index(length), 0, _LONGEST_READ)
+                    check_count("Level.at: length", operator.index(length), 0, LONGEST_READ)
                 )
             except TypeError:
                 raise InputError(

@@ -9,12 +9,12 @@ from jax import lax
 
 from mfjax.core.moments import LightTraffic, Moments, loss_probability, mean_response_time
 from mfjax.core.runtime.tracing import Real
-from mfjax.core.tails import PhaseTails, State
-from mfjax.farm.job_chain import job_chain, light_traffic_of, move_rates, traffic_of
+from mfjax.core.tails import State
+from mfjax.farm.job_chain import job_chain, joining_of, light_traffic_of, move_rates, traffic_of
 from mfjax.farm.level import Level
-from mfjax.farm.moves import ALL_LOST, Flows, Server, total_flow
 from mfjax.farm.repair import Repair
 from mfjax.farm.routing import Routing
+from mfjax.farm.server import Flows, Server, events_of
 
 Pool = Callable[[Real], Real]
 
@@ -36,24 +36,37 @@ def moments_of(state: State) -> Moments:
 
 
 def with_flows(
-    moments: Moments, server: Server, flows: Flows, state: PhaseTails, is_whole: bool
+    moments: Moments, server: Server, flows: Flows, state: State, is_whole: bool
 ) -> Moments:
-    """With the moments that only a farm with options needs."""
-    admitted = traffic_of(server, state).arrivals(server)
-    chain = job_chain(server, admitted, move_rates(server), is_whole)
-    served, lost = total_flow(server, flows, -1)[..., 0], total_flow(server, flows, ALL_LOST)
+    """Add the moments that only a farm with options needs."""
+    joining = joining_of(server, traffic_of(server, state.by_phase()))
+    chain = job_chain(server, joining, move_rates(server), is_whole)
+    events = events_of(server, flows)
     return moments._replace(
-        served=served,
-        dropped=jnp.zeros_like(served) if lost is None else lost.sum(-1),
+        served=events.served,
+        dropped=events.dropped,
         light_traffic=light_traffic_of(chain, moments.jobs.shape),
     )
 
 
+def shares_by_state(server: Server, state: State) -> dict[str, Real]:
+    """Return the share of the servers in each state but "working"."""
+    _, tails, empty = state.by_phase()
+    by_mode = tails[..., 0].sum(-1) + empty
+    modes = {name: server.modes_of(name) for name in server.own.every_state[1:]}
+    return {name: by_mode[..., x.start : x.stop].sum(-1) for name, x in modes.items()}
+
+
+def shares_of_own_states(server: Server, state: State) -> dict[str, Real]:
+    return {name: x for name, x in shares_by_state(server, state).items() if name != "failed"}
+
+
 def of_farm(rates: Rates, pool: Pool, can_lose_jobs: bool) -> dict[str, Real]:
     """`pool` averages a value for each class over all servers."""
-    *first, last = of_classes(rates, pool).items()
-    pooled = _pooled(rates.moments, pool)
-    measures = dict([*first, ("flow_gap", rates.arrivals - pooled.served), last])
+    items, pooled = [*of_classes(rates, pool).items()], _pooled(rates.moments, pool)
+    after_throughput = [name for name, _ in items].index("throughput") + 1
+    items.insert(after_throughput, ("flow_gap", rates.arrivals - pooled.served))
+    measures = dict(items)
     if can_lose_jobs:
         measures["loss_probability"] = loss_probability(pooled, rates.arrivals)
     return measures
@@ -74,6 +87,7 @@ def of_classes(rates: Rates, pool: Pool = lambda values: values) -> dict[str, Re
         "failure_frequency": pool(rates.failures),
         "throughput": pooled.served,
         "mean_response_time": mean_response_time(pooled, rates.arrivals),
+        **{f"{name}_share": pool(x) for name, x in (moments.in_own_states or {}).items()},
     }
 
 

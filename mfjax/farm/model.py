@@ -5,7 +5,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,25 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from mfjax.core.errors import InputError, spelt, warn_of_accuracy
+from mfjax.core.errors import InputError, check_count, spelt, warn_of_accuracy
 from mfjax.core.fluctuations import Fluctuations
 from mfjax.core.model import PopulationModel, scalar_measures
 from mfjax.core.moments import Moments, mean_moments
 from mfjax.core.parameters import built_in, check_scalars, option, options_of, parameter
 from mfjax.core.runtime.programs import program
-from mfjax.core.runtime.tracing import Real, concrete_value, epsilon, float_type
+from mfjax.core.runtime.tracing import (
+    Real,
+    Signature,
+    concrete_value,
+    epsilon,
+    float_type,
+    is_concrete,
+)
+from mfjax.core.runtime.user_code import trace_cache
 from mfjax.core.shapes import Shape
 from mfjax.core.tails import (
     DEFAULT_LEVELS,
+    ExtendedTails,
     PhaseTails,
     QueueDistribution,
     State,
@@ -30,13 +39,34 @@ from mfjax.core.tails import (
     checked_buffer,
 )
 from mfjax.farm import measures
-from mfjax.farm.level import ENDLESS, Level, is_built_in, lengths_read, levels_of
+from mfjax.farm.endless import EndlessQueue, endless_queue
+from mfjax.farm.job_chain import joining_of, traffic_of
+from mfjax.farm.level import (
+    ENDLESS,
+    LONGEST_READ,
+    Level,
+    is_built_in,
+    lengths_read,
+    levels_of,
+    made_up_level,
+)
 from mfjax.farm.measures import light_traffic
-from mfjax.farm.moves import Flows, Rates, Server, field_of, flows_of, server_with
+from mfjax.farm.moves import (
+    MAX_BATCH,
+    Moves,
+    OwnStates,
+    UsualRates,
+    checked_moves,
+    rules_of,
+    states_left_only_by_arrivals,
+    usual_moves,
+    way_out_of_unreached_lengths,
+)
 from mfjax.farm.options import MODULES, SWITCHES, Options, ServiceSpeed
 from mfjax.farm.repair import OwnRepairman, Repair, busy_availability
 from mfjax.farm.response_time import ResponseTimes
 from mfjax.farm.routing import Routing, ShortestQueue
+from mfjax.farm.server import Flows, Server, events_of, field_of, flows_of, server_with
 from mfjax.farm.transitions import transitions_of
 from mfjax.meanfield.flat import jacobian_structure, solver_by_structure
 
@@ -45,6 +75,7 @@ MAX_DEPTH = 500_000
 
 
 _POINTS_TRIED = 256
+_LENGTHS_IN_EACH_SOLVE = 32  # at which a user's rates are tested where their values cannot be seen
 
 EQUATIONS = "vector_field", "transitions", "arrivals", "repairs"
 """The methods by which a subclass can change the equations."""
@@ -65,6 +96,13 @@ class Farm(PopulationModel):
     idle_failure_rate: Real = option(**built_in("idle_failure_rate"))
     on_failure: str = option("keep", setting=True)
     buffer: int | None = option(setting=True)
+    batch_size: int = option(1, setting=True)
+    service_batch: int = option(1, setting=True)
+
+    up_states: ClassVar[tuple[str, ...]] = ()
+    """The states that a subclass's `moves` add, in which a server counts as working."""
+    down_states: ClassVar[tuple[str, ...]] = ()
+    """The states that a subclass's `moves` add, in which a server counts as failed."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -72,6 +110,7 @@ class Farm(PopulationModel):
             raise TypeError(f"{cls.__name__} must override `summarise`, not `measures`.")
         if "transitions" in vars(cls) and "vector_field" not in vars(cls):
             cls.vector_field = PopulationModel.vector_field  # type: ignore[assignment,method-assign]
+        OwnStates(cls.up_states, cls.down_states).check()
         for name in {*Options._fields} & {*inspect.get_annotations(cls)}:
             warnings.warn(
                 f"{cls.__name__} has a field {name!r} of its own, so the option of that name is "
@@ -94,10 +133,12 @@ class Farm(PopulationModel):
         if given := options_of(self):
             if "buffer" in given:
                 object.__setattr__(self, "buffer", checked_buffer(self.buffer))
+            for name in {"batch_size", "service_batch"} & {*given}:
+                object.__setattr__(self, name, check_count(name, given[name], 1, MAX_BATCH))
             self.server_options.check(self.repair)
         if self._overrides("arrivals", "repairs") and not self.is_plain:
             raise InputError(
-                f"{', '.join(given) or 'A policy that reads lengths'} has no meaning in "
+                f"{', '.join(given) or 'A move, or a policy of lengths,'} has no meaning in "
                 f"{type(self).__name__}: {spelt('as_printed')} or overridden flows know only the "
                 "paper's servers. Use the described system."
             )
@@ -108,13 +149,34 @@ class Farm(PopulationModel):
                 "the shares of servers that they apply to, must add up to 1 over all levels, and "
                 "agree with `overflow`. Build them from mf.best_of."
             )
+        if self.has_own_moves:
+            self._check_moves()
+
+    def _check_moves(self) -> None:
+        try:
+            self.check_shapes()
+        except InputError:  # A batch of farms is valid under `vmap`, which asks `valid` of each.
+            return
+        for holds, message in self._rules_of_moves(LONGEST_READ):
+            if concrete_value(holds) == np.False_:
+                raise InputError(message)
+
+    def _rules_of_moves(self, lengths: int) -> list[tuple[Real, str]]:
+        """Test the rates of the moves on a made-up farm, with queues up to this length."""
+        level = made_up_level(lengths, float_type(self))
+        usual = self._usual_moves(level, level)
+        return [*rules_of(self._own_moves(usual, level), usual, level.length)]
 
     def check_switched_on(self, names: Iterable[str]) -> None:
         for name in {*names} & {*SWITCHES} - {*self.parameters}:
             raise InputError(f"{name} is not a parameter of this model. {SWITCHES[name]}")
 
     def valid(self) -> Real:
-        return super().valid() & self.routing.places_every_job() & self.server_options.valid()
+        is_valid = super().valid() & self.routing.places_every_job() & self.server_options.valid()
+        if self.has_own_moves:
+            for holds, _ in self._rules_of_moves(_LENGTHS_IN_EACH_SOLVE):
+                is_valid &= holds
+        return is_valid
 
     def check_shapes(self, by_class: Sequence[str] = ()) -> None:
         """Refuse parameters that are arrays, but for those with a value for each class."""
@@ -128,16 +190,35 @@ class Farm(PopulationModel):
         return Options(**options_of(self))
 
     @property
+    def own_states(self) -> OwnStates:
+        return OwnStates(tuple(self.up_states), tuple(self.down_states))
+
+    @property
+    def has_own_moves(self) -> bool:
+        """Tell whether a subclass has changed the moves of a server, or its states."""
+        is_method = inspect.isfunction(inspect.getattr_static(self, "moves"))  # and not a field
+        return (is_method and self._overrides("moves")) or any(self.own_states)
+
+    @property
+    def has_usual_cycle(self) -> bool:
+        """Tell whether a busy server only fails and is repaired, as the policy's `repairs` says.
+
+        Closed forms for the availability rest on that. Without it, `endless` takes their place.
+        """
+        return not (self.has_own_moves or self.repair.is_given_by_speed)
+
+    @property
     def is_plain(self) -> bool:
-        """Whether it has no options, and policies that only compare lengths."""
-        return not options_of(self) and self._lengths_read() is None
+        """Whether it has no options or moves of its own, and policies that only compare lengths."""
+        return not options_of(self) and self._lengths_read() is None and self.has_usual_cycle
 
     @property
     def has_only_shapes(self) -> bool:
         """Whether it would be plain without its shapes, and has some."""
         given = {*options_of(self)}
         only_shapes = bool(given) and given <= {"service_shape", "repair_shape"}
-        return only_shapes and self._lengths_read() is None and self.is_described
+        is_usual = self.is_described and self.has_usual_cycle
+        return only_shapes and self._lengths_read() is None and is_usual
 
     @property
     def is_described(self) -> bool:
@@ -147,7 +228,9 @@ class Farm(PopulationModel):
     @property
     def can_lose_jobs(self) -> bool:
         options = self.server_options
-        return options.drops or options.buffer is not None or self.routing.samples_working_only
+        if options.drops or options.buffer is not None or self.routing.samples_working_only:
+            return True
+        return self.has_own_moves and _has_move_that_drops(Signature.of(self))
 
     def _overrides(self, *methods: str, base: Any = None) -> bool:
         return any(getattr(type(self), x) is not getattr(base or Farm, x) for x in methods)
@@ -196,7 +279,7 @@ class Farm(PopulationModel):
 
         Below 1 a start may reach an equilibrium, although long queues would never drain.
         """
-        if (load := self.load()) is None or self.has_one_attractor():
+        if (load := self.load()) is None or self.has_one_attractor() or not self.has_usual_cycle:
             return load
         lengths = jnp.append(jnp.arange(1, _POINTS_TRIED), ENDLESS).astype(float_type(self))
         speeds = self.server_options.speed_factor(lengths)
@@ -217,16 +300,24 @@ class Farm(PopulationModel):
                 "those that it replaces. Override `capacity`, or look for it with `sweep`."
             )
         options = self.server_options
-        loses_excess = options.buffer is not None or (options.drops and self.failure_rate > 0)
-        return jnp.where(loses_excess, jnp.inf, self.busy_throughput())
+        if self.has_usual_cycle:
+            drops = options.drops and self.failure_rate > 0
+        else:
+            drops = _endless_queue(self).drop_rate > 0
+        return jnp.where(options.buffer is not None or drops, jnp.inf, self.busy_throughput())
 
     def busy_throughput(self) -> Real:
         """The throughput of a server that always has a long queue, for each class."""
-        (factor,) = self.server_options.speed_factor(jnp.full(1, ENDLESS, float_type(self)))
-        return self.service_rate * factor * self.busy_availability()
+        if not self.has_usual_cycle:
+            return _endless_queue(self).throughput
+        options = self.server_options
+        (factor,) = options.speed_factor(jnp.full(1, ENDLESS, float_type(self)))
+        return self.service_rate * factor * options.service_batch * self.busy_availability()
 
     def busy_availability(self) -> Real:
         """The availability of such a server."""
+        if not self.has_usual_cycle:
+            return 1 - _endless_queue(self).down
         return jnp.vectorize(partial(busy_availability, self.repair))(
             self.failure_rate / self.repair_rate
         )
@@ -251,38 +342,110 @@ class Farm(PopulationModel):
         """The state with these tails from k = 0, with every service and repair just begun."""
         if self.is_plain:
             return Tails(working[..., 1:], failed[..., 1:])
-        return PhaseTails.fresh(working, failed, *self.server_options.laws(working.dtype))
+        state = PhaseTails.fresh(working, failed, *self.server_options.laws(working.dtype))
+        if not any(self.own_states):
+            return state
+
+        def no_servers(states: Sequence[str]) -> tuple[Array, Array]:
+            *classes, _, services, levels = state.failed.shape
+            empty = jnp.zeros((*classes, len(states)), working.dtype)
+            return jnp.zeros((*empty.shape, services, levels), working.dtype), empty
+
+        down, empty_down = no_servers(self.down_states)
+        state = state._replace(
+            failed=jnp.concat([state.failed, down], axis=-3),
+            empty_failed=jnp.concat([state.empty_failed, empty_down], axis=-1),
+        )
+        return ExtendedTails(*state, *no_servers(self.up_states)) if self.up_states else state
 
     def routing_view(self, state: State) -> Tails:
         """The tails that routing sees. They begin at k = 0, unless the farm is plain."""
         return self.pool_tails(state if isinstance(state, Tails) else Tails(*state.from_zero()))
 
+    def moves(self, usual: Moves, level: Level) -> Moves:
+        """Return the moves of one server by name. Override this to add or replace some.
+
+        Args:
+            usual: The moves that the farm's fields describe. They are "arrival", "service",
+                "failure", "idle failure", "repair", and "arrival while failed" and so on for every
+                other state.
+            level: The whole farm, as seen from each length of a queue.
+        """
+        return usual
+
     def server_in(self, state: State, farm: Tails | None = None) -> Server:
         """What happens to one server. `farm` stands in for the `routing_view`."""
         # Where an integrator overshoots below zero, jobs must keep flowing or it stays there.
         farm = jax.tree.map(abs, farm or self.routing_view(state))
-        seen = Level.of(*(farm.from_zero() if isinstance(state, Tails) else farm))
-        zero, options = jnp.zeros_like(seen.length), self.server_options
-        to_working, to_failed = self.routing.intensities(seen)
+        level = Level.of(*(farm.from_zero() if isinstance(state, Tails) else farm))
+        if self.down_states:  # which are no concern of the repair policy
+            repairs = self.server_options.phase_counts()[1]
+            working, others, empty = state.by_phase()
+            working = working + others[..., repairs:, :, :].sum(-3)
+            state = PhaseTails(working, others[..., :repairs, :, :], empty[..., :repairs])
+        return self.server_at(level, Level.of(*state.from_zero()))
+
+    def server_at(self, level: Level, repair_level: Level) -> Server:
+        """Return the server, given the whole farm and the part that its repair policy sees."""
+        moves = self._usual_moves(level, repair_level)
+        if self.has_own_moves:
+            moves = self._own_moves(moves, level)
+            moves |= self._ways_out_of_unreached_lengths(moves, level.length)
+        laws = self.server_options.laws(level.length.dtype)
+        return server_with(moves, self.own_states, self.arrival_rate, laws, self._rate_shape(level))
+
+    def _usual_moves(self, level: Level, repair_level: Level) -> Moves:
+        zero, options = jnp.zeros_like(level.length), self.server_options
+        to_working, to_failed = self.routing.intensities(level)
 
         def by_length(rate: Real) -> Array:
             return jnp.asarray(rate, zero.dtype)[..., None]
 
-        own_level = Level.of(*state.from_zero())
-        rates = Rates(
+        rates = UsualRates(
             to_working=to_working + zero,
             to_failed=to_failed + zero,
-            service=by_length(self.service_rate) * options.speed_factor(seen.length),
-            repair=by_length(self.repair_rate) * self.repair.speed_at(own_level),
+            service=by_length(self.service_rate) * options.speed_factor(level.length),
+            repair=by_length(self.repair_rate) * self.repair.speed_at(repair_level),
             failure=by_length(self.failure_rate),
-            idle_failure=None if isinstance(state, Tails) else by_length(options.idle_failure_rate),
+            idle_failure=None if self.is_plain else by_length(options.idle_failure_rate),
         )
-        return server_with(self.arrival_rate, rates, *options.laws(zero.dtype), options.drops)
+        return usual_moves(
+            rates,
+            self.own_states,
+            batch_size=options.batch_size,
+            service_batch=options.service_batch,
+            drops=options.drops,
+        )
+
+    def _own_moves(self, usual: Moves, level: Level) -> Moves:
+        moves = self._with_classes_as_columns().moves(dict(usual), level)
+        return checked_moves(moves, usual, self.own_states, self._rate_shape(level), level.length)
+
+    def _ways_out_of_unreached_lengths(self, moves: Moves, lengths: Array) -> Moves:
+        states = states_left_only_by_arrivals(moves, self.own_states)
+        if not states or lengths.shape[-1] == 1:  # which is the level of an endless queue
+            return {}
+        level = made_up_level(lengths.shape[-1], lengths.dtype)
+        usual = self._usual_moves(level, level)
+        everywhere = {k: x.replace(rate=1 + 0 * lengths) for k, x in usual.items() if x.joins}
+        made_up = self._own_moves(usual | everywhere, level)
+        rate = jnp.asarray(self.service_rate, lengths.dtype)[..., None]
+        return {
+            f"{state} [never]": way_out_of_unreached_lengths(state, made_up, lengths, rate)
+            for state in states
+        }
+
+    def _with_classes_as_columns(self) -> "Farm":
+        """Return the farm with values that a user's rates can combine with those of a `Level`."""
+        return self
+
+    def _rate_shape(self, level: Level) -> tuple[int, ...]:
+        return *np.shape(self.service_rate), level.length.shape[-1]
 
     def flows_in(self, state: State, farm: Tails | None = None) -> tuple[Server, Flows]:
         server = self.server_in(state, farm)
         if not isinstance(state, Tails):
-            return server, flows_of(server, state, {})
+            return server, flows_of(server, state.by_phase(), {})
         # A subclass may replace a_k, b_k and I_k. So repairs need not be summed over the lengths.
         a, b = self.arrivals(state, jax.tree.map(abs, farm or self.pool_tails(state)))
         repairs = jnp.asarray(self.repair_rate)[..., None] * self.repairs(state)
@@ -310,12 +473,15 @@ class Farm(PopulationModel):
         return transitions_of(*self.flows_in(state), state, self.shares())
 
     def turned_away(self, state: State) -> Real:
-        """The share of arrivals that choose a queue at the last level, which is full."""
-        working, failed = self.pool_tails(Tails(*state.from_zero()))
-        if self._lengths_read() is None:
+        """Return the share of arriving jobs that find no room within the levels of the state."""
+        if self._lengths_read() is None and not (
+            self.has_own_moves or self.server_options.batch_size > 1
+        ):
+            working, failed = self.pool_tails(Tails(*state.from_zero()))
             return self.routing.overflow(working[-1], failed[-1], failed[0])
-        arrivals = self.server_in(state).of_jobs(+1).values()
-        return sum((working, failed)[move.source][-1] * move.rate[-1] for move in arrivals)
+        server = self.server_in(state)
+        joining = joining_of(server, traffic_of(server, state.by_phase()))
+        return self.pool(joining[..., state.levels :].sum((0, 1, 3)).reshape(server.shape[:-1]))
 
     # What the general solvers ask.
 
@@ -326,7 +492,8 @@ class Farm(PopulationModel):
     def _has_only_built_in_parts(self) -> bool:
         routing = is_built_in(self.routing, "intensities", "chances")
         repair = is_built_in(self.repair, "repairs", "speed_at")
-        return routing and repair and self.server_options.service_speed is None
+        has_usual_servers = self.server_options.service_speed is None and not self.has_own_moves
+        return routing and repair and has_usual_servers
 
     def conserved_directions(self, state: State) -> Real:
         return np.zeros((0, sum(part.size for part in state)))
@@ -386,7 +553,13 @@ class Farm(PopulationModel):
         if isinstance(state, Tails):
             return moments
         is_whole = self.holds_all(state.levels)
-        moments = measures.with_flows(moments, *self.flows_in(state), state, is_whole)
+        server, flows = self.flows_in(state)
+        moments = measures.with_flows(moments, server, flows, state, is_whole)
+        if self.has_own_moves:
+            moments = moments._replace(
+                failures=events_of(server, flows).failures,
+                in_own_states=measures.shares_of_own_states(server, state),
+            )
         turned_away: Real = self.turned_away(state) if is_whole else None
         if self.routing.samples_working_only:
             none_works = self.pool(1 - moments.down) <= epsilon(state)
@@ -410,6 +583,8 @@ class Farm(PopulationModel):
         failures = self.failure_rate * moments.busy
         if "idle_failure_rate" in options_of(self):
             failures += self.idle_failure_rate * (1 - moments.down - moments.busy)
+        if moments.failures is not None:
+            failures = moments.failures
         if moments.light_traffic is not None:
             served, light = moments.served, moments.light_traffic
         else:
@@ -424,3 +599,21 @@ class Farm(PopulationModel):
 
 
 compiled_capacity = program(lambda farm: farm.capacity())
+
+
+@trace_cache(maxsize=64)
+def _has_move_that_drops(signature: Signature) -> bool:
+    def flags(farm: Farm) -> list[int]:
+        moves = farm.server_in(farm.initial_state(2)).moves
+        return [1 for part in moves.values() if part.move.drops]
+
+    return bool(jax.eval_shape(flags, signature.abstract()))
+
+
+def _solved_endless_queue(farm: Farm) -> EndlessQueue:
+    return endless_queue(farm.server_at, jnp.asarray(farm.service_rate, float_type(farm)))
+
+
+def _endless_queue(farm: Farm) -> EndlessQueue:
+    """Within a verb this is traced only once. Outside, nothing has checked for changed code."""
+    return (_solved_endless_queue if is_concrete(farm) else jax.jit(_solved_endless_queue))(farm)

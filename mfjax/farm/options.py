@@ -72,6 +72,8 @@ SWITCHES = {
     "repair_scv": "Give it repair_shape=mf.Hyperexponential(scv=4) first.",
     "idle_failure_rate": "Give it idle_failure_rate=0 first.",
     "buffer": "It is a setting: solve one model for each size.",
+    "batch_size": "It is a setting: solve one model for each size.",
+    "service_batch": "It is a setting: solve one model for each size.",
 }
 """What to do about names that a farm may lack as parameters."""
 
@@ -85,6 +87,8 @@ class Options(NamedTuple):
     idle_failure_rate: Real = 0
     on_failure: str = "keep"
     buffer: int | None = None
+    batch_size: int = 1
+    service_batch: int = 1
 
     @property
     def drops(self) -> bool:

@@ -20,19 +20,38 @@ from mfjax.numerics.special.elementary import floor_of
 
 @public
 class Repair(Parametrised):
-    """A repair policy: a formula for the mean field, and a rule for the simulator."""
+    """A repair policy: a formula for the mean field, and optionally a rule for the simulator.
+
+    The formula is `repairs`, `speed_at`, or both. Without a rule, which is `choose`, the simulator
+    repairs each server at the rate that the formula gives.
+    """
 
     is_even: ClassVar[bool] = False
     """Whether all failed servers are repaired at once and at one speed, whatever their queues."""
+
+    is_given_by_speed: ClassVar[bool] = False
+    """Whether `speed_at` alone defines the policy, so that `repairs` is not to be relied on."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         # What a base knows of its own formula need not hold for a new one.
         own = vars(cls)
-        if "is_even" not in own and {"repairs", "speed_at"} & {*own}:
+        if "repairs" not in own and "speed_at" not in own:
+            return
+        cls.is_given_by_speed = "repairs" not in own
+        if "is_even" not in own:
             cls.is_even = False
-        if "repairs" in own and "speed_at" not in own:
+        if "choose" not in own:
+            cls.choose = Repair.choose  # type: ignore[method-assign]
+        if "speed_at" not in own:
             cls.speed_at = Repair.speed_at  # type: ignore[method-assign]
+        if cls.repairs is Repair.repairs:
+            cls.repairs = _repairs_of_endless_queues  # type: ignore[method-assign]
+
+    @property
+    def has_rule(self) -> bool:
+        """Tell whether the policy has a `choose` that goes with its formula."""
+        return type(self).choose is not Repair.choose
 
     @abc.abstractmethod
     def repairs(self, failed: Real, down: Real) -> Real:
@@ -47,7 +66,7 @@ class Repair(Parametrised):
         """The rate, over β, at which one failed server of a level is repaired.
 
         The default is (I_k - I_{k+1}) / (r_k - r_{k+1}). Override it for a policy that reads
-        `level.length`; `repairs` then tells only how very long queues fare.
+        `level.length`. Then `repairs` may be left out; if given, it is that of very long queues.
         """
         upper, lower, down = level.failed, level.failed_longer, level.down
         middle, small = (upper + lower) / 2, epsilon(upper) ** (1 / 3)
@@ -90,7 +109,7 @@ class Repair(Parametrised):
             down: The share of servers that are failed now.
             coins: Uniform numbers in [0, 1), one more than there are samples.
         """
-        raise InputError(f"To simulate {type(self).__name__}, give it a `choose` method.")
+        raise InputError(f"{type(self).__name__} has no rule. Give it a `choose` method.")
 
     def _example_calls(self) -> list[Callable[[], Any]]:
         share, jobs = jnp.zeros(()), jnp.zeros(2, int)
@@ -103,6 +122,11 @@ class Repair(Parametrised):
         }
         own = [call for name, call in calls.items() if not is_built_in(self, name)]
         return [*own, lambda: (self.samples, self.attempts)]
+
+
+def _repairs_of_endless_queues(self: Repair, failed: Real, down: Real) -> Real:
+    """Stand in for `repairs`, in a policy that has only `speed_at`."""
+    return failed * self.speed_at(Level.endless(1 - down, failed, down))
 
 
 def ignores_share_down(repair: Repair) -> bool:

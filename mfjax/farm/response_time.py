@@ -18,15 +18,15 @@ from mfjax.core.runtime.tracing import Real, concrete_value, epsilon, exact_prod
 from mfjax.core.tails import State
 from mfjax.farm.job_chain import (
     JobChain,
-    MoveRates,
     Traffic,
     discounted,
     job_chain,
+    joining_of,
     mean_rates,
     move_rates,
     traffic_of,
 )
-from mfjax.farm.moves import Server
+from mfjax.farm.server import Server
 from mfjax.numerics.special import laplace
 
 MAX_LENGTHS = 2048
@@ -43,7 +43,7 @@ class ResponseTimes(NamedTuple):
     """The time from the admission of a job until it leaves.
 
     Attributes:
-        chain: Its `admitted` are chances, which sum to 1 over all classes.
+        chain: Its `joining` are chances, which sum to 1 over all classes.
         cut_off: The chance that a job would join beyond the last length of the chain.
     """
 
@@ -71,18 +71,11 @@ class ResponseTimes(NamedTuple):
         else:
             server, traffic = server_in(fluctuations.centre), fluctuations.mean(traffic_in)
             rates = mean_rates(server, traffic)
-        arrivals = traffic.arrivals(server) * shares.reshape(-1, 1)
-        return ResponseTimes.admitting(server, arrivals, rates, is_whole)
-
-    @staticmethod
-    def admitting(
-        server: Server, arrivals: Array, rates: MoveRates, is_whole: bool
-    ) -> "ResponseTimes":
-        """Of jobs that find the servers as in `arrivals`. The arguments are as for `job_chain`."""
-        chain = job_chain(server, arrivals, rates, is_whole)
-        total = chain.admitted.sum()
-        cut_off = (not is_whole) * abs(arrivals[..., -1].sum()) / total
-        return ResponseTimes(chain._replace(admitted=chain.admitted / total), cut_off)
+        joining = joining_of(server, traffic) * shares.reshape(-1, 1)
+        chain = job_chain(server, joining, rates, is_whole)
+        total = chain.joining.sum()
+        cut_off = (not is_whole) * abs(joining[..., chain.levels :].sum()) / total
+        return ResponseTimes(chain._replace(joining=chain.joining / total), cut_off)
 
     def tail(self, t: Array) -> Array:
         return self._deep_enough(_tails, t)
@@ -185,15 +178,15 @@ def _transform(chain: JobChain, may_cut: bool, chance: Real = 0) -> laplace.Tran
         index = (needed > jnp.array(cuts)).sum(dtype=jnp.int32)
         branches = [of_first(levels) for levels in (*cuts, chain.levels)]
         at = Partial(lambda i, *xs: lax.switch(i, branches, *xs), largest_in_batch(index), chain)
-    return laplace.Transform(at, chain.stages, 1 / chain.fastest_rate)
+    return laplace.Transform(at, chain.stages, 1 / chain.leaving_rates.max())
 
 
 def _is_deep_enough(times: ResponseTimes, t: Array, chance: Array) -> Array:
     """Either few jobs meet the cut, or none can get from there to the front in time."""
     (chain, cut_off), eps = lax.stop_gradient(times), epsilon(t)
     negligible = cut_off <= jnp.clip(eps ** (1 / 3) * chance, eps**0.83, eps**0.575)
-    events = (chain.fastest_rate + chain.arrival_rates.max()) * t
+    events = (chain.leaving_rates.max() + chain.arrival_rates.max()) * t
     # Eight standard deviations of a Poisson count, and room for its skew.
-    is_too_far = events + 8 * jnp.sqrt(events) + 16 <= chain.levels
+    is_too_far = (events + 8 * jnp.sqrt(events) + 16) * chain.largest_batch <= chain.levels
     # But there a job can be dropped, after a repair whose speed depends on the length.
     return negligible | is_too_far & ~(chain.needs_length & chain.drops.any())

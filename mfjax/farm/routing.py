@@ -12,7 +12,15 @@ from mfjax.core.errors import InputError
 from mfjax.core.parameters import Parametrised, built_in, parameter
 from mfjax.core.public import is_ours, public
 from mfjax.core.runtime.tracing import Real, epsilon, float_type
-from mfjax.farm.level import Level, all_of, best_of, example_level, is_built_in, lengths_read
+from mfjax.farm.level import (
+    Level,
+    all_of,
+    best_of,
+    example_level,
+    is_built_in,
+    lengths_read,
+    made_up_level,
+)
 from mfjax.numerics.special.elementary import floor_of
 
 _LENGTHS_TRIED = 32  # in the check of a policy that reads them, beyond those that it looks at
@@ -65,8 +73,7 @@ class Routing(Parametrised):
         if is_ours(type(self)):
             return True
         if (reach := lengths_read(self, "intensities")) is not None:
-            falling = jnp.linspace(1, 0, reach + _LENGTHS_TRIED, endpoint=False)
-            levels = Level.of(0.8 * falling**2, 0.2 * falling)
+            levels = made_up_level(reach + _LENGTHS_TRIED, float)
             return abs(jnp.add(*self.chances(levels, levels)).sum() - 1) < epsilon(self) ** 0.5
         working, failed = jnp.array([[0.8, 0.6, 0.3, 0.1, 0], [0.2, 0.2, 0.15, 0.02, 0]])
         levels = Level(working[:-1], failed[:-1], working[1:], failed[1:], failed[0])

@@ -46,6 +46,10 @@ class Supermarket(Farm):
         on_failure: Whether a server that fails will "keep" its jobs, the default, or "drop" them.
         buffer: The most jobs that a server holds, the one in service included. A job that
             chooses a full server is lost.
+        batch_size: The number of jobs that arrive together and join one server, from 1 to 32.
+            `arrival_rate` still counts jobs.
+        service_batch: The number of jobs that one service takes away, from 1 to 32; or all that
+            are there when it ends, if they are fewer.
 
     Example:
         ```python

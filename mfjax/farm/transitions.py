@@ -1,7 +1,11 @@
-"""The moves of a farm, as the jumps and rates of a population model."""
+"""The moves of a farm as single jumps of one server, each from one place to another.
+
+The series in 1/N needs them as the jumps of a population model, and the simulator of moves draws
+from them.
+"""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,74 +14,83 @@ import numpy as np
 from jax import Array
 
 from mfjax.core.runtime.tracing import Real
-from mfjax.core.tails import State, masses
-from mfjax.farm.moves import ALL_LOST, FAILED, Flows, Server
-
-_WORKING = -1  # in place of a phase of repair
+from mfjax.core.tails import PhaseTails, State, masses
+from mfjax.farm.server import OTHER, Flows, PhaseMove, Server
 
 
-class _Place(NamedTuple):
-    """The state of one server. The phase of service does not count if it holds no job."""
+class Place(NamedTuple):
+    """The coordinates of one server. The phase of service does not count if it holds no job.
 
-    repair: Any
+    Mode 0 is working, and the other modes follow from 1.
+    """
+
+    mode: Any
     service: Any
     length: Any
 
 
-class _Jump(NamedTuple):
-    source: _Place
-    target: _Place
-    rates: Array  # [..., k]
+class Jumps(NamedTuple):
+    """The jumps of one move between one pair of phases: one for each length that it may meet."""
+
+    part: PhaseMove
+    source: Place
+    target: Place
+    rates: Array  # [..., length]
+
+
+def jumps_of(server: Server, flows_by_length: Mapping[str, Array]) -> Iterator[Jumps]:
+    """List each move, from every pair of phases to every other that it can reach.
+
+    `flows_by_length` are as `Flows`, but all are of the servers with exactly k jobs.
+    """
+    longest = server.shape[-1] - 1
+    for key, part in server.moves.items():
+        move, flow = part.move, flows_by_length[key]
+        shortest = 0 if move.joins or part.when_empty else 1
+        before = shortest + np.arange(flow.shape[-1])
+        after = 0 * before if move.drops else np.clip(before + move.joins - move.leaves, 0, longest)
+
+        modes, services = map(_possible, (part.modes, part.service), flow.shape[-3:-1])
+        for (m, to_m, by_mode), (j, to_j, by_service) in itertools.product(modes, services):
+            source = Place(1 + m if part.source == OTHER else 0, j, before)
+            target = Place(1 + to_m if part.target == OTHER else 0, to_j, after)
+            if not part.keeps_queue or source[:2] != target[:2]:
+                yield Jumps(part, source, target, by_mode * by_service * flow[..., m, j, :])
+
+
+def listed(jumps: list[Jumps], values: list[Any], classes: int) -> np.ndarray:
+    """Give each single jump the value of its group: group by group, class by class, by length."""
+    shapes = ((classes, group.rates.shape[-1]) for group in jumps)
+    return np.concat([np.broadcast_to(*pair).ravel() for pair in zip(values, shapes, strict=True)])
 
 
 def transitions_of(server: Server, flows: Flows, like: State, shares: Array) -> tuple[Array, Array]:
-    """The jumps of the flattened state, and their rates. `shares` are those of the classes."""
-    moves = list(_jumps(server, flows))
-    classes = np.arange(shares.size)
+    """Return the jumps of the flattened state and their rates. `shares` are of the classes."""
+    by_length = {
+        key: flows[key] if part.move.joins or part.when_empty else masses(flows[key])
+        for key, part in server.moves.items()
+    }
+    jumps, classes = list(jumps_of(server, by_length)), shares.size
+    owners = listed(jumps, [np.arange(classes)[:, None]] * len(jumps), classes)
+    entry_owners, entries = _entries(like)
 
-    def listed(parts: list[Any]) -> np.ndarray:
-        """A value for each transition: move by move, and within a move class by class."""
-        shapes = ((len(classes), move.rates.shape[-1]) for move in moves)
-        return np.concat(
-            [np.broadcast_to(*pair).ravel() for pair in zip(parts, shapes, strict=True)]
-        )
-
-    def places(side: list[_Place]) -> _Place:
-        return _Place(*(listed(list(parts)) for parts in zip(*side, strict=True)))
-
-    owners, (entry_owners, entries) = listed([classes[:, None]] * len(moves)), _entries(like)
-
-    def is_counted(place: _Place) -> Array:
-        """Whether a server in each place counts in each entry of the state."""
-        repair, service, length, owner = (jnp.asarray(x)[:, None] for x in (*place, owners))
+    def is_counted(places: list[Place]) -> Array:
+        """Tell whether a server in each place counts in each entry of the state."""
+        coordinates = [listed(jumps, list(x), classes) for x in zip(*places, strict=True)]
+        mode, service, length, owner = (jnp.asarray(x)[:, None] for x in (*coordinates, owners))
         in_tail = (service == entries.service) & (length >= entries.length)
         counts = jnp.where(entries.length == 0, length == 0, in_tail)
-        return (counts & (repair == entries.repair) & (owner == entry_owners)).astype(shares.dtype)
+        return (counts & (mode == entries.mode) & (owner == entry_owners)).astype(shares.dtype)
 
-    sources, targets = places([m.source for m in moves]), places([m.target for m in moves])
-    rates = jnp.concat([move.rates.ravel() for move in moves])
+    changes = is_counted([x.target for x in jumps]) - is_counted([x.source for x in jumps])
+    rates = jnp.concat([x.rates.ravel() for x in jumps])
     # A class with a share f of the servers moves 1/f as far, and f as often.
     share = shares.ravel()[owners]
-    return (is_counted(targets) - is_counted(sources)) / share[:, None], rates * share
-
-
-def _jumps(server: Server, flows: Flows) -> Iterator[_Jump]:
-    """Each move, from every pair of phases to every other that it can reach."""
-    for name, move in server.moves.items():
-        is_by_length = move.jobs == 1 or move.when_empty
-        flow = flows[name] if is_by_length else masses(flows[name])
-        before = 0 if move.when_empty else np.arange(flow.shape[-1]) + (move.jobs != 1)
-        after = 0 if move.jobs == ALL_LOST else before + move.jobs
-        repairs, services = map(_possible, (move.repair, move.service), flow.shape[-3:-1])
-        for (c, to_c, by_repair), (j, to_j, by_service) in itertools.product(repairs, services):
-            source = _Place(c if move.source == FAILED else _WORKING, j, before)
-            target = _Place(to_c if move.target == FAILED else _WORKING, to_j, after)
-            if move.jobs or source[:2] != target[:2]:
-                yield _Jump(source, target, by_repair * by_service * flow[..., c, j, :])
+    return changes / share[:, None], rates * share
 
 
 def _possible(factors: Real, phases: int) -> list[tuple[int, int, Real]]:
-    """From, to and the factor, of the entries that are not known to be 0."""
+    """List the row, the column and the value of each factor that is not known to be 0."""
     if factors is None:
         return [(i, i, 1) for i in range(phases)]
     is_known = isinstance(factors, np.ndarray)
@@ -86,14 +99,13 @@ def _possible(factors: Real, phases: int) -> list[tuple[int, int, Real]]:
     ]
 
 
-def _entries(like: State) -> tuple[np.ndarray, _Place]:
-    """The class of each entry of the flattened state, and the shortest place that it counts."""
-    *classes, repairs, services, levels = jax.eval_shape(type(like).by_phase, like).failed.shape
-    count = int(np.prod(classes))
-    owner, repair, service, k = np.indices((count, repairs, services, levels))
-    failed = np.stack([owner, repair, service, k + 1])
-    working, empty_failed = failed[:, :, 0].copy(), failed[..., 0, 0].copy()
-    working[1], empty_failed[3] = _WORKING, 0
-    parts = (working, failed, empty_failed)[: len(like)]
-    owners, *places = np.concat([part.reshape(4, -1) for part in parts], axis=1)
-    return owners, _Place(*places)
+def _entries(like: State) -> tuple[np.ndarray, Place]:
+    """Return the class of each entry of the flattened state, and the shortest place in it."""
+    *classes, modes, services, levels = jax.eval_shape(type(like).by_phase, like).failed.shape
+    owner, mode, service, k = np.indices((int(np.prod(classes)), 1 + modes, services, levels))
+    # An array that holds its own coordinates is arranged as the state is, and then flattened.
+    grid = np.stack([owner, mode, service, k + 1])
+    empty = np.stack([owner, mode, service, k])[:, :, 1:, 0, 0]
+    arranged = like.from_phases(PhaseTails(grid[:, :, 0], grid[:, :, 1:], empty))
+    owners, *places = np.concat([part.reshape(4, -1) for part in arranged], axis=1)
+    return owners, Place(*places)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import integrate, linalg, optimize, special
 
 from mfjax.core.shapes import PhaseType
 from mfjax.fitting.arrivals import BLOCKS
@@ -26,6 +26,7 @@ PROBABILITIES = 1 - np.concat([np.linspace(0.98, 0.12, 12), np.geomspace(0.1, 1e
 _MOST_BRANCHES = 4
 _FEWEST_BEYOND = 5  # jobs, for a quantile to count
 _SMALLEST = 0.02  # of the mean; smaller jobs are all alike to a queue
+_GRID_POINTS = 4000  # on which the tail of a distribution is integrated
 _FAINT = 0.003  # a tail below this counts as in absolute terms
 _MOMENT_WEIGHT = 2
 _PHASE_PRICE = 2e-3  # in the sum of squares; a cluster's solve is cubic in the phases
@@ -73,6 +74,20 @@ class Mixture(NamedTuple):
         return PhaseType(np.concat(initial).round(12), linalg.block_diag(*blocks) + 0.0)
 
 
+class Distribution(NamedTuple):
+    """A law that is known exactly. `tail` gives P(X > x), and `quantile` inverts P(X ≤ x)."""
+
+    mean: float
+    variance: float
+    tail: Callable[[np.ndarray], np.ndarray]
+    quantile: Callable[[np.ndarray], np.ndarray]
+
+    def percentiles(self) -> dict[float, float]:
+        """Return the `PERCENTILES`, over the mean."""
+        values = self.quantile(np.array(PERCENTILES) / 100) / self.mean
+        return dict(zip(PERCENTILES, values, strict=True))
+
+
 class Sizes(NamedTuple):
     """As observed, over their mean: the quantiles, and the jobs and the work beyond each."""
 
@@ -80,7 +95,7 @@ class Sizes(NamedTuple):
     tail: np.ndarray
     work_beyond: np.ndarray
     second_moment: float
-    jobs: int
+    jobs: float  # infinite, for a distribution
 
     @classmethod
     def of(cls, durations: np.ndarray) -> "Sizes":
@@ -93,6 +108,20 @@ class Sizes(NamedTuple):
         tail = 1 - (firsts + lasts) / (2 * jobs)
         return cls(quantiles, tail, np.maximum(work, 0) / jobs, sizes @ sizes / jobs, jobs)
 
+    @classmethod
+    def from_distribution(cls, law: Distribution) -> "Sizes":
+        """Return what endlessly many samples would show."""
+        quantiles = np.maximum(law.quantile(PROBABILITIES) / law.mean, _SMALLEST)
+        # As with samples, half of the chance of exactly a size counts as larger.
+        just_below, just_above = (law.mean * quantiles * (1 + x) for x in (-1e-12, 1e-12))
+        tail = (law.tail(just_below) + law.tail(just_above)) / 2
+
+        # The work beyond a size is the mean, less the integral of the tail up to that size.
+        grid = np.append(0, np.geomspace(_SMALLEST / 100, quantiles[-1], _GRID_POINTS))
+        below = integrate.cumulative_trapezoid(law.tail(law.mean * grid), grid, initial=0)
+        work_beyond = np.maximum(1 - np.interp(quantiles, grid, below), 0)
+        return cls(quantiles, tail, work_beyond, 1 + law.variance / law.mean**2, np.inf)
+
     def errors(self, law: Mixture) -> np.ndarray:
         """Each is about in proportion to its noise."""
         found = law.tail(self.quantiles), law.work_beyond(self.quantiles)
@@ -100,7 +129,8 @@ class Sizes(NamedTuple):
             np.sqrt(np.maximum(x, 0) + _FAINT) - np.sqrt(wanted + _FAINT)
             for x, wanted in zip(found, (self.tail, self.work_beyond), strict=True)
         )
-        moment = _MOMENT_WEIGHT * np.log(law.second_moment / self.second_moment)
+        ratio = law.second_moment / self.second_moment if self.second_moment < np.inf else 1
+        moment = _MOMENT_WEIGHT * np.log(ratio)
         return np.hstack([*(2 * part for part in parts), moment])
 
 
@@ -172,14 +202,23 @@ def fit_service(durations: np.ndarray) -> ServiceFit:
     mean = jackknife(np.divide, *np.array([(block.sum(), len(block)) for block in blocks]).T)
     sizes = Sizes.of(durations)
     law, notes = fit_sizes(sizes), []
-    seen = [p for p in PERCENTILES if (100 - p) * len(durations) >= 500]
-    percentiles = dict(zip(seen, np.percentile(durations, seen) / mean.value, strict=True))
-
-    last = max(p for p in seen if p <= 99)
-    ratios = law.second_moment / sizes.second_moment, percentiles[last] / law.quantile(last / 100)
-    if max(abs(ratio - 1) for ratio in ratios) > _MISSED:
+    percentiles = percentiles_of(durations)
+    if is_missed(law, sizes, percentiles):
         notes.append(
             f"No shape of {MOST_PHASES} phases follows the job sizes closely: compare the "
             "percentiles. Those of the response time will be off in the same way."
         )
     return ServiceFit(mean, sizes, percentiles, law, notes)
+
+
+def percentiles_of(durations: np.ndarray) -> dict[float, float]:
+    """Return those of the `PERCENTILES` that enough samples exceed, over the mean."""
+    shown = [p for p in PERCENTILES if (100 - p) * len(durations) >= 100 * _FEWEST_BEYOND]
+    return dict(zip(shown, np.percentile(durations, shown) / durations.mean(), strict=True))
+
+
+def is_missed(law: Mixture, sizes: Sizes, percentiles: dict[float, float]) -> bool:
+    """Tell whether the law is far off in the second moment, or in the p99 or the nearest below."""
+    last = max(p for p in percentiles if p <= 99)
+    ratios = law.second_moment / sizes.second_moment, percentiles[last] / law.quantile(last / 100)
+    return max(abs(ratio - 1) for ratio in ratios) > _MISSED

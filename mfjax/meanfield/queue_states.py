@@ -18,6 +18,7 @@ from mfjax.core.runtime.tracing import Real, concrete_tree, concrete_value, epsi
 from mfjax.core.tails import (
     DEFAULT_LEVELS,
     MAX_LEVELS,
+    ExtendedTails,
     PhaseTails,
     State,
     Tails,
@@ -25,6 +26,7 @@ from mfjax.core.tails import (
     falling,
     fits,
     resized,
+    with_each_tail,
 )
 from mfjax.meanfield.strategies import NEGLIGIBLE_SHARE, M, States, Truncation
 
@@ -45,7 +47,7 @@ class QueueStates(States[Any]):
         """`initial` is a state of any farm, or a pair of tails from k = 0."""
         if initial is None:
             return model.initial_state(levels or DEFAULT_LEVELS)
-        if isinstance(initial, PhaseTails) and _has_phases_of(model, initial):
+        if isinstance(initial, PhaseTails | ExtendedTails) and _has_phases_of(model, initial):
             state = as_state(initial, model)
         else:
             state = _from_tails(model, initial)
@@ -70,9 +72,12 @@ def _empty_state(model: Any) -> State:
     return jax.eval_shape(lambda model: model.initial_state(), model)
 
 
-def _has_phases_of(model: Any, state: PhaseTails) -> bool:
-    own = _empty_state(model)
-    return isinstance(own, PhaseTails) and own.failed.shape[:-1] == np.shape(state.failed)[:-1]
+def _has_phases_of(model: Any, state: State) -> bool:
+    def without_lengths(state: State) -> State:
+        shapes = type(state)(*map(np.shape, state))
+        return with_each_tail(lambda shape: shape[:-1], shapes)
+
+    return without_lengths(_empty_state(model)) == without_lengths(state)
 
 
 def _from_tails(model: Any, initial: Any) -> State:
@@ -96,7 +101,7 @@ def _checked_tails(model: Any, initial: Any) -> tuple[Array, Array]:
     """From k = 0, of one length, and one for each class."""
     if isinstance(initial, Mapping):
         initial = [initial.get("working"), initial.get("failed")]
-    elif isinstance(initial, PhaseTails):
+    elif isinstance(initial, PhaseTails | ExtendedTails):
         initial = initial.from_zero()
     if not hasattr(initial, "__len__") or len(initial) != 2:
         raise InputError.of(

@@ -82,12 +82,12 @@ def fluctuations_of(
         cumulants = part.counted(part.at_rest(jacobian, known, SECOND_TERM), 2)
         second = SecondTerm(part.state, cumulants.scaled(1 / servers))
     covariance, shift, *_ = whole.counted(first, 1).scaled(1 / servers)
-    return Fluctuations(state, shift, covariance, second)
+    return Fluctuations(state, shift, covariance, second, servers)
 
 
 def mean_state(fluctuations: Fluctuations, scale: Array) -> tuple[PyTree, Array]:
     """The mean, and the status that the terms call for beside a state of size `scale`."""
-    state, first, _, term = fluctuations
+    state, first, term = fluctuations.centre, fluctuations.shift, fluctuations.second
     centre, unravel = ravel_pytree(state)
     second = jnp.zeros_like(first)
     if term is not None:

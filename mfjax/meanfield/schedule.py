@@ -11,11 +11,12 @@ from mfjax.core.errors import InputError, check_names
 from mfjax.core.model import Model
 from mfjax.core.parameters import Domain
 from mfjax.core.runtime.closures import Closure
-from mfjax.core.runtime.tracing import Real, concrete_tree
+from mfjax.core.runtime.tracing import Real, concrete_tree, float_type
 
 Schedule = Mapping[str, Callable[[Array], Real]] | Callable[[Array], Mapping[str, Real]]
 
 _SEARCHED_TIMES = 4096  # on each side of a step that met a bad value
+_BLOCK = 1024  # times at which a schedule is evaluated in one call
 
 
 def converted(model: Model, schedule: Schedule | None, times: Array) -> Closure | None:
@@ -73,6 +74,18 @@ def refuse_near(model: Model, changes: Closure, t: float, times: Array) -> None:
     raise InputError(f"Near t={t:g}, the schedule gives a value that is not valid. Bound it.")
 
 
+def values_at(model: Model, changes: Closure, times: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the checked values of a schedule on the host, with the times on axis 0."""
+    blocks = []
+    for start in range(0, len(times), _BLOCK):  # of one size, which compiles once
+        block = times[start : start + _BLOCK]
+        padded = jnp.asarray(np.pad(block, (0, _BLOCK - len(block)), "edge"), float_type(model))
+        values = jax.device_get(_values(changes, padded))
+        _check_values(model, np.asarray(padded), values)
+        blocks.append({name: x[: len(block)] for name, x in values.items()})
+    return jax.tree.map(lambda *parts: np.concat(parts), *blocks)
+
+
 def _domain(model: Model, name: str) -> Domain:
     """A rate that must be positive at equilibrium may pause for a while."""
     return model.domains[name]._replace(positive=False)
@@ -81,10 +94,14 @@ def _domain(model: Model, name: str) -> Domain:
 def _check_at(model: Model, changes: Closure, times: Array) -> None:
     """Refuse the first value that is not valid, if the values can be seen."""
     if seen := concrete_tree((times, _values(*lax.stop_gradient((changes, times))))):
-        for name, values in seen[1].items():
-            domain = _domain(model, name)
-            at = np.argmin(domain.contains(values).reshape(len(times), -1).all(1))
-            domain.check(f"At t={seen[0][at]:g}, the schedule's {name}", values[at])
+        _check_values(model, *seen)
+
+
+def _check_values(model: Model, times: np.ndarray, by_name: Mapping[str, np.ndarray]) -> None:
+    for name, values in by_name.items():
+        domain = _domain(model, name)
+        at = np.argmin(domain.contains(values).reshape(len(times), -1).all(1))
+        domain.check(f"At t={times[at]:g}, the schedule's {name}", values[at])
 
 
 # Not `vmap`, which a call to the host need not support.

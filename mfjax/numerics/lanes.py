@@ -260,16 +260,21 @@ class _Runner:
 
         def test(carry: list[Array]) -> Array:
             inputs = [*of_test, *map(_Value, carry, varying)]
-            return self.run(options["cond_jaxpr"], inputs)[0].array
+            (goes_on,) = self.run(options["cond_jaxpr"], inputs)
+            return self.spread(goes_on) if test_varies else goes_on.array
 
         def step(runner: _Runner, carry: list[Array]) -> list[Array]:
             inputs = [*of_body, *map(_Value, carry, varying)]
             return self._carried(runner.run(options["body_jaxpr"], inputs), varying)
 
         def step_unfinished_lanes(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            # A loop that was under `vmap` already has a test for each entry of its leading axes.
             goes_on, carry = state
-            stepped = step(_Runner(goes_on), carry)
-            carry = [_select(goes_on, new, old) for new, old in zip(stepped, carry, strict=True)]
+            stepped = step(_Runner(goes_on.reshape(-1, self.lanes).any(0)), carry)
+            carry = [
+                _select(jnp.expand_dims(goes_on, range(goes_on.ndim - 1, old.ndim - 1)), new, old)
+                for new, old in zip(stepped, carry, strict=True)
+            ]
             return goes_on & test(carry), carry
 
         carry = self._carried(first, varying)
@@ -411,6 +416,7 @@ def _varying_in_while(options: dict, operands: list[bool]) -> tuple[list[bool], 
     of_test, of_body, carry = _parts_of_while(options, operands)
     while True:
         (test_varies,) = _varying_outputs(options["cond_jaxpr"], [*of_test, *carry])
+        test_varies |= options["cond_jaxpr"].out_avals[0].ndim > 0  # as `vmap` leaves a loop
         stepped = _varying_outputs(options["body_jaxpr"], [*of_body, *carry])
         # If lanes leave the loop at different steps, all that it carries varies.
         wider = [test_varies or old or new for old, new in zip(carry, stepped, strict=True)]

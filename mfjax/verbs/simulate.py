@@ -1,6 +1,7 @@
 """`simulate`: the finite system itself, as a check on the mean field."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -29,8 +30,10 @@ from mfjax.core.runtime.tracing import PyTree, Real
 from mfjax.core.runtime.undefined import not_traceable
 from mfjax.core.status import Code, Status
 from mfjax.farm.model import Farm
+from mfjax.farm.simulation.by_moves import MoveProcess
 from mfjax.farm.simulation.servers import ServerProcess
 from mfjax.meanfield.plan import Plan
+from mfjax.meanfield.schedule import Schedule, converted
 from mfjax.meanfield.simulation.jumps import JumpProcess
 from mfjax.meanfield.simulation.lengths import (
     DEFAULT_MAX_EVENTS,
@@ -43,14 +46,13 @@ from mfjax.meanfield.simulation.lengths import (
 )
 from mfjax.meanfield.simulation.process import Process, collapses_of
 from mfjax.meanfield.simulation.result import HalfWidths, SimulatedPath, Simulation, with_collapses
+from mfjax.meanfield.simulation.scheduled import Timeline, timeline_of
 from mfjax.meanfield.simulation.statistics import aligned, estimate
 from mfjax.meanfield.simulation.switching import PeriodicProcess
 from mfjax.meanfield.simulation.timed import shares_by_count
 from mfjax.verbs.equilibrium import equilibrium
-from mfjax.verbs.methods import check_in_time, method_for, nearest, on_host
+from mfjax.verbs.methods import check_in_time, method_for, on_host
 from mfjax.verbs.trajectory import checked_times
-
-_SIMULATORS: dict[type, Any] = {Farm: ServerProcess, Model: JumpProcess}
 
 _DEFAULT_PRECISION = 0.01
 # Each replication pays for its own warm-up, which in a large system is most of the run.
@@ -70,6 +72,7 @@ def simulate(
     precision: float | str | None = None,
     warmup: float | str | None = None,
     times: Real | None = None,
+    schedule: Schedule | None = None,
     initial: Any = None,
     max_events: int = DEFAULT_MAX_EVENTS,
     progress: bool | None = None,
@@ -92,6 +95,8 @@ def simulate(
             horizon is the least to run.
         warmup: The time to discard. By default it doubles until the runs have settled.
         times: Record the state at these times instead, to lay over a `trajectory`.
+        schedule: With `times`, parameters that change in time, as for `trajectory`. Steps are
+            followed exactly, and a smooth change by short steps that stay within 1% of it.
         initial: The start, as for `trajectory`.
         max_events: Where to give up on a warm-up or a precision. A run whose slow rates or
             rare events would take more is cut short at once, and is not `ok`.
@@ -120,19 +125,32 @@ def simulate(
     if reading:
         from mfjax.logs.history import Options  # pandas loads slowly
 
-        check_names(reading, Options._fields, "argument of `simulate`")
+        known = [*inspect.signature(simulate).parameters][1:-1]
+        if jobs is not None or incidents is not None:
+            known += Options._fields
+        check_names(
+            [x for x in reading if x not in Options._fields], known, "argument of `simulate`"
+        )
     if incidents is None:
         _refuse({"logged_servers": logged_servers}, f"a run without {spelt('incidents')}")
     elif logged_servers is not None:
         logged_servers = check_count("logged_servers", logged_servers)
     if jobs is not None or incidents is not None:
         given = {"horizon": horizon, "precision": precision, "warmup": warmup}
-        _refuse(given | {"times": times, "initial": initial}, "a replay, which follows its log")
+        _refuse(
+            given | {"times": times, "initial": initial, "schedule": schedule},
+            "a replay, which follows its log",
+        )
         replay = _replay_of(model, incidents, jobs, logged_servers, reading)
         model = on_host(replay.model)
         replications = replay.replications if replications is None else replications
     else:
         _refuse(reading, f"a run without {spelt('jobs')} or {spelt('incidents')}")
+    if schedule is not None and times is None:
+        raise InputError(
+            f"A schedule has no steady state. Pass {spelt('times')} to record its path, or use "
+            f"{spelt('Periodic')} for values that repeat."
+        )
     method = method_for(model)
     steady = method.clock.mean(model)
     method.checks.finite(steady, "simulate")
@@ -159,20 +177,22 @@ def simulate(
     start = method.starting_state(model, initial, None)
     keys = jax.random.split(_as_key(key), replications)
     durations = {name: lengths[name] for name in ("warmup", "horizon")}
-    if replay is None:
-        process = _process(model, servers, start, keys, times is not None)
-    else:
-        process = replay.process(start, keys, max_events)
+    timeline = None
     if times is not None:
         times = np.asarray(checked_times(times, model))
         durations = {"times": times[-1]}
+        timeline = _timeline(model, schedule, times)
+    if replay is None:
+        process = _process(model, servers, start, keys, times is not None, timeline)
+    else:
+        process = replay.process(start, keys, max_events)
     check_durations(process, durations, max_events)
     result: Result
     with progress_bar("simulating", progress) as report:
         if replay is not None:
             result = _replayed(replay, servers, process, report)
         elif times is not None:
-            result = _record(model, process, times, report)
+            result = _record(model, process, times, timeline, report)
         else:
             _refuse_unstable(model)
             run = steady_state(model, process, Limits(**lengths, max_events=max_events), report)
@@ -210,13 +230,43 @@ def _replayed(replay: Any, servers: int, process: Any, report: Callable) -> Simu
     return dataclasses.replace(result, code=code, _explanation=overload, _replayed=replay.told)
 
 
-def _process(model: Any, servers: int, start: PyTree, keys: jax.Array, is_path: bool) -> Process:
-    """Replications of the finite system. A periodic one switches among its segments' models."""
+def _timeline(model: Model, schedule: Schedule | None, times: np.ndarray) -> Timeline | None:
+    """Return the models that a schedule passes through, if it changes any parameter."""
+    changes = converted(model, schedule, jnp.asarray(times))
+    names = {*changes(times[0])} if changes is not None else set()
+    if changes is None or not names:
+        return None
+    clock = method_for(model).clock
+    steady = clock.mean(model)
+    fixed = {*steady.parameters} - {*steady.domains_in_time()} | {"period"} - {*steady.parameters}
+    if isinstance(steady, Cluster):
+        fixed.add("servers")
+    if names & fixed:
+        raise InputError(
+            f"{min(names & fixed)} cannot change in a simulation. Leave it out of the schedule, or "
+            f"use {spelt('trajectory')}."
+        )
+    return timeline_of(model, clock, changes, times.astype(float))
+
+
+def _process(
+    model: Any,
+    servers: int,
+    start: PyTree,
+    keys: jax.Array,
+    is_path: bool,
+    timeline: Timeline | None,
+) -> Process:
+    """Start replications of the finite system, which switch among models if parameters change."""
     method = method_for(model)
     steady = method.clock.mean(model)
-    simulator, dynamics = nearest(_SIMULATORS, type(method.dynamics(steady))), method.dynamics
+    simulator, dynamics = _simulator_of(method.dynamics(steady)), method.dynamics
     if isinstance(steady, Cluster) and not _runs_as_a_farm(steady, is_path):
         simulator, dynamics = ClusterProcess, lambda cluster: cluster
+    if timeline is not None:  # which is a cycle that never comes round
+        process = simulator(dynamics(timeline.models[0]), servers, start, keys)
+        models, end = [*map(dynamics, timeline.models)], timeline.edges[-1]
+        return PeriodicProcess(process, models, end, timeline.edges / end, len(keys))
     if (segments := method.clock.segments(model)) is None:
         return simulator(dynamics(steady), servers, start, keys)
     # The mean of whole numbers of samples need not be one, and those set only the speed.
@@ -224,6 +274,13 @@ def _process(model: Any, servers: int, start: PyTree, keys: jax.Array, is_path: 
     process = simulator(dynamics(steady.assign(samples)), servers, start, keys)
     models = [*map(dynamics, model.segment_models())]
     return PeriodicProcess(process, models, float(segments[0]), segments[1], len(keys))
+
+
+def _simulator_of(model: Model) -> Any:
+    if not isinstance(model, Farm):
+        return JumpProcess
+    has_rules = model.repair.has_rule and not model.has_own_moves
+    return ServerProcess if has_rules else MoveProcess
 
 
 def _runs_as_a_farm(cluster: Cluster, is_path: bool) -> bool:
@@ -300,12 +357,17 @@ def _load(model: Model) -> Real | None:
 
 
 def _record(
-    model: Model, process: Process, times: np.ndarray, report: Callable[[float], None]
+    model: Model,
+    process: Process,
+    times: np.ndarray,
+    timeline: Timeline | None,
+    report: Callable[[float], None],
 ) -> SimulatedPath:
     rows, samples = [], []
     for t, duration in zip(times, np.diff(times.astype(float), prepend=0), strict=True):
         samples.append(process.observe(duration))
-        rows.append(estimate(method_for(model).clock.at(model, t), samples[-1]))
+        now = method_for(model).clock.at(model, t) if timeline is None else timeline.at(float(t))
+        rows.append(estimate(now, samples[-1]))
         report(len(rows) / len(times))
     values, state, half_width = jax.tree.map(lambda *xs: np.stack(xs), *aligned(rows))
     shortfall = path_shortfall(process, samples, float(times[-1]))

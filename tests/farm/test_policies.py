@@ -17,8 +17,15 @@ def test_own_policies_take_the_level_path():
     model = mf.paper_model("II").replace(routing=SometimesProbe(2, probing=1), repair=Plain())
     close(mf.equilibrium(model, method="levels").mean_queue, 1.088224, 1e-6)
     assert mf.equilibrium(model.replace(failure_rate=50), throw=False).status.name == "unstable"
+
+
+def test_routing_without_a_rule_is_not_simulated():
+    class Blind(mf.Routing):
+        def intensities(self, level):
+            return 1, 1
+
     with pytest.raises(mf.InputError, match="give it a `choose` method"):
-        mf.simulate(model, servers=5)
+        mf.simulate(mf.paper_model(routing=Blind()), servers=5)
 
 
 def test_a_policy_that_loses_jobs_is_refused():

@@ -23,6 +23,16 @@ def loops(x):
     return lax.scan(lambda total, z: (total * z + count, total), 1.0, y, reverse=True)
 
 
+def batched_loops(x):
+    def halved(start, limit):
+        return lax.while_loop(lambda y: y[0] > limit, lambda y: y / 2 * x[0] ** 0, start * x[:2])
+
+    def counted(limit):  # whose test is the same in all lanes
+        return lax.while_loop(lambda s: s[0] < limit, lambda s: (s[0] + 1, s[1] * x), (0, x))
+
+    return jax.vmap(halved)(x, x[::-1] / 9), jax.vmap(counted)(np.arange(3))
+
+
 def indexing(x):
     place = jnp.argmax(x)
     moved = x.at[place].set(0).at[np.array([1, 1, 3])].add(x[:3]).at[1:3].multiply(2)
@@ -50,7 +60,7 @@ def derivatives(x):
     return jax.jacrev(lambda x: jnp.linalg.solve(MATRIX + jnp.diag(x), jax.nn.relu(x - 1)))(x)
 
 
-@pytest.mark.parametrize("function", [loops, indexing, algebra, derivatives])
+@pytest.mark.parametrize("function", [loops, batched_loops, indexing, algebra, derivatives])
 def test_lanes_give_what_vmap_gives(function):
     rows = np.random.default_rng(0).uniform(0.1, 2, (2, 11, 5))
     quick = in_lanes(function, size=512)  # in blocks of four, of which the last is not full

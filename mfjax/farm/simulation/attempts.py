@@ -52,7 +52,8 @@ def attempts_of(
         *([idle_rate] if np.any(idle_rate) else []),
     ]
     by_class, kinds = [each * sizes for each in by_kind], len(by_kind)
-    total = np.cumsum(np.hstack([model.arrival_rate * sizes.sum(), *by_class]), dtype=float)
+    batches = model.arrival_rate / model.server_options.batch_size
+    total = np.cumsum(np.hstack([batches * sizes.sum(), *by_class]), dtype=float)
     filler = [] if rate is None else [0]
     total = np.append(total, [rate] * len(filler))
     attempts = Attempts(

@@ -23,7 +23,7 @@ from mfjax.farm.fleet import SHARE_TOLERANCE
 from mfjax.farm.model import Farm
 from mfjax.farm.simulation.attempts import attempts_of, laws_of, shape_of
 from mfjax.farm.simulation.census import Census
-from mfjax.farm.simulation.jobs import JobTimer
+from mfjax.farm.simulation.jobs import JobTimer, TimedChanges
 from mfjax.farm.simulation.steps import Attempts, Pool, Servers
 from mfjax.farm.simulation.tally import MOST_STEPS, Lane, Tally, advance
 from mfjax.meanfield.simulation.process import Sample, TimeScales, rarest_visits
@@ -35,6 +35,9 @@ _FIRST_CELLS, _CELL_GROWTH = 2**11, 16  # that a call has room for; each size co
 _FIRST_LENGTHS = 16  # in a histogram, which doubles when a queue outgrows it
 _MOST_SERVERS = 10**8  # a 32-bit random word picks among more too unevenly
 _MOST_IN_ALL_REPLICATIONS = 10**9  # at four bytes each
+# Timing a job takes longer than simulating it. So only so many servers are timed in a replication,
+# and beyond this many steps in all replications, fewer and fewer.
+_MOST_TIMED_SERVERS, _STEPS_WITH_ALL_TIMED = 2**12, 2**21
 
 
 class _Totals(NamedTuple):
@@ -53,8 +56,8 @@ class ServerProcess:
     period = 0.0
 
     def __init__(self, model: Farm, servers: int, start: State, keys: Array) -> None:
-        _check_size(servers, len(keys))
-        self._model, self._sizes, shape = model, _class_sizes(model, servers), shape_of(model)
+        self._model, self._sizes = model, class_sizes(model, servers, len(keys))
+        shape = shape_of(model)
         self._census, self._laws = Census(model, self._sizes, shape), laws_of(model)
         codes = placed(start, self._sizes, self._laws[0])
         attempts, self._rate = attempts_of(model, self._sizes, shape.decoded(codes)[2].any())
@@ -74,8 +77,8 @@ class ServerProcess:
         np.add.at(counts, (codes, attempts.class_of), 1)
 
         def group(seeds: np.ndarray) -> _Group:
-            timer = JobTimer(shape, codes, self._sizes, width, len(keys))
-            return _Group(first, counts, seeds, timer)
+            timer = JobTimer(shape.decoded(codes)[0], self._sizes, width, _MOST_TIMED_SERVERS)
+            return _Group(first, counts, seeds, timer, len(keys))
 
         self._groups = [group(seeds[i : i + width]) for i in range(0, len(keys), width)]
 
@@ -160,10 +163,7 @@ class ServerProcess:
         return TimeScales(float(relaxation), kinds[rates.argmin()], rates.min())
 
     def least_half_widths(self, duration: float) -> dict[str, float]:
-        """A buffer may turn too few jobs away for their number to vary."""
-        arrivals = self._arrivals(duration) * len(self._randoms)
-        may_hide = self._model.can_lose_jobs and arrivals
-        return {"loss_probability": UNSEEN / arrivals} if may_hide else {}
+        return least_half_widths(self._model, self._sizes.sum() * duration * len(self._randoms))
 
     def _arrivals(self, duration: float) -> float:
         """Expected, in one replication."""
@@ -194,9 +194,14 @@ class _Group:
     """Replications that step in one call, and their histograms by code and class."""
 
     def __init__(
-        self, servers: Servers, counts: np.ndarray, seeds: np.ndarray, timer: JobTimer
+        self,
+        servers: Servers,
+        counts: np.ndarray,
+        seeds: np.ndarray,
+        timer: JobTimer,
+        replications: int,
     ) -> None:
-        self._seeds, self._timer = seeds, timer
+        self._seeds, self._timer, self._replications = seeds, timer, replications
         self.events, self._clocks = 0, np.zeros(len(seeds), np.int64)
         self._servers, self.counts = jax.tree.map(
             lambda x: np.repeat(x[None], len(seeds), 0), (servers, counts)
@@ -216,11 +221,19 @@ class _Group:
             # Summed over the states before each step. A gain is in those after its own.
             self.counts += gains
             total += self.counts * tally.steps[:, None, None] - gains - dated_gains
-            self._timer.add(tally, self._clocks)
+            self._time_jobs(tally)
             self._servers, self._clocks = servers, self._clocks + tally.steps
             self.events += int(tally.events.sum())
             steps, turned_away = steps - tally.steps, turned_away + tally.turned_away
         return _Totals(total, turned_away, self._timer.histograms())
+
+    def _time_jobs(self, tally: Tally) -> None:
+        lanes = np.repeat(np.arange(len(self._clocks), dtype=np.int32), tally.timed_count)
+        rows = np.concat([x[:n] for x, n in zip(tally.timed, tally.timed_count, strict=True)])
+        steps, servers, more_jobs = rows.T
+        self._timer.add(TimedChanges(lanes, servers, self._clocks[lanes] + 1 + steps, more_jobs))
+        all_steps = (self._clocks + tally.steps).min() * self._replications
+        self._timer.thin(2 * all_steps / _STEPS_WITH_ALL_TIMED)
 
     def _advanced(self, steps: np.ndarray, kernel: Callable) -> tuple[Servers, Tally]:
         cells = _FIRST_CELLS
@@ -248,7 +261,14 @@ def _downtime(model: Farm, down: Array) -> Array:
     return down / (model.repair_rate * model.repair.repairs(down, down))
 
 
-def _check_size(servers: int, replications: int) -> None:
+def least_half_widths(model: Farm, server_time: float) -> dict[str, float]:
+    """Allow for losses that are too rare to vary in this total time of all servers."""
+    arrivals = float(model.arrival_rate) * server_time
+    return {"loss_probability": UNSEEN / arrivals} if arrivals and model.can_lose_jobs else {}
+
+
+def class_sizes(model: Farm, servers: int, replications: int) -> np.ndarray:
+    """Return the number of servers in each class, if so many can be simulated."""
     if servers > (most := min(_MOST_SERVERS, _MOST_IN_ALL_REPLICATIONS // replications)):
         raise InputError.of(
             "servers",
@@ -256,9 +276,6 @@ def _check_size(servers: int, replications: int) -> None:
             f"is more than can be simulated: pass {most:,} at most for {replications} "
             f"replications. For so many, use {spelt('equilibrium')}.",
         )
-
-
-def _class_sizes(model: Farm, servers: int) -> np.ndarray:
     sizes = np.atleast_1d(model.shares()).astype(float) * servers
     if (abs(sizes - sizes.round()) > SHARE_TOLERANCE * servers).any() or not sizes.round().all():
         raise InputError.of(

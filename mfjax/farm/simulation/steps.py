@@ -88,7 +88,7 @@ class Step(NamedTuple):
     entered: Real
     server: Real
     more_jobs: Real
-    is_turned_away: Real  # an arrival that no server took
+    turned_away: Real  # the jobs of an arrival that no server took
 
 
 class _Draw(NamedTuple):
@@ -153,8 +153,11 @@ def take_steps(
         before, change = _attempt(shape, model, attempts, servers, draw)
         left, entered = (x * len(servers.down) + change.server_class for x in (before, change.code))
         more_jobs = shape.decoded(change.code)[0] - shape.decoded(before)[0]
-        is_turned_away = model.can_lose_jobs and (draw.kind == ARRIVAL) & (more_jobs == 0)
-        taken = Step(left, entered, change.server, more_jobs, is_turned_away)
+        left_over = model.server_options.batch_size - more_jobs
+        turned_away = model.can_lose_jobs and ((draw.kind == ARRIVAL) * left_over).astype(
+            jnp.uint32
+        )
+        taken = Step(left, entered, change.server, more_jobs, turned_away)
         return _Carry(servers, change, record(carry.tally, t, taken))
 
     first, zero = jnp.uint32(0), jnp.int32(0)
@@ -234,8 +237,9 @@ def _next_code(
     if options.service_speed is not None:
         factor = options.service_speed.factor(jnp.maximum(jobs, 1).astype(float_type(model)))
         serves &= coin * attempts.top_speed < factor
+    joins *= options.batch_size
     if options.buffer is not None:
-        joins &= jobs < options.buffer
+        joins = jnp.minimum(joins, options.buffer - jobs)
 
     # Without phases, a service or a repair ends at its first attempt.
     next_phase = next_repair = jnp.int32(1)
@@ -251,7 +255,7 @@ def _next_code(
     after_repair = jnp.where(next_repair == shape.repairs, 0, next_repair + 1)
     phase += serves * (next_phase - phase)
     return shape.encoded(
-        (1 - empties) * (jobs + joins - completes),
+        (1 - empties) * (jobs + joins - completes * jnp.minimum(jobs, options.service_batch)),
         phase + (completes | empties) * (first_phase - phase),
         condition + fails * (first_repair + 1) + mends * (after_repair - condition),
     )

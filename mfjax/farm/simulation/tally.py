@@ -80,7 +80,7 @@ def _run(
         is_timed = (step.server & (stride - 1) == 0) & (step.more_jobs != 0)
         return tally._replace(
             events=tally.events + (step.left != step.entered),
-            turned_away=tally.turned_away + step.is_turned_away,
+            turned_away=tally.turned_away + step.turned_away,
             left=visited(tally.left, step.left),
             entered=visited(tally.entered, step.entered),
             timed_count=tally.timed_count + is_timed,

@@ -15,8 +15,9 @@ from jax import Array
 from mfjax.core.result import Equilibrium
 from mfjax.core.runtime.programs import program
 from mfjax.core.runtime.tracing import Real, concrete_value, epsilon, taken
-from mfjax.core.tails import DEFAULT_LEVELS, State
+from mfjax.core.tails import DEFAULT_LEVELS, State, Tails
 from mfjax.farm import jacobian
+from mfjax.farm.level import Level
 from mfjax.farm.model import Farm
 from mfjax.farm.solvers import recursion
 from mfjax.meanfield.plan import Plan
@@ -35,7 +36,7 @@ def is_dense(model: Farm, plan: Plan) -> bool:
 def level_size(model: Farm) -> int:
     """The entries in one level of the state."""
     services, repairs = model.server_options.phase_counts()
-    return np.size(model.service_rate) * services * (1 + repairs)
+    return np.size(model.service_rate) * services * (1 + repairs + sum(map(len, model.own_states)))
 
 
 def jacobian_entries(model: Farm, plan: Plan, levels: int) -> int:
@@ -88,11 +89,12 @@ def _failed_queue_reaches_cut(model: Farm, state: State) -> Array:
 
     If failures are rare this is not in the tails, but it is in their derivatives.
     """
-    server, (_, failed) = model.server_in(state), state.from_zero()
-    arrivals, down = (
-        model.arrival_rate * server.moves["arrival while failed"].rate[:-1],
-        failed[..., :1],
-    )
+    tails, batch_size = Tails(*state.from_zero()), model.server_options.batch_size
+    failed, down = tails.failed, tails.failed[..., :1]
+    level = Level.of(*jax.tree.map(abs, model.pool_tails(tails)))
+    to_failed = model.routing.intensities(level)[1] + jnp.zeros_like(level.length)
+    # A queue that grows by batches passes only one length in every `batch_size`.
+    arrivals = model.arrival_rate * to_failed[:-1:batch_size] / batch_size
     _, speed = jax.jvp(lambda r: model.repair.repairs(r, down), (0 * down,), (1 + 0 * down,))
     _, repair = model.server_options.laws(failed.dtype)
     slowest_phase = jnp.minimum(-repair.generator.diagonal().max(), 1)

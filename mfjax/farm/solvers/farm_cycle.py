@@ -56,7 +56,7 @@ class FarmCycleStability(Stability[Periodic]):
     def load(self, model: Periodic, percentile: float | None, result: Any = None) -> Real | None:
         if result is not None:
             return result._load
-        return _with_load(model)[1] if model.model.is_described else None
+        return _with_load(model)[1] if _has_known_load(model.model) else None
 
 
 class CycleTruncation(FarmTruncation):
@@ -74,7 +74,7 @@ class CycleTruncation(FarmTruncation):
         if needed <= most:
             return ask_for_levels(needed, tried, most)
         cause, remedy = "the queues grow", "Lower the arrival rate, or raise d1"
-        if model.model.is_described and (backlog := saturation(model).backlog) > needed / 2:
+        if _has_known_load(model.model) and (backlog := saturation(model).backlog) > needed / 2:
             cause = (
                 f"overloaded segments pile up about {backlog:,.0f} jobs at each server, which is"
             )
@@ -86,6 +86,11 @@ class CycleTruncation(FarmTruncation):
         )
 
 
+def _has_known_load(farm: Farm) -> bool:
+    """Tell whether `saturation` applies, which knows only the usual failures and repairs."""
+    return farm.is_described and farm.has_usual_cycle
+
+
 def _ladder(farm: Farm) -> list[int]:
     most = max(_MOST_ENTRIES // depth.level_size(farm), _DEPTHS[1])
     return [min(x, most if farm.is_banded() else DEFAULT_LEVELS) for x in _DEPTHS]
@@ -93,7 +98,7 @@ def _ladder(farm: Farm) -> list[int]:
 
 def _needed_depth(model: Periodic) -> int:
     """At a guess; none if it is unstable. The values must be concrete."""
-    if not model.model.is_described:
+    if not _has_known_load(model.model):
         return _USUAL_TAIL
     (equivalent, backlog), load = jax.device_get(_with_load(concrete_tree(model)))
     if load is not None and not load < 1:
@@ -119,7 +124,7 @@ def _solve(
     start, is_described = farm.initial_state(levels), farm.is_described
     before, is_near = first_of(), is_described and farm.has_one_attractor()
     start = start if initial is None else resized(initial, levels)
-    if is_described:
+    if _has_known_load(farm):
         found, load = _with_load(model)
         farm = lax.stop_gradient(found.equivalent)
         if is_near:

@@ -96,12 +96,15 @@ def _with_second(result: Equilibrium, plan: Plan) -> Equilibrium:
     ):
         return result
     told = ""
-    if (load := seen.model.load()) is not None and load >= 1:
+    if (load := _load(seen.model)) is not None and load >= 1:
         told = "This farm can also collapse: once its queues are long, they grow without bound."
     elif not recursion.applies(model):
         told = _second(seen.model, seen.state, plan)
     remedy = f" Follow its equilibria with {spelt('continuation')}."
     return dataclasses.replace(result, _explanation=told + remedy) if told else result
+
+
+_load = program(lambda farm: farm.load())
 
 
 def _second(model: Farm, state: State, plan: Plan) -> str:
@@ -128,7 +131,11 @@ def _second(model: Farm, state: State, plan: Plan) -> str:
 
 
 def _is_integrated(model: Farm, plan: Plan) -> bool:
-    return plan.method == "ode" or not (model.has_one_attractor() or recursion.applies(model))
+    # With batches, Newton's method often fails from our guess, unless the ODE brings it nearer.
+    options = model.server_options
+    if plan.method == "ode" or options.batch_size > 1 or options.service_batch > 1:
+        return True
+    return not (model.has_one_attractor() or recursion.applies(model))
 
 
 @partial(program, static_argnums=1)

@@ -13,7 +13,7 @@ from mfjax.core.fluctuations import Fluctuations
 from mfjax.core.runtime.tracing import Real, epsilon
 from mfjax.core.runtime.undefined import zero_without_derivative
 from mfjax.core.status import Code, first_of
-from mfjax.core.tails import PhaseTails, State, masses
+from mfjax.core.tails import PhaseTails, State, masses, with_each_tail
 from mfjax.farm.model import Farm
 from mfjax.farm.solvers import depth
 from mfjax.meanfield.checks import Checks
@@ -89,7 +89,7 @@ class FarmSeries(Series[Farm]):
         )
         return Window(
             model.assign({"d1": jnp.where(d1 == 1, lax.stop_gradient(d1), d1)}),
-            state._replace(working=state.working[..., :levels], failed=state.failed[..., :levels]),
+            with_each_tail(lambda tail: tail[..., :levels], state),
         ), is_beyond
 
     def status(self, model: Farm, centre: State, mean: State, terms: int) -> Array:
@@ -113,8 +113,9 @@ class FarmSeries(Series[Farm]):
         misses: Real = False
         if buffer is not None:
             # At d1 = 1 the servers are independent. Even then, few queues outgrow a geometric law.
+            batches = buffer / model.server_options.batch_size
             may_fill = (model.routing.d1 > 1) & (
-                (working + failed)[..., 1].max() ** buffer > _NEVER
+                (working + failed)[..., 1].max() ** batches > _NEVER
             )
             usual = mean = 0
             if model.holds_all(state.levels):

@@ -24,7 +24,8 @@ from mfjax.core.status import Code, first_of
 from mfjax.core.tails import PhaseTails, Tails, tails_of
 from mfjax.farm.level import Level
 from mfjax.farm.model import Farm
-from mfjax.farm.moves import Rates, server_with
+from mfjax.farm.moves import OwnStates, UsualRates, usual_moves
+from mfjax.farm.server import server_with
 from mfjax.farm.solvers import depth, recursion
 from mfjax.farm.supermarket import Supermarket
 from mfjax.numerics.linear import blocks
@@ -118,18 +119,20 @@ class _Reduction:
         model = self.model
         seen = Level(*level.tails, *_less(level.tails, totals), self.first.failed)
         speeds = model.service_rate, model.repair_rate * model.repair.speed_at(seen)
-        by_move = Rates(*model.routing.intensities(seen), *speeds, model.failure_rate)
-        server = server_with(model.arrival_rate, by_move, *self.laws, drops=False)
+        to_working, to_failed = model.routing.intensities(seen)
+        usual = UsualRates(to_working, to_failed, *speeds, model.failure_rate, idle_failure=None)
+        moves = usual_moves(usual, OwnStates(), batch_size=1, service_batch=1, drops=False)
+        server = server_with(moves, OwnStates(), model.arrival_rate, self.laws, shape=())
         zero: Real = jnp.zeros_like(speeds[1])
         arrivals, exits = [zero] * self.phases, [zero] * self.phases
         rates = [[zero] * self.phases for _ in range(self.phases)]
-        for move in server.moves.values():
-            sources = range(self.phases)[server.phases_of(move.source)]
-            for i, factors in zip(sources, _listed(server.factors(move)), strict=True):
-                if move.jobs == 1:  # after which the queue comes back with a new job in service
+        for part in server.moves.values():
+            move, sources = part.move, range(self.phases)[server.phases_of(part.source)]
+            for i, factors in zip(sources, _listed(server.factors(part)), strict=True):
+                if move.joins:  # after which the queue comes back with a new job in service
                     arrivals[i], factors = model.arrival_rate * move.rate, self.first_phase
-                rate = arrivals[i] if move.jobs == 1 else move.rate
-                if move.jobs == -1:
+                rate = arrivals[i] if move.joins else move.rate
+                if move.leaves:
                     exits[i] = rate * sum(factors)
                 else:
                     rates[i] = [x + rate * y for x, y in zip(rates[i], factors, strict=True)]

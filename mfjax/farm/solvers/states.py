@@ -15,7 +15,7 @@ from mfjax.core.shapes import Shape
 from mfjax.core.tails import State
 from mfjax.farm.measures import lost_flow
 from mfjax.farm.model import Farm
-from mfjax.farm.moves import FAILED
+from mfjax.farm.server import OTHER
 from mfjax.meanfield.queue_states import QueueStates
 from mfjax.meanfield.strategies import Measures
 
@@ -25,7 +25,7 @@ _ROUNDINGS = 100  # of the flows, by which equations that are the same may diffe
 class FarmStates(QueueStates):
     def fastest_rate(self, model: Farm) -> float | None:
         """A queue's modes reach (√λ + √μ)², and a short one draws d1 times the mean traffic."""
-        if not model.is_described:
+        if not (model.is_described and model.has_usual_cycle):
             return None
         options = model.server_options
         service, repair = map(_fastest_phase, (options.service_shape, options.repair_shape))
@@ -57,8 +57,9 @@ class FarmMeasures(Measures[Farm]):
         return type(model).vector_field is Farm.vector_field or _fit_own_equations(model, state)
 
     def are_linear(self, model: Farm) -> bool:
-        """All but the share that a full buffer turns away."""
-        return model.server_options.buffer is None and type(model).moments is Farm.moments
+        """All are, but for the share that a full buffer turns away, and a user's own flows."""
+        are_usual = type(model).moments is Farm.moments and not model.has_own_moves
+        return are_usual and model.server_options.buffer is None
 
     def pooled(self, model: Farm, value: Real) -> Real:
         return model.pool(value)
@@ -75,7 +76,7 @@ def _fit_own_equations(model: Farm, state: State) -> Real:
     server, flows = model.flows_in(state)
     sizes = [(x, abs(flows[name]).sum((-3, -2))) for name, x in server.moves.items()]
     of_jobs = sum(size.sum(-1) for move, size in sizes if not move.when_empty)
-    of_down = sum(size[..., 0] for move, size in sizes if FAILED in (move.source, move.target))
+    of_down = sum(size[..., 0] for move, size in sizes if OTHER in (move.source, move.target))
     rounding = _ROUNDINGS * epsilon(state)
     jobs_agree = abs(more_jobs) <= rounding * of_jobs
     down_agrees = abs(more_down) <= rounding * of_down

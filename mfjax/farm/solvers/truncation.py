@@ -156,7 +156,7 @@ class FarmCutOff(CutOff[Farm]):
             if concrete_value(path.code) != Code.TOO_FEW_LEVELS:
                 return path
             needed, refusal = levels + 1.0, ""
-            if model.is_described and run.can_retry and levels < most:
+            if model.is_described and model.has_usual_cycle and run.can_retry and levels < most:
                 needed, refusal = backlog_of(*run.sampled(), run.is_stiff, most)
             if run.terms and (refusal or max(needed, levels + 1) > most):
                 advice = (
