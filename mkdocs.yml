@@ -14,6 +14,7 @@ nav:
       - From logs: logs.md
       - Cycles and shifts: cycles.md
       - Retries and tipping points: tipping.md
+      - Incidents: incidents.md
       - What is approximate: accuracy.md
   - Many designs:
       - Design: design.md

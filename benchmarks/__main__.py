@@ -15,6 +15,7 @@ Section = Literal[
     "gradients",
     "own_models",
     "options",
+    "batches",
     "servers",
     "clusters",
     "cluster_errors",
@@ -25,6 +26,7 @@ Section = Literal[
     "cycles",
     "finite",
     "simulator",
+    "cluster_simulator",
     "commands",
     "gpu",
 ]

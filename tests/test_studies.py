@@ -54,6 +54,7 @@ RUNS = [
     ("examples/learned_policy.py", r"Step 300: mean cost 1\.298\n.* 0% of(.*\n){3}.* 6\d% of"),
     ("examples/threshold.py", "Mean queue 1.276, p99 1.303"),
     ("examples/setup_times.py", r"50 servers: (\d\.\d)\d+, and \1\d+ in a"),
+    ("examples/zone_loss.py", r"minute 0% do.*\nWith 2 retries.*minute 100% do"),
     ("examples/from_logs.py", "It takes 90 servers and 2 technicians"),
     ("examples/outage.py", "Model IV: queues peak at 1.40"),
     ("examples/daily_cycle.py", "peaks at 4.28"),

@@ -16,7 +16,7 @@ from mfjax.core.errors import InputError, check_count
 
 OF_CLUSTERS, _TIMES = parameters_of(CLUSTER), with_units(CLUSTER)
 _OF_CLUSTERS_ALONE = [name for name in OF_CLUSTERS if name not in parameters_of(FARM)]
-_SETTINGS = "service_shape", "buffer", "balancer"
+_SETTINGS = "service_shape", "buffer", "balancer", "proxies"
 _SELECTING = {"traffic", "mtbf", "mttr"}
 _SHARED_FLAGS = {*OF_CLUSTERS, *_SETTINGS, "encoding", "sheet", "cycle", "period"}
 
@@ -44,7 +44,7 @@ def subject_over(
 ) -> Subject:
     """As `subject`, where `base` has been read from `file` already."""
     cycle, texts = Cycle.of(flags, base), flags.given()
-    model, servers = _steady(file, flags, _unwrapped(base), texts, cycle.first_values() | varied)
+    model, servers = _steady(file, flags, steady_part(base), texts, cycle.first_values() | varied)
     return Subject(cycle.around(model, flags.given()), servers)
 
 
@@ -53,9 +53,16 @@ def _steady(
 ) -> Subject:
     if is_cluster(base, {*texts, *varied}):
         return Subject(_cluster(flags, base, texts, varied), None)
-    servers, texts = texts.pop("servers", None), texts | given(balancer=flags.balancer)
+    servers, texts = (
+        texts.pop("servers", None),
+        texts | given(balancer=flags.balancer, proxies=flags.proxies),
+    )
     for name in [
-        *(name for name in (*_OF_CLUSTERS_ALONE, "balancer") if name in texts or name in varied)
+        *(
+            name
+            for name in (*_OF_CLUSTERS_ALONE, "balancer", "proxies")
+            if name in texts or name in varied
+        )
     ][:1]:
         remedy = "Add --traffic, or --mtbf and --mttr." if base is None else f"{file} holds none."
         raise InputError(
@@ -72,10 +79,10 @@ def base_in(file: Path | None, flags: ModelFlags) -> Any:
 
 
 def is_cluster(base: Any, names: set[str]) -> bool:
-    return bool(names & _SELECTING) if base is None else isinstance(_unwrapped(base), mf.Cluster)
+    return bool(names & _SELECTING) if base is None else isinstance(steady_part(base), mf.Cluster)
 
 
-def _unwrapped(base: Any) -> Any:
+def steady_part(base: Any) -> Any:
     return base.model if isinstance(base, mf.Periodic) else base
 
 
@@ -127,6 +134,8 @@ def _cluster(flags: ModelFlags, base: Any, texts: dict[str, str], varied: dict[s
         name: x if name in _TIMES else number(name, x) for name, x in texts.items()
     }
     options = options_in(flags, values, values) | given(balancer=flags.balancer)
+    if flags.proxies is not None:
+        options["proxies"] = count_in("proxies", flags.proxies)
     for name in "bursts", "failure_bursts":
         options |= _bursts(name, values, base)
     values.pop("service_scv", None)

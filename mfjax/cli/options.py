@@ -64,6 +64,8 @@ class ModelFlags(_ParameterFlags):
     """keep, the default; or drop, if a server that fails loses its jobs."""
     balancer: Annotated[str | None, Parameter(group=_CLUSTER)] = None
     """shortest, the default; distinct, least_connections, round_robin or shared_queue."""
+    proxies: Annotated[str | None, _VALUE, Parameter(group=_CLUSTER)] = None
+    """How many balancers there are, each counting only its own jobs. It is only simulated."""
     buffer: Annotated[str | None, _VALUE] = None
     """The most jobs that a server holds, those in service included."""
     batch_size: Annotated[str | None, _VALUE] = None
@@ -131,14 +133,14 @@ class LogFlags:
     """down=WORD up=WORD, if the events do not have their usual words."""
 
     def options(self) -> dict[str, Any]:
-        columns = _pairs("columns", self.columns, "arrival=TIMESTAMP")
-        events = _pairs("events", self.events, "down=FAILED up=OK")
+        columns = pairs_in("columns", self.columns, "arrival=TIMESTAMP")
+        events = pairs_in("events", self.events, "down=FAILED up=OK")
         return given(**vars(self) | {"columns": columns, "events": events})
 
 
-def _pairs(flag: str, texts: list[str] | None, example: str) -> dict[str, str] | None:
+def pairs_in(flag: str, texts: list[str] | None, example: str) -> dict[str, str] | None:
     pairs = {}
-    for text in (part for typed in texts or () for part in re.split(r",(?=\w+=)", typed)):
+    for text in (part for typed in texts or () for part in re.split(r",(?=[\w-]+=)", typed)):
         name, equals, value = text.partition("=")
         if not equals or name.strip() in pairs:
             raise InputError(f"--{flag} {text!r} is not valid: give each once, as {example}.")

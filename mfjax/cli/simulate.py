@@ -6,7 +6,7 @@ from typing import Any
 
 import mfjax as mf
 from mfjax.cli.models import Subject, base_in, subject, subject_over
-from mfjax.cli.options import LogFlags, ModelFile, ModelFlags, count_in, given
+from mfjax.cli.options import LogFlags, ModelFile, ModelFlags, Words, count_in, given
 from mfjax.cli.runtime import print_json, start_jax
 from mfjax.core import units
 from mfjax.core.declarations import CLUSTER, with_units
@@ -18,6 +18,8 @@ def simulate(
     /,
     *,
     flags: ModelFlags | None = None,
+    at: Words = None,
+    every: str | None = None,
     jobs: Path | None = None,
     incidents: Path | None = None,
     logged_servers: int | None = None,
@@ -42,13 +44,19 @@ def simulate(
             --mtbf 5000 --mttr 160
         mfjax simulate --servers 20 --slots 4 \
             --jobs examples/logs/synthetic_requests.csv
+        mfjax simulate --servers 30 --slots 4 --balancer leastconn \
+            --traffic 210/s --service-time 400ms --detection-time 20s \
+            --at 1min:servers=20 4min:servers=30 --every 1min
 
     Args:
+        at: TIME:NAME=VALUE sets a parameter from that time on. This records a path, from empty.
+        every: The time between the rows of a path; by default a tenth of it.
         jobs: A job log, whose arrivals and sizes take the place of the model's.
         incidents: An incident log, whose outages begin when they did. Repairs are the model's.
         logged_servers: How many servers that log is of, to scale its failures to --servers.
         seed: The same seed gives the same result.
-        horizon: The time to measure each replication for.
+        horizon: The time to measure each replication for. A path by default lasts twice as long as
+            its last --at.
         precision: The half width to reach, as a share of the mean queue; 0.01 by default.
         warmup: The time to discard; by default until the runs have settled.
         replications: The number of independent runs.
@@ -56,6 +64,7 @@ def simulate(
         json: Print only JSON.
     """
     start_jax()
+    from mfjax.cli import paths
     from mfjax.cli.printing import model_lines, print_blocks, without_remarks
 
     logs = (reading or LogFlags()).options()
@@ -63,6 +72,11 @@ def simulate(
         (model, servers), logs = _with_logs(file, flags or ModelFlags(), jobs, incidents, logs)
     else:
         model, servers = subject(file, flags)
+    path: dict[str, Any] = {}
+    if at or every:
+        changes = paths.changes_in(model, at or [])
+        path["times"] = paths.times_in(model, changes, horizon, every)
+        path["schedule"], horizon = paths.schedule_of(model, changes) or None, None
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # it is raised below
         run = mf.simulate(
             model,
@@ -75,8 +89,16 @@ def simulate(
             replications=replications,
             **given(max_events=max_events),
             **logs,
+            **path,
         )
-    if json:
+    if path and json:
+        columns = paths.columns_of(run)
+        document = {"parameters": run.model.parameters, "times": run.times, "ok": run.ok}
+        document["measures"] = {name: values for name, (values, _) in columns.items()}
+        print_json(document | {"half_width": {name: x for name, (_, x) in columns.items()}})
+    elif path:
+        print_blocks(model_lines(run.model), *paths.blocks_of(run))
+    elif json:
         about = "servers", "replications", "warmup", "horizon", "events", "ok", "measures"
         tails = {
             name: getattr(run, name) for name in ("working", "failed") if name in run.half_width

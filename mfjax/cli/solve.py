@@ -1,11 +1,16 @@
 """`mfjax solve`."""
 
+import warnings
 from pathlib import Path
+from typing import Any
 
 import mfjax as mf
-from mfjax.cli.models import is_cluster, subject
+from mfjax.cli.models import is_cluster, steady_part, subject
 from mfjax.cli.options import ModelFile, ModelFlags, SolverFlags, Words, measure_names
 from mfjax.cli.runtime import print_json, start_jax, unoptimised_if_small
+from mfjax.core.errors import AccuracyWarning, SolveError, warn_of_accuracy
+
+_OF_THE_JOBS = "traffic", "service_time", "bursts", "timeout", "retries", "detection_time"
 
 
 def solve(
@@ -21,6 +26,8 @@ def solve(
     overwrite: bool = False,
 ) -> None:
     r"""Print the measures at equilibrium, and their sensitivity to every parameter.
+
+    A cluster with --proxies or --detection-time is simulated instead, and has no sensitivities.
 
     For example:
 
@@ -48,6 +55,9 @@ def solve(
     model, options, names = about.model, about.options(solver), measure_names(measures)
     if plot:
         mf.plot.check_path(plot, overwrite)
+    if is_cluster(model, set()) and steady_part(model).beyond_equations:
+        _solve_by_simulation(model, names, json, plot, overwrite)
+        return
     cluster = is_cluster(model, set()) and "traffic" in model.parameters
     if percentiles or (cluster and not names):
         from mfjax.core.quantities import PERCENTILES
@@ -71,3 +81,46 @@ def solve(
         "gradients": result.gradient,
     }
     print_json(document | ({"classes": result.by_class} if result.by_class else {}))
+
+
+def _solve_by_simulation(
+    model: Any, names: list[str] | None, json: bool, plot: Path | None, overwrite: bool
+) -> None:
+    """Answer for a cluster that the equations do not cover, with intervals and no gradients."""
+    from mfjax.cli.printing import in_words, model_lines, print_blocks, without_remarks
+    from mfjax.core.display import Table
+    from mfjax.core.quantities import are_response_times, quantity
+    from mfjax.core.result import with_unit
+
+    options = " or ".join(steady_part(model).beyond_equations)
+    about = f"The equations do not cover {options}, so these figures are from a simulation."
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # it is raised below
+        run = mf.simulate(model)
+        if not run.ok and isinstance(model, mf.Cluster) and model.mtbf is not None:
+            run = mf.simulate(model.replace(mtbf=float("inf"), failure_bursts=None))
+            servers = mf.equilibrium(model.replace(**dict.fromkeys(_OF_THE_JOBS)))
+            run.values.update(servers.values)
+            run.half_width.update(dict.fromkeys(servers.values, 0.0))
+            about += (
+                " Failures are too rare to simulate, so the jobs' figures are those with all "
+                "servers up, and the availability is from the equations. To see what a failure "
+                f"does, use `mfjax simulate` with --at TIME:servers={model.servers - 1:.0f}."
+            )
+    if plot:
+        mf.plot.save(mf.plot.response_time_tail(run), plot, overwrite)
+
+    measures = {x: quantity(run, x) for x in names} if names else run.measures | run.percentiles
+    if json:
+        warn_of_accuracy(about)
+        timed = dict(zip(measures, are_response_times(measures), strict=True))
+        half_width = {x: run.half_width[x] for x in measures if timed[x] or x in run.half_width}
+        document = {"parameters": model.parameters, "measures": measures, "gradients": {}}
+        print_json(document | {"half_width": half_width})
+    else:
+        rows = [[name, with_unit(model, name, value, 5)] for name, value in measures.items()]
+        tables = [Table(["measure", "estimate"], rows, 5)] if names else without_remarks(run)
+        print_blocks(about, in_words(model, measures), model_lines(model), *tables)
+    if not run.ok:
+        raise SolveError(str(run.status))
+    for remark in run.status.remarks():
+        warn_of_accuracy(remark)

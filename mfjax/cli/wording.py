@@ -18,6 +18,7 @@ _NAMES = {
     "continuation": "`mfjax continuation`",
     "fit": "`mfjax fit`",
     "simulate": "`mfjax simulate`",
+    "times": "--every",
     "sweep": "`mfjax sweep`",
     "Cluster": "a Cluster: --servers, --traffic, --service-time, --mtbf and --mttr",
 }

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -172,3 +173,13 @@ def _reaches(switches: Real) -> Real:
     for _ in range(len(switches).bit_length()):
         reaches = (reaches[:, :, None] & reaches).any(1)
     return reaches
+
+
+_environment = jax.jit(lambda bursts: bursts.environment())
+
+
+def environment_of(bursts: Modulation | None) -> Environment:
+    """Return the Markov chain of any bursts in NumPy. With no bursts, it has one state."""
+    if bursts is None:
+        return Environment(np.ones(1), np.zeros((1, 1)), np.ones(1))  # type: ignore[arg-type]
+    return jax.tree.map(lambda x: np.asarray(x, float), _environment(bursts))

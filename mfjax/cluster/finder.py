@@ -1,6 +1,7 @@
 """Solving a cluster: first the chain of its servers down, then its queues averaged over that."""
 
 import dataclasses
+import math
 from collections import OrderedDict
 from collections.abc import Collection, Mapping
 from functools import partial
@@ -20,7 +21,7 @@ from mfjax.cluster.queues import is_table_fixed, table_of
 from mfjax.cluster.result import ClusterEquilibrium, chain_of
 from mfjax.cluster.spread_table import Table
 from mfjax.cluster.timetable import Timetable
-from mfjax.core.errors import InputError, check_count, spelt
+from mfjax.core.errors import InputError, spelt
 from mfjax.core.parameters import check_scalars
 from mfjax.core.result import Equilibrium
 from mfjax.core.runtime.programs import program
@@ -72,7 +73,8 @@ class ClusterChecks(Checks[Cluster]):
                 "failure_scv",
                 str(concrete_value(scv)),
                 "cannot be followed over time: it tells how high the waves of failures are, but "
-                f"not how long they last. Leave it out, or use {spelt('equilibrium')}.",
+                "not how long they last. Give failure_bursts in its place, or use "
+                f"{spelt('equilibrium')}.",
             )
 
     def equations(self, model: Cluster, has_schedule: bool) -> None:
@@ -83,7 +85,11 @@ class ClusterChecks(Checks[Cluster]):
                 f"chance. Use {spelt('simulate')} with {spelt('times')}, or leave that out."
             )
         if isinstance(model.slots, jax.core.Tracer) or (has_schedule and model.slots is not None):
-            raise InputError.of("slots", "1", "cannot be varied along a path. Leave it out.")
+            raise InputError.of(
+                "slots",
+                "1",
+                f"cannot be varied along a path. Leave it out, or use {spelt('simulate')}.",
+            )
 
     def same_size(self, model: Cluster, servers: Any) -> None:
         reason = (
@@ -101,7 +107,7 @@ class ClusterChecks(Checks[Cluster]):
     def size(self, model: Cluster, servers: Any) -> int:
         if servers is not None:
             self.same_size(model, servers)
-        return check_count("servers", model.servers)
+        return math.ceil(model.servers)
 
     def has_settings(self, model: Cluster) -> bool:
         return True
@@ -114,6 +120,7 @@ class ClusterFinder(Finder[Cluster]):
         return True
 
     def planned(self, model: Cluster, plan: Plan) -> Plan:
+        model.check_has_equations()
         plan.integrator.refuse("a Cluster")
         if plan.method == "ode":
             raise InputError.of(

@@ -13,7 +13,7 @@ from mfjax.cluster import servers_down
 from mfjax.cluster.bursts import Modulation
 from mfjax.core import units
 from mfjax.core.declarations import CLUSTER, PARAMETERS, declared, with_units
-from mfjax.core.errors import InputError, spelt, warn_of_accuracy
+from mfjax.core.errors import InputError, check_count, spelt, warn_of_accuracy
 from mfjax.core.markov import occupation_times
 from mfjax.core.model import FLOAT32_SPARE, PopulationModel
 from mfjax.core.moments import Moments, little, loss_probability, mean_moments, mean_response_time
@@ -28,6 +28,7 @@ from mfjax.farm.supermarket import Supermarket
 
 MAX_SERVERS = int(PARAMETERS["servers"].maximum)
 MAX_SLOTS = int(PARAMETERS["slots"].maximum)
+MAX_PROXIES = 100_000
 MOST_OVERLOAD = 0.5
 """The share of the time from which a cluster with no buffer is unstable."""
 
@@ -44,6 +45,7 @@ _NEEDS = {
     "failure_bursts": ("mtbf", ", its mean"),
     "lead_time": ("mtbf", " and mttr. Give both"),
     "timeout": ("traffic", " and service_time. Give both"),
+    "detection_time": ("traffic", " and service_time. Give both"),
     "retries": ("timeout", ", after which a client tries again. Give one"),
 }
 _FLOAT32_SLOTS = 10_000  # in all servers; with more, float32 cannot tell one more from the last
@@ -54,6 +56,7 @@ _PARTS = {"service_shape": (Shape, ANY_SHAPE)} | dict.fromkeys(BURSTS, (Modulati
 _SWITCHES = {
     "service_scv": "Give it service_shape=mf.Hyperexponential(scv=4) first.",
     "buffer": "It is a setting: solve one model for each size.",
+    "proxies": "It is a setting: simulate one model for each number.",
 } | {
     prefix + name: f"Give it {field}=mf.Bursts(factor, share, spell) first."
     for field, prefix in BURSTS.items()
@@ -100,6 +103,10 @@ class Cluster(PopulationModel):
         timeout: After which a client gives an attempt up. The server still serves it.
         retries: How often a client then sends a new job; 0 by default. `traffic` counts only the
             first attempts, and the times of jobs are those of one attempt.
+        proxies: How many balancers share the traffic at random, each of which counts only the jobs
+            that it sent itself; 1 by default. Only `simulate` covers more than one.
+        detection_time: For how long the balancers go on sending jobs to a server that has failed.
+            Those jobs are lost at once. Only `simulate` covers it.
         in_seconds: Whether the times are in seconds. Texts set it.
 
     Example:
@@ -132,6 +139,8 @@ class Cluster(PopulationModel):
     timeout: Real = option(**built_in("timeout"))
     retries: Real = option(**built_in("retries"))
     lead_time: Real = option(**built_in("lead_time"))
+    proxies: int = option(1, setting=True)
+    detection_time: Real = option(**built_in("detection_time"))
 
     # Checking.
 
@@ -148,6 +157,9 @@ class Cluster(PopulationModel):
             values.update(d1=2 + 0 * self.servers if hasattr(self.servers, "dtype") else 2)
         if self.buffer is not None:
             values.update(buffer=checked_buffer(self.buffer))
+        values.update(proxies=check_count("proxies", self.proxies, 1, MAX_PROXIES))
+        if _is_zero_time(self.detection_time):
+            values.update(detection_time=None)
         if not isinstance(self.in_seconds, bool):
             raise InputError.of(
                 "in_seconds", repr(self.in_seconds), "is not valid: pass True or False."
@@ -259,7 +271,10 @@ class Cluster(PopulationModel):
             warn_of_accuracy("To vary failure_scv, that takes the place of failure_bursts.")
         if "service_scv" in names and self.service_shape is None:
             changes["service_shape"] = Hyperexponential(1 + zero)
-        return self.replace(**changes) if changes else self
+        cluster = self.replace(**changes) if changes else self
+        if "detection_time" in names and self.detection_time is None and self.has_traffic:
+            return cluster.assign({"detection_time": zero})  # which `replace` would take for none
+        return cluster
 
     def dimension_of(self, name: str) -> int | None:
         return getattr(declared(name), "dimension", 0) if self.in_seconds else None
@@ -349,6 +364,7 @@ class Cluster(PopulationModel):
 
         Only a cluster whose servers have one slot, and whose balancer draws them, has one.
         """
+        self.check_has_equations()
         if self.lead_time is not None or (
             self.has_traffic and not self._has_one_slot_and(*_SAMPLING)
         ):
@@ -363,12 +379,19 @@ class Cluster(PopulationModel):
         return self.mean_field()
 
     @property
-    def is_a_farm(self) -> bool:
-        """Whether `farm` is the same system for any number of servers."""
-        return (
-            self._has_one_slot_and("shortest")
-            and self.bursts is self.failure_bursts is self.timeout is self.lead_time is None
-        )
+    def beyond_equations(self) -> list[str]:
+        """List the options that it has, and that only a simulation covers."""
+        has = {"proxies": self.proxies > 1, "detection_time": self.detection_time is not None}
+        return [name for name, is_given in has.items() if is_given and self.has_traffic]
+
+    def check_has_equations(self) -> None:
+        """Refuse a cluster that only a simulation covers."""
+        if names := self.beyond_equations:
+            given = " or ".join(f"{name}={self._shown(name)}" for name in names)
+            raise InputError(
+                f"The equations do not cover {given}: they assume one balancer, which knows every "
+                f"server's jobs and health. Use {spelt('simulate')}."
+            )
 
     def _has_one_slot_and(self, *balancers: str) -> bool:
         return self.balancer in balancers and bool(np.all(concrete_value(self.slot_count) == 1))
@@ -479,7 +502,8 @@ class Cluster(PopulationModel):
             measures["failure_probability"] = little(moments.failed, moments.requests, 0)
         measures |= {"availability": up, "mean_servers_down": self.servers * moments.down}
         if self.mtbf is not None:
-            measures["mean_downtime"] = little(moments.down, up / self.mtbf, 0)
+            failures = up / self.mtbf if moments.failures is None else moments.failures
+            measures["mean_downtime"] = little(moments.down, failures, 0)
         return measures
 
     def averaged(self, moments: Moments, mean: Callable[..., Real]) -> tuple[dict, Moments]:
@@ -509,6 +533,12 @@ def _check_not_mixed(given: Mapping[str, Any], with_unit: list[str]) -> None:
             f"has no unit, but {first}={given[first]!r} has. Give every time and rate a unit, or "
             "none.",
         )
+
+
+def _is_zero_time(value: Any) -> bool:
+    if isinstance(value, str):
+        return units.parsed("detection_time", value).value == 0
+    return isinstance(value, int | float) and not isinstance(value, bool) and value == 0
 
 
 def _is_infinite(value: Any) -> bool:

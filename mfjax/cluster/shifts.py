@@ -28,6 +28,7 @@ class ShiftShooting(Shooting):
     """The cycles of both chains: of the servers down, and of the jobs."""
 
     def planned(self, model: Any, plan: Plan) -> Plan:
+        model._with_lists.check_has_equations()
         refuse_options(plan)
         moves = Timetable(model).changes([*_OF_THE_CHAIN, "lead_time"])
         for name in {"timeout", *["lead_time"] * moves} & {*model.parameters}:
@@ -89,8 +90,8 @@ class ShiftClock(PeriodicClock):
     def start_in(self, model: Periodic, initial: Any) -> Any:
         if "servers" in model.changing:
             raise InputError(
-                "servers cannot change along a path or in a simulation, which follow shares of a "
-                f"fixed number. Use {spelt('equilibrium')}."
+                "servers cannot change in the cycle of a trajectory, which follows shares of a "
+                f"fixed number. Use {spelt('simulate')} with {spelt('times')}."
             )
         return super().start_in(model, initial)
 

@@ -107,6 +107,10 @@ PARAMETERS = {
         "lead time", TIME_UNIT, TIME, kinds=CLUSTER,
         help="The mean time down that needs no technician, as for a part or a reboot.",
     ),
+    "detection_time": Declaration(
+        "detection time", TIME_UNIT, TIME, kinds=CLUSTER,
+        help="For which a failed server is still sent jobs, as 20s. It is only simulated.",
+    ),
     "technicians": Declaration(
         "technicians", positive=True, kinds=CLUSTER,
         help="How many servers can be repaired at once; by default all.",

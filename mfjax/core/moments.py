@@ -29,7 +29,7 @@ class Moments(NamedTuple):
     """The functions of the state from whose averages all measures follow.
 
     Those with a default are None in a farm with no options. Only a cluster has those from `waiting`
-    to `failed`, and only a farm whose moves are a user's has the last two.
+    to `failed`, and a farm has the last two only if its moves are a user's.
     """
 
     busy: Real  # w_1

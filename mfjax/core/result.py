@@ -202,7 +202,8 @@ class Result(Printable, Module):
     def _of_response_times(self, function: str, argument: Real, *more: Any) -> Array:
         raise InputError(
             "A path has no distribution of response times: a job's time depends on all that "
-            "happens after it came. Ask an `equilibrium`, or `simulate` without `times`."
+            "happens after it came. Ask an `equilibrium`, or `simulate` without `times`; or with "
+            "them, if it is a Cluster."
         )
 
     def _distribution(self) -> Any:

@@ -10,8 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mfjax.cluster.bursts import Bursts, Modulation
-from mfjax.cluster.simulation.arrivals import environment_of
+from mfjax.cluster.bursts import Bursts, Modulation, environment_of
 from mfjax.fitting.arrivals import BLOCKS, ArrivalFit
 from mfjax.fitting.bursts import Tree, lengthening
 

@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, stats
 
-from mfjax.cluster.bursts import Bursts, ModulatedRate, Modulation
-from mfjax.cluster.simulation.arrivals import environment_of
+from mfjax.cluster.bursts import Bursts, ModulatedRate, Modulation, environment_of
 from mfjax.core.units import written_time
 
 MOST_STATES = 8

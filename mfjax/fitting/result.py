@@ -7,8 +7,8 @@ import numpy as np
 from scipy import stats
 
 from mfjax.cluster import servers_down
+from mfjax.cluster.bursts import environment_of
 from mfjax.cluster.model import BURSTS, Cluster
-from mfjax.cluster.simulation.arrivals import environment_of
 from mfjax.core.display import Printable, Table, entry_name, show
 from mfjax.core.errors import InputError, check_count
 from mfjax.core.periodic import Periodic

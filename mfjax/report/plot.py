@@ -17,7 +17,7 @@ from mpl_toolkits.axes_grid1 import make_axes_locatable
 from mfjax.core.display import entry_name
 from mfjax.core.errors import InputError, check_names
 from mfjax.core.parameters import Domain
-from mfjax.core.quantities import PERCENTILES
+from mfjax.core.quantities import PERCENTILES, are_response_times, quantity
 from mfjax.core.result import Equilibrium, Result
 from mfjax.core.result import Path as PathResult
 from mfjax.core.status import Code
@@ -104,11 +104,12 @@ def trajectory(
 ) -> Axes:
     """A measure over time. With `servers`, a band shows one standard deviation on either side.
 
-    A simulated path is drawn as points with their 95% intervals. To compare several, pass each a
-    `label` and the same `ax`.
+    A simulated path is drawn as points with their 95% intervals. That of a cluster also has
+    percentiles, as "p99". To compare several, pass each a `label` and the same `ax`.
     """
-    check_names([measure], path.measures, "measure")
-    values = np.asarray(path.measures[measure])
+    if not are_response_times([measure])[0] or measure in path.measures:
+        check_names([measure], path.measures, "measure")
+    values = np.asarray(quantity(path, measure))
     if values.ndim != 1 or not np.isfinite(values).any():
         raise InputError(f"There is no one path to draw. The status is: {path.status}")
     ax, times = _axes(ax), np.asarray(path.times)

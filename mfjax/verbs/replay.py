@@ -1,6 +1,5 @@
 """A log's own jobs or failures, run through a cluster."""
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,10 +9,8 @@ from jax import Array
 
 from mfjax.cluster import servers_down
 from mfjax.cluster.model import TIMES, Cluster
-from mfjax.cluster.simulation import events
-from mfjax.cluster.simulation.arrivals import Recorded
-from mfjax.cluster.simulation.process import ClusterProcess
-from mfjax.cluster.simulation.replication import sum_of
+from mfjax.cluster.simulation.layout import Log
+from mfjax.cluster.simulation.segments import timetable_of
 from mfjax.core.errors import InputError, spelt, warn_of_accuracy
 from mfjax.core.periodic import Periodic
 from mfjax.core.tails import State
@@ -23,7 +20,7 @@ from mfjax.logs.incidents import Outages
 from mfjax.logs.jobs import Jobs
 from mfjax.meanfield.simulation.process import Sample
 
-_PIECE = 2**22  # events in all replications, between two reports of progress
+_PIECE = 2**24  # events in all replications, between two reports of progress
 _USUAL_EVENTS = 2**23  # in all replications together
 _RELAXATIONS = 10  # of the servers down, before the first job comes
 _MARGIN = 0.05  # of the incidents' window, by which the jobs may lie outside it
@@ -39,12 +36,13 @@ class Replay(NamedTuple):
 
     Attributes:
         model: With the logs' means in place of what they replace.
+        log: The events to replay.
         start: From here to `end` it measures. Before that only servers fail and are repaired.
         told: What is replayed, in a sentence.
     """
 
     model: Any
-    recorded: Recorded
+    log: Log
     origin: float
     start: float
     end: float
@@ -79,7 +77,9 @@ class Replay(NamedTuple):
         measured: Any = failures if arrivals is None else arrivals
         end = np.nextafter(max(measured[-1], last - origin), np.inf)
         words = f"A replay of {' and of '.join(told)}, over {written_time(last - first)}."
-        return cls(model, Recorded(arrivals, sizes, failures), origin, first - origin, end, words)
+        parts = arrivals, sizes, failures
+        log = Log(*(np.zeros(0) if x is None else np.array(x, float) for x in parts))
+        return cls(model, log, origin, first - origin, end, words)
 
     @property
     def replications(self) -> int:
@@ -88,11 +88,17 @@ class Replay(NamedTuple):
         rate = (cluster.traffic or 0) + cluster.servers / (cluster.mtbf or math.inf)
         return int(np.clip(_USUAL_EVENTS / (2 * rate * (self.end - self.start)), 2, 32))
 
-    def process(self, start: State, keys: Array, max_events: int) -> ClusterProcess:
+    def process(self, start: State, keys: Array, max_events: int) -> Any:
+        from mfjax.cluster.simulation.process import ClusterProcess  # numba loads slowly
+
         cluster = cluster_in(self.model)
-        process = ClusterProcess(cluster, int(cluster.servers), start, keys, self.recorded)
+        timetable = timetable_of(self.model)
+        if isinstance(self.model, Periodic):
+            phase = within_period(self.origin, float(self.model.period))
+            timetable = timetable._replace(phase=float(phase))
+        process = ClusterProcess(cluster, timetable, start, keys, self.log)
         needed = (self.end - self.start) * process.step_rate
-        if self.recorded.arrivals is None and cluster.has_traffic and needed > max_events:
+        if not len(self.log.arrivals) and cluster.has_traffic and needed > max_events:
             raise InputError(
                 f"The model's traffic makes {needed:.2g} events in the time of this incident log. "
                 f"Leave out {spelt('traffic')} and {spelt('service_time')}, to replay the failures "
@@ -100,32 +106,25 @@ class Replay(NamedTuple):
             )
         return process
 
-    def run(
-        self, process: ClusterProcess, report: Callable[[float], None]
-    ) -> tuple[Cluster, Sample, str]:
+    def run(self, process: Any, report: Callable[[float], None]) -> tuple[Cluster, Sample, str]:
         """The cluster whose flows are those of the run, its averages, and any word of overload.
 
         Jobs that are left at the end are served too, and count in all that is told of jobs.
         """
-        is_periodic, span = isinstance(self.model, Periodic), self.end - self.start
-        switch = process.switch_among(self.model.segment_models() if is_periodic else [])
+        cluster, span = cluster_in(self.model), self.end - self.start
+        if self.start:
+            process.run_until(self.start)
+            process.collect(self.start)
         pieces = math.ceil(span * process.step_rate / _PIECE)
-        total: list[events.Totals] = []
-        for begin, end in itertools.pairwise(self._edges(pieces)):
-            switch(self._segment_at((begin + end) / 2) if is_periodic else None)
-            totals = process.run_until(end)
-            total = [sum_of([*total, totals])] if begin >= self.start else []
-            report(max(end - self.start, 0) / span)
-        switch(None)
-        cluster = cluster_in(self.model)
-        more = float(cluster.service_time or 0)
-        while self.recorded.arrivals is not None and process.has_jobs:
-            totals = process.run_until(self.end + (more := 2 * more))
-            totals.occupancy[:, 0] = totals.times[:, -events.BINS :] = 0
-            total = [sum_of([*total, totals])]
-        sample, overload = process.sample_of(total[0], span), ""
-        busy, up = sample.moments.busy, 1 - sample.moments.down
-        if self.recorded.failures is not None:
+        for end in np.linspace(self.start, self.end, pieces + 1)[1:]:
+            process.run_until(end)
+            report((end - self.start) / span)
+        if len(self.log.arrivals):
+            process.finish_jobs()
+
+        sample, overload = process.collect(span), ""
+        up = 1 - sample.moments.down
+        if len(self.log.failures):
             cluster = cluster.assign({"mtbf": cluster.mtbf * up.mean()})
         if (
             cluster.has_traffic
@@ -136,21 +135,7 @@ class Replay(NamedTuple):
                 f"The cluster is overloaded: the jobs would keep {cluster.offered_load:.4g} "
                 "servers busy. The figures are of this log; a longer one would give longer waits."
             )
-        moments = sample.moments._replace(busy=np.minimum(busy, up))
-        return cluster, sample._replace(moments=moments), overload
-
-    def _edges(self, pieces: int) -> np.ndarray:
-        edges = np.append(0, np.linspace(self.start, self.end, pieces + 1))
-        if isinstance(self.model, Periodic):
-            period = float(self.model.period)
-            starts = period * np.arange(self.end / period + 1) - within_period(self.origin, period)
-            edges = np.append(edges, starts[:, None] + period * self.model.segments.edges[:-1])
-        return np.unique(edges.clip(0, self.end))
-
-    def _segment_at(self, time: float) -> int:
-        period = float(self.model.period)
-        phase = (within_period(self.origin, period) + time) / period % 1
-        return int(self.model.segments.edges[1:-1].searchsorted(phase, "right"))
+        return cluster, sample, overload
 
 
 def cluster_in(model: Any) -> Cluster:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from mfjax.cluster.model import Cluster
-from mfjax.cluster.simulation.process import ClusterProcess
 from mfjax.core import units
 from mfjax.core.display import progress_bar
 from mfjax.core.errors import (
@@ -26,7 +25,7 @@ from mfjax.core.model import Model, known_load
 from mfjax.core.parameters import Domain, as_parameter
 from mfjax.core.result import Result, as_time
 from mfjax.core.runtime.placement import on_the_cpu
-from mfjax.core.runtime.tracing import PyTree, Real
+from mfjax.core.runtime.tracing import Real
 from mfjax.core.runtime.undefined import not_traceable
 from mfjax.core.status import Code, Status
 from mfjax.farm.model import Farm
@@ -34,6 +33,7 @@ from mfjax.farm.simulation.by_moves import MoveProcess
 from mfjax.farm.simulation.servers import ServerProcess
 from mfjax.meanfield.plan import Plan
 from mfjax.meanfield.schedule import Schedule, converted
+from mfjax.meanfield.shooting import PeriodicClock
 from mfjax.meanfield.simulation.jumps import JumpProcess
 from mfjax.meanfield.simulation.lengths import (
     DEFAULT_MAX_EVENTS,
@@ -95,8 +95,9 @@ def simulate(
             horizon is the least to run.
         warmup: The time to discard. By default it doubles until the runs have settled.
         times: Record the state at these times instead, to lay over a `trajectory`.
-        schedule: With `times`, parameters that change in time, as for `trajectory`. Steps are
-            followed exactly, and a smooth change by short steps that stay within 1% of it.
+        schedule: With `times`, parameters that change in time, as for `trajectory`. A smooth
+            change is followed by short steps that stay within about 1% of it. The servers that a
+            schedule takes from a `Cluster` are lost with their jobs, as in a failure.
         initial: The start, as for `trajectory`.
         max_events: Where to give up on a warm-up or a precision. A run whose slow rates or
             rare events would take more is cut short at once, and is not `ok`.
@@ -174,30 +175,37 @@ def simulate(
 
     if times is warmup is replay is None:
         check_reachable(servers, replications, max_events)
-    start = method.starting_state(model, initial, None)
     keys = jax.random.split(_as_key(key), replications)
-    durations = {name: lengths[name] for name in ("warmup", "horizon")}
     timeline = None
     if times is not None:
         times = np.asarray(checked_times(times, model))
-        durations = {"times": times[-1]}
         timeline = _timeline(model, schedule, times)
-    if replay is None:
-        process = _process(model, servers, start, keys, times is not None, timeline)
+    if replay is not None:
+        process = replay.process(steady.initial_state(), keys, max_events)
+    elif isinstance(steady, Cluster):
+        process = _cluster_process(model, initial, keys, timeline)
     else:
-        process = replay.process(start, keys, max_events)
-    check_durations(process, durations, max_events)
+        process = _process(model, servers, initial, keys, timeline)
+    if isinstance(steady, Cluster):
+        servers = process.inputs.most_servers
+    durations = {name: lengths[name] for name in ("warmup", "horizon")}
+    check_durations(process, durations if times is None else {"times": times[-1]}, max_events)
+
     result: Result
     with progress_bar("simulating", progress) as report:
         if replay is not None:
             result = _replayed(replay, servers, process, report)
-        elif times is not None:
-            result = _record(model, process, times, timeline, report)
-        else:
+        elif times is None:
             _refuse_unstable(model)
-            run = steady_state(model, process, Limits(**lengths, max_events=max_events), report)
-            result = _report(model, run, servers, process)
-    if (collapses := collapses_of(process)).number:
+            # A cluster's process averages over its cycle itself, so its mean forms the measures.
+            measured = steady if isinstance(steady, Cluster) else model
+            run = steady_state(measured, process, Limits(**lengths, max_events=max_events), report)
+            result = dataclasses.replace(_report(measured, run, servers, process), model=model)
+        elif isinstance(steady, Cluster):
+            result = _record_cluster(model, process, times, timeline is not None, report)
+        else:
+            result = _record(model, process, times, timeline, report)
+    if times is None and (collapses := collapses_of(process)).number:
         result = with_collapses(result, collapses, replay and replay.start)
     if result.code != Code.OK:
         warn_of_accuracy(str(result.status))
@@ -224,7 +232,7 @@ def _replay_of(
 def _replayed(replay: Any, servers: int, process: Any, report: Callable) -> Simulation:
     cluster, sample, overload = replay.run(process, report)
     result = _report(cluster, Run(sample, 0.0, replay.end - replay.start, ""), servers, process)
-    if replay.recorded.arrivals is not None:  # whose log has too few outages to tell that
+    if len(replay.log.arrivals):  # whose log has too few outages to tell that
         result.values.pop("mean_downtime", None)
     code = np.int8(Code.OVERLOAD if overload else Code.OK)
     return dataclasses.replace(result, code=code, _explanation=overload, _replayed=replay.told)
@@ -232,64 +240,83 @@ def _replayed(replay: Any, servers: int, process: Any, report: Callable) -> Simu
 
 def _timeline(model: Model, schedule: Schedule | None, times: np.ndarray) -> Timeline | None:
     """Return the models that a schedule passes through, if it changes any parameter."""
+    if isinstance(schedule, Mapping):
+        model = model.with_parameters(schedule)
     changes = converted(model, schedule, jnp.asarray(times))
-    names = {*changes(times[0])} if changes is not None else set()
-    if changes is None or not names:
+    if changes is None or not (names := {*changes(times[0])}):
         return None
     clock = method_for(model).clock
     steady = clock.mean(model)
-    fixed = {*steady.parameters} - {*steady.domains_in_time()} | {"period"} - {*steady.parameters}
-    if isinstance(steady, Cluster):
-        fixed.add("servers")
-    if names & fixed:
+    can_change = steady.parameters if isinstance(steady, Cluster) else steady.domains_in_time()
+    if fixed := names - {*can_change}:
         raise InputError(
-            f"{min(names & fixed)} cannot change in a simulation. Leave it out of the schedule, or "
-            f"use {spelt('trajectory')}."
+            f"{min(fixed)} cannot change in a simulation. Leave it out of the schedule, or use "
+            f"{spelt('trajectory')}."
         )
     return timeline_of(model, clock, changes, times.astype(float))
 
 
 def _process(
-    model: Any,
-    servers: int,
-    start: PyTree,
-    keys: jax.Array,
-    is_path: bool,
-    timeline: Timeline | None,
-) -> Process:
-    """Start replications of the finite system, which switch among models if parameters change."""
+    model: Any, servers: int, initial: Any, keys: jax.Array, timeline: Timeline | None
+) -> Any:
+    """Start replications of a farm or a population. They switch models if parameters change."""
     method = method_for(model)
-    steady = method.clock.mean(model)
-    simulator, dynamics = _simulator_of(method.dynamics(steady)), method.dynamics
-    if isinstance(steady, Cluster) and not _runs_as_a_farm(steady, is_path):
-        simulator, dynamics = ClusterProcess, lambda cluster: cluster
+    steady, start = method.clock.mean(model), method.starting_state(model, initial, None)
+    simulator: Any = JumpProcess
+    if isinstance(steady, Farm):
+        has_rules = steady.repair.has_rule and not steady.has_own_moves
+        simulator = ServerProcess if has_rules else MoveProcess
+
     if timeline is not None:  # which is a cycle that never comes round
-        process = simulator(dynamics(timeline.models[0]), servers, start, keys)
-        models, end = [*map(dynamics, timeline.models)], timeline.edges[-1]
-        return PeriodicProcess(process, models, end, timeline.edges / end, len(keys))
+        process, end = simulator(timeline.models[0], servers, start, keys), timeline.edges[-1]
+        return PeriodicProcess(process, timeline.models, end, timeline.edges / end, len(keys))
     if (segments := method.clock.segments(model)) is None:
-        return simulator(dynamics(steady), servers, start, keys)
+        return simulator(steady, servers, start, keys)
     # The mean of whole numbers of samples need not be one, and those set only the speed.
     samples = {x: np.ceil(model.lists[x].mean()) for x in ("d1", "d2") if x in model.changing}
-    process = simulator(dynamics(steady.assign(samples)), servers, start, keys)
-    models = [*map(dynamics, model.segment_models())]
-    return PeriodicProcess(process, models, float(segments[0]), segments[1], len(keys))
-
-
-def _simulator_of(model: Model) -> Any:
-    if not isinstance(model, Farm):
-        return JumpProcess
-    has_rules = model.repair.has_rule and not model.has_own_moves
-    return ServerProcess if has_rules else MoveProcess
-
-
-def _runs_as_a_farm(cluster: Cluster, is_path: bool) -> bool:
-    """A path then has the same measures as its equations; and many servers take less memory."""
-    if cluster.has_traffic:
-        return is_path and cluster.is_a_farm
-    return cluster.failure_bursts is cluster.lead_time is None and (
-        is_path or cluster.servers > _MANY_SERVERS
+    process = simulator(steady.assign(samples), servers, start, keys)
+    return PeriodicProcess(
+        process, model.segment_models(), float(segments[0]), segments[1], len(keys)
     )
+
+
+def _cluster_process(model: Any, initial: Any, keys: jax.Array, timeline: Timeline | None) -> Any:
+    """Start replications of a cluster. Only this loads numba."""
+    from mfjax.cluster.simulation.process import ClusterProcess
+    from mfjax.cluster.simulation.segments import Timetable, timetable_of
+
+    timetable = timetable_of(model)
+    if timeline is not None:  # Its last values hold for as long as any jobs are left.
+        edges = np.append(timeline.edges[:-1], np.inf)
+        timetable = Timetable(timeline.models, edges, is_planned="servers" not in timeline.names)
+    first = timetable.clusters[0]
+    start = method_for(first).starting_state(first, PeriodicClock().start_in(model, initial), None)
+    return ClusterProcess(method_for(model).clock.mean(model), timetable, start, keys)
+
+
+def _record_cluster(
+    model: Model, process: Any, times: np.ndarray, is_scheduled: bool, report: Callable
+) -> SimulatedPath:
+    from mfjax.cluster.simulation.path import record_path
+
+    path = record_path(process, times.astype(float), report)
+    # A schedule is the subject of its path, so that is of use even if no server fails by chance.
+    shortfall = "" if is_scheduled else path_shortfall(process, path.samples, float(times[-1]))
+    if path.unfinished:
+        shortfall = (
+            f"The run is too short to trust: {path.unfinished:,} jobs never left, and are not "
+            "counted. End the schedule with servers that work, or give the cluster a buffer."
+        )
+    result = SimulatedPath(
+        path.values,
+        path.state,
+        model,
+        _code(shortfall),
+        times,
+        path.half_width,
+        _explanation=shortfall,
+    )
+    return with_collapses(result, path.collapses, None) if path.collapses.number else result
 
 
 def _report(model: Model, run: Run, servers: int, process: Any) -> Simulation:
@@ -304,7 +331,12 @@ def _report(model: Model, run: Run, servers: int, process: Any) -> Simulation:
     if run.shortfall:  # a measure may have had no spread only because nothing happened to it
         for name in values:
             half_width[name] = np.where(half_width[name] == 0, np.inf, half_width[name])[()]
-    is_counted = np.ndim(run.sample.times) == 3 and run.sample.times[:, 2].any()
+    down = missing = None
+    if np.ndim(run.sample.times) == 3:
+        missing = shares_by_count(run.sample.times[:, 3].sum(0))
+        down = shares_by_count(run.sample.times[:, 2].sum(0))
+        if getattr(model, "mtbf", None) is None and len(missing[0]) == 1 and not missing[0].any():
+            down = missing = None
     return Simulation(
         values,
         state,
@@ -317,7 +349,8 @@ def _report(model: Model, run: Run, servers: int, process: Any) -> Simulation:
         horizon=run.horizon,
         events=process.events,
         _explanation=run.shortfall,
-        _down=shares_by_count(run.sample.times[:, 2].sum(0)) if is_counted else None,
+        _down=down,
+        _missing=missing,
     )
 
 

@@ -29,7 +29,7 @@ def test_bursts(row):
 @pytest.mark.slow
 def test_waves_of_failures_and_a_shift_with_no_technician():
     cluster = mf.Cluster(12, 100, 1, 1, failure_bursts=mf.Bursts(8, 0.1, 5))
-    run, law = mf.simulate(cluster, horizon=20_000), servers_down_law(cluster)
+    run, law = mf.simulate(cluster, horizon=400_000), servers_down_law(cluster)
     within(run, "mean_servers_down", law @ np.arange(13))
     close(run.servers_down_tail([1, 3]), [law[1:].sum(), law[3:].sum()], 0.05)
     assert run.servers_down_quantile(0.95) == law.cumsum().searchsorted(0.95)

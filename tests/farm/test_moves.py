@@ -82,6 +82,7 @@ EVERYTHING = [  # source, target, the rate at length k, and the change in the le
 def plain_chain(moves, buffer, t):
     """Return the law of one server that works alone, and P(T > t), by listing every state."""
     states = [*itertools.product(sorted({x[0] for x in moves}), range(buffer + 1))]
+    states = [(state, k) for state, k in states if state != "asleep" or k == 0]
 
     def jumps(state, k):
         for source, target, rate, change in moves:

@@ -1,244 +1,237 @@
-"""Replications of a cluster, job by job, and the averages of their events."""
+"""Replications of a cluster that run side by side, and their averages over stretches of time."""
 
+import functools
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from mfjax.cluster.bursts import environment_of
 from mfjax.cluster.model import Cluster
-from mfjax.cluster.simulation import events
-from mfjax.cluster.simulation.arrivals import Arrivals, Recorded, environment_of, failure_rate
-from mfjax.cluster.simulation.events import Rates, Rules, Totals
-from mfjax.cluster.simulation.replication import FIRST_ROOM, Replication, check_memory, stack_of
-from mfjax.core.errors import InputError, check_count, spelt
+from mfjax.cluster.simulation.layout import NONE, Log
+from mfjax.cluster.simulation.replication import (
+    MOST_BYTES,
+    Replication,
+    Totals,
+    generators_of,
+    initial_jobs,
+    on_threads,
+)
+from mfjax.cluster.simulation.segments import NO_LOG, Timetable, inputs_of, service_law_of
 from mfjax.core.moments import LightTraffic, Moments
 from mfjax.core.runtime.batching import cores
-from mfjax.core.runtime.placement import with_these_settings
-from mfjax.core.shapes import Law
 from mfjax.core.tails import PhaseTails, State
-from mfjax.meanfield.simulation.process import (
-    Collapses,
-    Sample,
-    TimeScales,
-    rarest_visits,
-    whole_samples,
-)
-from mfjax.meanfield.simulation.rounding import placed
+from mfjax.meanfield.simulation.process import Collapses, Sample, TimeScales, rarest_visits
 from mfjax.meanfield.simulation.timed import UNSEEN
 
-_TICKS = 2**20  # in a service time
-_NEARLY_FULL = 0.9
-_INSTANT = 1e-9  # repair times, for a lead time of 0
+_MOST_TAIL_ENTRIES = 2**22  # in all replications; the measures count longer queues too
+
+
+class Counts(NamedTuple):
+    """What a whole cluster holds and does: at an instant, or on average over a time.
+
+    Attributes:
+        servers: Up or down.
+        down: The servers that are down.
+        slots_up: The slots of the servers that are up.
+        slots_busy: The jobs in service.
+        jobs: Those and the jobs that wait.
+        failures: The rate at which servers fail.
+        served: The rate at which jobs are served.
+        tails: The servers with at least k = 1, 2, ... jobs.
+    """
+
+    servers: np.ndarray
+    down: np.ndarray
+    slots_up: np.ndarray
+    slots_busy: np.ndarray
+    jobs: np.ndarray
+    failures: np.ndarray
+    served: np.ndarray
+    tails: np.ndarray
 
 
 class ClusterProcess:
-    """Replications of a cluster."""
+    """Replications of a cluster.
+
+    Args:
+        cluster: The cluster with the mean of each parameter that changes.
+        timetable: The clusters that it is in turn.
+        start: The state at time 0.
+        keys: One random key for each replication.
+        log: Any events to replay.
+    """
 
     absorbed = False
     steps_a_minute = 10**9
-    period = 0.0
 
     def __init__(
-        self,
-        model: Cluster,
-        servers: int,
-        start: State,
-        keys: Array,
-        recorded: Recorded | None = None,
+        self, cluster: Cluster, timetable: Timetable, start: State, keys: Array, log: Log = NO_LOG
     ) -> None:
-        self._size, self._slots = servers, check_count("slots", model.slot_count)
-        check_memory(len(keys) * servers * 2 * (self._slots + FIRST_ROOM), model)
-        self._model, self.work, self.events = model, 0, 0
-        self._service_time = float(model.service_time if model.has_traffic else model.mttr)
-        self._buffer, self.job_unit = model.longest_queue or 2**32, self._service_time / _TICKS
-        self._law, self._levels, self._now = _law_of(model), 0, 0.0
-        # A server's code counts through its jobs, the phase of its service, and up or down.
-        rest, conditions = np.divmod(placed(start, np.array([servers]), self._law), 2)
-        jobs = rest // len(self._law.initial)
-        can_fail = model.mtbf is not None or bool(conditions.any())
-        has = (x is not None for x in (model.timeout, model.lead_time))
-        self._rules = Rules(model.balancer, _draws(model), can_fail, *has)
-        self._phase_shares = np.asarray(model.phase_shares(), float)
-        self._environments = [*map(environment_of, (model.bursts, model.failure_bursts))]
-        self._runs = []
-        for random in map(np.random.default_rng, np.asarray(jax.random.key_data(keys))):
-            arrivals = Arrivals(self._environments, recorded or Recorded(), random)
-            held = jobs * (conditions == 0)
-            self._runs.append(Replication(model, random, arrivals, held, conditions > 0, self._law))
+        self.cluster, self.inputs = cluster, inputs_of(timetable, log)
+        self.initial = initial_jobs(timetable.clusters[self.inputs.first_segment], start)
+        self.clusters, self.generators = timetable.clusters, generators_of(keys)
+        self.job_unit = 1 / float(self.inputs.rules["tick_rate"][0])
+        self.period = float(timetable.edges[-1]) if timetable.edges[-1] < np.inf else 0.0
+        self._law, self._phase_shares = service_law_of(cluster), np.asarray(cluster.phase_shares())
+        self._bursts = [environment_of(x) for x in (cluster.bursts, cluster.failure_bursts)]
+        self._now, self._levels, self.work, self.events = 0.0, 2, 0, 0
+
+    @functools.cached_property
+    def _runs(self) -> list[Replication]:
+        share = MOST_BYTES // len(self.generators)
+        return [Replication(self.inputs, self.initial, x, 1, share) for x in self.generators]
 
     @property
     def time_scale(self) -> float:
-        if not self._model.has_traffic:
-            return float(self._model.mttr)
-        return float(self._model.service_time / (1 + self._model.offered_load / self._size))
+        cluster = self.cluster
+        if not cluster.has_traffic:
+            return float(cluster.mttr)
+        return float(cluster.service_time / (1 + cluster.offered_load / cluster.servers))
 
     @property
     def step_rate(self) -> float:
-        return 2 * self._runs[0].arrivals.rate(self._model) * len(self._runs)
-
-    @property
-    def has_jobs(self) -> bool:
-        held = self._snapshot()
-        is_awaited = any(run.awaits_deadlines for run in self._runs)
-        return bool(is_awaited or held.occupancy[:, 2:].any() or held.shared[:, 1:].any())
+        segments = self.inputs.segments
+        lengths = np.diff(segments["end"], prepend=0)
+        weights = np.where(lengths < np.inf, lengths, len(lengths) == 1)
+        arrivals = segments["traffic"] + segments["servers"] * segments["failure_rate"]
+        switches = sum(x.shares @ x.switches.sum(1) for x in self._bursts)
+        changes = len(segments) / self.period if self.period else 0
+        rate = 2 * np.average(arrivals, weights=weights) + switches + changes
+        return float(rate * len(self.generators))
 
     @property
     def collapses(self) -> Collapses:
         return Collapses([run.collapses for run in self._runs], self._now)
 
-    @property
-    def _traffic(self) -> float:
-        return float(self._model.traffic or 0)
-
-    def switch_among(self, models: list) -> Callable[[int | None], None]:
-        """A job keeps the size with which it came."""
-        if any(model.slot_count != self._slots for model in models):
-            raise InputError(f"slots cannot change in a simulation. Use {spelt('equilibrium')}.")
-        own = self._model, self._law
-        draws = max([self._rules.most_draws, *map(_draws, models)])
-        self._rules = self._rules._replace(most_draws=draws)
-        choices = [(model, _law_of(model)) for model in models]
-
-        def switch(index: int | None) -> None:
-            self._model, self._law = own if index is None else choices[index]
-
-        return switch
-
     def average(self, duration: float) -> Sample:
-        return self.sample_of(self.run_until(self._now + duration, restarts=True), duration)
+        self.run_until(self._now + duration, restarts=True)
+        return self.collect(duration)
 
-    def sample_of(self, totals: Totals, duration: float) -> Sample:
-        totals = jax.tree.map(lambda x: x / duration, totals)
-        flows = dict(zip(events.COUNTS, totals.counts.T / self._size, strict=True))
-        arrivals = self._traffic / self._size + flows["retried"] + (self._traffic == 0)
-        return self._sample(totals, flows | {"turned_away": flows["turned_away"] / arrivals})
+    def run_until(self, end: float, restarts: bool = False) -> None:
+        """If it `restarts`, a replication that collapses begins again from empty."""
+        self._now = end
+        self._for_each(lambda run, is_cancelled: run.run_until(end, is_cancelled, restarts))
 
-    def observe(self, duration: float) -> Sample:
-        """Its shares of the jobs are of those that came on the way."""
-        counts = dict(
-            zip(events.COUNTS, self.run_until(self._now + duration).counts.T, strict=True)
+    def finish_jobs(self) -> None:
+        """Run on until no job is left, and count that time for the jobs but not for the servers."""
+
+        def finish(run: Replication, is_cancelled: threading.Event) -> None:
+            totals, time_by_down = run.run.totals.copy(), run.run.time_by_down.copy()
+            run.run_while(
+                lambda: run.state["jobs"] or run.state["first_awaited"] != NONE, is_cancelled
+            )
+            for name in "servers", "down", "slots_up", "failures":
+                run.run.totals[name] = totals[name]
+            run.run.time_by_down[...] = time_by_down
+
+        self._for_each(finish)
+
+    def _for_each(self, function: Callable[[Replication, threading.Event], None]) -> None:
+        on_threads(function, self._runs, cores())
+
+    def collect(self, duration: float) -> Sample:
+        """Return the averages since the last call, which was so long ago."""
+        levels = _MOST_TAIL_ENTRIES // (len(self._runs) * len(self._phase_shares))
+        counts, tallies, histograms = [], [], []
+        for run in self._runs:
+            totals = run.collect()
+            counts.append(self._mean_counts(totals, duration, levels))
+            tallies.append(totals.tallies)
+            histograms.append(np.vstack([totals.histograms[0], totals.time_by_down]) / duration)
+            self.work = self.events = self.events + int(totals.totals["events"][0])
+
+        sample, tally = self.sample_of(self.cluster, counts), np.concat(tallies)
+        server_time = duration * np.array([x.servers for x in counts])
+        flows = {name: tally[name] / server_time for name in ("dropped", "delayed")}
+        flows["turned_away"] = tally["turned_away"] / tally["arrived"].clip(1)
+        if self.cluster.timeout is not None:
+            flows |= {name: tally[name] / server_time for name in ("requests", "retried", "failed")}
+        return sample._replace(moments=sample.moments._replace(**flows), times=np.stack(histograms))
+
+    def _mean_counts(self, totals: Totals, duration: float, levels: int) -> Counts:
+        by_length, by_held = totals.time_by_length / duration, totals.time_by_held / duration
+        names = "servers", "down", "slots_up", "slots_busy", "failures"
+        return Counts(
+            **{name: totals.totals[name][0] / duration for name in names},
+            jobs=by_length @ np.arange(len(by_length)) + by_held @ np.arange(len(by_held)),
+            served=totals.tallies["served"][0] / duration,
+            tails=tails_of(self.cluster, by_length, by_held)[:levels],
         )
-        totals = self._snapshot()
-        model, held = self._model, np.arange(totals.occupancy.shape[1] - 1)
-        busy, shares = np.minimum(held, self._slots), totals.occupancy[:, 1:] / self._size
-        speeds = busy / (1 + model.slowdown_or_zero * (busy - 1).clip(0))
-        served = shares @ speeds / (model.service_time or 1)
-        dropped = failure_rate(model) * shares @ held
-        turned_away, delayed = (
-            counts[x] / counts["arrived"].clip(1) for x in ("turned_away", "delayed")
+
+    def sample_of(self, cluster: Cluster, by_replication: list[Counts]) -> Sample:
+        """Form the state and the moments, as if no job had waited or been lost."""
+        longest = max(len(x.tails) for x in by_replication)
+        self._levels = max(self._levels, 2 ** longest.bit_length())  # few sizes, which never shrink
+        levels = min(self._levels, cluster.longest_queue or self._levels)
+        padded = (x._replace(tails=np.pad(x.tails, (0, levels))[:levels]) for x in by_replication)
+        counts = jax.tree.map(lambda *parts: np.stack(parts), *padded)
+
+        down, zero = counts.down / counts.servers, np.zeros(len(by_replication))
+        # Servers that are being taken away may still be busy, beyond the slots of those that stay.
+        utilisation = np.minimum(counts.slots_busy / counts.slots_up.clip(1e-300), 1)
+        tails = np.minimum(counts.tails / counts.servers[:, None], 1 - down[:, None])
+        moments = Moments(
+            busy=utilisation * (1 - down),
+            down=down,
+            jobs=counts.jobs / counts.servers,
+            jobs_squared=tails @ np.arange(1.0, 2 * levels, 2),
+            served=counts.served / counts.servers,
+            dropped=zero,
+            turned_away=zero,
+            light_traffic=LightTraffic(1 + zero, float(cluster.service_time or 1) + zero, zero),
+            waiting=np.maximum(counts.jobs - counts.slots_busy, 0) / counts.servers,
+            delayed=zero,
+            failures=counts.failures / counts.servers,
         )
-        flows = {"served": served, "dropped": dropped, "turned_away": turned_away}
-        flows |= {name: counts[name] for name in ("arrived", "retried", "failed")}
-        sample = self._sample(totals, flows | {"delayed": delayed.clip(max=1) * (served + dropped)})
-        return sample._replace(times=None)
+        by_phase = tails[:, None] * self._phase_shares[:, None]
+        state = PhaseTails(by_phase, np.zeros_like(by_phase)[:, None], down[:, None])
+        services = rarest_visits(self._law) * float(cluster.traffic or 0) + zero
+        return Sample(state, moments, np.stack([services, counts.failures], axis=1))
 
     def time_scales(self, sample: Sample, duration: float) -> TimeScales:
-        model, (services, failures) = self._model, sample.rates.sum(0)
-        stretch = 1 + model.slowdown_or_zero * (self._slots - 1)
-        relaxation = np.linalg.inv(-self._law.generator).sum(1).max() * self._service_time * stretch
+        cluster, (services, failures) = self.cluster, sample.rates.sum(0)
+        stretch = 1 + cluster.slowdown_or_zero * (cluster.slot_count - 1)
+        longest_service = np.linalg.inv(-self._law.generator).sum(1).max()
+        relaxation = longest_service * (cluster.service_time or cluster.mttr) * stretch
         service = "a service" if rarest_visits(self._law) == 1 else "the rarest phase of a service"
         rarest = [(services or np.inf, service)]
-        if model.mtbf is not None:
-            crew = (model.technicians or np.inf) / self._size
-            repair = model.mttr * max(1, sample.moments.down.mean() / crew / model.chain().stages)
-            relaxation = max(relaxation, repair + (model.lead_time or 0))
+        if cluster.mtbf is not None:
+            crew = (cluster.technicians or np.inf) / cluster.servers
+            backlog = sample.moments.down.mean() / crew / cluster.chain().stages
+            relaxation = max(relaxation, cluster.mttr * max(1, backlog) + (cluster.lead_time or 0))
             rarest.append((failures or np.inf, "a failure"))
-        for bursts, kind in zip(self._environments, ("a burst", "a wave of failures"), strict=True):
+        for bursts, kind in zip(self._bursts, ("a burst", "a wave of failures"), strict=True):
             if len(bursts.shares) > 1:
-                visits = np.min(bursts.shares * bursts.switches.sum(1)) * len(self._runs)
+                visits = np.min(bursts.shares * bursts.switches.sum(1)) * len(self.generators)
                 relaxation = max(relaxation, bursts.memory())
                 rarest.append((float(visits), kind))
-        return TimeScales(float(relaxation), *min(rarest)[::-1])
+        rate, kind = min(rarest)
+        return TimeScales(float(relaxation), kind, rate)
 
     def least_half_widths(self, duration: float) -> dict[str, float]:
         """Too few jobs may be lost, or wait, for their number to vary."""
-        arrivals = self._traffic * duration * len(self._runs)
+        arrivals = float(self.cluster.traffic or 0) * duration * len(self.generators)
         names = ["loss_probability", "wait_probability"] if arrivals else []
         return dict.fromkeys(names, UNSEEN / (arrivals or 1))
 
-    def run_until(self, end: float, restarts: bool = False) -> Totals:
-        """If it `restarts`, a replication that collapses is emptied."""
-        model, self._now = self._model, end
-        rates = Rates(
-            np.int64(model.d1 or 1),
-            np.int64(model.buffer or 2**32),
-            np.float64(model.slowdown_or_zero),
-            np.float64(0 if model.mttr is None else 1 / model.mttr),
-            np.float64(self._size if model.technicians is None else model.technicians),
-            np.float64(self.job_unit),
-            np.float64(model.timeout or 0),
-            np.float64(check_count("retries", model.retry_count, 0)),
-            np.float64(_collapse(model)),
-            np.float64(1 / (model.lead_time or _INSTANT * (model.mttr or 1))),
-        )
 
-        @with_these_settings
-        def run(one: Replication) -> Totals:
-            with jax.enable_x64(True):
-                return one.run(self._rules, rates, model, self._law, end, len(self._runs), restarts)
+def tails_of(cluster: Cluster, by_length: np.ndarray, by_held: np.ndarray) -> np.ndarray:
+    """Count the servers with at least k = 1, 2, ... jobs.
 
-        # One thread until the steps are compiled, or each would compile them.
-        first = run(self._runs[0])
-        with ThreadPoolExecutor(cores()) as pool:
-            totals = stack_of([first, *pool.map(run, self._runs[1:])])
-        self.work = self.events = self.events + int(totals.counts[:, 0].sum())
-        return totals
-
-    def _snapshot(self) -> Totals:
-        return stack_of([run.snapshot() for run in self._runs])
-
-    def _sample(self, totals: Totals, flows: dict[str, np.ndarray]) -> Sample:
-        """`totals` are per unit of time, and `flows` per server too."""
-        model, down = self._model, totals.occupancy[:, 0] / self._size
-        tails = np.cumsum(totals.occupancy[:, :1:-1], 1)[:, ::-1] / self._size
-        if model.balancer == "shared_queue":  # its jobs count as spread evenly
-            longer = np.cumsum(totals.shared[:, :0:-1], 1)[:, ::-1] / self._size
-            longer = np.add.reduceat(longer, np.arange(0, longer.shape[1], self._size), axis=1)
-            tails = np.hstack([tails, longer])
-        self._levels = max(np.flatnonzero(tails.any(0)).max(initial=0) + 2, self._levels)
-        levels = min(2 ** int(self._levels - 1).bit_length(), self._buffer)
-        waiting, busy = tails[:, self._slots :].sum(1), tails[:, : self._slots].sum(1)
-        moments = Moments(
-            busy=busy / self._slots,
-            down=down,
-            jobs=busy + waiting,
-            jobs_squared=tails @ np.arange(1.0, 2 * tails.shape[1], 2),
-            light_traffic=LightTraffic(
-                1 + 0 * down, float(model.service_time or 1) + 0 * down, 0 * down
-            ),
-            waiting=waiting,
-            **{name: flows[name] for name in ("served", "dropped", "turned_away", "delayed")},
-        )
-        if self._rules.times_out:
-            retried, failed = (1.0 * flows[name] for name in ("retried", "failed"))
-            requests = flows["arrived"] - retried
-            moments = moments._replace(requests=requests, retried=retried, failed=failed)
-        tails = np.pad(tails, [(0, 0), (0, levels)])[:, None, :levels] * self._phase_shares[:, None]
-        state = PhaseTails(tails, np.zeros_like(tails)[:, None], down[:, None])
-        services = rarest_visits(self._law) * self._traffic + 0 * down
-        rates = np.stack([services, failure_rate(model) * self._size * (1 - down)], axis=1)
-        return Sample(state, moments, rates, totals.times.reshape(len(down), 3, -1))
-
-
-def _law_of(model: Cluster) -> Law:
-    return Law(*(np.asarray(x, float) for x in model.service_law()))
-
-
-def _draws(model: Cluster) -> int:
-    """Count the servers that the balancer draws for a job."""
-    has_draws = model.has_traffic and model.d1 is not None
-    return whole_samples("d1", float(model.d1)) if has_draws else 1
-
-
-def _collapse(model: Cluster) -> float:
-    """The jobs that make one. There is none if it would not sustain itself."""
-    if model.timeout is None or not model.traffic:
-        return np.inf
-    waiting = float(model.collapsed_queue - model.slot_count)
-    spare = max(model.timeout - waiting * model.offered_load / model.traffic, 0)
-    late = np.exp(-spare / model.service_time)  # about, of the jobs that find so long a queue
-    if model.offered_load * (late ** np.arange(1 + model.retry_count)).sum() <= model.servers:
-        return np.inf
-    return float(model.servers * (model.slot_count + _NEARLY_FULL ** bool(model.buffer) * waiting))
+    Args:
+        cluster: For its servers and slots.
+        by_length: The servers with exactly 0, 1, ... jobs.
+        by_held: The chances that shared queues hold 0, 1, ... jobs. Those jobs count as spread
+            evenly over the servers, behind their slots.
+    """
+    tails = np.cumsum(by_length[:0:-1])[::-1]
+    if len(by_held) > 1:
+        at_least, slots = np.cumsum(by_held[:0:-1])[::-1], round(cluster.slot_count)
+        spread = np.add.reduceat(at_least, np.arange(0, len(at_least), round(cluster.servers)))
+        tails = np.pad(tails.astype(float), (0, slots + len(spread)))
+        tails[slots : slots + len(spread)] += spread
+    return np.trim_zeros(tails, "b")

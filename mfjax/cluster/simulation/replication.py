@@ -1,190 +1,258 @@
-"""One replication of a cluster: its state between the compiled calls."""
+"""One replication of a cluster: it owns the arrays, and gives the compiled loop more room."""
 
-import itertools
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from mfjax.cluster.model import Cluster
-from mfjax.cluster.simulation import events
-from mfjax.cluster.simulation.arrivals import Arrivals
-from mfjax.cluster.simulation.events import Clock, Rates, Rules, Servers, Totals
-from mfjax.core.errors import InputError, spelt
-from mfjax.core.shapes import Law
-from mfjax.meanfield.simulation.statistics import aligned
+from mfjax.cluster.simulation import layout
+from mfjax.cluster.simulation.heap import new_heap
+from mfjax.cluster.simulation.layout import JOB, NONE, Run
+from mfjax.cluster.simulation.loop import SPARE_RANKS, advance
+from mfjax.cluster.simulation.ranking import new_ranking
+from mfjax.cluster.simulation.segments import Inputs, service_law_of
+from mfjax.core.errors import InputError, SolveError, spelt
+from mfjax.core.tails import State
+from mfjax.meanfield.simulation.rounding import placed
+from mfjax.meanfield.simulation.timed import BINS
 
-_BATCH = 2**15  # of jobs that are drawn at once, on average
-_ROWS = _BATCH * 9 // 8  # in a call
-FIRST_ROOM, _ROOM_GROWTH = 2**4, 8  # of a queue; each size compiles anew
-_FIRST_PLACES = 2**14  # in all queues together, if that gives each more room
-_MOST_NUMBERS = 2**28  # in all replications, at eight bytes each
+T, R = TypeVar("T"), TypeVar("R")
+
+MOST_BYTES = 2 * 10**9
+"""The bound on the arrays of all replications that exist at one time."""
+
+_EVENTS_IN_A_CALL = 2**20  # about a twentieth of a second
+_FIRST_JOBS = 2**10
+_MOST_STEPS, _STEP_GROWTH = 100, 1.3  # of `run_while`, which so lasts up to 1e12 service times
+_MOST_OVERRUN = 100  # its events, over those that came before
+_BYTES_OF_A_JOB = JOB.itemsize + 2 * 8  # with its entries of `time_by_length` and `time_by_held`
+
+
+class Totals(NamedTuple):
+    """What a replication has added up since it was last asked. The fields are as in a `Run`."""
+
+    totals: np.ndarray
+    tallies: np.ndarray
+    histograms: np.ndarray
+    time_by_length: np.ndarray
+    time_by_held: np.ndarray
+    time_by_down: np.ndarray
 
 
 class Replication:
-    """It starts with these numbers of jobs.
+    """One run of a cluster.
+
+    Args:
+        inputs: What all replications share.
+        initial: As in a `Run`.
+        random: Its own generator.
+        windows: The number of tallies. Initial jobs count in the last.
+        most_bytes: Its share of `MOST_BYTES`.
 
     Attributes:
-        collapses: The time of each. With `restarts` it then begins again, with no jobs and all
-            servers up.
+        run: Its arrays.
+        collapses: The time of each.
     """
 
     def __init__(
         self,
-        model: Cluster,
+        inputs: Inputs,
+        initial: np.ndarray,
         random: np.random.Generator,
-        arrivals: Arrivals,
-        jobs: np.ndarray,
-        is_down: np.ndarray,
-        law: Law,
+        windows: int,
+        most_bytes: int,
     ) -> None:
-        self.arrivals, self._seed = arrivals, random.bit_generator.random_raw(1)[0]
+        self._inputs, self._random, self._most_bytes = inputs, random, most_bytes
+        self._fixed_bytes = _fixed_bytes(inputs, windows, most_bytes)
         self.collapses: list[float] = []
-        self._spare_sizes = np.zeros(0)
-        self._fill(
-            model, law, jobs, is_down, Clock(np.float64(0), 0, np.int64(0), np.uint64(0), (), 0)
-        )
 
-    def _fill(
-        self, model: Cluster, law: Law, jobs: np.ndarray, is_down: np.ndarray, clock: Clock
-    ) -> None:
-        size, count, now = len(jobs), int(model.slot_count), float(clock.now)
-        self._is_shared, times_out = model.balancer == "shared_queue", model.timeout is not None
-        busy, numbers = np.minimum(jobs, count).astype(np.int64), np.arange(size)
-        waiting = (jobs - busy).sum(keepdims=True) if self._is_shared else jobs - busy
-        room = FIRST_ROOM
-        while room <= waiting.max() + 1 or room * _ROOM_GROWTH * len(waiting) <= _FIRST_PLACES:
-            room *= _ROOM_GROWTH
-
-        def sized(counts: np.ndarray, width: int) -> np.ndarray:
-            work = np.full((len(counts), width), np.inf)
-            work[np.arange(width) < counts[:, None]] = self.arrivals.sizes(model, law, counts.sum())
-            return work
-
-        work, queued = np.sort(sized(busy, count)), sized(waiting, room).ravel()
-        stretch = 1 + model.slowdown_or_zero * np.maximum(busy - 1.0, 0)
-        departures = (now + work[:, 0] * stretch).view(np.int64) & -(2 ** (size - 1).bit_length())
-        loads = np.where(
-            is_down,
-            events.NEVER,
-            (busy if self._is_shared else busy + waiting) << events.JOBS_SHIFT,
+        state = np.zeros(1, layout.STATE)
+        state["segment"], state["period_start"] = inputs.first_segment, -inputs.phase
+        state["burst_states"] = [random.choice(len(x), p=x / x.sum()) for x in inputs.burst_shares]
+        state["has_arrivals"] = state["stops_at_collapse"] = True
+        state["next_logged_failure"] = np.append(inputs.log.failures[:1], np.inf)[0]
+        totals = Totals(
+            totals=np.zeros(1, layout.TOTALS),
+            tallies=np.zeros(windows, layout.TALLY),
+            histograms=np.zeros((windows, 2, BINS), np.int64),
+            time_by_length=np.zeros(1),
+            time_by_held=np.zeros(1),
+            time_by_down=np.zeros((2, BINS)),
         )
-        order = np.argsort(is_down, kind="stable")
-        self._servers = Servers(
-            np.stack([work, np.zeros_like(work), *[np.full_like(work, -1)] * times_out], axis=1),
-            np.stack([np.full(size, now), stretch, busy], axis=1),
-            np.stack([np.zeros_like(queued), queued, *[np.full_like(queued, -1)] * times_out], 1),
-            np.stack([0 * waiting, waiting], axis=1),
-            order,
-            np.argsort(order),
-            events.tournament(departures | numbers),
-            events.tournament(loads | numbers)
-            if model.balancer in ("least_connections", "shared_queue")
-            else [],
-            np.zeros((_first_deadlines(model), 2)) if times_out else None,
-        )
-        ring = tuple(np.array([0, 0, jobs.sum()], np.int64)) * times_out
-        working, none = np.int64(size - is_down.sum()), np.int64(0)
-        self._clock = clock._replace(working=working, ring=ring, in_lead=none)
+        self._begin(state, totals, initial)
 
     @property
-    def awaits_deadlines(self) -> bool:
-        return bool(self._clock.ring) and self._clock.ring[0] < self._clock.ring[1]
+    def state(self) -> Any:
+        return self.run.state[0]
 
-    def run(
-        self,
-        rules: Rules,
-        rates: Rates,
-        model: Cluster,
-        law: Law,
-        until: float,
-        replications: int,
-        restarts: bool,
-    ) -> Totals:
-        now, total = float(self._clock.now), jax.tree.map(np.negative, self.snapshot(by_age=True))
-        batches = 1 + int(self.arrivals.rate(model) * (until - now) / _BATCH)
-        for start, end in itertools.pairwise(np.linspace(now, until, batches + 1)):
-            rows = self.arrivals.rows(model, law, start, end)
-            while True:
-                jobs, count = np.empty((_ROWS + 1, 2 + rules.times_out)), min(len(rows), _ROWS)
-                jobs[:count, :2], jobs[count] = rows[:count], np.inf
-                if rules.times_out:
-                    more = self.arrivals.sizes(model, law, len(jobs) - len(self._spare_sizes))
-                    jobs[:, 2] = self._spare_sizes = np.append(self._spare_sizes, more)
-                if self.collapses and not restarts:
-                    rates = rates._replace(collapse=np.float64(np.inf))
-                stop = end if count == len(rows) else rows[count, 0]
-                self._servers, clock, totals = events.advance(
-                    rules, self._servers, self._clock, rates, self._seed, jobs, stop
-                )
-                self._clock, totals = jax.tree.map(np.asarray, (clock, totals))
-                total, rows = sum_of([total, totals]), rows[totals.counts[1] :]
-                self._spare_sizes = self._spare_sizes[totals.counts[-2] :]
-                self._make_room(replications, model)
-                if rules.times_out and self._clock.ring[2] >= rates.collapse:
-                    self.collapses.append(float(self._clock.now))
-                    if restarts:
-                        total = sum_of([total, self.snapshot(by_age=True)])
-                        none = np.zeros(len(self._servers.order), int)
-                        self._fill(model, law, none, none > 0, self._clock)
-                if self._clock.now >= end:
-                    break
-        return sum_of([total, self.snapshot(by_age=True)])
+    def run_until(self, end: float, is_cancelled: threading.Event, restarts: bool = False) -> None:
+        """Run on to a time. If it `restarts`, it begins again from empty after each collapse."""
+        while not is_cancelled.is_set():
+            reason = advance(self.run, self._random, float(end), _EVENTS_IN_A_CALL)
+            if reason == layout.REACHED_END:
+                return
+            if reason == layout.NEEDS_ROOM:
+                self._make_room(len(self.run.jobs) if self.state["free_job"] == NONE else 0)
+            elif reason == layout.COLLAPSED:
+                self.collapses.append(float(self.state["now"]))
+                self.state["stops_at_collapse"] = restarts
+                if restarts:
+                    self._begin(self.run.state, self._totals(), np.zeros(0, np.int32))
+        raise CancelledError
 
-    def snapshot(self, by_age: bool = False) -> Totals:
-        """The servers in each state now; or the time since each last changed, which no call has."""
-        servers, lengths = self._servers, np.array(self._servers.ends)[:, 1]
-        since, _, busy = np.array(servers.status).T
-        held = busy.astype(int) + (0 if self._is_shared else lengths)
-        cells = np.where(np.array(servers.places) < self._clock.working, held + 1, 0)
-        room = len(servers.queues) // len(lengths)
-        size = 2 + servers.slots.shape[2] + room * (not self._is_shared)
-        occupancy = np.bincount(cells, self._clock.now - since if by_age else None, size)
-        shared = (np.arange(1 + room) == lengths[0]) * (1.0 - by_age)
-        return Totals(np.zeros(len(events.COUNTS)), occupancy, shared, np.zeros(3 * events.BINS))
+    def run_while(self, is_pending: Callable[[], Any], is_cancelled: threading.Event) -> None:
+        """Run on by ever longer steps. It gives up on what no server is left to finish."""
+        step = float(self.run.segments["service_time"].max())
+        most_events = self.run.totals["events"][0] * _MOST_OVERRUN + _EVENTS_IN_A_CALL * 100
+        for _ in range(_MOST_STEPS):
+            if not is_pending() or self.run.totals["events"][0] > most_events:
+                return
+            self.run_until(self.state["now"] + step, is_cancelled)
+            step *= _STEP_GROWTH
 
-    def _make_room(self, replications: int, model: Cluster) -> None:
-        ends, ring, deadlines = (
-            np.array(self._servers.ends),
-            self._clock.ring,
-            self._servers.deadlines,
+    def collect(self) -> Totals:
+        """Return what has been added up, and begin to add up from zero."""
+        lengths, held = self.state["longest"] + 1, self.state["most_held"] + 1
+        totals = self._totals()
+        totals = totals._replace(
+            time_by_length=totals.time_by_length[:lengths], time_by_held=totals.time_by_held[:held]
         )
-        if ring and ring[1] - ring[0] >= len(deadlines) - 1:
-            check_memory(replications * deadlines.size * _ROOM_GROWTH, model)
-            self._servers = self._servers._replace(deadlines=np.tile(deadlines, (_ROOM_GROWTH, 1)))
-        if ends[:, 1].max() < len(self._servers.queues) // len(ends) - 1:
-            return
-        queues = np.array(self._servers.queues)
-        check_memory(replications * queues.size * _ROOM_GROWTH, model)
-        # A ring that is repeated has its jobs in a row, from the same first place.
-        queues = np.tile(queues.reshape(len(ends), -1, queues.shape[1]), (1, _ROOM_GROWTH, 1))
-        self._servers = self._servers._replace(queues=queues.reshape(-1, queues.shape[2]))
+        copies = Totals(*(array.copy() for array in totals))
+        for array in totals:
+            array[...] = 0
+        return copies
+
+    def _totals(self) -> Totals:
+        return Totals(*(getattr(self.run, name) for name in Totals._fields))
+
+    def _begin(self, state: np.ndarray, totals: Totals, initial: np.ndarray) -> None:
+        """Make the arrays of a cluster that has no servers yet. The loop's first call adds them."""
+        inputs = self._inputs
+        state["segment_end"] = np.nan
+        state["held"] = 0
+        state["free_job"] = state["first_awaited"] = state["last_awaited"] = NONE
+        state["longest"] = max(state["longest"][0], initial.max(initial=0))
+
+        # A cluster without traffic has nothing at its servers but their conditions.
+        size = inputs.most_servers if inputs.rules["has_traffic"][0] else 0
+        slots = int(inputs.segments["slots"].max())
+        servers, proxies = np.zeros(size, layout.SERVER), np.zeros(inputs.proxies, layout.PROXY)
+        servers["first"] = proxies["first"] = NONE
+        proxies["turn"] = self._random.integers(max(size, 1), size=len(proxies))
+        self.run = Run(
+            rules=inputs.rules,
+            segments=inputs.segments,
+            laws=inputs.laws,
+            log=inputs.log,
+            state=state,
+            jobs=np.zeros(0, JOB),
+            servers=servers,
+            in_service=np.zeros((size, slots), layout.SLOT),
+            proxies=proxies,
+            departures=new_heap(size),
+            detections=new_heap(size),
+            conditions=new_ranking(1, inputs.most_servers, layout.UP + 1),
+            listing=new_ranking(_listings(inputs), size, slots + SPARE_RANKS),
+            sent=np.zeros((inputs.proxies, size), np.int32),
+            initial=initial,
+            **totals._asdict(),
+        )
+        state["jobs"] = initial.clip(0).sum()  # for the check of the room, until they are placed
+        self._make_room(_FIRST_JOBS + int(state["jobs"][0]))
+        state["jobs"] = 0
+
+    def _make_room(self, more_jobs: int) -> None:
+        """Add records for jobs, and ranks for the longest queue, within the bound on memory."""
+        run, state = self.run, self.state
+        rows, ranks = run.listing.firsts.shape
+        more_ranks = 0 if state["longest"] + SPARE_RANKS < ranks else state["longest"] + SPARE_RANKS
+        free_bytes = self._most_bytes - self._fixed_bytes - 4 * rows * (ranks + more_ranks)
+        most_jobs = free_bytes // _BYTES_OF_A_JOB
+        # It stops short of the bound, and does not creep up to it by many copies.
+        if most_jobs < len(run.jobs) + more_jobs // 8 or most_jobs <= state["jobs"]:
+            raise SolveError(
+                f"At a time of {state['now']:.4g}, one replication holds {state['jobs']:,} jobs, "
+                f"and together they would take more than {MOST_BYTES / 1e9:g} GB. The cluster is "
+                f"overloaded or has collapsed. Give it a {spelt('buffer')}, or use a shorter run "
+                f"or fewer {spelt('replications')}."
+            )
+
+        if more_jobs:
+            old, new = len(run.jobs), min(len(run.jobs) + more_jobs, most_jobs)
+            jobs = _extended(run.jobs, new)
+            jobs["next"][old:] = np.append(np.arange(old + 1, new), NONE)
+            state["free_job"] = old
+            run = run._replace(
+                jobs=jobs,
+                time_by_length=_extended(run.time_by_length, new + 1),
+                time_by_held=_extended(run.time_by_held, new + 1),
+            )
+        firsts = np.pad(run.listing.firsts, [(0, 0), (0, more_ranks)], "edge")
+        self.run = run._replace(listing=run.listing._replace(firsts=firsts))
 
 
-def _first_deadlines(model: Cluster) -> int:
-    """Room for the attempts of one timeout, in few sizes."""
-    attempts = 2 * (1 + model.retry_count) * model.traffic * model.timeout
-    check_memory(attempts, model)
-    return _ROOM_GROWTH ** max(int(np.ceil(np.log(attempts + 1) / np.log(_ROOM_GROWTH))), 4)
+def _extended(array: np.ndarray, size: int) -> np.ndarray:
+    longer = np.zeros(max(size, len(array)), array.dtype)
+    longer[: len(array)] = array
+    return longer
 
 
-def _widest_last(parts: list[Totals]) -> list[Totals]:
-    return aligned([*parts, max(parts, key=lambda x: x.shared.shape[-1])])[:-1]
+def _listings(inputs: Inputs) -> int:
+    """Count the rows of `Run.listing`."""
+    by_jobs = inputs.rules["balancer"][0] in (layout.LEAST_CONNECTIONS, layout.SHARED_QUEUE)
+    return inputs.proxies if by_jobs else 1
 
 
-def sum_of(parts: list[Totals]) -> Totals:
-    return Totals(*map(sum, zip(*_widest_last(parts), strict=True)))
+def _fixed_bytes(inputs: Inputs, windows: int, most_bytes: int) -> int:
+    """Return the size of the arrays that never grow, if they leave room for the first jobs."""
+    of_a_server = 3 * 4  # in `conditions`
+    if inputs.rules["has_traffic"][0]:
+        slots = layout.SLOT.itemsize * int(inputs.segments["slots"].max())
+        of_heaps, of_proxies = 2 * 24, 4 * inputs.proxies + 3 * 4 * _listings(inputs)
+        of_a_server += layout.SERVER.itemsize + slots + of_heaps + of_proxies
+    of_servers, of_windows = of_a_server * inputs.most_servers, windows * 2 * BINS * 8
 
-
-def stack_of(parts: list[Totals]) -> Totals:
-    return Totals(*map(np.stack, zip(*_widest_last(parts), strict=True)))
-
-
-def check_memory(numbers: int, model: Cluster) -> None:
-    if numbers > _MOST_NUMBERS:
+    if of_servers + of_windows + 2 * _FIRST_JOBS * _BYTES_OF_A_JOB > most_bytes:
+        gigabytes = (of_servers + of_windows) / most_bytes * MOST_BYTES / 1e9
+        excess = f"they would take {gigabytes:.2g} GB, of {MOST_BYTES / 1e9:g} at most"
+        fewer = f"Use fewer, or fewer {spelt('replications')}"
+        if of_windows > of_servers:
+            raise InputError(f"times has {windows - 1:,} entries, too many: {excess}. {fewer}.")
         raise InputError.of(
             "servers",
-            f"{model.servers:g}",
-            f"is more than can be simulated: their slots and queues would take "
-            f"{8e-9 * numbers:.2g} GB. Use fewer {spelt('replications')}, or "
-            f"{spelt('equilibrium')}.",
+            str(inputs.most_servers),
+            f"is more than can be simulated: {excess}. {fewer}, or {spelt('equilibrium')}.",
         )
+    return of_servers + of_windows
+
+
+def initial_jobs(cluster: Cluster, start: State) -> np.ndarray:
+    """Return `Run.initial`, for a cluster that is as near to a state as whole servers come."""
+    if not any(np.any(part) for part in start):
+        return np.zeros(0, np.int32)
+    law = service_law_of(cluster)
+    # A code counts through a server's jobs, the phase of its service, and up or down.
+    rest, is_down = np.divmod(placed(start, np.array([round(cluster.servers)]), law), 2)
+    jobs = rest // len(law.initial) * cluster.has_traffic
+    # Servers are taken away by their numbers, which must therefore not follow their states.
+    return np.random.default_rng(0).permutation(np.where(is_down, NONE, jobs)).astype(np.int32)
+
+
+def generators_of(keys: jax.Array) -> list[np.random.Generator]:
+    return [np.random.default_rng(seed) for seed in np.asarray(jax.random.key_data(keys))]
+
+
+def on_threads(
+    function: Callable[[T, threading.Event], R], items: Sequence[T], threads: int
+) -> list[R]:
+    """Apply a function to each item. After an error or Ctrl-C, the event stops the others."""
+    is_cancelled = threading.Event()
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            return list(pool.map(lambda item: function(item, is_cancelled), items))
+        finally:
+            is_cancelled.set()

@@ -18,8 +18,8 @@ class Sample(NamedTuple):
     Attributes:
         rates: For each kind of event, how many a replication has in a unit of time.
         times: If jobs are timed, a histogram of those that leave in a unit of time; for a
-            cluster, three: of their response times, of their waits, and of the time by twice the
-            number down.
+            cluster, four: of their response times, of their waits, and of the time by twice the
+            number of servers that are down, and that are down or taken away.
     """
 
     state: PyTree

@@ -17,15 +17,19 @@ from mfjax.core.result import NO_WAITS, Path, Result, checked_probability, with_
 from mfjax.core.runtime.tracing import Real
 from mfjax.core.status import REMEDIES, Code
 from mfjax.meanfield.simulation.process import Collapses
-from mfjax.meanfield.simulation.timed import FEWEST_JOBS, TimedJobs
+from mfjax.meanfield.simulation.timed import FEWEST_JOBS, TimedJobs, TimedWindows
 
 
 @jax.tree_util.register_pytree_node_class
 class HalfWidths(dict):
     """By name. Those of any response time, as "p99.9" or "P(T>0.5)", are found when asked for."""
 
-    jobs: TimedJobs
-    waits: TimedJobs | None = None
+    jobs: TimedJobs | TimedWindows
+    waits: TimedJobs | TimedWindows | None = None
+
+    @classmethod
+    def with_jobs(cls, others: dict[str, np.ndarray], jobs: Any, waits: Any) -> Self:
+        return cls.tree_unflatten(None, (others, jobs, waits))
 
     @classmethod
     def with_percentiles(
@@ -33,10 +37,10 @@ class HalfWidths(dict):
     ) -> Self:
         """`times` are as in a `Sample`, and count in `unit`."""
         if times.ndim == 2:
-            widths = cls.tree_unflatten(None, (others, TimedJobs.of(times, unit), None))
+            widths = cls.with_jobs(others, TimedJobs.of(times, unit), None)
         else:
             timed = TimedJobs.of(times[:, 0], unit), TimedJobs.of_waits(times[:, 1], unit)
-            widths = cls.tree_unflatten(None, (others, *timed))
+            widths = cls.with_jobs(others, *timed)
         widths.update({name: widths[name] for name in widths.usual if name not in others})
         return widths
 
@@ -44,7 +48,7 @@ class HalfWidths(dict):
     def usual(self) -> list[str]:
         return [*PERCENTILES, *(["wait_p99"] if self.waits else [])]
 
-    def timed(self, function: str) -> TimedJobs:
+    def timed(self, function: str) -> Any:
         """The jobs that the method of this name asks about."""
         if (jobs := self.waits if function.startswith("wait") else self.jobs) is None:
             raise InputError(NO_WAITS)
@@ -59,7 +63,7 @@ class HalfWidths(dict):
     def __missing__(self, name: str) -> np.ndarray:
         return self.estimate(name)[1]
 
-    def tree_flatten(self) -> tuple[tuple[dict, TimedJobs, TimedJobs | None], None]:
+    def tree_flatten(self) -> tuple[tuple, None]:
         return (dict(self), self.jobs, self.waits), None
 
     @classmethod
@@ -78,7 +82,7 @@ class Simulation(Result):
     Attributes:
         half_width: Of the 95% interval of each measure, and of "working" and "failed". For
             a farm, also of any response time by its name, as "p99" or "P(T>0.5)".
-        servers: N.
+        servers: N. If that changes in a cycle, the most.
         replications: The number of independent runs.
         warmup: The time that each ran before measuring began.
         horizon: The time over which each was measured.
@@ -91,31 +95,25 @@ class Simulation(Result):
     warmup: float
     horizon: float
     events: int
-    _down: tuple[np.ndarray, np.ndarray] | None = None  # numbers of servers, and shares of the time
+    # Numbers of servers and shares of the time: of those down, and of those down or taken away.
+    _down: tuple[np.ndarray, np.ndarray] | None = None
+    _missing: tuple[np.ndarray, np.ndarray] | None = None
     _replayed: str = eqx.field(static=True, default="")
 
     def servers_down_tail(self, count: Real) -> np.ndarray:
         """The share of the time for which at least `count` servers of a `Cluster` were down."""
         Domain(minimum=0).check("count", count := as_parameter("count", count))
-        counts, shares = self._servers_down()
+        counts, shares = _counted(self._down)
         return (counts >= np.asarray(count)[..., None]) @ shares
 
     def servers_down_quantile(self, probability: Real) -> np.ndarray:
         """The number down that was not exceeded for a share `probability` of the time."""
-        counts, shares = self._servers_down()
-        return counts[shares.cumsum()[:-1].searchsorted(checked_probability(probability, 0))]
+        return _quantile_of(_counted(self._down), checked_probability(probability, 0))
 
     def servers_up_quantile(self, probability: Real) -> np.ndarray:
         """The number that were up for all but a share `probability` of the time."""
-        return self.servers - self.servers_down_quantile(1 - checked_probability(probability, 0))
-
-    def _servers_down(self) -> tuple[np.ndarray, np.ndarray]:
-        if self._down is None:
-            raise InputError(
-                "This run did not count the servers down. Simulate a Cluster with an mtbf, or use "
-                f"{spelt('equilibrium')}."
-            )
-        return self._down
+        chance = 1 - checked_probability(probability, 0)
+        return self.servers - _quantile_of(_counted(self._missing), chance)
 
     @property
     def percentiles(self) -> dict[str, np.ndarray]:
@@ -169,15 +167,39 @@ class Simulation(Result):
         ]
 
 
+def _counted(histogram: tuple[np.ndarray, np.ndarray] | None) -> tuple[np.ndarray, np.ndarray]:
+    if histogram is None:
+        raise InputError(
+            "This run did not count the servers down. Simulate a Cluster with an mtbf, or use "
+            f"{spelt('equilibrium')}."
+        )
+    return histogram
+
+
+def _quantile_of(histogram: tuple[np.ndarray, np.ndarray], probability: Real) -> np.ndarray:
+    counts, shares = histogram
+    return counts[shares.cumsum()[:-1].searchsorted(probability)]
+
+
 @public
 class SimulatedPath(Path):
     """A finite system over time, averaged over its replications.
 
+    In a `Cluster`, the waits, losses, failures and percentiles at a time are those of the jobs that
+    arrived since the time before, however late they left. The other measures are of that instant.
+
     Attributes:
-        half_width: Of the 95% intervals, at each time. NaN for one replication.
+        half_width: Of the 95% intervals, at each time. NaN for one replication. For a cluster it
+            also takes the name of any response time, as "p99" or "P(W>0.5)".
     """
 
     half_width: dict[str, np.ndarray]
+
+    def _of_response_times(self, function: str, argument: Real, *more: Any) -> Any:
+        if not isinstance(self.half_width, HalfWidths):
+            return super()._of_response_times(function, argument, *more)
+        method = getattr(self.half_width.timed(function), function.removeprefix("wait_"))
+        return method(np.asarray(argument, float))[0]
 
 
 def with_collapses(result: Any, collapses: Collapses, start: float | None) -> Any:

@@ -44,10 +44,14 @@ class Pieces(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    """Constant models, each of which holds from one of the `edges` to the next."""
+    """Constant models, each of which holds from one of the `edges` to the next.
+
+    The `names` are those of the parameters that the schedule sets.
+    """
 
     edges: np.ndarray
     models: list[Any]
+    names: list[str]
 
     def at(self, t: float) -> Any:
         return self.models[np.searchsorted(self.edges, t, side="right") - 1]
@@ -77,7 +81,9 @@ def timeline_of(model: Model, clock: Clock, changes: Closure, times: np.ndarray)
 
     edges, rows = pieces_of(values_at, times, breaks)
     middles = np.minimum(_middles(edges), times[-1])
-    return Timeline(edges, [model_in(row, t) for row, t in zip(rows, middles, strict=True)])
+    return Timeline(
+        edges, [model_in(row, t) for row, t in zip(rows, middles, strict=True)], [*shapes]
+    )
 
 
 def pieces_of(values_at: Values, times: np.ndarray, breaks: np.ndarray) -> Pieces:

@@ -4,10 +4,11 @@ A job is timed in steps. Each step lasts an exponential time, so a job of n step
 time, and the distribution of all is a mixture of those.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, sparse, special, stats
 
 from mfjax.numerics.probability.jackknife import half_width
 
@@ -98,3 +99,36 @@ class TimedJobs(NamedTuple):
         """For each bin on the last axis, the chance that its jobs took longer than t."""
         later = special.gammaincc(self.stages, np.asarray(t)[..., None] / self.stage_times)
         return np.where(self.stages > 0, later, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class TimedWindows:
+    """The jobs that came in each window of a path. The methods are those of `TimedJobs`.
+
+    Their results have an axis for the windows in front, and are NaN where no job came.
+
+    Attributes:
+        histograms: For each replication, a sparse array [window, bin].
+        step_time: The unit of the bins.
+        are_waits: Whether the first bin has the jobs that did not wait.
+    """
+
+    histograms: list[Any]
+    step_time: float
+    are_waits: bool
+
+    def tail(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._by_window(TimedJobs.tail, t)
+
+    def quantile(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._by_window(TimedJobs.quantile, probability)
+
+    def _by_window(self, method: Any, argument: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        windows, stacked = self.histograms[0].shape[0], sparse.vstack(self.histograms, "csr")
+        timed = TimedJobs.of_waits if self.are_waits else TimedJobs.of
+        rows = [
+            method(timed(stacked[window::windows].toarray(), self.step_time), argument)
+            for window in range(windows)
+        ]
+        values, half_widths = map(np.array, zip(*rows, strict=True))
+        return values, half_widths

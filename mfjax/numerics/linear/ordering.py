@@ -37,7 +37,7 @@ def banded_layout(pattern: sparse.csr_array, most_colours: int) -> Layout | None
     best = None
     for count in _border_sizes(degrees[by_degree], most_colours):
         border, body = np.sort(by_degree[:count]), np.sort(by_degree[count:])
-        levels = _levels(graph[body][:, body], widest=(most_colours - count) // 3)
+        levels = _levels(pattern[body][:, body], widest=(most_colours - count) // 3)
         if levels is not None:
             levels = np.where(levels == PADDING, PADDING, body[levels])
             best = Layout(_in_order_of_elimination(levels, pattern.diagonal()), border)
@@ -61,11 +61,12 @@ def _border_sizes(falling_degrees: np.ndarray, most: int) -> list[int]:
     return [*(int(i) + 1 for i in steepest if drops[i] >= _LEAST_DROP), 0]
 
 
-def _levels(graph: sparse.csr_array, widest: int) -> np.ndarray | None:
+def _levels(pattern: sparse.csr_array, widest: int) -> np.ndarray | None:
     """Cut the nodes into the narrowest levels such that each meets only the two beside it."""
     if widest < 1:
         return None
-    size, order = graph.shape[0], _order_along(graph)
+    graph = sparse.csr_array(pattern + pattern.T)
+    size, order = graph.shape[0], _with_pivots_filled_in(_order_along(graph), pattern)
     place = np.argsort(order)
     rows, columns = graph.nonzero()
     # reach[i] is the last place that any of the places up to i meets.
@@ -81,6 +82,20 @@ def _levels(graph: sparse.csr_array, widest: int) -> np.ndarray | None:
                 padding = width - first_width, (first_width - size) % width
                 return np.pad(order, padding, constant_values=PADDING).reshape(-1, width)
     return None
+
+
+def _with_pivots_filled_in(order: np.ndarray, pattern: sparse.csr_array) -> np.ndarray:
+    """Move each unknown that has a zero on the diagonal in front of those that will fill it in.
+
+    Those are the unknowns that it reads and that read it. Later unknowns are eliminated first, so
+    wherever the levels are then cut, its pivot is no longer zero when its turn comes.
+    """
+    place = np.argsort(order).astype(float)
+    unknowns, partners = pattern.multiply(pattern.T).nonzero()
+    has_diagonal = pattern.diagonal().astype(bool)
+    is_helped = ~has_diagonal[unknowns] & has_diagonal[partners]
+    np.minimum.at(place, unknowns[is_helped], place[partners[is_helped]] - 0.5)
+    return np.argsort(place, kind="stable")
 
 
 def _order_along(graph: sparse.csr_array) -> np.ndarray:
