@@ -19,7 +19,9 @@ class SwitchedOff(mf.Supermarket):
         }
 
 
-farm = SwitchedOff(5, 9, 2, 5, off_rate=4, setup_rate=3)
+farm = SwitchedOff(
+    arrival_rate=5, service_rate=9, failure_rate=2, repair_rate=5, off_rate=4, setup_rate=3
+)
 print(mf.sensitivities(farm, measures=["off_share", "p99"]))
 
 eq, run = mf.equilibrium(farm, servers=50), mf.simulate(farm, servers=50)

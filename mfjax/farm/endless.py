@@ -46,7 +46,11 @@ def endless_queue(server_at: Callable[[Level, Level], Server], like: Real) -> En
     """
 
     def server_given(failed: Array, down: Array) -> Server:
-        return server_at(*(Level.endless(1 - x[None], x[None], x[None]) for x in (down, failed)))
+        # All queues are endless, so the servers at that level are all the servers.
+        levels = (
+            Level.endless(working=1 - x, failed=x, down=x) for x in (down[None], failed[None])
+        )
+        return server_at(*levels)
 
     half = jnp.full((), 0.5, like.dtype)
     has_down_states = bool(server_given(half, half).own.down)

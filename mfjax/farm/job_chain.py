@@ -91,7 +91,7 @@ class JobChain(NamedTuple):
     @property
     def stages(self) -> int:
         """Bound the number of stages of the narrowest Erlang law that a job's time can have."""
-        return self.levels * len(self.drops) // 2
+        return self.levels * len(self.drops) // 2  # A server has at least two modes.
 
     @property
     def largest_batch(self) -> int:
@@ -175,7 +175,7 @@ def mean_rates(server: Server, traffic: Traffic) -> MoveRates:
 
     def mean(key: str, usual: Array) -> Array:
         flow, servers = traffic.flows[key], _in_source(server, key, traffic.servers)
-        if usual.shape[-1] == 1:
+        if usual.shape[-1] == 1:  # One rate serves all lengths, so it is the mean that a job meets.
             flow, servers = ((jobs * x).sum(-1, keepdims=True) for x in (flow, servers))
         # Far out in the tail, a correction can exceed what it corrects.
         known = (servers > epsilon(servers) ** 0.6) & (flow > 0)

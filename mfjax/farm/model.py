@@ -444,18 +444,31 @@ class Farm(PopulationModel):
 
     def flows_in(self, state: State, farm: Tails | None = None) -> tuple[Server, Flows]:
         server = self.server_in(state, farm)
-        if not isinstance(state, Tails):
-            return server, flows_of(server, state.by_phase(), {})
-        # A subclass may replace a_k, b_k and I_k. So repairs need not be summed over the lengths.
-        a, b = self.arrivals(state, jax.tree.map(abs, farm or self.pool_tails(state)))
-        repairs = jnp.asarray(self.repair_rate)[..., None] * self.repairs(state)
-        given = {
-            "arrival": self.arrival_rate * a,
-            "arrival while failed": self.arrival_rate * b,
-            "repair": repairs,
-        }
+        given = {}
+        if isinstance(state, Tails):  # A subclass may replace a_k and b_k.
+            a, b = self.arrivals(state, jax.tree.map(abs, farm or self.pool_tails(state)))
+            given["arrival"] = self.arrival_rate * a
+            given["arrival while failed"] = self.arrival_rate * b
+        if self._has_repairs_by_tail():
+            repair_rate = jnp.asarray(self.repair_rate)[..., None]
+            if isinstance(state, Tails):  # It may replace I_k too.
+                given["repair"] = repair_rate * self.repairs(state)
+            else:
+                _, failed = state.from_zero()
+                given["repair"] = repair_rate * self.repair.repairs(
+                    failed[..., 1:], failed[..., :1]
+                )
         given = {name: flow[..., None, None, :] for name, flow in given.items()}
         return server, flows_of(server, state.by_phase(), given)
+
+    def _has_repairs_by_tail(self) -> bool:
+        """Tell whether the policy's I_k is the flow of repairs, with no sum over the lengths.
+
+        Such a sum would add an unknown to each level of the Jacobian's band.
+        """
+        has_one_phase = self.server_options.phase_counts() == (1, 1)
+        reads_lengths = lengths_read(self.repair, "speed_at") is not None
+        return has_one_phase and self.has_usual_cycle and not reads_lengths
 
     def arrivals(self, state: Tails, farm: Tails) -> tuple[Real, Real]:
         """a_k and b_k: the chances that a job becomes the k-th at a working or failed server."""

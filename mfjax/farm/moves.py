@@ -28,9 +28,10 @@ MAX_BATCH = 32
 class Move:
     """One way in which a server changes: its state, its queue, or both.
 
-    A move by which jobs leave is a *service*, and its time has the farm's `service_shape`. A move
-    out of "failed" is a *repair*, even if jobs leave by it, and its time has the `repair_shape`.
-    The time of any other move is exponential.
+    A move out of "failed" is a *repair*, unless it is an arrival, and its time has the farm's
+    `repair_shape`. Any other move by which jobs leave is a *service*, and has the `service_shape`.
+    Several repairs, or several services, advance one such time at the sum of their rates. The time
+    of any other move is exponential.
 
     Attributes:
         source: The state that the server leaves: "working", "failed", or one that the farm lists
@@ -61,7 +62,7 @@ class Move:
         ```
 
         ```text
-        2.3214 0.3030
+        2.3848 0.3026
         ```
     """
 
@@ -88,6 +89,16 @@ class Move:
                 f"A move with when='empty' and leaves={self.leaves} invents jobs, since an empty "
                 "server has none. Leave out one of the two."
             )
+
+    @property
+    def is_repair(self) -> bool:
+        """Tell whether the time of this move has the `repair_shape`."""
+        return self.source == "failed" and self.target != "failed" and not self.joins
+
+    @property
+    def is_service(self) -> bool:
+        """Tell whether the time of this move has the `service_shape`. It then needs a job."""
+        return bool(self.leaves) and not self.is_repair
 
     def replace(self, **changes: Any) -> "Move":
         """Return a copy of this move with other values for some of its attributes."""
@@ -176,7 +187,7 @@ def rate_where_possible(move: Move, lengths: Real) -> Real:
     """Return the rate of a move at each of these lengths, with 0 where it cannot happen."""
     if move.when == "empty":
         return jnp.where(lengths == 0, move.rate, 0)
-    if move.when == "busy" or move.leaves:
+    if move.when == "busy" or move.is_service:
         return jnp.where(lengths > 0, move.rate, 0)
     return move.rate + jnp.zeros_like(lengths)
 
@@ -280,10 +291,13 @@ def way_out_of_unreached_lengths(state: str, moves: Moves, lengths: Real, rate: 
     such servers, and hardly any job is routed to a long queue, so nothing would ever leave those
     entries. That makes the Jacobian singular. This move mends that, and no server ever makes it.
 
+    Which lengths can be reached must not depend on the state of the farm at the moment. So they are
+    read off the rates in a made-up farm with as many lengths, which has servers at all of them.
+
     Args:
         state: One of `states_left_only_by_arrivals`.
-        moves: The moves on a made-up farm, in which jobs are routed to every length.
-        lengths: The lengths of that farm.
+        moves: The moves in the made-up farm.
+        lengths: The lengths 0, ..., K.
         rate: Any rate of the farm's own order of magnitude.
     """
     longest: Real = 0

@@ -49,7 +49,7 @@ class PhaseMove(NamedTuple):
 
     @property
     def rate(self) -> Real:
-        """Return the rate by the length k = 0, ..., K. But for an arrival, one entry may serve."""
+        """Return the rate by length. A constant one may have one entry, unless jobs join."""
         return self.move.rate
 
     @property
@@ -151,9 +151,7 @@ def _expanded(
     server: Server, name: str, move: Move, service: Law, repair: Law
 ) -> dict[str, PhaseMove]:
     """Return the moves between phases that make up one declared move, by their roles in it."""
-    is_repair = move.source == "failed" != move.target and not move.joins
-    is_service = bool(move.leaves) and not is_repair
-    modes = _mode_factors(server, move, repair, is_repair)
+    modes = _mode_factors(server, move, repair)
 
     if move.joins:
         return {"": PhaseMove(name, move, modes)}
@@ -162,18 +160,22 @@ def _expanded(
     stays = Move(move.source, move.source, move.rate)
     main = PhaseMove(name, move, modes)
     parts = {}
-    if is_service:
-        same_mode = _mode_factors(server, stays, repair, False)
+    if move.is_service:
+        same_mode = _mode_factors(server, stays, repair)
         parts["phase"] = PhaseMove(name, stays, same_mode, service.changes)
-    if is_repair:
+    if move.is_repair:
         parts["phase"] = PhaseMove(name, stays, _placed(server, stays, repair.changes))
     if move.leaves:
-        ends = service.exits if is_service else np.ones(len(service.initial), service.initial.dtype)
+        ends = (
+            service.exits
+            if move.is_service
+            else np.ones(len(service.initial), service.initial.dtype)
+        )
         main = main._replace(service=ends[:, None] * service.initial)
     parts[""] = main
 
     of_busy = {} if move.when == "empty" else parts
-    if move.when == "busy" or is_service:
+    if move.when == "busy" or move.is_service:
         return of_busy
     of_empty = {
         f"{role} when empty".strip(): part._replace(
@@ -184,13 +186,13 @@ def _expanded(
     return of_busy | of_empty
 
 
-def _mode_factors(server: Server, move: Move, repair: Law, is_repair: bool) -> Real:
+def _mode_factors(server: Server, move: Move, repair: Law) -> Real:
     """Return the factors [from, to] among modes, or None if every mode of the side stays."""
     dtype, count = server.first.dtype, len(server.modes_of(move.source))
     if move.source == move.target:
         is_whole_side = move.source == "working" or count == server.other_modes
         return None if is_whole_side else _placed(server, move, np.eye(count, dtype=dtype))
-    ends = repair.exits if is_repair else np.ones(count, dtype)
+    ends = repair.exits if move.is_repair else np.ones(count, dtype)
     begins = repair.initial if move.target == "failed" else np.ones(1, dtype)
     return _placed(server, move, ends[:, None] * begins)
 
@@ -283,7 +285,9 @@ def field_of(server: Server, flows: Flows) -> PhaseTails:
     # Each of these has a list of terms for each side.
     tails: tuple[list, list] = [], []
     empty: tuple[list, list] = [], []  # those of the working side are not needed
-    exchange: tuple[list, list] = [], []  # terms of the tails from moves that only change a mode
+    # These are terms of the tails too, from moves that only change the mode. Those of the working
+    # side are not needed either, since they follow from the others.
+    exchange: tuple[list, list] = [], []
 
     for key, part in server.moves.items():
         move, left, entered = part.move, outflow(part, flows[key]), inflow(part, flows[key])

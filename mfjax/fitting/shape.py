@@ -11,7 +11,6 @@ from mfjax.core.errors import InputError, warn_of_accuracy
 from mfjax.core.public import public
 from mfjax.core.shapes import EXPONENTIAL, PhaseType
 from mfjax.fitting.sizes import (
-    MOST_PHASES,
     Distribution,
     Sizes,
     fit_sizes,
@@ -61,7 +60,7 @@ class FittedShape(PhaseType):
         report: How near it came: `mean`, `phases`, `scv`, `percentiles` and `tail_error`.
     """
 
-    report: ShapeReport = eqx.field(static=True)
+    report: ShapeReport = eqx.field(static=True, kw_only=True)
 
     def _as_field(self) -> PhaseType:
         # Without the report, models with shapes of one size share their compiled programs.
@@ -94,7 +93,7 @@ def fit_shape(times: Any) -> FittedShape:
         1.72 1.7
         ```
     """
-    if hasattr(times, "cdf"):
+    if hasattr(times, "ppf") or hasattr(times, "icdf"):
         distribution = _checked_distribution(times)
         mean, sizes = distribution.mean, Sizes.from_distribution(distribution)
         percentiles = distribution.percentiles()
@@ -114,23 +113,27 @@ def fit_shape(times: Any) -> FittedShape:
     )
     if is_missed(law, sizes, percentiles):
         warn_of_accuracy(
-            f"No shape of {MOST_PHASES} phases follows these times closely. Their scv is "
+            f"The best shape that was found does not follow these times closely. Their scv is "
             f"{report.scv[0]:.3g}, and the shape's is {report.scv[1]:.3g}. Print the shape to "
             "compare the percentiles."
         )
     shape = law.shape() or PhaseType(*EXPONENTIAL)
-    return FittedShape(shape.initial, shape.generator, report)
+    return FittedShape(shape.initial, shape.generator, report=report)
 
 
 def _checked_samples(times: Any) -> np.ndarray:
     try:
-        samples = np.asarray(getattr(times, "magnitude", times))
+        samples = np.asarray(
+            times.compressed() if np.ma.isMA(times) else getattr(times, "magnitude", times)
+        )
+        if samples.dtype.kind in "Mbc":  # as points in time are
+            raise TypeError
         if samples.dtype.kind == "m":
             samples = samples / np.timedelta64(1, "s")
         samples = samples.astype(float)
     except (TypeError, ValueError):
         raise InputError(
-            f"times is a {type(times).__name__} that does not hold numbers. Pass a list of "
+            f"times is a {type(times).__name__} that does not hold durations. Pass a list of "
             "samples, or a distribution such as scipy.stats.lognorm(1)."
         ) from None
 

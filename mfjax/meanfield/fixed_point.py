@@ -247,6 +247,7 @@ def continued_from(problem: RestProblem, guess: Array) -> Continued:
     root, converged, contracted, response = polish(system, guess, jnp.asarray(probe))
     is_root = converged & verdict.vanishes(system, root, verdict.flows_at(system, root))
     is_allowed = problem.model.valid() & ~problem.is_overloaded()
+    assert response is not None
     at_start = jnp.stack([system.start, system.own(system.start)])
     return Continued(
         state=root,

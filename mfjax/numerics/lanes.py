@@ -44,6 +44,7 @@ _OVER_THE_BATCH: dict[str, Callable] = {
     "unvmap_max": jnp.max,
 }
 
+_LARGE_CONCATENATION = 256  # entries in each lane, from which it is worth a pass over memory
 _SHORT_STEPS = "short_steps"  # the scope by which such a scan is known again
 
 _is_tracing_one_lane: Any = jax.make_user_context(False)
@@ -227,7 +228,10 @@ class _Runner:
         if name == "reshape" and options["dimensions"] is None:
             return [lax.reshape(first, shape)]
         if name in ("concatenate", "stack"):
-            return evaluate(equation, [self.spread(x) for x in operands])
+            (joined,) = evaluate(equation, [self.spread(x) for x in operands])
+            # Fused into the loops that read it, it would make them branch at every entry.
+            is_large = math.prod(shape[:-1]) >= _LARGE_CONCATENATION and joined.dtype.kind == "f"
+            return [xla.materialised(joined) if is_large else joined]
         if name == "dynamic_slice" and not any(x.varies for x in operands[1:]):
             return [lax.dynamic_slice(first, _corner(operands[1:]), shape)]
         if name == "dynamic_update_slice" and not any(x.varies for x in operands[2:]):

@@ -29,8 +29,7 @@ from mfjax.core.runtime.tracing import Real
 from mfjax.core.runtime.undefined import not_traceable
 from mfjax.core.status import Code, Status
 from mfjax.farm.model import Farm
-from mfjax.farm.simulation.by_moves import MoveProcess
-from mfjax.farm.simulation.servers import ServerProcess
+from mfjax.farm.simulation.by_moves import farm_process
 from mfjax.meanfield.plan import Plan
 from mfjax.meanfield.schedule import Schedule, converted
 from mfjax.meanfield.shooting import PeriodicClock
@@ -51,8 +50,10 @@ from mfjax.meanfield.simulation.statistics import aligned, estimate
 from mfjax.meanfield.simulation.switching import PeriodicProcess
 from mfjax.meanfield.simulation.timed import shares_by_count
 from mfjax.verbs.equilibrium import equilibrium
-from mfjax.verbs.methods import check_in_time, method_for, on_host
+from mfjax.verbs.methods import check_in_time, method_for, nearest, on_host
 from mfjax.verbs.trajectory import checked_times
+
+_SIMULATORS: dict[type, Any] = {Farm: farm_process, Model: JumpProcess}
 
 _DEFAULT_PRECISION = 0.01
 # Each replication pays for its own warm-up, which in a large system is most of the run.
@@ -96,7 +97,7 @@ def simulate(
         warmup: The time to discard. By default it doubles until the runs have settled.
         times: Record the state at these times instead, to lay over a `trajectory`.
         schedule: With `times`, parameters that change in time, as for `trajectory`. A smooth
-            change is followed by short steps that stay within about 1% of it. The servers that a
+            change is followed by short steps that stay within 2% of it. The servers that a
             schedule takes from a `Cluster` are lost with their jobs, as in a failure.
         initial: The start, as for `trajectory`.
         max_events: Where to give up on a warm-up or a precision. A run whose slow rates or
@@ -262,11 +263,7 @@ def _process(
     """Start replications of a farm or a population. They switch models if parameters change."""
     method = method_for(model)
     steady, start = method.clock.mean(model), method.starting_state(model, initial, None)
-    simulator: Any = JumpProcess
-    if isinstance(steady, Farm):
-        has_rules = steady.repair.has_rule and not steady.has_own_moves
-        simulator = ServerProcess if has_rules else MoveProcess
-
+    simulator = nearest(_SIMULATORS, type(steady))
     if timeline is not None:  # which is a cycle that never comes round
         process, end = simulator(timeline.models[0], servers, start, keys), timeline.edges[-1]
         return PeriodicProcess(process, timeline.models, end, timeline.edges / end, len(keys))

@@ -104,6 +104,15 @@ def test_percentiles_are_of_the_jobs_that_came_in_each_window():
     close(path.response_time_tail(2), np.exp([-2, -2 / 3]), 0, 2 * path.half_width["P(T>2)"].max())
 
 
+def test_throughput_follows_the_sizes_of_the_jobs_that_are_there():
+    """With slots to spare, it is the traffic times the chance that a job would be done by now."""
+    times = np.array([0.5, 1, 2])
+    path = mf.simulate(ROOMY.replace(service_shape=mf.Erlang(4)), times=times, replications=200)
+    within(path, "throughput", 60 * stats.gamma(4, scale=1 / 4).cdf(times))
+    path = mf.simulate(ROOMY, times=[21], schedule={"service_time": step(1, 0.01, at=20)})
+    within(path, "throughput", 60 + 60 / np.e)
+
+
 def test_a_lost_server_drops_its_jobs_and_a_planned_one_finishes_them():
     lost = mf.simulate(ROOMY, times=[20, 40], schedule={"servers": step(6, 3, at=20)})
     within(lost, "loss_probability", [30 / 1200, 0])
@@ -113,6 +122,12 @@ def test_a_lost_server_drops_its_jobs_and_a_planned_one_finishes_them():
     within(planned, "throughput", 60)
     within(planned, "mean_queue", 60 / 4.5)
     assert planned.servers_up_quantile(0.01) == 3 and planned.servers_down_quantile(0.99) == 0
+
+
+@slow
+def test_a_cycle_of_servers_agrees_with_its_equations():
+    cycle = mf.Periodic(mf.Cluster(40, 100, 3, technicians=2), 24, servers=[40, 15])
+    within(mf.simulate(cycle, horizon=48_000), "availability", mf.equilibrium(cycle).availability)
 
 
 @pytest.mark.parametrize(

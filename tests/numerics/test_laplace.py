@@ -35,6 +35,14 @@ def test_erlang_tails_and_quantiles_are_right_far_out(stages):
     close(slopes, -values / 3, 1e-6)
 
 
+@pytest.mark.parametrize("stages", [1, 30, 900])
+def test_quantiles_do_not_depend_on_the_guess(stages):
+    random = np.random.default_rng(stages)
+    chances, guesses = 1 / (1 + 10 ** random.uniform(-3, 8, 300)), 10 ** random.uniform(-3, 4, 300)
+    values = jax.vmap(lambda *x: laplace.quantile(erlang(stages, 3.0), *x))(chances, guesses)
+    close(values, stats.gamma(stages, scale=1 / 3).isf(chances), 1e-7)
+
+
 def test_a_mixture_of_times_nine_orders_apart():
     shares, rates = np.array([1 - 1e-5, 1e-5]), np.array([1e3, 1e-6])
 

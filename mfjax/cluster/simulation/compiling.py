@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba import extending
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
@@ -22,6 +23,9 @@ _OPTIONS: dict[str, Any] = {
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
 }
+
+index_of: Any = np.int64
+"""Widens an index that an array holds in 32 bits. Each width would compile its callees again."""
 
 
 def compiled(function: Function) -> Function:
@@ -73,7 +77,7 @@ class _Pointer(extending.models.PrimitiveModel):
 class _FieldTypes(AttributeTemplate):
     key = _Reference
 
-    def generic_resolve(self, reference: _Reference, name: str) -> Any:
+    def generic_resolve(self, reference: _Reference, name: str) -> Any:  # type: ignore[override]
         return reference.target[reference.target.fields.index(name)]
 
 
@@ -83,11 +87,13 @@ def _read_field(context: Any, builder: Any, reference: _Reference, pointer: Any,
     return builder.load(cgutils.gep_inbounds(builder, pointer, 0, index))
 
 
-@extending.intrinsic
-def by_reference(typing_context: Any, named_tuple: Any) -> Any:
+def _by_reference(typing_context: Any, named_tuple: Any) -> Any:
     """In compiled code, refer to a named tuple. That holds until the calling function returns."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: list) -> Any:
         return cgutils.alloca_once_value(builder, arguments[0])
 
     return _Reference(named_tuple)(named_tuple), generate
+
+
+by_reference: Any = extending.intrinsic(_by_reference)

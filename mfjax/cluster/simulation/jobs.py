@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mfjax.cluster.simulation.balancer import choose_server, count_sent, listed_servers
-from mfjax.cluster.simulation.compiling import compiled, inlined
+from mfjax.cluster.simulation.compiling import compiled, index_of, inlined
 from mfjax.cluster.simulation.heap import ROOT, set_time
 from mfjax.cluster.simulation.layout import (
     NONE,
@@ -59,7 +59,7 @@ def new_request(run: Run, random: Generator) -> int:
 def time_out(run: Run, random: Generator) -> int:
     """Let the client that has waited longest give up. Return its next attempt, or `NONE`."""
     state = run.state[0]
-    late = np.int64(state.first_awaited)
+    late = index_of(state.first_awaited)
     attempt, window = run.jobs[late].attempt, run.jobs[late].request_window
     _stop_awaiting(run, late)
     _free_if_done(run, late)
@@ -79,7 +79,7 @@ def arrive(run: Run, random: Generator, job: int) -> None:
     segment = run.segments[state.segment]
     run.tallies[state.window].arrived += 1
     if segment.timeout < np.inf:
-        _await(run, job)
+        start_awaiting(run, job)
 
     proxy = int(random.random() * len(run.proxies)) if len(run.proxies) > 1 else 0
     run.jobs[job].proxy = proxy
@@ -198,7 +198,7 @@ def _start(run: Run, job: int, index: int) -> bool:
     """Put a job into a slot, and tell whether it will be the next of that server to be done."""
     server, slots = run.servers[index], run.in_service[index]
     _end_wait(run, job)
-    done_at, place = server.work + run.jobs[job].size, np.int64(server.busy)
+    done_at, place = server.work + run.jobs[job].size, index_of(server.busy)
     while place > 0 and slots[place - 1].done_at < done_at:
         slots[place].done_at, slots[place].job = slots[place - 1].done_at, slots[place - 1].job
         place -= 1
@@ -250,7 +250,7 @@ def _push(run: Run, queue: Any, job: int) -> None:
 
 @inlined
 def _pop(run: Run, queue: Any) -> int:
-    job = np.int64(queue.first)
+    job = index_of(queue.first)
     queue.first = run.jobs[job].next
     return job
 
@@ -261,12 +261,12 @@ def _pop(run: Run, queue: Any) -> int:
 @inlined
 def finish(run: Run, random: Generator) -> None:
     """Let the job leave whose departure is the earliest."""
-    index = np.int64(run.departures.servers[ROOT])
+    index = index_of(run.departures.servers[ROOT])
     server = run.servers[index]
     catch_up(run, index)
     server.busy, server.jobs = server.busy - 1, server.jobs - 1
-    job = np.int64(run.in_service[index, server.busy].job)
-    proxy = np.int64(run.jobs[job].proxy)
+    job = index_of(run.in_service[index, server.busy].job)
+    proxy = index_of(run.jobs[job].proxy)
     fill_slots(run, index)  # Meanwhile the job's record comes from memory.
     count_sent(run, proxy, index, -1)
     _leave(run, job, True)
@@ -282,7 +282,7 @@ def drop_jobs(run: Run, index: int) -> None:
     while server.jobs:
         if server.busy:
             server.busy -= 1
-            job = np.int64(run.in_service[index, server.busy].job)
+            job = index_of(run.in_service[index, server.busy].job)
         else:
             job = _pop(run, server)
             _end_wait(run, job)
@@ -329,7 +329,7 @@ def bin_of(ticks: float) -> int:
     """Do as `timed.bin_of` does for one number, but keep the first bin for no time at all."""
     if ticks <= 0:
         return 0
-    bits = np.float32(ticks).view(np.int32)
+    bits: Any = np.float32(ticks).view(np.int32)
     return min(max((bits >> DROPPED_BITS) - FIRST_BIN, 1), BINS - 1)
 
 
@@ -339,10 +339,10 @@ def bin_of(ticks: float) -> int:
 @inlined
 def new_job(run: Run, size: float) -> int:
     state = run.state[0]
-    index = np.int64(state.free_job)
+    index = index_of(state.free_job)
     job = run.jobs[index]
     state.free_job = job.next
-    job.arrived, job.size, job.attempt = state.now, size, 0
+    job.arrived, job.size, job.attempt, job.segment = state.now, size, 0, state.segment
     job.window = job.request_window = state.window
     return index
 
@@ -355,7 +355,7 @@ def _free_if_done(run: Run, index: int) -> None:
 
 
 @inlined
-def _await(run: Run, index: int) -> None:
+def start_awaiting(run: Run, index: int) -> None:
     state, job = run.state[0], run.jobs[index]
     job.is_awaited, job.earlier_awaited, job.later_awaited = True, state.last_awaited, NONE
     if state.last_awaited == NONE:

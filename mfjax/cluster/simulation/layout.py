@@ -52,7 +52,7 @@ SEGMENT = _record(
     technicians=float,
     detection_time=float,
     timeout=float,  # infinite if clients never give up
-    collapse=float,  # the number of jobs that counts as one
+    collapse=float,  # the number of jobs in the cluster that counts as a collapse
     laws=np.int32,  # its row of `Laws`
 )
 """The parameters in one stretch of time. Clusters that do not change have one segment."""
@@ -61,7 +61,7 @@ RULES = _record(
     balancer=np.int32,
     buffer=np.int64,
     has_traffic=bool,
-    drains=bool,  # whether a server that is taken away first finishes its jobs
+    is_planned=bool,  # whether a server that is taken away first finishes its jobs
     period=float,  # after which the segments repeat
     tick_rate=float,  # the histograms of jobs count time in ticks
     replays_arrivals=bool,
@@ -75,7 +75,7 @@ STATE = _record(
     next_change=float,  # any failure, repair, end of a lead time, or change of a burst
     next_logged_failure=float,
     segment=np.int64,
-    segment_end=float,
+    segment_end=float,  # NaN until the loop has set the cluster up
     period_start=float,
     burst_states=(np.int64, 2),
     has_arrivals=bool,
@@ -103,6 +103,7 @@ JOB = _record(
     later_awaited=np.int32,
     window=np.int32,
     request_window=np.int32,  # that of the first attempt of its request
+    segment=np.int32,  # in which it came
     proxy=np.int32,
     attempt=np.int16,  # 0 for a first attempt
     is_admitted=bool,  # until it has left
@@ -148,7 +149,7 @@ TOTALS = _record(
     slots_busy=float,
     failures=float,
 )
-"""The number of events; the integrals over time of four counts; and the expected failures."""
+"""The events; the integrals over time of four counts; and the failures, expected or logged."""
 
 
 class Heap(NamedTuple):
@@ -186,7 +187,10 @@ class Laws(NamedTuple):
 
 
 class Log(NamedTuple):
-    """The events that a replay takes from logs. Each array is empty if there is no log of it."""
+    """The events that a replay takes from logs. Each array is empty if there is no log of it.
+
+    There are either no sizes, or one for each arrival.
+    """
 
     arrivals: Any
     sizes: Any
@@ -211,7 +215,8 @@ class Run(NamedTuple):
         time_by_length: The time that servers have spent with each number of jobs, from 1 up.
         time_by_held: The time for which the proxies together held each number of jobs.
         time_by_down: Two histograms of the time: by the servers that are down, and by those that
-            are down or absent. The counts are doubled before they are binned.
+            are down or absent. The counts are doubled before they are binned, which keeps 1 out
+            of the first bin, where 0 is.
     """
 
     rules: Any

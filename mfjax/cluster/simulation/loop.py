@@ -17,7 +17,10 @@ from mfjax.cluster.simulation.heap import ROOT
 from mfjax.cluster.simulation.layout import COLLAPSED, NEEDS_ROOM, NONE, PAUSED, REACHED_END, Run
 
 SPARE_RANKS = 3
-"""How many more ranks the listing must have than the most jobs at a server."""
+"""How many more ranks the listing must have than the most jobs at a server.
+
+One is for the unlisted, one for the empty, and one for the job that the next event may bring.
+"""
 
 
 @compiled
@@ -100,7 +103,7 @@ def _needs_room(run: Run) -> bool:
 
 def _for_python(sources: str) -> Callable[[Run, Generator, float, int], int]:
     def advance(run: Run, random: Generator, end: float, most_events: int) -> int:
-        _ = sources
+        _ = sources  # This ties the kept code to them; see `digest_of_sources`.
         return _advance(by_reference(run), random, end, most_events)
 
     return entry_point(advance)

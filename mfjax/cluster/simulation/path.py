@@ -5,20 +5,23 @@ job, and is known only later. So every job is counted in the *window* in which i
 at one of the times. A replication runs on beyond the last time, until all those jobs have left.
 """
 
+import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from mfjax.cluster.model import Cluster
 from mfjax.cluster.simulation.layout import FAILURES, RESPONSE_TIMES, SHARED_QUEUE, UP, WAITS
 from mfjax.cluster.simulation.process import ClusterProcess, Counts, tails_of
 from mfjax.cluster.simulation.replication import MOST_BYTES, Replication, on_threads
+from mfjax.cluster.simulation.segments import service_law_of
 from mfjax.core.runtime.batching import cores
+from mfjax.core.shapes import Law
 from mfjax.core.tails import State
 from mfjax.meanfield.simulation.process import Collapses, Sample
 from mfjax.meanfield.simulation.result import HalfWidths
@@ -26,6 +29,7 @@ from mfjax.meanfield.simulation.statistics import aligned, estimate
 from mfjax.meanfield.simulation.timed import UNSEEN, TimedWindows
 from mfjax.numerics.probability.jackknife import half_width
 
+_AGES = np.append(0, np.geomspace(1e-4, 1e3, 400))  # of a job in service, over the mean size
 _MOST_AT_ONCE = 8  # replications, among which the bound on memory is shared
 _MOST_TAIL_ENTRIES, _FEWEST_LEVELS = 2**23, 16  # at all times, in all replications
 
@@ -38,7 +42,7 @@ class RecordedPath(NamedTuple):
         unfinished: The jobs and requests of the windows whose fate was never seen.
     """
 
-    values: OrderedDict[str, np.ndarray]
+    values: OrderedDict[str, Any]
     state: State
     half_width: dict[str, np.ndarray]
     samples: list[Sample]
@@ -67,6 +71,9 @@ def record_path(
     phases = len(process.inputs.laws.phase_time[0])
     levels = max(_MOST_TAIL_ENTRIES // (len(times) * replications * phases), _FEWEST_LEVELS)
 
+    _, examples = np.unique(process.inputs.segments["laws"], return_index=True)
+    hazard = functools.cache(lambda row: _hazard_rates(service_law_of(clusters[examples[row]])))
+
     def record(random: np.random.Generator, is_cancelled: threading.Event) -> _Record:
         windows, most_bytes = len(times) + 1, MOST_BYTES // at_once
         run = Replication(process.inputs, process.initial, random, windows, most_bytes)
@@ -75,7 +82,7 @@ def record_path(
             run.state["window"] = window
             run.run_until(time, is_cancelled)
             segments.append(int(run.state["segment"]))
-            counts.append(_counts_now(run, clusters[segments[-1]], levels))
+            counts.append(_counts_now(run, clusters[segments[-1]], levels, hazard))
             done.append(window)
             report(len(done) / (len(times) * replications))
         _finish_windows(run, is_cancelled)
@@ -110,12 +117,11 @@ def record_path(
     return RecordedPath(values, state, widths, samples, collapses, unfinished)
 
 
-def _counts_now(run: Replication, cluster: Cluster, levels: int) -> Counts:
+def _counts_now(run: Replication, cluster: Cluster, levels: int, hazard: Callable) -> Counts:
     arrays, state = run.run, run.state
     segment, busy = arrays.segments[state["segment"]], arrays.servers["busy"]
     up = arrays.conditions.firsts[0, UP + 1] - arrays.conditions.firsts[0, UP]
     wave = arrays.laws.factors[segment["laws"], FAILURES, state["burst_states"][FAILURES]]
-    stretch = 1 + segment["slowdown"] * (busy - 1).clip(0)
     by_length, by_held = np.bincount(arrays.servers["jobs"]), np.bincount([state["held"]])
     return Counts(
         servers=np.float64(segment["servers"]),
@@ -124,9 +130,36 @@ def _counts_now(run: Replication, cluster: Cluster, levels: int) -> Counts:
         slots_busy=busy.sum(dtype=float),
         jobs=np.float64(state["jobs"]),
         failures=up * segment["failure_rate"] * wave,
-        served=(busy / stretch).sum() / segment["service_time"],
+        served=_completion_rate(run, hazard),
         tails=tails_of(cluster, by_length, by_held)[:levels].copy(),
     )
+
+
+def _completion_rate(run: Replication, hazard: Callable[[int], np.ndarray]) -> float:
+    """Return the rate at which jobs are done now, given the service that each has had so far.
+
+    `hazard` gives `_hazard_rates` for a row of the laws. A job keeps the law with which it came.
+    """
+    arrays, servers = run.run, run.run.servers
+    owners, places = np.nonzero(np.arange(arrays.in_service.shape[1]) < servers["busy"][:, None])
+    slots = arrays.in_service[owners, places]
+    came_in = arrays.jobs["segment"][slots["job"]]
+    means, rows = arrays.segments["service_time"][came_in], arrays.segments["laws"][came_in]
+    ages = (arrays.jobs["size"][slots["job"]] - slots["done_at"] + servers["work"][owners]) / means
+
+    rates = np.zeros(len(ages))
+    for row in np.unique(rows):
+        rates[rows == row] = np.interp(ages[rows == row], _AGES, hazard(row))
+    slowdown = arrays.segments["slowdown"][run.state["segment"]]
+    return (rates / means / (1 + slowdown * (servers["busy"][owners] - 1))).sum()
+
+
+def _hazard_rates(law: Law) -> np.ndarray:
+    """Return the rate at which a time of this law ends, if it has lasted for each of `_AGES`."""
+    # Taking out the slowest decay changes no ratio, and keeps the chances from underflowing.
+    slowest = np.linalg.eigvals(law.generator).real.max() * np.eye(len(law.initial))
+    phases = law.initial @ linalg.expm(_AGES[:, None, None] * (law.generator - slowest))
+    return phases @ law.exits / phases.sum(1)
 
 
 def _finish_windows(run: Replication, is_cancelled: threading.Event) -> None:
@@ -158,7 +191,7 @@ def _with_measures_of_jobs(
     left, requests = tallies["served"] + tallies["dropped"], tallies["requests"]
     lost = tallies["turned_away"] + tallies["dropped"]
     # Each is a total over a count. Where the count is 0, it is what a lone job would meet.
-    ratios = {
+    ratios: dict[str, tuple[Any, Any, Any]] = {
         "mean_response_time": (tallies["response_time"], left, [x.service_time for x in clusters]),
         "mean_wait": (tallies["waiting_time"], left, 0),
         "wait_probability": (tallies["delayed"], left, 0),

@@ -23,6 +23,7 @@ from mfjax.cluster.simulation.replication import (
 from mfjax.cluster.simulation.segments import NO_LOG, Timetable, inputs_of, service_law_of
 from mfjax.core.moments import LightTraffic, Moments
 from mfjax.core.runtime.batching import cores
+from mfjax.core.runtime.tracing import Real
 from mfjax.core.tails import PhaseTails, State
 from mfjax.meanfield.simulation.process import Collapses, Sample, TimeScales, rarest_visits
 from mfjax.meanfield.simulation.timed import UNSEEN
@@ -44,18 +45,18 @@ class Counts(NamedTuple):
         tails: The servers with at least k = 1, 2, ... jobs.
     """
 
-    servers: np.ndarray
-    down: np.ndarray
-    slots_up: np.ndarray
-    slots_busy: np.ndarray
-    jobs: np.ndarray
-    failures: np.ndarray
-    served: np.ndarray
-    tails: np.ndarray
+    servers: Real
+    down: Real
+    slots_up: Real
+    slots_busy: Real
+    jobs: Real
+    failures: Real
+    served: Real
+    tails: Real
 
 
 class ClusterProcess:
-    """Replications of a cluster.
+    """Replications of a cluster, as a `Process` that `lengths.steady_state` can run.
 
     Args:
         cluster: The cluster with the mean of each parameter that changes.
@@ -117,7 +118,10 @@ class ClusterProcess:
         self._for_each(lambda run, is_cancelled: run.run_until(end, is_cancelled, restarts))
 
     def finish_jobs(self) -> None:
-        """Run on until no job is left, and count that time for the jobs but not for the servers."""
+        """At the end of a log of jobs, run on until none is left.
+
+        That time counts for the jobs, but not for the servers.
+        """
 
         def finish(run: Replication, is_cancelled: threading.Event) -> None:
             totals, time_by_down = run.run.totals.copy(), run.run.time_by_down.copy()

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -20,7 +20,8 @@ from mfjax.core.tails import State
 from mfjax.meanfield.simulation.rounding import placed
 from mfjax.meanfield.simulation.timed import BINS
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 
 MOST_BYTES = 2 * 10**9
 """The bound on the arrays of all replications that exist at one time."""
@@ -28,7 +29,7 @@ MOST_BYTES = 2 * 10**9
 _EVENTS_IN_A_CALL = 2**20  # about a twentieth of a second
 _FIRST_JOBS = 2**10
 _MOST_STEPS, _STEP_GROWTH = 100, 1.3  # of `run_while`, which so lasts up to 1e12 service times
-_MOST_OVERRUN = 100  # its events, over those that came before
+_MOST_OVERRUN = 100  # it may take so many times the events that the run had taken before
 _BYTES_OF_A_JOB = JOB.itemsize + 2 * 8  # with its entries of `time_by_length` and `time_by_held`
 
 
@@ -235,11 +236,10 @@ def initial_jobs(cluster: Cluster, start: State) -> np.ndarray:
     if not any(np.any(part) for part in start):
         return np.zeros(0, np.int32)
     law = service_law_of(cluster)
-    # A code counts through a server's jobs, the phase of its service, and up or down.
+    # `placed` gives each server the number (jobs × phases + phase) × 2, plus 1 if it is down.
     rest, is_down = np.divmod(placed(start, np.array([round(cluster.servers)]), law), 2)
     jobs = rest // len(law.initial) * cluster.has_traffic
-    # Servers are taken away by their numbers, which must therefore not follow their states.
-    return np.random.default_rng(0).permutation(np.where(is_down, NONE, jobs)).astype(np.int32)
+    return np.where(is_down, NONE, jobs).astype(np.int32)
 
 
 def generators_of(keys: jax.Array) -> list[np.random.Generator]:
@@ -253,6 +253,9 @@ def on_threads(
     is_cancelled = threading.Event()
     with ThreadPoolExecutor(threads) as pool:
         try:
-            return list(pool.map(lambda item: function(item, is_cancelled), items))
+            futures = [pool.submit(function, item, is_cancelled) for item in items]
+            for future in as_completed(futures):
+                future.result()  # so that the first error is raised at once
+            return [future.result() for future in futures]
         finally:
             is_cancelled.set()

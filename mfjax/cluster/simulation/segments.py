@@ -56,7 +56,7 @@ class Inputs(NamedTuple):
     log: Log
     proxies: int
     phase: float
-    burst_shares: list[np.ndarray]
+    burst_shares: list[Any]
 
     @property
     def most_servers(self) -> int:
@@ -85,7 +85,7 @@ def inputs_of(timetable: Timetable, log: Log = NO_LOG) -> Inputs:
 
     rules = np.zeros(1, RULES)
     rules["balancer"], rules["buffer"] = BALANCERS[first.balancer], first.buffer or _NO_BUFFER
-    rules["has_traffic"], rules["drains"] = first.has_traffic, timetable.is_planned
+    rules["has_traffic"], rules["is_planned"] = first.has_traffic, timetable.is_planned
     rules["period"], rules["tick_rate"] = (
         timetable.edges[-1],
         _TICKS / segments["service_time"].min(),
@@ -125,7 +125,12 @@ def _values_of(cluster: Cluster) -> dict[str, float]:
 
 
 def _jobs_of_a_collapse(cluster: Cluster) -> float:
-    """Return the jobs in the cluster that count as a collapse; infinite if it could not last."""
+    """Return the number of jobs in the cluster that counts as a collapse.
+
+    That is six timeouts of work at each server, or buffers that are nearly full. But such queues
+    are a collapse only if the retries that they cause overload the cluster, and so keep them long.
+    If they do not, the number is infinite.
+    """
     if cluster.timeout is None or not cluster.traffic:
         return np.inf
     waiting = float(cluster.collapsed_queue - cluster.slot_count)

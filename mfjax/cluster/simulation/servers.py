@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from mfjax.cluster.simulation.balancer import set_listed
-from mfjax.cluster.simulation.compiling import compiled
+from mfjax.cluster.simulation.compiling import compiled, index_of
 from mfjax.cluster.simulation.heap import ROOT, set_time
 from mfjax.cluster.simulation.jobs import (
     admit,
@@ -24,6 +24,7 @@ from mfjax.cluster.simulation.jobs import (
     release_held,
     schedule_arrival,
     send,
+    start_awaiting,
 )
 from mfjax.cluster.simulation.layout import (
     ABSENT,
@@ -41,7 +42,10 @@ from mfjax.cluster.simulation.ranking import count_of, draw_from, set_rank
 
 @compiled
 def _cumulative_rates(run: Run) -> tuple[float, float, float, float, float]:
-    """Add up the rates of: a failure, the end of a lead time, a repair, a burst, and a wave."""
+    """Add up the rates of a failure, the end of a lead time, a repair, and two changes of state.
+
+    Those are of the bursts of traffic, and of the bursts of failures, which are called waves.
+    """
     state, laws = run.state[0], run.laws
     segment, bursts = run.segments[state.segment], state.burst_states
     in_lead_time = count_of(run.conditions, 0, IN_LEAD_TIME)
@@ -50,11 +54,11 @@ def _cumulative_rates(run: Run) -> tuple[float, float, float, float, float]:
     failure = segment.failure_rate * count_of(run.conditions, 0, UP)
     failure *= laws.factors[segment.laws, FAILURES, bursts[FAILURES]]
     failure = 0.0 if run.rules[0].replays_failures else failure
-    delivery = failure + (in_lead_time / segment.lead_time if in_lead_time else 0.0)
-    repair = delivery + attended * segment.repair_rate
+    lead_end = failure + (in_lead_time / segment.lead_time if in_lead_time else 0.0)
+    repair = lead_end + attended * segment.repair_rate
     burst = repair + laws.switches[segment.laws, TRAFFIC, bursts[TRAFFIC], -1]
     wave = burst + laws.switches[segment.laws, FAILURES, bursts[FAILURES], -1]
-    return failure, delivery, repair, burst, wave
+    return failure, lead_end, repair, burst, wave
 
 
 @compiled
@@ -67,11 +71,11 @@ def _schedule_change(run: Run, random: Generator) -> None:
 def change(run: Run, random: Generator) -> None:
     """Draw which of the exponential times has ended, and act on it."""
     count_conditions(run)
-    failure, delivery, repair, burst, wave = _cumulative_rates(run)
+    failure, lead_end, repair, burst, wave = _cumulative_rates(run)
     drawn = random.random() * wave
     if drawn < failure:
         _fail(run, random, draw_from(run.conditions, 0, UP, random))
-    elif drawn < delivery:
+    elif drawn < lead_end:
         set_rank(run.conditions, 0, draw_from(run.conditions, 0, IN_LEAD_TIME, random), IN_REPAIR)
     elif drawn < repair:
         _bring_up(run, draw_from(run.conditions, 0, IN_REPAIR, random))
@@ -130,7 +134,7 @@ def _crash(run: Run, server: int) -> None:
 @compiled
 def detect(run: Run) -> None:
     """Take the server whose failure is noticed now off the balancers' list."""
-    server = np.int64(run.detections.servers[ROOT])
+    server = index_of(run.detections.servers[ROOT])
     set_time(run.detections, server, np.inf)
     set_listed(run, server, False)
 
@@ -144,10 +148,19 @@ def _bring_up(run: Run, server: int) -> None:
 
 
 @compiled
-def _take_away(run: Run, server: int) -> None:
-    was_up = run.conditions.ranks[0, server] == UP
-    set_rank(run.conditions, 0, server, ABSENT)
-    if was_up and not run.rules[0].drains:
+def _take_one_away(run: Run, random: Generator) -> None:
+    """A plan switches off a server that is up, if there is one. An incident may hit any."""
+    conditions, is_planned = run.conditions, run.rules[0].is_planned
+    if is_planned and count_of(conditions, 0, UP):
+        server = draw_from(conditions, 0, UP, random)
+    else:
+        absent = count_of(conditions, 0, ABSENT)
+        present = conditions.order.shape[1] - absent
+        server = conditions.order[0, absent + int(random.random() * present)]
+
+    was_up = conditions.ranks[0, server] == UP
+    set_rank(conditions, 0, server, ABSENT)
+    if was_up and not is_planned:
         _crash(run, server)
     elif was_up and run.rules[0].has_traffic:
         set_listed(run, server, False)
@@ -177,21 +190,20 @@ def next_segment(run: Run, random: Generator) -> None:
     if changes_service:
         for server in range(len(run.servers)):
             fill_slots(run, server)
-    _apply_segment(run, random, old.servers)
+    for _ in range(new.servers - old.servers):  # The last to have gone is the first to come back.
+        _bring_up(run, run.conditions.order[0, count_of(run.conditions, 0, ABSENT) - 1])
+    for _ in range(old.servers - new.servers):
+        _take_one_away(run, random)
+    while new.lead_time == 0 and count_of(run.conditions, 0, IN_LEAD_TIME):
+        set_rank(run.conditions, 0, draw_from(run.conditions, 0, IN_LEAD_TIME, random), IN_REPAIR)
+    _start_clocks(run, random)
 
 
 @compiled
-def _apply_segment(run: Run, random: Generator, servers_before: int) -> None:
-    """The cluster's servers are those with the lowest numbers. All are alike, so any would do."""
+def _start_clocks(run: Run, random: Generator) -> None:
+    """Set the times of the next events, by the rates of a segment that has just begun."""
     state = run.state[0]
-    segment = run.segments[state.segment]
-    state.segment_end = state.period_start + segment.end
-    for server in range(servers_before, segment.servers):
-        _bring_up(run, server)
-    for server in range(segment.servers, servers_before):
-        _take_away(run, server)
-    while segment.lead_time == 0 and count_of(run.conditions, 0, IN_LEAD_TIME):
-        set_rank(run.conditions, 0, draw_from(run.conditions, 0, IN_LEAD_TIME, random), IN_REPAIR)
+    state.segment_end = state.period_start + run.segments[state.segment].end
     _release_all_held(run, random)
     schedule_arrival(run, random)
     _schedule_change(run, random)
@@ -200,8 +212,9 @@ def _apply_segment(run: Run, random: Generator, servers_before: int) -> None:
 @compiled
 def begin(run: Run, random: Generator) -> None:
     """Set up the first segment in a run that has no servers yet, and place the initial jobs."""
-    _apply_segment(run, random, 0)
-    slots = run.segments[run.state[0].segment].slots
+    segment = run.segments[run.state[0].segment]
+    for server in range(segment.servers):
+        _bring_up(run, server)
     for server, jobs in enumerate(run.initial):
         if jobs == NONE:
             set_rank(run.conditions, 0, server, IN_REPAIR)
@@ -210,14 +223,16 @@ def begin(run: Run, random: Generator) -> None:
         for place in range(jobs):
             job = new_job(run, draw_size(run, random))
             run.jobs[job].proxy = int(random.random() * len(run.proxies))
-            run.jobs[job].window = len(run.tallies) - 1  # It came in no window that is recorded.
+            # The last tally of a path is of the jobs that came in none of its windows.
+            run.jobs[job].window = run.jobs[job].request_window = len(run.tallies) - 1
+            if segment.timeout < np.inf:
+                start_awaiting(run, job)
             admit(run, job)
-            if run.rules[0].balancer == SHARED_QUEUE and place >= slots:
+            if run.rules[0].balancer == SHARED_QUEUE and place >= segment.slots:
                 hold(run, job)
             else:
                 send(run, job, server)
-    _release_all_held(run, random)
-    _schedule_change(run, random)
+    _start_clocks(run, random)
 
 
 @compiled

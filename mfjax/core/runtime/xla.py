@@ -104,6 +104,11 @@ def one_kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return kernel
 
 
+def materialised(array: Array) -> Array:
+    """Return an array of floats that XLA writes to memory, and does not fuse into what reads it."""
+    return -one_kernel(jnp.negative)(array)
+
+
 def batchable_kernel(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     """`one_kernel` for a function that may be vmapped later, when its arrays are larger."""
     kernel = jax.custom_batching.custom_vmap(one_kernel(function))

@@ -30,9 +30,9 @@ from mfjax.farm.simulation.cells import (
 )
 from mfjax.farm.simulation.census import Census
 from mfjax.farm.simulation.jobs import JobTimer, TimedChanges
-from mfjax.farm.simulation.servers import class_sizes, least_half_widths
+from mfjax.farm.simulation.servers import ServerProcess, class_sizes, least_half_widths
 from mfjax.farm.simulation.steps import Shape
-from mfjax.meanfield.simulation.process import Sample, TimeScales, rarest_visits
+from mfjax.meanfield.simulation.process import Sample, Switchable, TimeScales, rarest_visits
 from mfjax.meanfield.simulation.rounding import placed
 
 _GROUP = 16  # replications that step side by side
@@ -55,6 +55,12 @@ class _Room(NamedTuple):
     cells: int
     first_full_cell: int
     table: JumpTable
+
+
+def farm_process(model: Farm, servers: int, start: State, keys: Array) -> Switchable:
+    """Start replications of a farm: by its rules if it has them all, and otherwise by its moves."""
+    has_rules = model.repair.has_rule and not model.has_own_moves
+    return (ServerProcess if has_rules else MoveProcess)(model, servers, start, keys)
 
 
 class MoveProcess:
@@ -134,7 +140,7 @@ class MoveProcess:
             elif not (move.leaves or move.drops):
                 continue
             services += rate * bool(move.leaves)
-            law = repair if move.source == "failed" else service if move.leaves else None
+            law = repair if move.is_repair else service if move.is_service else None
             by_move[name] = by_move.get(name, 0) + rate * (1 if law is None else rarest_visits(law))
 
         # By Little's law, a service or a stay in a state lasts its servers over its rate.

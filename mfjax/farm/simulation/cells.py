@@ -91,6 +91,7 @@ def _jumps_in(model: Farm, sizes: Real, counts: Array) -> tuple[Server, list[Jum
     shares = servers / sizes.astype(servers.dtype).reshape(*servers.shape[:-3], 1, 1, 1)
     tails = tails_of(shares[..., 1:])
     by_phase = PhaseTails(tails[..., 0, :, :], tails[..., 1:, :, :], shares[..., 1:, 0, 0])
+    # Any state of the model, however short, can arrange these tails as its own kind.
     server = model.server_in(model.initial_state(2).from_phases(by_phase))
 
     # The flows come from the counts and not from the tails, so an empty cell has none at all.
@@ -126,9 +127,11 @@ def jump_table(model: Farm, sizes: np.ndarray, cells: int) -> JumpTable:
             [classes] * len(jumps),
             [*range(len(jumps))],
         )
-        arrays = [listed(jumps, column, len(classes)).astype(np.int32) for column in columns]
+        sources, targets, more_jobs, owners, parts = (
+            listed(jumps, column, len(classes)).astype(np.int32) for column in columns
+        )
         names, moves = [x.part.name for x in jumps], [x.part.move.replace(rate=0) for x in jumps]
-        tables.append(JumpTable(*arrays, names, moves))
+        tables.append(JumpTable(sources, targets, more_jobs, owners, parts, names, moves))
 
     jax.eval_shape(tabulate, model, sizes, np.zeros(cells, np.int32))
     return tables[0]

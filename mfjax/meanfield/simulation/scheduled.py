@@ -1,10 +1,12 @@
 """A schedule as a list of short pieces of time, in each of which the model is constant.
 
 Simulators run a model with constant parameters exactly, and can switch from one model to another.
-So a schedule is sampled finely, its jumps are located by bisection, and neighbouring samples are
-merged into pieces that hold their mean. Jumps of over 2%, and all between whole numbers, are exact.
-A smooth change is followed to within 1% at any time, and far more closely on average. Just before
-each recorded time, where a fast system would show the difference, it is followed to within 0.1%.
+So a schedule is sampled, at the recorded times and at some 4,000 even ones. Jumps between samples
+are located by bisection, if they are of over 2% or between whole numbers. Neighbouring samples are
+then merged into pieces that hold their mean.
+
+A piece is within 2% of the schedule at any time. Just before each recorded time, where a fast
+system would show the difference, it is within 0.2%. A pulse between two samples is missed.
 """
 
 import itertools

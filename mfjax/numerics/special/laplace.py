@@ -25,6 +25,7 @@ _TILTS = np.append(np.arange(0.0, 40, 5), [60, 100, 160, 250])
 _MAX_STEPS = 100  # enough to cross twelve orders of magnitude, and to bisect
 _MOST_GROWTH = 16  # of the time, in one step of the search for a quantile
 _NEAR = 0.04  # a relative step after which the quantile is within the reach of one series
+_NEAR_CHANCE = 0.2  # a relative error, from which the last steps leave only rounding
 _LAST_STEPS = 3
 
 
@@ -83,7 +84,9 @@ def quantile(transform: Transform, chance: Array, guess: Array) -> Array:
         low = jnp.where(value > target, last.t, last.low)
         high = jnp.where(value > target, last.high, last.t)
         t = last.t - jnp.log(value / target) * value / slope
-        arrived = (abs(t - last.t) <= _NEAR * last.t) & (abs(value / target - 1) <= 5 * _NEAR)
+        # A narrow law bends within a short step, so the chance must be near too, on either side.
+        is_near = abs(value - target) <= _NEAR_CHANCE * jnp.minimum(target, 1 - target)
+        arrived = is_near & (abs(t - last.t) <= _NEAR * last.t)
         arrived |= abs(t - last.t) <= tolerance * last.t
         least = jnp.maximum(low, last.t / _MOST_GROWTH)
         most = jnp.minimum(high, last.t * _MOST_GROWTH)

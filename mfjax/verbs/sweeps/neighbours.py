@@ -250,7 +250,7 @@ class _Range(NamedTuple):
 
     def holds(self, other: "_Range") -> np.ndarray:
         is_inside = (other.least >= self.least) & (other.greatest <= self.greatest)
-        return is_inside.all(tuple(range(1, is_inside.ndim)))
+        return np.asarray(is_inside.all(tuple(range(1, is_inside.ndim))))
 
 
 class _Ranges(NamedTuple):
