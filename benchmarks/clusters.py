@@ -1,4 +1,4 @@
-"""Clusters: compiled solves with their p99, the simulator, and sweeps beside that."""
+"""Clusters: compiled solves with their p99, and sweeps beside the simulator."""
 
 import warnings
 from functools import partial
@@ -7,7 +7,6 @@ import numpy as np
 
 import mfjax as mf
 from benchmarks.measure import agree, fresh_process, timed
-from mfjax.cluster.model import BALANCERS
 from mfjax.core.display import Table
 
 SOLVE = """
@@ -67,12 +66,6 @@ def modulated_solves():
         yield [name, *map(float, line.split()), memory]
 
 
-def jobs_a_second(balancer):
-    pods = mf.Cluster(12, slots=8, balancer=balancer, traffic=81.6, service_time=1)
-    run, _, seconds = timed(lambda: mf.simulate(pods, horizon=5000, warmup=500, progress=False), 3)
-    return run.events / 2 / seconds
-
-
 def swept(cluster, points=2048):
     """The simulation is the first of a doubling series that is `ok`, with its p99 within 1%."""
     grid = {"traffic": np.linspace(0.7, 1, points) * cluster.traffic}
@@ -92,7 +85,5 @@ def run():
     yield Table(["solve with p99", "p99, ms", "seconds", "compile s", "GB"], list(solves()), 3)
     headings = "100 servers of 16 slots", "p99, s", "seconds", "compile s", "arrays, GB", "peak GB"
     yield Table([*headings], list(modulated_solves()), 3)
-    rows = [[balancer, jobs_a_second(balancer) / 1e6] for balancer in BALANCERS]
-    yield Table(["12 servers of 8 slots", "million jobs a second"], rows, 3)
     headings = "a sweep of p99s", "ms a point", "simulating to 1%, s", "ratio", "compile s"
     yield Table([*headings], [[name, *swept(model)] for name, model in SWEPT.items()], 3)

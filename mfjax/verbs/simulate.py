@@ -241,8 +241,9 @@ def _replayed(replay: Any, servers: int, process: Any, report: Callable) -> Simu
 
 def _timeline(model: Model, schedule: Schedule | None, times: np.ndarray) -> Timeline | None:
     """Return the models that a schedule passes through, if it changes any parameter."""
-    if isinstance(schedule, Mapping):
-        model = model.with_parameters(schedule)
+    first_values = schedule(jnp.asarray(times[0])) if callable(schedule) else schedule
+    if isinstance(first_values, Mapping):  # It may set one that the model leaves at its default.
+        model = model.with_parameters(first_values)
     changes = converted(model, schedule, jnp.asarray(times))
     if changes is None or not (names := {*changes(times[0])}):
         return None
@@ -302,7 +303,7 @@ def _record_cluster(
     if path.unfinished:
         shortfall = (
             f"The run is too short to trust: {path.unfinished:,} jobs never left, and are not "
-            "counted. End the schedule with servers that work, or give the cluster a buffer."
+            "counted. End the schedule with enough servers and technicians to serve them."
         )
     result = SimulatedPath(
         path.values,

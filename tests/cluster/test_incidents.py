@@ -154,7 +154,12 @@ def test_slots_and_slowdown_change_for_the_jobs_that_are_there():
     """A server that always has a backlog serves slots / (1 + slowdown (slots - 1)) jobs."""
     cluster = mf.Cluster(2, balancer="shared_queue", traffic=100, service_time=1)
     schedule = {"slots": lambda t: 1 + 4 * ((t >= 10) & (t < 30)), "slowdown": step(0, 0.5, at=20)}
-    path = mf.simulate(cluster, times=[9, 19, 29, 45], schedule=schedule, replications=64)
+    path = mf.simulate(
+        cluster,
+        times=[9, 19, 29, 45],
+        schedule=lambda t: {name: value(t) for name, value in schedule.items()},
+        replications=64,
+    )
     close(path.throughput, [2, 10, 10 / 3, 2], 1e-9)
     within(path, "mean_queue", np.array([900 - 18, 1900 - 110, 2900 - 150, 4500 - 187.5]) / 2, 2)
 

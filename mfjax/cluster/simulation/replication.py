@@ -219,10 +219,12 @@ def _fixed_bytes(inputs: Inputs, windows: int, most_bytes: int) -> int:
 
     if of_servers + of_windows + 2 * _FIRST_JOBS * _BYTES_OF_A_JOB > most_bytes:
         gigabytes = (of_servers + of_windows) / most_bytes * MOST_BYTES / 1e9
-        excess = f"they would take {gigabytes:.2g} GB, of {MOST_BYTES / 1e9:g} at most"
-        fewer = f"Use fewer, or fewer {spelt('replications')}"
+        excess = f"they would take {gigabytes:.2g} GB, and the limit is {MOST_BYTES / 1e9:g}"
+        fewer = f"Use fewer {spelt('replications')}"
         if of_windows > of_servers:
-            raise InputError(f"times has {windows - 1:,} entries, too many: {excess}. {fewer}.")
+            raise InputError(
+                f"times has {windows - 1:,} entries, too many: {excess}. {fewer} or times."
+            )
         raise InputError.of(
             "servers",
             str(inputs.most_servers),
