@@ -123,6 +123,6 @@ def _draw(rates, path):
     )
     ax.bar_label(bars, [f"{float(f'{rate:.2g}'):,.0f}" for rate in rates.values()], padding=3)
     ax.set(
-        xscale="log", xlabel="points a second, with gradients", xlim=(10, 10 * max(rates.values()))
+        xscale="log", xlabel="points a second, with gradients", xlim=(10, 30 * max(rates.values()))
     )
     mf.plot.save(figure, path, overwrite=True)

@@ -325,8 +325,22 @@ def _assigned(owner: Any, values: Mapping[str, Any]) -> Any:
             value = _assigned(value, inner)
         elif isinstance(value, PytreeField):
             value = value.assign(values)
-        object.__setattr__(copy, name, values.get(name, value))
+        if name in values and not _is_hidden_by_a_part(owner, name):
+            value = values[name]
+        object.__setattr__(copy, name, value)
     return copy
+
+
+def _is_hidden_by_a_part(owner: Any, name: str) -> bool:
+    """Tell whether a name is that of a setting of ours, and also of a field of a user's policy.
+
+    The flat name then means the policy's field, and must not switch our option on as well.
+    """
+    declared = _metadata(type(owner)).get(name, {})
+    if not (declared.get("option") and declared.get("static")):
+        return False
+    parts = (part for part in vars(owner).values() if isinstance(part, Parametrised))
+    return any(name in _own_fields(type(part)) for part in parts)
 
 
 @functools.cache

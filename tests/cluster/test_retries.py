@@ -102,7 +102,7 @@ def test_simulated_attempts_and_collapses():
 @pytest.mark.slow
 def test_a_simulation_reports_collapses_and_retries_what_is_turned_away():
     with pytest.warns(mf.AccuracyWarning, match="collapsed under retries"):
-        run = mf.simulate(clients(20, 1, 0.85, 8), horizon=4000, warmup=0)
+        run = mf.simulate(clients(20, 1, 0.85, 8), horizon=40_000, warmup=0)
     assert run.status.name == "collapsed"
     close(run.time_to_collapse, 2000, 0.4)
 

@@ -77,6 +77,17 @@ def test_a_size_of_one_is_no_option():
     assert mf.paper_model("I", batch_size=1.0, service_batch=np.int64(1)).is_plain
 
 
+def test_a_policys_own_batch_size_does_not_switch_batches_on():
+    class Batching(mf.ServiceSpeed):
+        batch_size: float
+
+        def factor(self, length):
+            return jax.numpy.minimum(length, self.batch_size)
+
+    model = mf.paper_model("I", service_speed=Batching(2)).replace(batch_size=3)
+    assert model.parameters["batch_size"] == 3 and model.server_options.batch_size == 1
+
+
 def test_flags_and_files(cli, tmp_path):
     row = ROWS[3]
     model = mf.paper_model(row["model"], **row["given"])

@@ -86,7 +86,7 @@ def plain_chain(moves, buffer, t):
 
     def jumps(state, k):
         for source, target, rate, change in moves:
-            if source == state and not (change > 0 and k == buffer):
+            if source == state and rate(k) and not (change > 0 and k == buffer):
                 yield target, min(max(k + change, 0), buffer), rate(k), change
 
     rates = sparse.lil_array((len(states), len(states)))

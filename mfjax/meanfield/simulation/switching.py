@@ -1,4 +1,4 @@
-"""Any simulated process, with its model changed from segment to segment."""
+"""A simulated farm or population, with its model changed from segment to segment."""
 
 from typing import Any
 
@@ -6,11 +6,9 @@ import jax
 import numpy as np
 
 from mfjax.meanfield.simulation.process import (
-    Collapses,
     Sample,
     Switchable,
     TimeScales,
-    collapses_of,
 )
 from mfjax.meanfield.simulation.statistics import aligned
 
@@ -45,10 +43,6 @@ class PeriodicProcess:
     @property
     def events(self) -> int:
         return self._process.events
-
-    @property
-    def collapses(self) -> Collapses:
-        return collapses_of(self._process)
 
     def average(self, duration: float) -> Sample:
         lengths, periods = np.diff(self._edges), max(1, round(duration / self.period))
