@@ -109,7 +109,8 @@ def test_throughput_follows_the_sizes_of_the_jobs_that_are_there():
     times = np.array([0.5, 1, 2])
     path = mf.simulate(ROOMY.replace(service_shape=mf.Erlang(4)), times=times, replications=200)
     within(path, "throughput", 60 * stats.gamma(4, scale=1 / 4).cdf(times))
-    path = mf.simulate(ROOMY, times=[21], schedule={"service_time": step(1, 0.01, at=20)})
+    quicker = {"service_time": step(1, 0.01, at=20)}
+    path = mf.simulate(ROOMY, times=[21], schedule=quicker, replications=400)
     within(path, "throughput", 60 + 60 / np.e)
 
 

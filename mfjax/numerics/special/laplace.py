@@ -26,6 +26,7 @@ _MAX_STEPS = 100  # enough to cross twelve orders of magnitude, and to bisect
 _MOST_GROWTH = 16  # of the time, in one step of the search for a quantile
 _NEAR = 0.04  # a relative step after which the quantile is within the reach of one series
 _NEAR_CHANCE = 0.2  # a relative error, from which the last steps leave only rounding
+_FAR_BELOW = 1e-6  # a share of the wanted chance
 _LAST_STEPS = 3
 
 
@@ -51,7 +52,7 @@ def tail(transform: Transform, t: Array) -> Array:
     is_early = t < near_zero
     later = jnp.where(is_early, near_zero, t)
     fixed = lax.stop_gradient(later)
-    tilt = _best_tilt(fixed, *lax.stop_gradient(transform.at(-_TILTS.astype(t.dtype) / fixed)))
+    tilt, _ = _best_tilt(fixed, *lax.stop_gradient(transform.at(-_TILTS.astype(t.dtype) / fixed)))
     series = _Series.near(fixed, tilt, transform.stages)
     value = series.at(later, transform.at(series.nodes)[0])
     value = jnp.where(is_early, 1 - (1 - value) * t / near_zero, value)
@@ -78,8 +79,11 @@ def quantile(transform: Transform, chance: Array, guess: Array) -> Array:
         nodes = jnp.concat([-_TILTS.astype(last.t.dtype) / last.t, series.nodes])
         values, converges = fixed_at(nodes)
         for_tilts, values = jnp.split(values, [len(_TILTS)])
-        tilt = _best_tilt(last.t, for_tilts.real, converges[: len(_TILTS)])
+        tilt, bound = _best_tilt(last.t, for_tilts.real, converges[: len(_TILTS)])
         value, slope = jax.jvp(lambda t: series.at(t, values), (last.t,), (jnp.ones_like(last.t),))
+        # Far beyond a narrow law the sum is only noise. Chernoff's bound holds, but has no slope.
+        is_far = bound < _FAR_BELOW * target
+        value, slope = jnp.where(is_far, bound, value), jnp.where(is_far, jnp.nan, slope)
 
         low = jnp.where(value > target, last.t, last.low)
         high = jnp.where(value > target, last.high, last.t)
@@ -87,7 +91,6 @@ def quantile(transform: Transform, chance: Array, guess: Array) -> Array:
         # A narrow law bends within a short step, so the chance must be near too, on either side.
         is_near = abs(value - target) <= _NEAR_CHANCE * jnp.minimum(target, 1 - target)
         arrived = is_near & (abs(t - last.t) <= _NEAR * last.t)
-        arrived |= abs(t - last.t) <= tolerance * last.t
         least = jnp.maximum(low, last.t / _MOST_GROWTH)
         most = jnp.minimum(high, last.t * _MOST_GROWTH)
         t = jnp.where(arrived | (t > least) & (t < most), t, jnp.sqrt(least * most))
@@ -97,6 +100,7 @@ def quantile(transform: Transform, chance: Array, guess: Array) -> Array:
         # Without its tilt a small tail is only noise, which must not narrow the bracket.
         again = last._replace(tilt=tilt, steps=last.steps + 1)
         is_noise = (tilt > last.tilt + _TILTS[1]) & (arrived | (value < tolerance))
+        is_noise |= tilt < last.tilt - _TILTS[1]  # So is any tail with far too much of a tilt.
         after = select(is_noise, again, after)
         return after._replace(moving=after.moving & ~jnp.isnan(value), t=after.t + 0 * value)
 
@@ -145,12 +149,13 @@ class _Series(NamedTuple):
         return (self.weights * (values * jnp.exp(self.nodes * (t - self.time))).real).sum()
 
 
-def _best_tilt(t: Array, values: Array, converges: Array) -> Array:
-    """From the transform at -tilt / t, for each of the tilts."""
+def _best_tilt(t: Array, values: Array, converges: Array) -> tuple[Array, Array]:
+    """Return the tilt with the least Chernoff bound, and that bound. `values` are at -tilt / t."""
     tilts = jnp.asarray(_TILTS.astype(t.dtype))
     bounds = jnp.exp(-tilts) * (1 + tilts / t * values)
     usable = lax.cummin((converges & (bounds > 0)).astype(jnp.int8)) > 0
-    return tilts[jnp.argmin(jnp.where(usable, bounds, jnp.inf))]
+    bounds = jnp.where(usable, bounds, jnp.inf)
+    return tilts[jnp.argmin(bounds)], bounds.min()
 
 
 def _weights(stages: int) -> np.ndarray:
