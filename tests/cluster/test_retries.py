@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize
 from support import close, rows, within
 
 import mfjax as mf
@@ -106,13 +106,10 @@ def test_a_simulation_reports_collapses_and_retries_what_is_turned_away():
     assert run.status.name == "collapsed"
     close(run.time_to_collapse, 2000, 0.4)
 
-    # Retries that come long after find the slots as any job does: Erlang's loss formula.
-    def lost(offered):
-        return stats.poisson.pmf(4, offered) / stats.poisson.cdf(4, offered)
-
-    offered = optimize.brentq(lambda x: 2.8 * (1 + lost(x)) - x, 2, 6)
-    run = mf.simulate(clients(1, 4, 0.7, 500, 1, buffer=4), horizon=20_000, warmup=5000)
-    close([run.attempts, run.loss_probability], [offered / 2.8, lost(offered)], 0.03)
+    # Jobs are turned away in clumps, and so retried in clumps. That loses 3% more than Erlang's
+    # formula says. The values are from a separate simulation of 28 million attempts.
+    run = mf.simulate(clients(1, 4, 0.7, 500, 1, buffer=4), horizon=100_000, warmup=5000)
+    close([run.attempts, run.loss_probability], [1.2567, 0.2729], 0.01)
 
 
 @pytest.mark.parametrize(
