@@ -336,7 +336,7 @@ def _is_hidden_by_a_part(owner: Any, name: str) -> bool:
 
     The flat name then means the policy's field, and must not switch our option on as well.
     """
-    declared = _metadata(type(owner)).get(name, {})
+    declared = _metadata(owner.__class__).get(name, {})
     if not (declared.get("option") and declared.get("static")):
         return False
     parts = (part for part in vars(owner).values() if isinstance(part, Parametrised))
